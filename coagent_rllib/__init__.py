@@ -1,0 +1,63 @@
+"""Asynchronous coagent networks on RLlib."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from coagent_rllib import architectures
+    from coagent_rllib.analysis.exact import exact_gradient
+    from coagent_rllib.errors import CoagentError
+    from coagent_rllib.learning.comdp import comdp
+    from coagent_rllib.learning.policy import CoagentPolicy
+    from coagent_rllib.multiagent.aec import aec_env
+    from coagent_rllib.multiagent.joint import joint_env
+    from coagent_rllib.multiagent.parallel import parallel_env
+    from coagent_rllib.network.coagent import Coagent
+    from coagent_rllib.network.network import Network
+    from coagent_rllib.network.rules import Every, When
+    from coagent_rllib.network.views import View
+
+__version__ = "0.1.0"
+__all__ = [
+    "Coagent",
+    "CoagentError",
+    "CoagentPolicy",
+    "Every",
+    "Network",
+    "View",
+    "When",
+    "aec_env",
+    "architectures",
+    "comdp",
+    "exact_gradient",
+    "joint_env",
+    "parallel_env",
+]
+
+# Names load on first use, so that importing the package costs neither torch nor NumPy.
+_HOMES = {
+    "Coagent": "network.coagent",
+    "CoagentError": "errors",
+    "CoagentPolicy": "learning.policy",
+    "Every": "network.rules",
+    "Network": "network.network",
+    "View": "network.views",
+    "When": "network.rules",
+    "aec_env": "multiagent.aec",
+    "comdp": "learning.comdp",
+    "exact_gradient": "analysis.exact",
+    "joint_env": "multiagent.joint",
+    "parallel_env": "multiagent.parallel",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "architectures":
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The exact gradient, statistics and plots."""

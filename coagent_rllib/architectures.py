@@ -1,0 +1,122 @@
+"""Ready-made networks. Each is only a description: none has a learning rule of its own."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from coagent_rllib.errors import CoagentError
+from coagent_rllib.network import limits, values
+from coagent_rllib.network.coagent import Coagent
+from coagent_rllib.network.network import Network
+from coagent_rllib.network.rules import Every, When
+
+__all__ = [
+    "factored_actions",
+    "hierarchical_option_critic",
+    "multi_rate",
+    "option_critic",
+    "recurrent_memory",
+    "stochastic_mlp",
+]
+
+
+def option_critic(options: int = 4, *, execution_cost: float = 0.0, model: Any = "mlp") -> Network:
+    """Option-critic (Bacon et al. 2017). `execution_cost` is the price of choosing a new option."""
+    return _options({"": values.whole(options, "options", 1, limits.FEATURES)}, execution_cost, model)
+
+
+def hierarchical_option_critic(
+    options: Sequence[int] = (2, 2), *, execution_cost: float = 0.0, model: Any = "mlp"
+) -> Network:
+    """Options within options (Riemer et al. 2018). `options` has the number at each level, from the top."""
+    return _options({str(level): n for level, n in enumerate(_sizes(options, "options"), 1)}, execution_cost, model)
+
+
+def multi_rate(periods: Sequence[int] = (8,), *, goals: int = 4, model: Any = "mlp") -> Network:
+    """A manager for each period, slowest first. Each passes one of `goals` values down to the next."""
+    goals = values.whole(goals, "goals", 1, limits.FEATURES)
+    coagents: dict[str, Coagent] = {}
+    above: list[str] = []
+    for level, period in enumerate(sorted(_sizes(periods, "periods"), reverse=True), 1):
+        coagents[f"manager{level}"] = Coagent(["obs", *above], goals, Every(period), model=model)
+        above = [f"manager{level}"]
+    return Network({**coagents, "act": Coagent(["obs", *above], model=model)}, "act")
+
+
+def recurrent_memory(states: int = 2, *, model: Any = "mlp") -> Network:
+    """A memory of `states` values, and a gate that learns when to overwrite it."""
+    states = values.whole(states, "states", 1, limits.FEATURES)
+    return Network(
+        {
+            "write": Coagent(["obs", "memory@prev"], 2, model=model),
+            "memory": Coagent(["obs", "memory@prev"], states, When("write"), initial=0, model=model),
+            "act": Coagent(["obs", "memory"], model=model),
+        },
+        "act",
+    )
+
+
+def factored_actions(dimensions: int, *, execute: Any = 1.0, model: Any = "mlp") -> Network:
+    """One coagent for each dimension of the action."""
+    names = [f"act{index}" for index in range(values.whole(dimensions, "dimensions", 1, limits.COAGENTS))]
+    return Network({name: Coagent(["obs"], execute=execute, model=model) for name in names}, names)
+
+
+def stochastic_mlp(layers: Sequence[int] = (32,), execute: Any = 1.0) -> Network:
+    """Layers of linear Bernoulli neurons. Each neuron is a coagent, and no gradient passes between them."""
+    coagents: dict[str, Coagent] = {}
+    below = "obs"
+    for depth, units in enumerate(_sizes(layers, "layers"), 1):
+        coagents[f"layer{depth}"] = Coagent([below], 2, execute, model="linear", units=units)
+        below = f"layer{depth}"
+    return Network({**coagents, "act": Coagent([below], model="linear")}, "act")
+
+
+def _sizes(given: Any, key: str) -> list[int]:
+    sizes = [values.whole(size, key, 1) for size in values.items(given, key)]
+    if not sizes:
+        raise CoagentError(f"{key} is empty. List at least one number.", (key,))
+    limits.require_within(len(sizes), limits.LAYERS, f"entries in {key}", "Use fewer.")
+    return sizes
+
+
+def _options(levels: dict[str, int], cost: float, model: Any) -> Network:
+    """Terminations run from the lowest level up, and then choices from the top down."""
+    cost = values.number(cost, "execution_cost")
+    tags = list(levels)
+    chosen = [f"option{tag}" for tag in tags]
+    coagents = {}
+    for depth in reversed(range(len(tags))):
+        rule = When(f"terminate{tags[depth + 1]}") if depth + 1 < len(tags) else 1.0
+        inputs = ["obs", *(f"{name}@prev" for name in chosen[: depth + 1])]
+        coagents[f"terminate{tags[depth]}"] = Coagent(inputs, 2, rule, model=model)
+    for depth, tag in enumerate(tags):
+        coagents[chosen[depth]] = Coagent(
+            ["obs", *chosen[:depth]],
+            levels[tag],
+            When(f"terminate{tag}"),
+            execute_first=True,
+            model=model,
+            execution_cost=cost,
+        )
+    return Network({**coagents, "act": Coagent(["obs", *chosen], model=model)}, "act")
+
+
+def resolve(description: Any) -> Network:
+    """A Network, from one, from its mapping, or from `{architecture: NAME, ...}` with that function's arguments."""
+    if isinstance(description, Network):
+        return description
+    if isinstance(description, str):
+        description = {"architecture": description}
+    if not (isinstance(description, Mapping) and "architecture" in description):
+        values.mapping(description, "a network", ["architecture", *inspect.signature(Network).parameters])
+        return Network.from_dict(description)
+    name = values.choice(description["architecture"], "architecture", __all__)
+    build: Callable[..., Network] = globals()[name]
+    parameters = inspect.signature(build).parameters
+    given = values.mapping(description, f"architecture {name!r}", ["architecture", *parameters])
+    del given["architecture"]
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and key not in given:
+            raise CoagentError(f"architecture {name!r} needs {key!r}.")
+    return build(**given)

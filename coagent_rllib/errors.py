@@ -1,0 +1,45 @@
+"""The errors that this library raises on purpose."""
+
+import difflib
+import reprlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+_BRIEF = reprlib.Repr()
+_BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxother = 2, 70, 100
+
+
+class CoagentError(ValueError):
+    """Bad input. `path` holds the keys that lead to it, so that a file reader can give the line."""
+
+    def __init__(self, message: str, path: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.path = path
+
+
+class NonFiniteError(CoagentError):
+    """A NaN or an infinity appeared in an observation, a reward or a loss."""
+
+
+@contextmanager
+def located(*keys: str, label: str | None = None) -> Iterator[None]:
+    """Puts `keys` before the path of any error raised inside, and `label` before its message."""
+    try:
+        yield
+    except CoagentError as error:
+        raise type(error)(f"{label}: {error}" if label else str(error), (*keys, *error.path)) from None
+
+
+def brief(value: object) -> str:
+    """A repr that stays short, however large the value."""
+    return _BRIEF.repr(value)
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest spelling, or else lists the choices."""
+    known = list(choices)
+    folded = {choice.casefold(): choice for choice in known}
+    near = difflib.get_close_matches(str(word)[:200].casefold(), folded, n=1)
+    if near:
+        return f"Did you mean {folded[near[0]]!r}?"
+    return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."

@@ -1,0 +1,1 @@
+"""Models, rollouts, credit, losses and the trained policy."""

@@ -1,0 +1,85 @@
+"""One coagent's description."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+from coagent_rllib.errors import CoagentError, located
+from coagent_rllib.network import limits, values
+from coagent_rllib.network.initial import Initial
+from coagent_rllib.network.model import Model
+from coagent_rllib.network.outputs import Output
+from coagent_rllib.network.rules import read_rule
+from coagent_rllib.network.spaces import space_from_data, space_to_data
+
+PREV = "@prev"
+
+
+@dataclass(frozen=True, eq=False)
+class Coagent:
+    """A small stochastic learner. docs/networks.md explains each field.
+
+    The `Network` that holds it checks it, so that an error can give its name.
+    """
+
+    inputs: Any = ()
+    output: Any = None
+    execute: Any = 1.0
+    initial: Any = "uniform"
+    execute_first: bool = False
+    model: Any = "mlp"
+    policy: str | None = None
+    units: int | None = None
+    execution_cost: float = 0.0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Coagent) and to_data(read_coagent(self)) == to_data(read_coagent(other))
+
+    def __hash__(self) -> int:
+        return hash(values.items(self.inputs, "inputs"))
+
+
+def read_coagent(given: Any) -> Coagent:
+    """Checks a Coagent or its mapping. In the result, `output` is a space, `execute` a `Rule`,
+    `initial` an `Initial` and `model` a `Model`."""
+    if not isinstance(given, Coagent):
+        data = values.mapping(given, "a coagent", [field.name for field in fields(Coagent)])
+        given = Coagent(**{key: value for key, value in data.items() if value is not None})
+    inputs = tuple(values.text(source, "inputs") for source in values.items(given.inputs, "inputs"))
+    if len(set(inputs)) < len(inputs):
+        repeated = next(source for source in inputs if inputs.count(source) > 1)
+        raise CoagentError(f"inputs lists {repeated!r} twice. Remove one.", ("inputs",))
+    with located("model"):
+        model = Model.read(given.model)
+    with located("execute"):
+        rule = read_rule(given.execute)
+    with located("policy"):
+        policy = None if given.policy is None else values.name(given.policy, "policy")
+    initial = Initial.read(given.initial)
+    output = None if given.output is None else space_from_data(given.output, "output")
+    if output is not None:
+        initial.check(Output(output))
+    return Coagent(
+        inputs=inputs,
+        output=output,
+        execute=rule,
+        initial=initial,
+        execute_first=values.flag(given.execute_first, "execute_first"),
+        model=model,
+        policy=policy,
+        units=None if given.units is None else values.whole(given.units, "units", 1, limits.UNITS),
+        execution_cost=values.number(given.execution_cost, "execution_cost", -math.inf),
+    )
+
+
+def to_data(coagent: Coagent) -> dict[str, Any]:
+    """The mapping of a checked coagent, without the keys that are at their default."""
+    data = {
+        **vars(coagent),
+        "inputs": list(coagent.inputs),
+        "output": None if coagent.output is None else space_to_data(coagent.output),
+        "execute": coagent.execute.to_data(),
+        "initial": coagent.initial.to_data(),
+        "model": coagent.model.to_data(),
+    }
+    return {field.name: data[field.name] for field in fields(Coagent) if data[field.name] != field.default}

@@ -1,0 +1,56 @@
+"""Which model a coagent uses. This only describes it: `learning.models` builds it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from coagent_rllib.errors import CoagentError
+from coagent_rllib.network import limits, values
+
+ACTIVATIONS = ("tanh", "relu", "elu", "silu")
+_SETTINGS = {"mlp": ("hidden", "activation"), "linear": (), "tabular": ("logits",)}
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    kind: str = "mlp"  # or linear, tabular, custom
+    hidden: tuple[int, ...] | None = None
+    activation: str | None = None
+    logits: np.ndarray | None = None
+    custom: Any = None
+
+    @classmethod
+    def read(cls, data: Any) -> "Model":
+        if isinstance(data, Model):
+            return data
+        if callable(data) or hasattr(data, "module_class"):  # the latter is an RLModuleSpec
+            return cls("custom", custom=data)
+        if not isinstance(data, Mapping):
+            return cls(values.choice(data, "model", _SETTINGS))
+        kind = values.choice(data.get("kind", "mlp"), "kind", _SETTINGS)
+        data = values.mapping(data, f"the {kind} model", ("kind", *_SETTINGS[kind]))
+        settings: dict[str, Any] = {}
+        if "hidden" in data:
+            sizes = values.items(data["hidden"], "hidden")
+            limits.require_within(len(sizes), limits.LAYERS, "hidden layers", "Use fewer.")
+            settings["hidden"] = tuple(values.whole(size, "hidden", 1, limits.FEATURES) for size in sizes)
+        if "activation" in data:
+            settings["activation"] = values.choice(data["activation"], "activation", ACTIVATIONS)
+        if "logits" in data:
+            settings["logits"] = values.array(data["logits"], "logits")
+            if np.abs(settings["logits"]).max(initial=0) > 1e30:
+                raise CoagentError("logits must be finite. A logit of -30 rules an output out.", ("logits",))
+        return cls(kind, **settings)
+
+    def to_data(self) -> Any:
+        if self.kind == "custom":
+            return self.custom
+        settings = {
+            "hidden": None if self.hidden is None else list(self.hidden),
+            "activation": self.activation,
+            "logits": None if self.logits is None else self.logits.tolist(),
+        }
+        given = {key: value for key, value in settings.items() if value is not None}
+        return {"kind": self.kind, **given} if given else self.kind

@@ -1,0 +1,208 @@
+"""A network of coagents: its description, checked as far as is possible without an env."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from types import MappingProxyType
+from typing import Any
+
+from gymnasium.spaces import Box
+
+from coagent_rllib.errors import CoagentError, brief, located, suggest
+from coagent_rllib.network import limits, values
+from coagent_rllib.network.actions import action_coagents, read_action
+from coagent_rllib.network.coagent import PREV, Coagent, read_coagent, to_data
+from coagent_rllib.network.order import execution_order, layers
+from coagent_rllib.network.rules import When
+from coagent_rllib.network.views import View
+
+_KEYS = ("coagents", "action", "views", "substeps", "action_mask")
+
+
+def about(name: str) -> AbstractContextManager[None]:
+    """Names the coagent in any error raised inside."""
+    return located("coagents", name, label=f"coagent {name!r}")
+
+
+def agent_names(name: str, coagent: Coagent) -> list[str]:
+    """The coagent's name, or one name for each of its units."""
+    return [name] if coagent.units is None else [f"{name}_{unit}" for unit in range(coagent.units)]
+
+
+class Network:
+    """An immutable graph of coagents. It holds no weights. docs/networks.md explains each argument."""
+
+    coagents: Mapping[str, Coagent]
+    views: Mapping[str, View]
+    substeps: int
+    action_mask: bool
+    order: tuple[str, ...]
+    layers: tuple[tuple[str, ...], ...]
+    _action: Any
+
+    def __init__(
+        self,
+        coagents: Mapping[str, Coagent | Mapping[str, Any]],
+        action: Any,
+        views: Mapping[str, Any] | None = None,
+        substeps: int = 1,
+        action_mask: bool = False,
+    ) -> None:
+        vars(self).update(
+            coagents=MappingProxyType(_read_coagents(coagents)),
+            views=MappingProxyType(_read_views(views)),
+            substeps=values.whole(substeps, "substeps", 1, limits.SUBSTEPS),
+            action_mask=values.flag(action_mask, "action_mask"),
+        )
+        with located("action"):
+            vars(self)["_action"] = read_action(action, self.coagents)
+        self._check_names()
+        acting = set(action_coagents(self._action))
+        needs = {}
+        for name, coagent in self.coagents.items():
+            with about(name):
+                needs[name] = self._needs(coagent)
+                if coagent.output is None and name not in acting:
+                    raise CoagentError("it has no output and is no part of the action. Add one, such as 'output: 2'.")
+        order = execution_order(needs)
+        vars(self).update(order=order, layers=layers(needs, order))
+        self._check_models()
+
+    @classmethod
+    def from_dict(cls, mapping: Mapping[str, Any]) -> "Network":
+        data = values.mapping(mapping, "a network", _KEYS)
+        return cls(**{"coagents": None, "action": None} | {k: v for k, v in data.items() if v is not None})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, but for any Python functions and modules, which stay as they are."""
+        data = {"coagents": {name: to_data(coagent) for name, coagent in self.coagents.items()}, "action": self.action}
+        if self.views:
+            data["views"] = {name: view.to_data() for name, view in self.views.items()}
+        if self.substeps != 1:
+            data["substeps"] = self.substeps
+        if self.action_mask:
+            data["action_mask"] = True
+        return data
+
+    @property
+    def action(self) -> Any:
+        return read_action(self._action, self.coagents)  # a copy
+
+    @property
+    def policies(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.policy_of(name) for name in self.coagents))
+
+    def policy_of(self, name: str) -> str:
+        return self.coagents[name].policy or name
+
+    def _check_names(self) -> None:
+        total = sum(coagent.units or 1 for coagent in self.coagents.values())
+        limits.require_within(total, limits.UNITS, "units", "Use smaller populations.")
+        for name in (*self.coagents, *self.views):
+            stem, _, index = name.rpartition("_")
+            units = self.coagents[stem].units if stem in self.coagents else None
+            if units and index.isascii() and index.isdigit() and str(int(index)) == index and int(index) < units:
+                raise CoagentError(f"{name!r} is also the name of a unit of {stem!r}. Rename it.", ("coagents", name))
+        if shared := self.views.keys() & self.coagents.keys():
+            raise CoagentError(f"{min(shared)!r} names both a view and a coagent. Rename one.", ("views", min(shared)))
+
+    def _needs(self, coagent: Coagent) -> list[str]:
+        """The coagents that must take their turn first."""
+        for source in coagent.inputs:
+            if source != "obs" and source not in self.views and source.removesuffix(PREV) not in self.coagents:
+                known = ["obs", *self.views, *self.coagents, *(name + PREV for name in self.coagents)]
+                raise CoagentError(f"unknown input {brief(source)}. {suggest(source, known)}", ("inputs",))
+        needs = [source for source in coagent.inputs if source in self.coagents]
+        if isinstance(coagent.execute, When):
+            trigger = coagent.execute.when
+            if trigger not in self.coagents:
+                raise CoagentError(
+                    f"when names no coagent: {brief(trigger)}. {suggest(trigger, self.coagents)}", ("execute",)
+                )
+            if self.coagents[trigger].output is not None:
+                coagent.execute.check(self.coagents[trigger].output)
+            if (self.coagents[trigger].units or 1) not in (1, coagent.units):
+                raise CoagentError(
+                    f"when names the population {trigger!r}, which triggers unit by unit. Give both the same units.",
+                    ("execute",),
+                )
+            needs.append(trigger)
+        return needs
+
+    def _check_models(self) -> None:
+        """What `Wiring` checks in full, where declared outputs already show the mistake."""
+        first: dict[str, str] = {}
+        for name, coagent in self.coagents.items():
+            with about(name):
+                for source in coagent.inputs:
+                    sender = self.coagents.get(source.removesuffix(PREV))
+                    if coagent.model.kind == "tabular" and sender and isinstance(sender.output, Box):
+                        raise continuous_input(source)
+                other = first.setdefault(self.policy_of(name), name)
+                twin = self.coagents[other]
+                if other == name:
+                    continue
+                if None not in (twin.output, coagent.output) and twin.output != coagent.output:
+                    raise unlike(self.policy_of(name), other, "output", coagent.output, twin.output)
+                if twin.units != coagent.units:
+                    raise unlike(self.policy_of(name), other, "units", coagent.units, twin.units)
+                if twin.model.to_data() != coagent.model.to_data():
+                    raise unlike(self.policy_of(name), other, "model", coagent.model.to_data(), twin.model.to_data())
+
+    def __setattr__(self, key: str, value: object) -> None:
+        raise AttributeError("a Network is immutable. Edit network.to_dict(), and call Network.from_dict().")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Network) and self.order == other.order and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash(self.order)
+
+    def __repr__(self) -> str:
+        return f"Network({', '.join(self.order)})"
+
+    def __deepcopy__(self, memo: object) -> "Network":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Checkpoints then depend on the file format alone, and not on the classes inside.
+        return Network.from_dict, (self.to_dict(),)
+
+
+def continuous_input(source: str) -> CoagentError:
+    return CoagentError(
+        f"a tabular model cannot read the continuous input {source!r}. Use the linear or mlp model.", ("model",)
+    )
+
+
+def unlike(policy: str, other: str, key: str, found: object, expected: object) -> CoagentError:
+    return CoagentError(
+        f"it shares policy {policy!r} with {other!r}, but differs in {key}: {brief(found)} against "
+        f"{brief(expected)}. Make them alike, or give each its own policy.",
+        ("policy",),
+    )
+
+
+def _read_coagents(given: Any) -> dict[str, Coagent]:
+    coagents = {}
+    with located("coagents"):
+        given = values.mapping(given, "coagents")
+        if not given:
+            raise CoagentError("a network needs at least one coagent under 'coagents'.")
+        limits.require_within(len(given), limits.COAGENTS, "coagents", "Group like coagents with 'units'.")
+    for key, coagent in given.items():
+        with located("coagents", str(key)):
+            name = values.name(key, "a coagent's name")
+            if name in coagents:
+                raise CoagentError(f"two coagents are named {name!r}. Rename one.")
+        with about(name):
+            coagents[name] = read_coagent(coagent)
+    return coagents
+
+
+def _read_views(given: Any) -> dict[str, View]:
+    views = {}
+    with located("views"):
+        for key, view in values.mapping(given, "views").items():
+            with located(str(key), label=f"view {brief(key)}"):
+                views[values.name(key, "a view's name")] = View.read(view)
+    return views

@@ -1,0 +1,166 @@
+"""The execution rules, batched. Every env, sampler and policy steps a network through this class."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from coagent_rllib.errors import CoagentError, NonFiniteError
+from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.rules import Function
+from coagent_rllib.network.wiring import CLOCK, MASK, Node, Wiring
+
+# Given a coagent, its inputs [B, features] and the env of each row, returns raw outputs [B, units, components].
+Chooser = Callable[[Node, np.ndarray, np.ndarray | slice], np.ndarray]
+ALL = slice(None)
+
+
+class Stepper:
+    """The state of one network in each of `size` envs.
+
+    An episode is `restart`, `observe`, then for each atomic step `run` and `advance`, with an
+    `observe` after each env step. `run` is `draw` and `commit` for each coagent in order.
+    """
+
+    def __init__(self, wiring: Wiring, size: int, rng: np.random.Generator) -> None:
+        self.wiring, self.size, self.rng = wiring, size, rng
+        nodes = wiring.nodes
+        self.board = np.zeros((size, wiring.width), np.float32)
+        self.step = np.zeros(size, np.int64)
+        self.held = {name: np.zeros((size, n.units, n.output.width), np.float32) for name, n in nodes.items()}
+        self.executed = {name: np.zeros((size, node.units), bool) for name, node in nodes.items()}
+        self._carried = [
+            (wiring.places[name], wiring.places[name + PREV]) for name in nodes if name + PREV in wiring.places
+        ]
+        # Execute functions read values, not columns, so those of their inputs are kept as well.
+        wanted = {
+            s for node in nodes.values() if isinstance(node.coagent.execute, Function) for s in node.coagent.inputs
+        }
+        self._natural: dict[str, Any] = dict.fromkeys(wanted & wiring.encoders.keys())
+        self._before = {name: self.held[name].copy() for name in nodes if name + PREV in wanted}
+
+    def restart(self, rows: np.ndarray | slice = ALL) -> None:
+        """Begins a new episode in those envs."""
+        self.step[rows] = 0
+        count = len(self.step[rows])
+        for name, node in self.wiring.nodes.items():
+            if name + PREV in self.wiring.places:  # any other is overwritten before it is read
+                self.held[name][rows] = node.coagent.initial.draw(node.output, (count, node.units), self.rng)
+                self._publish(node)
+        self._roll_over()
+
+    def observe(self, observation: Any, info: Mapping[str, Any]) -> None:
+        """Takes a batch of observations and the batched info that came with it."""
+        wiring = self.wiring
+        for source, encoder in wiring.encoders.items():
+            view = wiring.network.views.get(source)
+            batch = view.apply(wiring.observation_space, observation, self.size) if view else observation
+            out = self.board[:, wiring.places[source]]
+            encoder.write(out, batch)
+            if not np.isfinite(out).all():
+                row, column = np.argwhere(~np.isfinite(out))[0]
+                raise NonFiniteError(
+                    f"the env's observation is not finite: feature {column} of {source!r} is {out[row, column]}."
+                )
+            if source in self._natural:
+                self._natural[source] = copy.deepcopy(batch)  # an env may reuse its buffer
+        if wiring.network.action_mask:
+            if "action_mask" not in info:
+                raise CoagentError("the network sets action_mask, but the env's info has no 'action_mask'.")
+            self.board[:, wiring.places[MASK]] = np.asarray(info["action_mask"]).reshape(self.size, -1) != 0
+
+    def draw(self, node: Node) -> np.ndarray:
+        """Decides which envs and units execute: [N, units]."""
+        executed = self.executed[node.name]
+        chance = node.coagent.execute.chance(self, node.name)
+        if isinstance(chance, float) and chance == 1:
+            executed[:] = True
+            return executed
+        if isinstance(chance, np.ndarray) and chance.dtype == bool:
+            executed[:] = chance
+        else:
+            np.less(self.rng.random(executed.shape, np.float32), chance, out=executed)
+        if node.coagent.execute_first:
+            executed |= (self.step == 0)[:, None]
+        return executed
+
+    def inputs(self, node: Node, rows: np.ndarray | slice = ALL) -> np.ndarray:
+        columns = self.board.take(node.columns, axis=1)
+        return columns[rows]
+
+    def commit(self, node: Node, raw: np.ndarray, rows: np.ndarray | slice = ALL) -> None:
+        """Takes new outputs for `rows`. Units that do not execute hold their old ones."""
+        held = self.held[node.name]
+        held[rows] = np.where(self.executed[node.name][rows][:, :, None], raw, held[rows])
+        self._publish(node)
+
+    def run(self, choose: Chooser) -> None:
+        """Gives each coagent its turn, and asks `choose` only for the envs in which it executes."""
+        for name, node in self.wiring.nodes.items():
+            executed = self.draw(node)
+            count = np.count_nonzero(executed)
+            if count == executed.size:
+                self.held[name][:] = choose(node, self.inputs(node), ALL)
+                self._publish(node)
+            elif count:
+                rows = executed.any(axis=1).nonzero()[0]
+                self.commit(node, choose(node, self.inputs(node, rows), rows), rows)
+
+    def action(self) -> Any:
+        return self.wiring.actions.build(self.held)
+
+    def advance(self) -> None:
+        """Ends the atomic step."""
+        self.step += 1
+        self._roll_over()
+
+    def state(self) -> np.ndarray:
+        """What the shared critic reads."""
+        return self.board.take(self.wiring.state_columns, axis=1)
+
+    def cost(self) -> np.ndarray:
+        """[N]: what this atomic step's executions take from the training reward."""
+        return execution_cost(self.wiring, self.executed, (self.size,))
+
+    def gave(self, name: str, value: int) -> np.ndarray:
+        return self.executed[name] & (self.held[name][:, :, 0] == value - self.wiring.nodes[name].output.low[0])
+
+    def natural(self, source: str) -> np.ndarray:
+        """`NAME` or `NAME@prev` as values of its space: [N, ...], or [N, units, ...] for a population."""
+        node = self.wiring.nodes[source.removesuffix(PREV)]
+        batch = node.output.natural((self.held if source == node.name else self._before)[node.name])
+        return batch[:, 0] if node.coagent.units is None else batch
+
+    def natural_inputs(self, name: str) -> dict[str, Any]:
+        sources = self.wiring.nodes[name].coagent.inputs
+        return {
+            source: self._natural[source] if source in self._natural else self.natural(source) for source in sources
+        }
+
+    def _publish(self, node: Node) -> None:
+        if (place := self.wiring.places.get(node.name)) is not None:
+            flat = node.output.seen(self.held[node.name]).reshape(self.size, -1)
+            self.wiring.segments[node.name][0].write(self.board[:, place], flat)
+
+    def _roll_over(self) -> None:
+        for now, before in self._carried:
+            self.board[:, before] = self.board[:, now]
+        for name, kept in self._before.items():
+            kept[:] = self.held[name]
+        if self.wiring.clock.width:
+            self.wiring.clock.write(self.board[:, self.wiring.places[CLOCK]], self.step)
+
+
+def execution_cost(wiring: Wiring, executed: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """The total cost of executions [*shape, units]."""
+    total = np.zeros(shape)
+    for name, node in wiring.nodes.items():
+        if node.coagent.execution_cost:
+            total += node.coagent.execution_cost * executed[name].sum(axis=-1)
+    return total
+
+
+def require_finite_reward(reward: Any) -> None:
+    if not np.isfinite(reward).all():
+        raise NonFiniteError(f"the env's reward is not finite: {np.asarray(reward)[~np.isfinite(reward)].flat[0]}.")

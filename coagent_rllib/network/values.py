@@ -1,0 +1,126 @@
+"""Reads plain values as people write them: `"4"`, `1e5` and `100_000` are all whole numbers."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from coagent_rllib.errors import CoagentError, brief, suggest
+
+_RESERVED = ("obs", "default_policy")
+_NAME_LENGTH = 60
+
+
+def _refuse(key: str, expected: str, value: object) -> CoagentError:
+    hint = ""
+    if type(value).__module__.startswith("ray.tune"):
+        hint = " To search over it with Tune, give the network as a mapping."
+    return CoagentError(f"{key} must be {expected}, but is {brief(value)}.{hint}", (key,))
+
+
+def _range(low: float, high: float) -> str:
+    if high < math.inf:
+        return f" from {low:,} to {high:,}"
+    return f" of at least {low:,}" if low > -math.inf else ""
+
+
+def _real(value: object) -> float:
+    """NaN for anything that is not a number."""
+    if isinstance(value, bool) or not isinstance(value, Real | str):
+        return math.nan
+    try:
+        return float(value)
+    except (ValueError, OverflowError):
+        return math.nan
+
+
+def number(value: object, key: str, low: float = -math.inf, high: float = math.inf) -> float:
+    result = _real(value)
+    if not (math.isfinite(result) and low <= result <= high):
+        raise _refuse(key, f"a number{_range(low, high)}", value)
+    return result
+
+
+def whole(value: object, key: str, low: float = -math.inf, high: float = math.inf) -> int:
+    result = _real(value)
+    if not (result.is_integer() and low <= result <= high):
+        raise _refuse(key, f"a whole number{_range(low, high)}", value)
+    return int(value) if isinstance(value, Integral) else int(result)
+
+
+def flag(value: object, key: str) -> bool:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    word = value.lower() if isinstance(value, str) else None
+    if word in ("true", "yes", "on", "false", "no", "off"):
+        return word in ("true", "yes", "on")
+    raise _refuse(key, "true or false", value)
+
+
+def choice(value: object, key: str, choices: Collection[str]) -> str:
+    word = value.lower() if isinstance(value, str) else None
+    if word is None or word not in choices:
+        raise CoagentError(f"{key} cannot be {brief(value)}. {suggest(brief(value).strip(chr(39)), choices)}", (key,))
+    return word
+
+
+def array(value: object, key: str) -> np.ndarray:
+    """A read-only float64 array without NaNs."""
+    try:
+        result = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        result = np.array(np.nan)
+    if np.isnan(result).any():
+        raise _refuse(key, "a number or a rectangular list of numbers", value)
+    result.flags.writeable = False
+    return result
+
+
+def items(value: object, key: str) -> tuple[Any, ...]:
+    """A list. A single value stands for a list of one, and nothing for an empty list."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if value is None:
+        return ()
+    if isinstance(value, str | Real):
+        return (value,)
+    if not isinstance(value, Sequence):
+        raise _refuse(key, "a list", value)
+    return tuple(value)
+
+
+def mapping(value: object, what: str, keys: Collection[str] | None = None) -> dict[Any, Any]:
+    """A mapping that holds only `keys`. Nothing stands for an empty one."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise CoagentError(f"{what} must be a mapping of keys to values, but is {brief(value)}.")
+    for key in value:
+        if keys is not None and key not in keys:
+            raise CoagentError(f"{what} has no key {brief(key)}. {suggest(key, keys)}", (str(key),))
+    return dict(value)
+
+
+def text(value: object, key: str) -> str:
+    """A string. YAML reads the name `1` as a number, so whole numbers count."""
+    if isinstance(value, int) and not isinstance(value, bool) and abs(value) < 10**18:
+        return str(value)
+    if not isinstance(value, str):
+        raise _refuse(key, "a name (in a file, put it in quotes)", value)
+    return str(value)
+
+
+def name(value: object, key: str) -> str:
+    """A name that is safe as a folder, a metric key and a label, and that is not one of ours."""
+    word = text(value, key)
+    plain = f"a{word}".replace("-", "_").replace(" ", "_").isidentifier()
+    if not (plain and word[:1].isalnum() and word == word.strip() and "--" not in word and len(word) <= _NAME_LENGTH):
+        raise CoagentError(
+            f"{brief(word)} cannot be a name. Start with a letter or digit of any script, go on with those, "
+            f"spaces, '_' or single '-', and use at most {_NAME_LENGTH} characters."
+        )
+    if word in _RESERVED:
+        raise CoagentError(f"the name {word!r} is reserved. Choose another.")
+    return word

@@ -1,0 +1,93 @@
+"""Named parts of the observation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from coagent_rllib.errors import CoagentError, brief, suggest
+from coagent_rllib.network import values
+from coagent_rllib.network.spaces import categories, pick, reach, space_from_data, space_to_data, stack
+
+
+@dataclass(frozen=True)
+class View:
+    """A part of the observation.
+
+    `key` picks from a Dict (a list goes deeper), and `indices` from what is left, flattened.
+    Or `function` maps one observation to a value of `space`.
+    """
+
+    indices: Sequence[int] | None = None
+    key: str | Sequence[str] | None = None
+    function: Callable[[Any], Any] | None = None
+    space: Space | None = None
+
+    def __post_init__(self) -> None:
+        if self.indices is not None:
+            indices = tuple(values.whole(index, "indices") for index in values.items(self.indices, "indices"))
+            object.__setattr__(self, "indices", indices or None)
+        if self.key is not None:
+            keys = tuple(values.text(key, "key") for key in values.items(self.key, "key"))
+            object.__setattr__(self, "key", keys or None)
+        if self.space is not None:
+            object.__setattr__(self, "space", space_from_data(self.space, "space"))
+        picks = self.indices is not None or self.key is not None
+        computes = callable(self.function) and self.space is not None
+        if picks == computes or (picks and (self.function, self.space) != (None, None)):
+            raise CoagentError("a view needs 'indices' or 'key', or, in Python, both a function and its space.")
+
+    @classmethod
+    def read(cls, data: Any) -> "View":
+        if isinstance(data, View):
+            return data
+        if isinstance(data, tuple) and len(data) == 2 and callable(data[0]):
+            return cls(function=data[0], space=data[1])
+        return cls(**values.mapping(data, "a view", ("indices", "key", "function", "space")))
+
+    def to_data(self) -> dict[str, Any]:
+        if self.space is not None:
+            return {"function": self.function, "space": space_to_data(self.space)}
+        data: dict[str, Any] = {}
+        if self.key is not None:
+            data["key"] = self.key[0] if len(self.key) == 1 else list(self.key)
+        if self.indices is not None:
+            data["indices"] = list(self.indices)
+        return data
+
+    def space_within(self, space: Space) -> Space:
+        if self.space is not None:
+            return self.space
+        for key in self.key or ():
+            if not isinstance(space, spaces.Dict):
+                raise CoagentError(f"key {key!r} needs a Dict observation, but it is {brief(space)}.", ("key",))
+            if key not in space.spaces:
+                raise CoagentError(f"the observation has no key {key!r}. {suggest(key, space.spaces)}", ("key",))
+            space = space[key]
+        if self.indices is None:
+            return space
+        indices = list(self.indices)
+        try:
+            if isinstance(space, spaces.Tuple):
+                return spaces.Tuple([space[index] for index in indices])
+            if isinstance(space, spaces.Box):
+                low, high = space.low.ravel()[indices], space.high.ravel()[indices]
+                return spaces.Box(low, high, dtype=low.dtype.type)
+            if (found := categories(space)) is not None:
+                return spaces.MultiDiscrete(found[0][indices], start=found[1][indices])
+        except (IndexError, OverflowError):
+            raise CoagentError(f"indices {brief(indices)} reach outside {brief(space)}.", ("indices",)) from None
+        raise CoagentError(f"indices cannot pick from {brief(space)}. For a Dict, use 'key'.", ("indices",))
+
+    def apply(self, space: Space, batch: Any, size: int) -> Any:
+        """This view of a batch of `size` observations of `space`."""
+        if self.function is not None and self.space is not None:
+            return stack(self.space, [self.function(pick(space, batch, row)) for row in range(size)])
+        part = reach(batch, self.key or ())
+        if self.indices is None:
+            return part
+        if isinstance(reach(space, self.key or ()), spaces.Tuple):
+            return tuple(part[index] for index in self.indices)
+        return np.asarray(part).reshape(size, -1)[:, self.indices]

@@ -1,0 +1,150 @@
+"""A network bound to an env's spaces.
+
+Everything that a coagent or a critic can read on an atomic step lies side by side in one float32
+row, the *board*: the observation, its views, the action mask, this step's outputs, the outputs of
+the step before, and the clock. Each reader has a list of columns.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from coagent_rllib.errors import CoagentError, brief, located
+from coagent_rllib.network import limits
+from coagent_rllib.network.actions import ActionPlan
+from coagent_rllib.network.blueprint import Blueprint
+from coagent_rllib.network.clock import Clock
+from coagent_rllib.network.coagent import PREV, Coagent
+from coagent_rllib.network.features import Encoder, Segment, readable
+from coagent_rllib.network.network import Network, about, continuous_input, unlike
+from coagent_rllib.network.outputs import Output
+from coagent_rllib.network.rules import ALWAYS, When
+
+MASK, CLOCK = "@mask", "@clock"
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A coagent whose output and inputs are known."""
+
+    name: str
+    coagent: Coagent
+    policy: str
+    output: Output
+    units: int
+    columns: np.ndarray
+
+
+class Wiring:
+    def __init__(self, network: Network, observation_space: Space, action_space: Space) -> None:
+        self.network = network
+        self.observation_space, self.action_space = observation_space, action_space
+        self.actions = ActionPlan(network.action, network.coagents, action_space)
+        self.clock = Clock(network)
+        self.width = 0
+        self.places: dict[str, slice] = {}  # where each source lies on the board
+        self.segments: dict[str, tuple[Segment, ...]] = {}
+        self.encoders: dict[str, Encoder] = {}
+
+        outputs = {name: self.actions.outputs.get(name) or Output(c.output) for name, c in network.coagents.items()}
+        read = {source for coagent in network.coagents.values() for source in coagent.inputs}
+        self._place_observation(read)
+        remembered = self._place_outputs(outputs, read)
+        self._place(CLOCK, (Segment(shape=(self.clock.width,)),))
+
+        # The Markov state of network and env. An output that is neither held nor read later adds nothing.
+        state = [*(["obs"] if "obs" in self.encoders else self.encoders), *remembered, CLOCK]
+        self.state_columns = self._columns(state)
+        self.state_segments = tuple(segment for source in state for segment in self.segments[source])
+
+        self.nodes: dict[str, Node] = {}
+        self.blueprints: dict[str, Blueprint] = {}
+        self.members: dict[str, list[Node]] = {}  # the coagents of each policy
+        for name in network.order:
+            with about(name):
+                self._add_node(name, outputs)
+        total = sum(blueprint.parameter_bound() for blueprint in self.blueprints.values())
+        limits.require_within(total, limits.PARAMETERS, "parameters", "Use smaller models or fewer units.")
+
+    def _place(self, source: str, segments: tuple[Segment, ...]) -> None:
+        start = self.width
+        self.width += sum(segment.width for segment in segments)
+        self.places[source], self.segments[source] = slice(start, self.width), segments
+
+    def _columns(self, sources: list[str]) -> np.ndarray:
+        places = [self.places[source] for source in sources]
+        return np.concatenate([np.arange(0), *(np.arange(place.start, place.stop) for place in places)])
+
+    def _place_observation(self, read: set[str]) -> None:
+        if "obs" in read or readable(self.observation_space):
+            self.encoders["obs"] = Encoder(self.observation_space)
+        for name, view in self.network.views.items():
+            with located("views", name, label=f"view {name!r}"):
+                space = view.space_within(self.observation_space)
+                if name in read:
+                    self.encoders[name] = Encoder(space)
+        for source, encoder in self.encoders.items():
+            self._place(source, encoder.segments)
+        if self.network.action_mask:
+            if not isinstance(self.action_space, spaces.Discrete):
+                raise CoagentError(
+                    f"action_mask needs a Discrete action, but the env takes {brief(self.action_space)}.",
+                    ("action_mask",),
+                )
+            self._place(MASK, (Segment(shape=(int(self.action_space.n),)),))
+
+    def _place_outputs(self, outputs: dict[str, Output], read: set[str]) -> list[str]:
+        """Returns the sources that carry over from the step before."""
+        remembered = []
+        for name, coagent in self.network.coagents.items():
+            units = coagent.units or 1
+            with about(name):
+                size = units * (sum(outputs[name].sizes) or outputs[name].width)
+                limits.require_within(size, 2 * limits.FEATURES, "output features", "Use fewer units.")
+            segments = (outputs[name].segment(units),)
+            carries = name + PREV in read or coagent.execute != ALWAYS
+            if carries or name in read:
+                self._place(name, segments)
+            if carries:
+                self._place(name + PREV, segments)
+                remembered.append(name + PREV)
+        return remembered
+
+    def _add_node(self, name: str, outputs: dict[str, Output]) -> None:
+        coagent, policy = self.network.coagents[name], self.network.policy_of(name)
+        coagent.initial.check(outputs[name])
+        if isinstance(coagent.execute, When):
+            coagent.execute.check(outputs[coagent.execute.when].space)
+        masked = self.network.action_mask and name in self.actions.outputs
+        if masked and coagent.execute != ALWAYS:
+            raise CoagentError("with action_mask it must always execute, since a held action can become illegal.")
+        inputs = tuple(self.segments[source] for source in coagent.inputs)
+        units, mask_width = coagent.units or 1, outputs[name].sizes[0] if masked else 0
+        blueprint = Blueprint(inputs, outputs[name], units, coagent.model, mask_width)
+        if coagent.model.kind == "tabular":
+            for source in coagent.inputs:
+                if not all(segment.sizes for segment in self.segments[source]):
+                    raise continuous_input(source)
+            blueprint.check_table()
+        shared = self.blueprints.setdefault(policy, blueprint)
+        for key, shape in _SHAPES.items():
+            if shape(shared) != shape(blueprint):
+                raise unlike(policy, self.members[policy][0].name, key, shape(blueprint), shape(shared))
+        columns = self._columns([*coagent.inputs, *([MASK] if masked else [])])
+        self.nodes[name] = Node(name, coagent, policy, outputs[name], units, columns)
+        self.members.setdefault(policy, []).append(self.nodes[name])
+
+    def __deepcopy__(self, memo: object) -> "Wiring":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Wiring, (self.network, self.observation_space, self.action_space)
+
+
+_SHAPES: dict[str, Any] = {
+    "input sizes": lambda blueprint: [segment.sizes or segment.shape for segment in blueprint.segments],
+    "output": lambda blueprint: blueprint.output.space,
+    "action masking": lambda blueprint: bool(blueprint.mask_width),
+}

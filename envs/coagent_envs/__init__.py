@@ -1,0 +1,1 @@
+"""Small Gymnasium envs with known answers."""
