@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from coagent_rllib.errors import CoagentError, NonFiniteError
+from coagent_rllib.errors import CoagentError, NonFiniteError, brief
 from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.rules import Function
+from coagent_rllib.network.spaces import stack
 from coagent_rllib.network.wiring import CLOCK, MASK, Node, Wiring
 
 # Given a coagent, its inputs [B, features] and the env of each row, returns raw outputs [B, units, components].
@@ -69,6 +70,14 @@ class Stepper:
             if "action_mask" not in info:
                 raise CoagentError("the network sets action_mask, but the env's info has no 'action_mask'.")
             self.board[:, wiring.places[MASK]] = np.asarray(info["action_mask"]).reshape(self.size, -1) != 0
+
+    def observe_one(self, observation: Any, info: Mapping[str, Any]) -> None:
+        """`observe` for a single env that is not a vector env."""
+        try:
+            batch = stack(self.wiring.observation_space, [observation])
+        except (ValueError, LookupError, TypeError):
+            raise CoagentError(f"the observation {brief(observation)} does not fit the observation space.") from None
+        self.observe(batch, info)
 
     def draw(self, node: Node) -> np.ndarray:
         """Decides which envs and units execute: [N, units]."""

@@ -1,0 +1,53 @@
+"""The mathematics of credit, as pure functions of time-major arrays."""
+
+import numpy as np
+
+
+def lambda_returns(
+    reward: np.ndarray,
+    discount: np.ndarray,
+    ends: np.ndarray,
+    values: np.ndarray,
+    trace: np.ndarray,
+    bootstrap: np.ndarray,
+) -> np.ndarray:
+    """The λ-return of each atomic step (Sutton and Barto 2018, section 12.8, with variable γ and λ).
+
+        G[t] = reward[t] + discount[t] · bootstrap[t]                                        where ends[t]
+        G[t] = reward[t] + discount[t] · ((1 − trace[t+1]) · values[t+1] + trace[t+1] · G[t+1])   elsewhere
+
+    All arrays broadcast to [T, N, units]. A trace of 1 passes over a step without reading its
+    value, which is how a coagent's own critic skips the steps on which it holds.
+    """
+    shape = np.broadcast_shapes(reward.shape, values.shape, trace.shape)
+    onward, carry = np.zeros(shape), np.zeros(shape)
+    onward[:-1] = (1 - trace[1:]) * values[1:]
+    carry[:-1] = trace[1:]
+    returns = reward + discount * np.where(ends, bootstrap, onward)
+    carry *= discount * ~ends
+    for t in range(len(returns) - 2, -1, -1):
+        returns[t] += carry[t] * returns[t + 1]
+    return returns
+
+
+def discounts(moved: np.ndarray, gamma: float) -> np.ndarray:
+    """γ where the env moves, and 1 on the atomic steps between."""
+    return np.where(moved, gamma, 1.0)
+
+
+def discount_weights(step: np.ndarray, substeps: int, gamma: float) -> np.ndarray:
+    """The theorem's γ^t, where t counts env steps from the start of the episode."""
+    return gamma ** (step // substeps)
+
+
+def standardise(advantages: list[np.ndarray], executed: list[np.ndarray]) -> list[np.ndarray]:
+    """One shift and one scale for all coagents, so that their blocks remain one gradient."""
+    counts = [
+        mask.sum(axis=1, keepdims=True) if a.shape[1] == 1 else mask
+        for a, mask in zip(advantages, executed, strict=True)
+    ]
+    total = max(1, sum(int(count.sum()) for count in counts))
+    mean = sum(float((a * count).sum()) for a, count in zip(advantages, counts, strict=True)) / total
+    variance = sum(float(((a - mean) ** 2 * count).sum()) for a, count in zip(advantages, counts, strict=True)) / total
+    # With no spread at all, what is left is rounding error, which must not be blown up.
+    return [(a - mean) / max(variance**0.5, 1e-6 * abs(mean), 1e-30) for a in advantages]

@@ -1,0 +1,62 @@
+"""Running means and variances, kept as buffers so that they travel with a model's weights."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from coagent_rllib.network.features import Segment
+
+_CLIP = 10.0
+
+
+class Moments(nn.Module):
+    count: Tensor
+    mean: Tensor
+    variance: Tensor
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.register_buffer("count", torch.zeros(1, dtype=torch.float64))
+        self.register_buffer("mean", torch.zeros(width, dtype=torch.float64))
+        self.register_buffer("variance", torch.ones(width, dtype=torch.float64))
+
+    def absorb(self, rows: Tensor) -> None:
+        """Merges rows [B, width] in, by Chan's formula."""
+        if not len(rows):
+            return
+        variance, mean = torch.var_mean(rows, dim=0, correction=0)
+        self.count += len(rows)
+        share, gap = len(rows) / self.count, mean - self.mean
+        self.mean += share * gap
+        self.variance.copy_((1 - share) * (self.variance + share * gap.square()) + share * variance)
+
+
+class Standardiser(Moments):
+    """Standardises the real-valued columns that come from the env, and leaves the others alone."""
+
+    chosen: Tensor
+
+    def __init__(self, segments: Sequence[Segment]) -> None:
+        chosen = np.repeat([s.observed and not s.sizes for s in segments], [s.width for s in segments])
+        super().__init__(len(chosen))
+        self.register_buffer("chosen", torch.as_tensor(chosen), persistent=False)
+
+    def _terms(self) -> tuple[Tensor, Tensor, Tensor]:
+        shift = torch.where(self.chosen, self.mean, 0)
+        gain = torch.where(self.chosen, (self.variance + 1e-8).rsqrt(), 1)
+        return shift.float(), gain.float(), torch.where(self.chosen, _CLIP, torch.inf)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        shift, gain, limit = self._terms()
+        return torch.clamp((inputs - shift) * gain, -limit, limit)
+
+    def snapshot(self) -> Callable[[np.ndarray], np.ndarray]:
+        shift, gain, high = (term.cpu().numpy() for term in self._terms())
+        low = -high
+        return lambda inputs: np.minimum(np.maximum((inputs - shift) * gain, low), high)
+
+
+def standardiser_for(segments: Sequence[Segment], wanted: bool) -> Standardiser | None:
+    return Standardiser(segments) if wanted and any(s.observed and not s.sizes for s in segments) else None

@@ -1,0 +1,115 @@
+"""The stored form of a policy: policy.json and weights.safetensors. Neither can hold code."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError
+
+from coagent_rllib.errors import CoagentError, brief, located
+from coagent_rllib.learning.models import ModelOptions, PolicyModel, build_models
+from coagent_rllib.network import values
+from coagent_rllib.network.model import Model
+from coagent_rllib.network.network import Network
+from coagent_rllib.network.spaces import space_from_data, space_to_data
+from coagent_rllib.network.wiring import Wiring
+
+FORMAT_VERSION = 1
+DESCRIPTION, WEIGHTS = "policy.json", "weights.safetensors"
+_PYTHON = "<python object>"
+_LARGEST_DESCRIPTION = 2**28
+
+
+def write(folder: Path, wiring: Wiring, models: Mapping[str, PolicyModel], env: Mapping[str, Any] | None) -> None:
+    network = wiring.network.to_dict()
+    for coagent in network["coagents"].values():
+        if isinstance(coagent.get("model"), dict):
+            coagent["model"].pop("logits", None)  # the weights hold the table
+    description = {
+        "format_version": FORMAT_VERSION,
+        "network": network,
+        "observation_space": space_to_data(wiring.observation_space),
+        "action_space": space_to_data(wiring.action_space),
+        "models": asdict(next(iter(models.values())).options),
+        "env": env,
+    }
+    tensors = {
+        f"{name}/{key}": tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, model in models.items()
+        for key, tensor in model.state_dict().items()
+    }
+    text = json.dumps(description, indent=1, ensure_ascii=False, default=lambda _: _PYTHON)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, content in ((WEIGHTS, safetensors.torch.save(tensors)), (DESCRIPTION, text.encode())):
+        partial = folder / f"{name}.partial"
+        partial.write_bytes(content)
+        partial.replace(folder / name)
+
+
+def read(path: Path, network: Network | None) -> tuple[Wiring, dict[str, PolicyModel], Mapping[str, Any] | None]:
+    folder = next((place for place in (path, path / "policy") if (place / DESCRIPTION).is_file()), None)
+    if folder is None:
+        raise CoagentError(f"{path} holds no policy. Give a run folder, a checkpoint or the policy folder inside one.")
+    with located(label=str(folder / DESCRIPTION)):
+        description = _description(folder / DESCRIPTION)
+        if network is None:
+            if _PYTHON in json.dumps(description["network"]):
+                raise CoagentError(
+                    "its network has Python functions or modules, which a file cannot hold. "
+                    "Pass it in: CoagentPolicy.load(path, network=network)."
+                )
+            network = Network.from_dict(description["network"])
+        spaces = (space_from_data(description[key], key) for key in ("observation_space", "action_space"))
+        wiring = Wiring(network, *spaces)
+        with torch.random.fork_rng(devices=[]):  # loading must not disturb the caller's random numbers
+            models = build_models(wiring, _options(description["models"]))
+        env = values.mapping(description["env"], "env", ("id", "config"))
+    with located(label=str(folder / WEIGHTS)):
+        _fill(models, folder / WEIGHTS)
+    return wiring, models, env if env and _PYTHON not in json.dumps(env) else None
+
+
+def _description(file: Path) -> dict[str, Any]:
+    if file.stat().st_size > _LARGEST_DESCRIPTION:
+        raise CoagentError(f"it is larger than the limit of {_LARGEST_DESCRIPTION:,} bytes.")
+    try:
+        data = values.mapping(json.loads(file.read_bytes()), "a policy")
+    except (ValueError, RecursionError) as error:
+        raise CoagentError(f"it is cut short or damaged ({error}). Copy it again from the run.") from None
+    version = values.whole(data.get("format_version"), "format_version", 1)
+    if version > FORMAT_VERSION:
+        raise CoagentError(
+            f"it has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade coagent-rllib."
+        )
+    if missing := {"network", "observation_space", "action_space", "models", "env"} - data.keys():
+        raise CoagentError(f"it lacks {brief(sorted(missing))}. Copy it again from the run.")
+    return data
+
+
+def _options(data: Any) -> ModelOptions:
+    data = values.mapping(data, "models", ("hidden", "activation", "normalize_observations"))
+    model = Model.read({"hidden": data.get("hidden"), "activation": data.get("activation")})
+    normalize = values.flag(data.get("normalize_observations"), "normalize_observations")
+    return ModelOptions(model.hidden or (), str(model.activation), normalize)
+
+
+def _fill(models: Mapping[str, PolicyModel], file: Path) -> None:
+    try:
+        tensors = safetensors.torch.load(file.read_bytes())
+    except (OSError, SafetensorError) as error:
+        raise CoagentError(f"it is missing, cut short or damaged ({error}). Copy it again from the run.") from None
+    states: dict[str, dict[str, torch.Tensor]] = {name: {} for name in models}
+    for key, tensor in tensors.items():
+        name, _, inner = key.partition("/")
+        if name not in states:
+            raise CoagentError(f"it holds weights for {brief(name)}, which the network does not have.")
+        states[name][inner] = tensor
+    for name, model in models.items():
+        try:
+            model.load_state_dict(states[name])
+        except RuntimeError as error:
+            raise CoagentError(f"its weights do not fit coagent {name!r}: {error}") from None

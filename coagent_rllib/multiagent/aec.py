@@ -1,0 +1,68 @@
+"""A coagent network as a turn-based PettingZoo env."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from pettingzoo import AECEnv
+
+from coagent_rllib.multiagent.game import Game
+from coagent_rllib.network.network import Network
+
+
+class CoagentAECEnv(Game, AECEnv):
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
+        self._begin(seed, options)
+        self.rewards = dict.fromkeys(self.agents, 0.0)
+        self._cumulative_rewards = dict.fromkeys(self.agents, 0.0)
+        self.terminations = dict.fromkeys(self.agents, False)
+        self.truncations = dict.fromkeys(self.agents, False)
+        self.infos = {agent: self._info(agent, asked=False) for agent in self.agents}
+        self._answers: dict[str, Any] = {}
+        self._paid = False
+        self._ask(0)
+
+    def observe(self, agent: str) -> np.ndarray:
+        return self._local_state(self.seats[agent][0])
+
+    def step(self, action: Any) -> None:
+        self._require_episode()
+        agent = self.agent_selection
+        if self.terminations[agent] or self.truncations[agent]:
+            self._was_dead_step(action)
+            return
+        node, unit = self.seats[agent]
+        self._answers[agent] = action
+        if unit == node.units - 1:
+            self._commit(node, self._answers)
+        self._cumulative_rewards[agent] = 0.0
+        if self._paid:  # clearing on every turn would cost the square of the number of agents
+            self._clear_rewards()
+        self._paid = self._turn == len(self.possible_agents) - 1
+        if not self._paid:
+            self._ask(self._turn + 1)
+            return
+        reward, terminated, truncated = self._end_atomic_step()
+        self.rewards = dict.fromkeys(self.agents, reward)
+        self._accumulate_rewards()
+        if terminated or truncated:
+            self.terminations = dict.fromkeys(self.agents, terminated)
+            self.truncations = dict.fromkeys(self.agents, truncated)
+            self.infos = {agent: self._info(agent, asked=False) for agent in self.agents}
+            self.agent_selection = self.agents[0]
+        else:
+            self._ask(0)
+
+    def _ask(self, turn: int) -> None:
+        self._turn, self.agent_selection = turn, self.possible_agents[turn]
+        node, unit = self.seats[self.agent_selection]
+        if unit == 0:
+            self.stepper.draw(node)
+        self.infos[self.agent_selection] = self._info(self.agent_selection, asked=True)
+
+
+def aec_env(env: gym.Env | str, network: Network | Mapping[str, Any]) -> CoagentAECEnv:
+    """Each coagent is an agent with one turn on each atomic step. Where `info["executes"]` is
+    false, its answer is ignored and its old output holds."""
+    return CoagentAECEnv(env, network)

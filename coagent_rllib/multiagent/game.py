@@ -1,0 +1,123 @@
+"""What the AEC and the parallel env share: a network stepping one Gymnasium env, one coagent at a time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box, Space
+
+from coagent_rllib.architectures import resolve
+from coagent_rllib.errors import CoagentError, located
+from coagent_rllib.network.network import Network, agent_names
+from coagent_rllib.network.spaces import pick
+from coagent_rllib.network.stepper import Stepper, require_finite_reward
+from coagent_rllib.network.wiring import MASK, Node, Wiring
+
+
+def features_space(width: int) -> Box:
+    """Libraries cannot build a layer on an empty vector, so no inputs at all are shown as a single 0."""
+    return Box(-np.inf, np.inf, (max(1, width),), np.float32)
+
+
+def _padded(features: np.ndarray) -> np.ndarray:
+    return features if len(features) else np.zeros(1, np.float32)
+
+
+class Game:
+    turns_per_atomic_step = 1
+
+    def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
+        self.env = gym.make(env) if isinstance(env, str) else env
+        if not isinstance(self.env, gym.Env):
+            raise CoagentError(f"env must be a Gymnasium env or its id, but is a {type(env).__name__}.")
+        self.wiring = Wiring(resolve(network), self.env.observation_space, self.env.action_space)
+        self.stepper = Stepper(self.wiring, 1, np.random.default_rng())
+        self.members = {name: agent_names(name, node.coagent) for name, node in self.wiring.nodes.items()}
+        self.seats = {
+            agent: (self.wiring.nodes[name], unit)
+            for name, agents in self.members.items()
+            for unit, agent in enumerate(agents)
+        }
+        self.possible_agents = list(self.seats)
+        self.agents: list[str] = []
+        self.metadata = {**self.env.metadata, "name": "coagent_network_v0", "is_parallelizable": False}
+        self.render_mode = self.env.render_mode
+        self.state_space = features_space(len(self.wiring.state_columns))
+        views = {name: features_space(len(node.columns)) for name, node in self.wiring.nodes.items()}
+        self.observation_spaces = {agent: views[node.name] for agent, (node, _) in self.seats.items()}
+        self.action_spaces = {agent: node.output.space for agent, (node, _) in self.seats.items()}
+        # The wrapped env's last step.
+        self.env_observation: Any = None
+        self.env_action: Any = None
+        self.env_reward = 0.0
+        self.env_info: dict[str, Any] = {}
+        self.last_board = self.stepper.board[0]  # as the last atomic step left it
+
+    def observation_space(self, agent: str) -> Space:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Space:
+        return self.action_spaces[agent]
+
+    def discount(self, gamma: float) -> float:
+        """The discount for each of an agent's turns that amounts to `gamma` for each env step."""
+        return gamma ** (1 / (self.wiring.network.substeps * self.turns_per_atomic_step))
+
+    def state(self) -> np.ndarray:
+        """The observation, the outputs of the step before and the clock: what a central critic needs."""
+        return _padded(self.stepper.state()[0])
+
+    def render(self) -> Any:
+        return self.env.render()
+
+    def close(self) -> None:
+        self.env.close()
+
+    def _begin(self, seed: int | None, options: dict[str, Any] | None) -> None:
+        if seed is not None:
+            # Not default_rng(seed), which is the env's own stream.
+            self.stepper.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
+        self.env_observation, self.env_info = self.env.reset(seed=seed, options=options)
+        self.stepper.restart()
+        self.stepper.observe_one(self.env_observation, self.env_info)
+        self.agents = list(self.possible_agents)
+
+    def _require_episode(self) -> None:
+        if not self.agents:
+            raise CoagentError("step() was called outside an episode. Call reset() first.")
+
+    def _local_state(self, node: Node) -> np.ndarray:
+        return _padded(self.stepper.inputs(node)[0])
+
+    def _info(self, agent: str, asked: bool) -> dict[str, Any]:
+        node, unit = self.seats[agent]
+        info: dict[str, Any] = {"executes": asked and bool(self.stepper.executed[node.name][0, unit])}
+        if self.wiring.blueprints[node.policy].mask_width:
+            info["action_mask"] = self.stepper.board[0, self.wiring.places[MASK]].astype(np.int8)
+        return info
+
+    def _commit(self, node: Node, answers: Mapping[str, Any]) -> None:
+        """Takes the answers of the units that execute. The others may be missing, or anything."""
+        raw = self.stepper.held[node.name].copy()
+        for unit in self.stepper.executed[node.name][0].nonzero()[0]:
+            agent = self.members[node.name][unit]
+            with located(label=f"agent {agent!r}"):
+                if answers.get(agent) is None:
+                    raise CoagentError("it executes, but gave no action.")
+                raw[0, unit] = node.output.raw(answers[agent], "the action")
+        self.stepper.commit(node, raw)
+
+    def _end_atomic_step(self) -> tuple[float, bool, bool]:
+        """Moves the env if that is due. Returns the shared reward, terminated and truncated."""
+        stepper, terminated, truncated = self.stepper, False, False
+        self.last_board, self.env_reward = stepper.board[0].copy(), 0.0
+        cost = float(stepper.cost()[0])
+        stepper.advance()
+        if stepper.step[0] % self.wiring.network.substeps == 0:
+            self.env_action = pick(self.wiring.action_space, stepper.action(), 0)
+            self.env_observation, reward, terminated, truncated, self.env_info = self.env.step(self.env_action)
+            self.env_reward = float(np.asarray(reward).item())
+            require_finite_reward(self.env_reward)
+            stepper.observe_one(self.env_observation, self.env_info)
+        return self.env_reward - cost, bool(terminated), bool(truncated and not terminated)

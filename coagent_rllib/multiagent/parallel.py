@@ -1,0 +1,51 @@
+"""A coagent network as a simultaneous-move PettingZoo env."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from coagent_rllib.multiagent.game import Game
+from coagent_rllib.network.network import Network
+
+
+class CoagentParallelEnv(Game, ParallelEnv):
+    def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
+        super().__init__(env, network)
+        self._layers = [[self.wiring.nodes[name] for name in layer] for layer in self.wiring.network.layers]
+        self.turns_per_atomic_step = len(self._layers)
+        self._layer = 0
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict, dict]:
+        self._begin(seed, options)
+        self._layer = 0
+        return self._ask(over=False)
+
+    def step(self, actions: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
+        self._require_episode()
+        for node in self._layers[self._layer]:
+            self._commit(node, actions)
+        self._layer = (self._layer + 1) % len(self._layers)
+        outcome = self._end_atomic_step() if self._layer == 0 else (0.0, False, False)
+        over = outcome[1] or outcome[2]
+        observations, infos = self._ask(over)
+        rewards, terminations, truncations = (dict.fromkeys(self.agents, part) for part in outcome)
+        if over:
+            self.agents = []
+        return observations, rewards, terminations, truncations, infos
+
+    def _ask(self, over: bool) -> tuple[dict[str, np.ndarray], dict[str, dict[str, Any]]]:
+        asked = [] if over else self._layers[self._layer]
+        for node in asked:
+            self.stepper.draw(node)
+        due = {node.name for node in asked}
+        observations = {agent: self._local_state(node) for agent, (node, _) in self.seats.items()}
+        return observations, {agent: self._info(agent, node.name in due) for agent, (node, _) in self.seats.items()}
+
+
+def parallel_env(env: gym.Env | str, network: Network | Mapping[str, Any]) -> CoagentParallelEnv:
+    """All agents answer at once, on one sub-step for each layer of same-step inputs. An answer
+    counts only where `info["executes"]` is true."""
+    return CoagentParallelEnv(env, network)
