@@ -1,6 +1,8 @@
 """What a sampler hands to the learner."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +41,17 @@ class Rollout:
             terminated=np.zeros(shape, bool),
             final=np.zeros((0, wiring.width), np.float32),
         )
+
+    @classmethod
+    def chain(cls, parts: Sequence["Rollout"]) -> "Rollout":
+        """Joins rollouts of equally many envs along time. Each ends its own episodes, so no credit crosses."""
+
+        def join(items: list[Any]) -> Any:
+            if isinstance(items[0], dict):
+                return {name: np.concatenate([item[name] for item in items]) for name in items[0]}
+            return np.concatenate(items) if isinstance(items[0], np.ndarray) else items[0]
+
+        return cls(**{key: join([vars(part)[key] for part in parts]) for key in vars(parts[0])})
 
     def resize(self, length: int) -> None:
         """Cuts the time axis, or extends it with invalid steps."""

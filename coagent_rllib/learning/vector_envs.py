@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
 from coagent_rllib.errors import CoagentError
+from coagent_rllib.multiagent.registry import make_env
 from coagent_rllib.network.spaces import pick, stack
 
 NATIVE = "vector_entry_point"
@@ -29,9 +30,9 @@ def make_vector_env(env_id: str, settings: Mapping[str, Any], size: int, mode: s
         native = {**settings, "max_episode_steps": 2**31 - 1} if limit == -1 else settings
         try:
             return gym.make_vec(env_id, size, NATIVE, **native)
-        except TypeError:
-            pass
-    return vectorise([partial(gym.make, env_id, **settings)] * size, mode)
+        except (TypeError, ValueError):
+            pass  # the single env takes other arguments, or will say what is wrong
+    return vectorise([partial(make_env, env_id, settings)] * size, mode)
 
 
 class Episodes:

@@ -1,0 +1,138 @@
+"""The Algorithms: sample, update, and send the weights back."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ray
+from ray.rllib.algorithms.ppo import PPO
+from ray.rllib.core import COMPONENT_LEARNER, COMPONENT_RL_MODULE
+from ray.rllib.utils import metrics as keys
+
+from coagent_rllib.errors import CoagentError
+from coagent_rllib.learning.policy import CoagentPolicy
+from coagent_rllib.rllib.checks import needs_turns
+from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
+from coagent_rllib.rllib.runners import episode_metrics
+from coagent_rllib.rllib.samples import packed
+
+logger = logging.getLogger("coagent_rllib")
+_RECENT = "recent_episodes"
+
+
+def _sample(runner: Any) -> Any:
+    try:
+        return packed(runner.sample()), runner.get_metrics()
+    except CoagentError as error:  # raised in a remote runner, it would only make RLlib restart that runner
+        return error
+
+
+class CoagentPPO(PPO):
+    @classmethod
+    def get_default_config(cls) -> CoagentPPOConfig:
+        return CoagentPPOConfig()
+
+    def setup(self, config: Any) -> None:
+        if self.config.sampler == "auto" and (reason := needs_turns(self.config)):
+            logger.warning("Using the slower 'turns' sampler, because only RLlib's own runner serves %s.", reason)
+        self._recent = np.zeros((0, 2))  # return and length of the last episodes to finish
+        self.finished_episodes = np.zeros((0, 2))  # the same, for all of the last iteration's
+        super().setup(config)
+
+    def step(self) -> dict[str, Any]:
+        self.finished_episodes = np.zeros((0, 2))
+        results = super().step()
+        # RLlib averages the runners' means and forgets them each iteration. Stop rules need a true window.
+        window = np.concatenate([self._recent, self.finished_episodes])
+        self._recent = window[-self.config.metrics_num_episodes_for_smoothing :]
+        shown = self._recent if len(self._recent) else np.full((1, 2), np.nan)
+        results.setdefault(keys.ENV_RUNNER_RESULTS, {}).update(episode_metrics(shown))
+        return results
+
+    def training_step(self) -> None:
+        with self.metrics.log_time((keys.TIMERS, keys.ENV_RUNNER_SAMPLING_TIMER)):
+            samples = self._collect()
+        if not samples:
+            return
+        with self.metrics.log_time((keys.TIMERS, keys.LEARNER_UPDATE_TIMER)):
+            self.metrics.aggregate(self._learn(samples), key=keys.LEARNER_RESULTS)
+        with self.metrics.log_time((keys.TIMERS, keys.SYNCH_WORKER_WEIGHTS_TIMER)):
+            self._send_weights()
+
+    def _collect(self) -> list[Any]:
+        group, samples, env_steps = self.env_runner_group, [], 0
+        while env_steps < self.config.total_train_batch_size:
+            if group.num_remote_env_runners():
+                timeout = self.config.sample_timeout_s
+                replies = group.foreach_env_runner(_sample, local_env_runner=False, timeout_seconds=timeout)
+            else:
+                replies = [_sample(group.local_env_runner)]
+            if not replies:  # RLlib restores lost runners before the next step
+                logger.warning("No runner answered. If the env is slow, raise sample_timeout_s.")
+                break
+            for reply in replies:
+                if isinstance(reply, CoagentError):
+                    raise reply
+                samples += reply[0]
+                rollouts = [getattr(part, "rollout", part) for part in reply[0]]
+                env_steps += sum(rollout.env_steps() for rollout in rollouts)
+                self.finished_episodes = np.concatenate([self.finished_episodes, *(r.episodes for r in rollouts)])
+            self.metrics.aggregate([metrics for _, metrics in replies], key=keys.ENV_RUNNER_RESULTS)
+        return samples
+
+    def _learn(self, samples: Sequence[Any]) -> list[Any]:
+        sampled = self.metrics.peek((keys.ENV_RUNNER_RESULTS, keys.NUM_ENV_STEPS_SAMPLED_LIFETIME))
+        settings = {key: self.config[key] for key in ("num_epochs", "minibatch_size", "shuffle_batch_per_epoch")}
+        settings["timesteps"] = {keys.NUM_ENV_STEPS_SAMPLED_LIFETIME: sampled}
+        if self.learner_group.is_local:
+            return self.learner_group.update(episodes=samples, **settings)
+        # Each learner gets the whole batch, so that credit and minibatches do not depend on their number.
+        shared = ray.put(samples)
+        results = self.learner_group.foreach_learner(
+            lambda learner: learner.update(episodes=ray.get(shared), **settings)
+        )
+        for result in results:
+            if not result.ok:
+                raise result.get()
+        return [result.get() for result in results]
+
+    def _send_weights(self) -> None:
+        group = self.env_runner_group
+        state = self.learner_group.get_state(f"{COMPONENT_LEARNER}/{COMPONENT_RL_MODULE}", inference_only=True)
+        weights = {COMPONENT_RL_MODULE: state[COMPONENT_LEARNER][COMPONENT_RL_MODULE]}
+        group.local_env_runner.set_state(weights)
+        if group.num_remote_env_runners():
+            # Awaited, unlike RLlib's sync: the learner scores a batch by its own present weights.
+            shared = ray.put(weights)
+            group.foreach_env_runner(lambda runner: runner.set_state(ray.get(shared)), local_env_runner=False)
+
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return {**super().get_state(*args, **kwargs), _RECENT: self._recent.tolist()}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self._recent = np.reshape(state.get(_RECENT, self._recent), (-1, 2))
+
+    def restore_from_path(self, path: Any, *args: Any, **kwargs: Any) -> None:
+        super().restore_from_path(_absolute(path), *args, **kwargs)
+        self._send_weights()
+
+    def save_to_path(self, path: Any = None, **kwargs: Any) -> str:
+        """A checkpoint on a local disk also holds a policy, which opens without Ray."""
+        saved = super().save_to_path(_absolute(path), **kwargs)
+        if kwargs.get("filesystem") is None and Path(saved).is_dir():
+            CoagentPolicy.from_algorithm(self).save(Path(saved) / "policy")
+        return saved
+
+
+def _absolute(path: Any) -> Any:
+    """RLlib reads a relative path as a broken URI."""
+    return path if path is None or "://" in str(path) else Path(path).absolute()
+
+
+class CoagentPG(CoagentPPO):
+    @classmethod
+    def get_default_config(cls) -> CoagentPGConfig:
+        return CoagentPGConfig()

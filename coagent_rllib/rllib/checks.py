@@ -1,0 +1,169 @@
+"""Every RLlib setting is honoured, or refused here with the way out."""
+
+import dataclasses
+from typing import Any
+
+from ray.rllib.algorithms.ppo import PPOConfig
+from ray.rllib.callbacks.callbacks import RLlibCallback
+from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
+from ray.rllib.utils import force_list
+
+from coagent_rllib.errors import CoagentError, brief, located, suggest
+from coagent_rllib.learning.models import ModelOptions
+from coagent_rllib.network import values
+from coagent_rllib.network.model import Model
+from coagent_rllib.network.network import Network
+from coagent_rllib.rllib.modules import CRITIC
+
+_OLD_STACK = "Only RLlib's old API stack reads it. Remove it."
+_MEMORY = "Give the network memory instead, with an input such as 'NAME@prev' or architectures.recurrent_memory."
+_UNSERVED = {
+    "framework_str": "Coagents run on torch.",
+    "enable_rl_module_and_learner": "Coagents need RLlib's new API stack. Remove the call to api_stack().",
+    "enable_env_runner_and_connector_v2": "Coagents need RLlib's new API stack. Remove the call to api_stack().",
+    "model": f"Set each coagent's 'model' in the network. For use_lstm: {_MEMORY}",
+    "_rl_module_spec": "Give your RLModule as a coagent's 'model' in the network.",
+    "observation_filter": "Use normalize_observations.",
+    "observation_space": "The spaces are read from the env.",
+    "action_space": "The spaces are read from the env.",
+    "action_mask_key": "Set the network's action_mask, and put the mask in info['action_mask'].",
+    "count_steps_by": "Batches are counted in the wrapped env's steps.",
+    "use_critic": "Use critic='none'.",
+    "use_gae": "Use lambda_=1.",
+    "num_gpus": "Use num_gpus_per_learner.",
+    "render_env": "Render with 'coagent evaluate --video', or in a callback.",
+    "input_": "Coagents learn on-policy.",
+    "output": "RLlib cannot record multi-agent episodes.",
+    "create_local_env_runner": "The local runner holds the state that checkpoints save.",
+    "torch_skip_nan_gradients": "A loss that is not finite stops the run.",
+    "torch_ddp_kwargs": "Learners add their gradients without DistributedDataParallel.",
+    "_torch_lr_scheduler_classes": "Give lr a schedule: [[env steps, value], ...].",
+    **dict.fromkeys(
+        ("torch_compile_learner", "torch_compile_worker", "_torch_grad_scaler_class", "never_skip_update"),
+        "The coagent learner has its own update loop. Remove it.",
+    ),
+    **dict.fromkeys(
+        ("num_aggregator_actors_per_learner", "use_env_runner_state_server"),
+        "It serves asynchronous algorithms, and coagents learn on-policy. Remove it.",
+    ),
+    **dict.fromkeys(
+        (f"add_default_connectors_to_{part}_pipeline" for part in ("env_to_module", "module_to_env", "learner")),
+        "Your own connectors run beside the default ones. Remove it.",
+    ),
+    **dict.fromkeys(
+        (
+            *("compress_observations", "remote_worker_envs", "remote_env_batch_wait_ms", "preprocessor_pref"),
+            *("sample_collector", "observation_fn", "_fake_gpus", "fake_sampler", "policy_map_capacity"),
+            *("policy_states_are_swappable", "sampler_perf_stats_ema_coef", "keep_per_episode_custom_metrics"),
+            *("export_native_model_files", "checkpoint_trainable_policies_only", "eager_tracing"),
+        ),
+        _OLD_STACK,
+    ),
+}
+_ANY_MODULE = ("lr", "grad_clip", "grad_clip_by", "log_gradients", "optimizer")
+_CLIPPED_ONLY = ("clip_param", "use_kl_loss", "kl_coeff", "kl_target")
+_EPISODE_HOOKS = ("on_episode_created", "on_episode_start", "on_episode_step", "on_episode_end", "on_sample_end")
+
+
+def refuse(key: str, value: Any, reason: str) -> CoagentError:
+    return CoagentError(f"{key.strip('_')} = {brief(value)} cannot be served. {reason}", (key,))
+
+
+def check_served(config: Any) -> None:
+    stock = PPOConfig()
+    for key, reason in _UNSERVED.items():
+        if getattr(config, key) != getattr(stock, key):
+            raise refuse(key, getattr(config, key), reason)
+    if not config.explore and not config.in_evaluation:
+        raise refuse("explore", False, "A policy gradient needs sampled outputs. Set it in evaluation_config.")
+    if config.plain_gradient:
+        fresh = type(config)()
+        for key in (*_CLIPPED_ONLY, "num_epochs", "minibatch_size"):
+            if getattr(config, key) != getattr(fresh, key):
+                raise refuse(key, getattr(config, key), "PG takes one plain gradient step on each batch. Use PPO.")
+
+
+def check_learning(config: Any, network: Network, has_critic: bool) -> None:
+    """What holds for a config that was wired by hand, too."""
+    if not has_critic and config.batch_mode != "complete_episodes":
+        raise refuse(
+            "critic", "none", "Nothing can stand in for the rest of a cut episode. Set batch_mode to complete_episodes."
+        )
+    if not has_critic and config.lambda_ != 1:
+        raise refuse("lambda_", config.lambda_, "It needs a critic. Set it to 1.")
+    if config.num_learners > 1 and not hasattr(config, "network"):
+        raise refuse(
+            "num_learners", config.num_learners, "PPO would cut episodes between learners. Use with_coagents()."
+        )
+    if "discount_weighting" in config.learner_config_dict and hasattr(config, "network"):
+        raise refuse("learner_config_dict", config.learner_config_dict, "Use .coagents(discount_weighting=...).")
+    policies = dict.fromkeys(network.policies)
+    if not callable(config.policies_to_train):
+        for name in config.policies_to_train or ():
+            if name not in policies:
+                raise CoagentError(
+                    f"policies_to_train names no policy: {brief(name)}. {suggest(name, policies)}",
+                    ("policies_to_train",),
+                )
+    for name, overrides in config.algorithm_config_overrides_per_module.items():
+        with located("algorithm_config_overrides_per_module", str(name), label=f"the overrides of {brief(name)}"):
+            if name not in policies and not (name == CRITIC and has_critic):
+                raise CoagentError(f"there is no such policy. {suggest(name, [*policies, *[CRITIC] * has_critic])}")
+            _check_overrides(overrides, name == CRITIC, getattr(config, "plain_gradient", False))
+
+
+def _check_overrides(overrides: Any, critic: bool, plain: bool) -> None:
+    own = ("vf_loss_coeff", "vf_clip_param") if critic else ("entropy_coeff", *(() if plain else _CLIPPED_ONLY))
+    for key in values.mapping(overrides, "it"):
+        if key == "gamma":
+            raise CoagentError("gamma cannot differ by module: the theorem needs one γ. Set it for all.", (key,))
+        if key not in (*_ANY_MODULE, *own):
+            raise CoagentError(
+                f"{brief(key)} cannot be set for this module. {suggest(key, (*_ANY_MODULE, *own))}", (key,)
+            )
+
+
+def model_options(config: Any) -> ModelOptions:
+    """An existing pipeline's `fcnet_hiddens` and `fcnet_activation` hold for every MLP that names none."""
+    given = config._model_config
+    defaults = dataclasses.asdict(DefaultModelConfig())
+    with located("model_config"):
+        given = values.mapping(
+            dataclasses.asdict(given) if dataclasses.is_dataclass(given) else given, "model_config", defaults
+        )
+        already_so = {"vf_share_layers": False, "free_log_std": True}
+        for key, value in given.items():
+            if key not in ("fcnet_hiddens", "fcnet_activation") and value not in (
+                defaults[key],
+                already_so.get(key, defaults[key]),
+            ):
+                raise refuse(
+                    key,
+                    value,
+                    _MEMORY
+                    if "lstm" in key or key == "max_seq_len"
+                    else "Give a coagent your own module as its 'model'.",
+                )
+        stock = ModelOptions()
+        model = Model.read(
+            {
+                "hidden": given.get("fcnet_hiddens", stock.hidden),
+                "activation": given.get("fcnet_activation", stock.activation),
+            }
+        )
+    return ModelOptions(model.hidden or (), str(model.activation), config.normalize_observations)
+
+
+def needs_turns(config: Any) -> str | None:
+    """The setting, if any, that only RLlib's own runner serves."""
+    for kind in ("env_to_module", "module_to_env", "learner"):
+        if getattr(config, f"_{kind}_connector") is not None:
+            return f"{kind}_connector"
+    for hook in _EPISODE_HOOKS:
+        if getattr(config, f"callbacks_{hook}") is not None:
+            return f"the {hook} callback"
+        for kind in force_list(config.callbacks_class):
+            kind = kind if isinstance(kind, type) else type(kind())
+            if getattr(kind, hook) is not getattr(RLlibCallback, hook):
+                return f"{kind.__name__}.{hook}"
+    return "restart_failed_sub_environments" if config.restart_failed_sub_environments else None

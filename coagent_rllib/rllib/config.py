@@ -1,0 +1,160 @@
+"""The configs, and `with_coagents`."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+from gymnasium import VectorizeMode
+from ray.rllib.algorithms.ppo import PPO, PPOConfig
+from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.policy.policy import PolicySpec
+from ray.rllib.utils.from_config import NotProvided
+
+from coagent_rllib.architectures import resolve
+from coagent_rllib.errors import CoagentError, located
+from coagent_rllib.learning.critics import CRITICS
+from coagent_rllib.learning.vector_envs import NATIVE
+from coagent_rllib.network import values
+from coagent_rllib.network.network import Network
+from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.rllib import checks
+from coagent_rllib.rllib.learner import CoagentLearner
+from coagent_rllib.rllib.mapping import PolicyMapping
+from coagent_rllib.rllib.modules import build_spec, read_critic_model
+from coagent_rllib.rllib.runners import WRAPPED_SPACES
+from coagent_rllib.rllib.turns_runner import TurnsRunner
+from coagent_rllib.rllib.vector_runner import VectorRunner
+
+
+class CoagentPPOConfig(PPOConfig):
+    """PPO for a coagent network. docs/rllib.md lists the defaults that differ from `PPOConfig`'s."""
+
+    plain_gradient = False
+    _algorithm = "CoagentPPO"
+
+    def __init__(self, algo_class: Any = None) -> None:
+        from coagent_rllib.rllib import algorithm  # which imports this module
+
+        super().__init__(algo_class or getattr(algorithm, self._algorithm))
+        self.network: Any = None
+        self.sampler = "auto"
+        self.critic = "shared"
+        self.critic_model: Any = "mlp"
+        self.discount_weighting = False
+        self.normalize_observations = False
+
+        self.num_env_runners = 0
+        self.num_envs_per_env_runner = 16
+        self.gym_env_vectorize_mode = NATIVE
+        self.train_batch_size = 2048
+        self.minibatch_size: int | None = 256
+        self.num_epochs = 6
+        self.lr = 1e-3
+        self.lambda_ = 0.95
+        self.clip_param = 0.2
+        self.use_kl_loss = False
+        self.vf_clip_param = math.inf
+
+    def coagents(
+        self,
+        *,
+        network: Network | Mapping[str, Any] = NotProvided,
+        sampler: str = NotProvided,
+        critic: str = NotProvided,
+        critic_model: Any = NotProvided,
+        discount_weighting: bool = NotProvided,
+        normalize_observations: bool = NotProvided,
+    ) -> Self:
+        """Sets the network and how it learns. Values are checked at build time, so they may be Tune search spaces."""
+        for key, value in list(locals().items()):
+            if key != "self" and value is not NotProvided:
+                setattr(self, key, value)
+        return self
+
+    def validate(self) -> None:
+        if self.network is None:
+            raise CoagentError("the config has no network. Set one with config.coagents(network=...).")
+        with located("network"):
+            network = resolve(self.network)
+        checks.check_served(self)
+        checks.check_learning(self, network, values.choice(self.critic, "critic", CRITICS) != "none")
+        checks.model_options(self)
+        read_critic_model(self.critic_model)
+        self._check_own_parts()
+        runner = self._runner()
+        # Derived here, and not in `coagents()`, because Tune sets attributes directly.
+        if not self._is_frozen:
+            self.discount_weighting = values.flag(self.discount_weighting, "discount_weighting")
+            self.normalize_observations = values.flag(self.normalize_observations, "normalize_observations")
+            self.policies = {name: PolicySpec() for name in network.policies}
+            self.policy_mapping_fn = PolicyMapping(network)
+            self.env_runner_cls = runner
+            self._per_module_overrides = {}
+        super().validate()
+
+    def _check_own_parts(self) -> None:
+        if not isinstance(self.policy_mapping_fn, PolicyMapping) and set(self.policies) != {DEFAULT_MODULE_ID}:
+            raise checks.refuse("policies", list(self.policies), "The network's 'policy' keys are the mapping.")
+        if self.env_runner_cls not in (None, VectorRunner, TurnsRunner):
+            raise checks.refuse("env_runner_cls", self.env_runner_cls, "Choose a runner with sampler=.")
+        if not issubclass(self.learner_class, CoagentLearner):
+            raise checks.refuse("learner_class", self.learner_class, "Derive it from CoagentLearner.")
+
+    def _runner(self) -> type:
+        sampler, reason = values.choice(self.sampler, "sampler", ("auto", "vector", "turns")), checks.needs_turns(self)
+        if sampler == "vector" and reason:
+            raise checks.refuse("sampler", sampler, f"Only RLlib's runner serves {reason}. Use 'auto' or 'turns'.")
+        if sampler != "turns" and not reason:
+            return VectorRunner
+        if VectorizeMode(self.gym_env_vectorize_mode) == VectorizeMode.ASYNC:
+            raise checks.refuse("gym_env_vectorize_mode", "async", "The turns sampler steps its envs in turn.")
+        return TurnsRunner
+
+    def get_default_learner_class(self) -> type:
+        return CoagentLearner
+
+    def get_multi_rl_module_spec(self, *, spaces: Any = None, inference_only: bool = False, **kwargs: Any) -> Any:
+        with located("network"):
+            wiring = Wiring(resolve(self.network), *spaces[WRAPPED_SPACES])
+        if not self.normalize_actions and not all(output.sizes for output in wiring.actions.outputs.values()):
+            raise checks.refuse(
+                "normalize_actions", False, "A Gaussian output is always scaled to its Box and clipped."
+            )
+        return build_spec(
+            wiring, checks.model_options(self), "none" if inference_only else self.critic, self.critic_model
+        )
+
+
+class CoagentPGConfig(CoagentPPOConfig):
+    """The theorem's own update: whole episodes, γ^t, and one plain gradient step, with the critic as a baseline."""
+
+    plain_gradient = True
+    _algorithm = "CoagentPG"
+
+    def __init__(self, algo_class: Any = None) -> None:
+        super().__init__(algo_class)
+        self.discount_weighting = True
+        self.batch_mode = "complete_episodes"
+        self.lambda_ = 1.0
+        self.num_epochs, self.minibatch_size = 1, None
+        self.lr = 5e-3
+
+
+def with_coagents(config: PPOConfig, network: Network | Mapping[str, Any], **options: Any) -> CoagentPPOConfig:
+    """A copy of a PPO config that trains `network`. `options` are those of `CoagentPPOConfig.coagents`."""
+    if isinstance(config, CoagentPPOConfig):
+        return config.copy(copy_frozen=False).coagents(network=network, **options)
+    if not isinstance(config, PPOConfig) or config.algo_class is not PPO:
+        raise CoagentError(
+            f"with_coagents needs a PPOConfig for RLlib's own PPO, but got a {type(config).__name__}. "
+            "Start from CoagentPPOConfig or CoagentPGConfig."
+        )
+    result, stock = CoagentPPOConfig(), PPOConfig()
+    kept = {key: value for key, value in vars(config.copy(copy_frozen=False)).items() if key != "algo_class"}
+    for key in ("vf_clip_param", "gym_env_vectorize_mode"):  # RLlib's defaults stall the critic and slow the envs
+        if kept[key] == getattr(stock, key):
+            del kept[key]
+    vars(result).update(kept)
+    if isinstance(result.evaluation_config, PPOConfig):
+        result.evaluation_config = with_coagents(result.evaluation_config, network, **options)
+    return result.coagents(network=network, **options)

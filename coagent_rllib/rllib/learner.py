@@ -1,0 +1,207 @@
+"""The learner: rollouts to credit to each policy's loss."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from ray.rllib.core import ALL_MODULES
+from ray.rllib.core.learner.torch.torch_learner import TorchLearner
+from ray.rllib.utils import metrics as keys
+from ray.rllib.utils.schedules.scheduler import Scheduler
+
+from coagent_rllib.errors import CoagentError, NonFiniteError
+from coagent_rllib.learning.batch import Batch, CreditOptions, build_batch
+from coagent_rllib.learning.epochs import run_epochs
+from coagent_rllib.learning.losses import Loss, Objective, PolicyLoss, ValueLoss
+from coagent_rllib.learning.optimizers import make_optimizer
+from coagent_rllib.learning.threads import limited_threads
+from coagent_rllib.rllib import replicas
+from coagent_rllib.rllib.checks import check_learning
+from coagent_rllib.rllib.modules import CRITIC
+from coagent_rllib.rllib.samples import rollouts_of
+
+_STATE, _STATE_VERSION = "coagents", 1
+_UNUSED_HOOKS = (
+    "compute_losses",
+    "compute_loss_for_module",
+    "compute_gradients",
+    "postprocess_gradients",
+    "apply_gradients",
+)
+
+
+class CoagentLearner(TorchLearner):
+    """Optimisers, schedules, gradient clipping and per-module overrides are RLlib's own."""
+
+    def build(self) -> None:
+        for hook in _UNUSED_HOOKS:
+            if getattr(type(self), hook) is not getattr(CoagentLearner, hook):
+                raise CoagentError(
+                    f"{type(self).__name__} overrides {hook}, which CoagentLearner never calls. Override "
+                    "configure_optimizers_for_module, or before_ or after_gradient_based_update."
+                )
+        self.config.add_default_connectors_to_learner_pipeline = False  # only the user's remain
+        super().build()
+        if "wiring" not in (self.module.model_config or {}):
+            raise CoagentError("CoagentLearner needs config.rl_module(rl_module_spec=module_spec(env)).")
+        self.wiring = self.module.model_config["wiring"]
+        self.models = {name: self.module[name].model for name in self.wiring.blueprints}
+        self.critic = self.module[CRITIC].critic if CRITIC in self.module else None
+        check_learning(self.config, self.wiring.network, has_critic=self.critic is not None)
+        # A plain PPOConfig has neither setting.
+        self._plain = getattr(self.config, "plain_gradient", False)
+        weighting = self.config.learner_config_dict.get("discount_weighting", False)
+        self._weighting = getattr(self.config, "discount_weighting", weighting)
+        self._settings = {name: self.config.get_config_for_module(name) for name in self.module.keys()}  # noqa: SIM118
+        self._entropy = {name: Scheduler(self._settings[name].entropy_coeff) for name in self.models}
+        self.kl_coefficients = {name: self._settings[name].kl_coeff for name in self.models}
+        self._env_steps = 0
+
+    def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
+        if parameters := self.get_parameters(self.module[module_id]):
+            optimizer = make_optimizer(parameters, config.optimizer)
+            self.register_optimizer(
+                module_id=module_id, optimizer=optimizer, params=parameters, lr_or_lr_schedule=config.lr
+            )
+
+    def compute_loss_for_module(self, **kwargs: Any) -> Any:
+        raise CoagentError("CoagentLearner computes its losses in update(), from whole rollouts.")
+
+    def update(
+        self,
+        *,
+        episodes: Sequence[Any] | None = None,
+        training_data: Any = None,
+        timesteps: Mapping[str, Any] | None = None,
+        num_epochs: int = 1,
+        minibatch_size: int | None = None,
+        shuffle_batch_per_epoch: bool = False,
+        **kwargs: Any,
+    ) -> dict[str, Any]:
+        """`episodes` is what the runners returned. Every learner gets all of it."""
+        connectors = None
+        if self._learner_connector.connectors:
+            connectors = partial(self._learner_connector, rl_module=self.module, metrics=self.metrics)
+        rollouts = rollouts_of(training_data.episodes if episodes is None else episodes, self.wiring, connectors)
+        if not rollouts:
+            return self.metrics.reduce()
+        config, timesteps = self.config, timesteps or {}
+        self._weights_seq_no += 1
+        self.before_gradient_based_update(timesteps=timesteps)
+        cores = config.num_cpus_per_learner if config.num_learners else config.num_cpus_for_main_process
+        with limited_threads(1 if cores == "auto" else cores):
+            options = CreditOptions(config.gamma, config.lambda_, self._weighting, not self._plain, config.clip_rewards)
+            batch = build_batch(rollouts, self.wiring, self.critic, options)
+            minibatches = max(1, round(batch.env_steps / minibatch_size)) if minibatch_size else 1
+            losses = self._losses(batch, minibatches)
+            shuffle = np.random.default_rng([config.seed or 0, self._weights_seq_no])  # alike on all learners
+            run_epochs(
+                losses,
+                self._step,
+                steps=batch.steps,
+                epochs=num_epochs,
+                minibatches=minibatches,
+                rng=shuffle if shuffle_batch_per_epoch else None,
+                device=self._device,
+                rank=replicas.rank(config),
+                learners=max(1, config.num_learners),
+            )
+            self._report(batch, losses)
+        self._env_steps = timesteps.get(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, 0)
+        self.after_gradient_based_update(timesteps=timesteps)
+        return self.metrics.reduce()
+
+    def _losses(self, batch: Batch, minibatches: int) -> list[tuple[str, Loss]]:
+        # Over whole episodes the plain gradient is a mean over episodes: the theorem's, in scale too.
+        by_episode = self._plain and self.config.batch_mode == "complete_episodes"
+        denominator = (batch.episodes if by_episode else max(1, batch.env_steps)) / minibatches
+        losses: list[tuple[str, Loss]] = []
+        for name, rows in batch.policies.items():
+            settings = self._settings[name]
+            if len(rows.time) and self.should_module_be_updated(name) and settings.lr != 0:
+                objective = Objective(
+                    clip=None if self._plain else settings.clip_param,
+                    entropy=float(self._entropy[name].update(self._env_steps)),
+                    kl=self.kl_coefficients[name] if settings.use_kl_loss else 0.0,
+                )
+                losses.append((name, PolicyLoss(self.models[name], rows, objective, denominator)))
+        for name, rows in batch.critics.items():
+            settings, head = self._settings[CRITIC], self.critic.by_policy[name]
+            if len(rows.time) and settings.lr != 0:
+                losses.append(
+                    (CRITIC, ValueLoss(head, rows, settings.vf_loss_coeff, settings.vf_clip_param, minibatches))
+                )
+        return losses
+
+    def _step(self, modules: list[str]) -> None:
+        """Steps only modules with rows in the minibatch: momentum must not move the others."""
+        optimizers = {name: [optimizer for _, optimizer in self.get_optimizers_for_module(name)] for name in modules}
+        parameters = {name: [p for o in own for p in self._optimizer_parameters[o]] for name, own in optimizers.items()}
+        if self.distributed:
+            replicas.add_gradients([parameter for own in parameters.values() for parameter in own])
+        for name in modules:
+            settings = self._settings[name]
+            gradients = {parameter: parameter.grad for parameter in parameters[name]}
+            gradients = self.postprocess_gradients_for_module(
+                module_id=name, config=settings, module_gradients_dict=gradients
+            )
+            for parameter, gradient in gradients.items():
+                parameter.grad = gradient
+            for optimizer in optimizers[name]:
+                optimizer.step()
+            for parameter in parameters[name]:
+                parameter.grad = None
+
+    def _report(self, batch: Batch, losses: list[tuple[str, Loss]]) -> None:
+        counts = replicas.rank(self.config) == 0  # all learners see the same batch, and RLlib adds their counts
+        for name, loss in losses:
+            report, settings = loss.report(), self._settings[name]
+            if not math.isfinite(report["total_loss"]):
+                raise NonFiniteError(f"the loss of {name!r} is not finite. Lower its lr, or set grad_clip.")
+            if name != CRITIC:
+                executions = counts * int(np.count_nonzero(batch.policies[name].executed))
+                self.metrics.log_value((name, keys.NUM_MODULE_STEPS_TRAINED), executions, reduce="sum")
+                report["curr_entropy_coeff"] = float(self._entropy[name].get_current_value())
+                if settings.use_kl_loss:
+                    ratio = report["mean_kl_loss"] / settings.kl_target
+                    self.kl_coefficients[name] *= 1.5 if ratio > 2 else 0.5 if ratio < 0.5 else 1  # RLlib's rule
+                    report["curr_kl_coeff"] = self.kl_coefficients[name]
+            for key, value in report.items():
+                self.metrics.log_value((name, key), value, reduce="mean")
+        env_steps = counts * batch.env_steps
+        self.metrics.log_value((ALL_MODULES, keys.NUM_ENV_STEPS_TRAINED), env_steps, reduce="sum")
+        self.metrics.log_value((ALL_MODULES, keys.NUM_ENV_STEPS_TRAINED_LIFETIME), env_steps, reduce="lifetime_sum")
+
+    def policy(self) -> tuple[Any, ...]:
+        """The arguments of a CoagentPolicy with a copy of the present weights."""
+        env = (
+            {"id": self.config.env, "config": dict(self.config.env_config)}
+            if isinstance(self.config.env, str)
+            else None
+        )
+        return self.wiring, {name: copy.deepcopy(model).cpu() for name, model in self.models.items()}, env
+
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        own = {"format_version": _STATE_VERSION, "kl": dict(self.kl_coefficients), "env_steps": self._env_steps}
+        return {**super().get_state(*args, **kwargs), _STATE: own}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        own = state.get(_STATE, {})
+        if own.get("format_version", 0) > _STATE_VERSION:
+            raise CoagentError("this checkpoint is from a newer release. Upgrade coagent-rllib.")
+        self._weights_seq_no = 0  # RLlib would skip weights that are older than the present ones
+        # What is trained, and how fast, is the present config's to say: PBT changes it on a restore.
+        super().set_state({key: value for key, value in state.items() if key != "should_module_be_updated"})
+        self.kl_coefficients.update(own.get("kl", {}))
+        self._env_steps = own.get("env_steps", self._env_steps)
+        for optimizer, schedule in self._optimizer_lr_schedules.items():
+            self._set_optimizer_lr(optimizer, schedule.update(self._env_steps))
+
+    def _make_modules_ddp_if_necessary(self) -> None:
+        # Not DistributedDataParallel, which hangs when one learner's share lacks a rare coagent.
+        if self.distributed:
+            replicas.copy_first(torch.nn.ModuleList(self.module.values()))

@@ -1,0 +1,109 @@
+"""One RLModule for each policy, and one for the critic."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from ray.rllib.core.columns import Columns
+from ray.rllib.core.rl_module.multi_rl_module import MultiRLModuleSpec
+from ray.rllib.core.rl_module.rl_module import RLModuleSpec
+from ray.rllib.core.rl_module.torch import TorchRLModule
+
+from coagent_rllib.errors import CoagentError, located
+from coagent_rllib.learning.critics import CRITICS, Critic
+from coagent_rllib.learning.models import ModelOptions, build_model
+from coagent_rllib.multiagent.game import features_space
+from coagent_rllib.network import values
+from coagent_rllib.network.model import Model
+from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.rllib.env import CoagentEnv, turn_space
+
+CRITIC = "_critic"  # no coagent's name can begin with an underscore
+
+
+class _Module(TorchRLModule):
+    # RLlib's own versions round float64 statistics, and let weights of another shape pass in part.
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, np.ndarray]:
+        return {key: tensor.cpu().numpy().copy() for key, tensor in self.state_dict().items()}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        if not state:
+            return
+        own = self.state_dict()
+        if {k: tuple(v.shape) for k, v in own.items()} != {k: tuple(v.shape) for k, v in state.items()}:
+            raise CoagentError(
+                f"the saved weights do not fit {self.model_config['name']!r}. "
+                "Restore with the network and the model settings that were saved."
+            )
+        for key, tensor in own.items():
+            tensor.copy_(torch.from_numpy(np.array(state[key])))
+
+
+class CoagentModule(_Module):
+    def setup(self) -> None:
+        settings = self.model_config
+        self.model = build_model(settings["name"], settings["blueprint"], settings["options"])
+        self.rng = np.random.default_rng(torch.randint(2**62, ()).item())
+
+    def _forward_train(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
+        inputs, blueprint = batch[Columns.OBS], self.model.blueprint
+        if inputs.shape[1:] != self.observation_space.shape:
+            raise CoagentError(
+                f"coagent {self.model_config['name']!r} reads {blueprint.width} features, but a connector gave it "
+                f"{tuple(inputs.shape[1:])}. Change an observation's shape with a Gymnasium wrapper on the env."
+            )
+        return {Columns.ACTION_DIST_INPUTS: self.model(inputs[:, : blueprint.width + blueprint.mask_width].float())}
+
+    def _forward_exploration(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
+        return self._act(batch, self.rng)
+
+    def _forward_inference(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
+        return self._act(batch, None)
+
+    @torch.no_grad()
+    def _act(self, batch: Mapping[str, Any], rng: np.random.Generator | None) -> dict[str, Any]:
+        scores = self._forward_train(batch)[Columns.ACTION_DIST_INPUTS].cpu().numpy()
+        raw = self.model.distribution.draw(scores, rng).reshape(len(scores), -1)
+        return {Columns.ACTIONS: torch.from_numpy(raw.astype(self.action_space.dtype))}
+
+
+class CriticModule(_Module):
+    def setup(self) -> None:
+        settings = self.model_config
+        self.critic = Critic(settings["wiring"], settings["kind"], settings["critic_model"], settings["options"])
+
+    def get_state(self, *args: Any, inference_only: bool = False, **kwargs: Any) -> dict[str, np.ndarray]:
+        return {} if inference_only else super().get_state()
+
+
+def read_critic_model(data: Any) -> Model:
+    with located("critic_model", label="critic_model"):
+        model = Model.read(data)
+        if model.kind not in ("mlp", "linear"):
+            raise CoagentError(f"it must be mlp or linear, but is {model.kind}.")
+    return model
+
+
+def build_spec(wiring: Wiring, options: ModelOptions, critic: str, critic_model: Any) -> MultiRLModuleSpec:
+    specs = {
+        name: RLModuleSpec(
+            CoagentModule,
+            features_space(blueprint.width + blueprint.mask_width),
+            turn_space(blueprint.output, blueprint.units),
+            model_config={"name": name, "blueprint": blueprint, "options": options},
+        )
+        for name, blueprint in wiring.blueprints.items()
+    }
+    if (kind := values.choice(critic, "critic", CRITICS)) != "none":
+        settings = {"wiring": wiring, "kind": kind, "critic_model": read_critic_model(critic_model)}
+        space = features_space(len(wiring.state_columns))
+        specs[CRITIC] = RLModuleSpec(
+            CriticModule, space, space, learner_only=True, model_config={"name": CRITIC, "options": options, **settings}
+        )
+    return MultiRLModuleSpec(rl_module_specs=specs, model_config={"wiring": wiring})
+
+
+def module_spec(env: CoagentEnv, *, critic: str = "shared", normalize_observations: bool = False) -> MultiRLModuleSpec:
+    """The modules of that env's network, for `config.rl_module(rl_module_spec=...)`."""
+    return build_spec(env.wiring, ModelOptions(normalize_observations=normalize_observations), critic, "mlp")
