@@ -1,12 +1,11 @@
 """What all the envs share: Gymnasium's contract, the vector form and rendering."""
 
+import coagent_envs  # noqa: F401
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from scipy import stats
-
-import coagent_envs  # noqa: F401
 
 GRID, ROOMS, MAZE = IDS = [f"coagent_envs/{name}-v0" for name in ("Gridworld", "FourRooms", "TMaze")]
 

@@ -5,7 +5,6 @@ import itertools
 import gymnasium as gym
 import numpy as np
 import pytest
-
 from coagent_envs import FourRooms, Gridworld, TMaze
 
 

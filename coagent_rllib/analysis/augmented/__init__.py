@@ -1,0 +1,1 @@
+"""The paper's augmented MDP: env state, held outputs and clock. It shares no code with the stepper."""

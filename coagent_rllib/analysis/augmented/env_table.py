@@ -1,0 +1,114 @@
+"""Reads the transition table `P` that Gymnasium's toy-text envs expose."""
+
+import inspect
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import Space, wrappers
+from scipy import sparse
+
+from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.network.spaces import assemble, categories, leaves, reach
+
+_ONLOOKERS = (
+    wrappers.TimeLimit,
+    wrappers.OrderEnforcing,
+    wrappers.PassiveEnvChecker,
+    wrappers.RecordEpisodeStatistics,
+    wrappers.RecordVideo,
+    wrappers.RenderCollection,
+    wrappers.HumanRendering,
+)
+
+
+class Numbering:
+    """Numbers the values of a categorical space in row-major order."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        found = [categories(leaf) for _, leaf in leaves(space)]
+        if any(part is None for part in found):
+            raise CoagentError(f"the exact solver cannot list the values of {brief(space)}. It needs discrete spaces.")
+        self.sizes, self.starts = (np.concatenate(column).tolist() for column in zip(*found, strict=True))
+        self.size: int = math.prod(self.sizes)
+
+    def components(self, numbers: np.ndarray) -> np.ndarray:
+        return np.stack(np.unravel_index(numbers, self.sizes), axis=1) + self.starts
+
+    def values(self, numbers: np.ndarray) -> Any:
+        """A batch, laid out as a vector env does it."""
+        parts = [leaf for _, leaf in leaves(self.space)]
+        edges = np.cumsum([math.prod(leaf.shape or ()) for leaf in parts])[:-1]
+        blocks = zip(np.split(self.components(numbers), edges, axis=1), parts, strict=True)
+        return assemble(self.space, (b.reshape(-1, *leaf.shape or ()).astype(leaf.dtype) for b, leaf in blocks))
+
+    def numbers(self, batch: Any, size: int) -> np.ndarray:
+        columns = [np.reshape(reach(batch, path), (size, -1)) for path, _ in leaves(self.space)]
+        try:
+            return np.ravel_multi_index(tuple((np.hstack(columns).astype(np.int64) - self.starts).T), self.sizes)
+        except ValueError:
+            raise CoagentError(f"the values {brief(batch)} do not all lie in {brief(self.space)}.") from None
+
+    def keys(self, table: Any) -> list[Any]:
+        """What indexes `table`: a Discrete's own values, else tuples of components or their numbers."""
+        if isinstance(self.space, gym.spaces.Discrete):
+            return list(range(self.starts[0], self.starts[0] + self.size))
+        if isinstance(table, Mapping) and isinstance(next(iter(table)), tuple):
+            return [tuple(row) for row in self.components(np.arange(self.size)).tolist()]
+        return list(range(self.size))
+
+
+@dataclass(frozen=True)
+class EnvTable:
+    """Row `state * actions + action` describes one move."""
+
+    onward: sparse.csr_array  # [row, next state]: the chance of getting there without the episode ending
+    reward: np.ndarray  # [row], the mean
+    may_end: np.ndarray  # [row]
+    start: np.ndarray  # [state]
+
+
+def require_table(env: gym.Env) -> None:
+    while isinstance(env, gym.Wrapper):
+        passes_on = type(env).step is gym.Wrapper.step and type(env).reset is gym.Wrapper.reset
+        if not (passes_on or type(env) in _ONLOOKERS):
+            raise CoagentError(
+                f"the wrapper {type(env).__name__} may change observations, actions or rewards, so the env's table "
+                "P no longer describes it. Give the exact solver the env without that wrapper."
+            )
+        env = env.env
+    for name in ("P", "initial_state_distrib"):
+        if inspect.getattr_static(env, name, None) is None:  # a lazy table is not built yet
+            raise CoagentError(
+                f"the exact solver needs the env's {name}, which {type(env).__name__} does not have. Use a "
+                "toy-text env, such as coagent_envs/Gridworld-v0 or FrozenLake-v1."
+            )
+
+
+def read_table(env: Any, states: Numbering, actions: Numbering) -> EnvTable:
+    try:
+        state_keys = states.keys(env.P)
+        action_keys = actions.keys(env.P[state_keys[0]])
+        number = {key: index for index, key in enumerate(state_keys)}
+        moves = (env.P[state][action] for state in state_keys for action in action_keys)
+        entries = [(row, p, number[after], r, end) for row, move in enumerate(moves) for p, after, r, end in move]
+        row, chance, after, reward, ends = np.array(entries, np.float64).T
+        start = np.asarray(env.initial_state_distrib, np.float64).reshape(states.size)
+    except (LookupError, TypeError, ValueError, StopIteration) as error:
+        raise CoagentError(
+            f"the env's table does not fit its spaces ({type(error).__name__}: {error}). P[state][action] must list "
+            "(probability, next state, reward, terminated), and initial_state_distrib one probability for each state."
+        ) from None
+    rows, row = states.size * actions.size, row.astype(np.intp)
+    totals = np.append(np.bincount(row, chance, rows), start.sum())
+    if not (np.allclose(totals, 1, atol=1e-6) and min(chance.min(), start.min()) >= 0 and np.isfinite(reward).all()):
+        raise CoagentError(
+            "the env's P and initial_state_distrib must hold probabilities that add up to 1, and finite rewards."
+        )
+    onward = sparse.csr_array((chance * (ends == 0), (row, after.astype(np.intp))), (rows, states.size))
+    onward.eliminate_zeros()
+    return EnvTable(onward, np.bincount(row, chance * reward, rows), np.bincount(row, chance * ends, rows) > 0, start)

@@ -1,0 +1,107 @@
+"""The chance that a coagent executes, and the finite clock that this needs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, executes, outputs
+from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.network import limits
+from coagent_rllib.network.network import about
+from coagent_rllib.network.rules import Chance, Every, Function, When
+from coagent_rllib.network.wiring import Node
+
+PROBED_STEPS = 2048  # every one of these; the later half must repeat
+FUNCTION_INPUTS = 20_000  # combinations of one function's inputs
+_FAR_STEPS = np.geomspace(PROBED_STEPS, 10**6, 128).astype(np.int64)  # spot checks
+_TOLERANCE = 1e-8
+_ROWS_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """A clock that counts `lead` atomic steps, and then goes round `period` more for ever."""
+
+    lead: int
+    period: int
+
+    def reading(self, step: np.ndarray) -> np.ndarray:
+        return np.where(step < self.lead, step, self.lead + (step - self.lead) % self.period)
+
+    @property
+    def clock(self) -> Variable:
+        return Variable("@clock", self.lead + self.period)
+
+
+def find_cycle(inputs: Inputs) -> Cycle:
+    """The shortest clock that tells all that the network's rules ask of the step count."""
+    lead, period = 0, inputs.wiring.network.substeps
+    for node in inputs.wiring.nodes.values():
+        rule = node.coagent.execute
+        with about(node.name):
+            own = Cycle(0, rule.every if isinstance(rule, Every) else 1)
+            own = _probe(node, inputs) if isinstance(rule, Function) else own
+        lead, period = max(lead, own.lead, int(node.coagent.execute_first)), math.lcm(period, own.period)
+    return Cycle(lead, period)
+
+
+def deciders(node: Node, unit: int, inputs: Inputs) -> list[Variable]:
+    """The variables, apart from the clock, on which a unit's execution depends."""
+    rule = node.coagent.execute
+    if isinstance(rule, When):
+        trigger = inputs.wiring.nodes[rule.when]
+        return [executes(trigger, unit % trigger.units), outputs(trigger)[unit % trigger.units]]
+    return inputs.variables(node) if isinstance(rule, Function) else []
+
+
+def execution_chance(node: Node, unit: int, inputs: Inputs, among: Combinations, clock: Variable) -> np.ndarray:
+    rule, step = node.coagent.execute, among[clock]
+    if isinstance(rule, Chance):
+        chance = np.full(among.size, rule.probability)
+    elif isinstance(rule, Every):
+        chance = 1.0 * (step % rule.every == rule.offset)
+    elif isinstance(rule, When):
+        executed, output = deciders(node, unit, inputs)
+        chance = 1.0 * among[executed] * (among[output] + inputs.wiring.nodes[rule.when].output.low[0] == rule.equals)
+    elif isinstance(rule, Function):
+        chance = _call(node, inputs, among, np.arange(among.size), step)[:, unit]
+    else:
+        raise CoagentError(f"the exact solver does not know the execute rule {brief(rule)}. Write it as a function.")
+    return np.where(step == 0, 1.0, chance) if node.coagent.execute_first else chance
+
+
+def _call(node: Node, inputs: Inputs, among: Combinations, chosen: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """[chosen, units], from the user's function."""
+    given = np.asarray(node.coagent.execute.function(inputs.values(node, among, chosen), step.copy()), np.float64)
+    fits = given.shape in ((), step.shape, (len(step), 1), (len(step), node.units))
+    if not (fits and ((given >= 0) & (given <= 1)).all()):
+        raise CoagentError(
+            f"its execute function must return a probability from 0 to 1 for each of {len(step)} rows, "
+            f"but returned {brief(given)}."
+        )
+    return np.broadcast_to(given.reshape(len(step), -1) if given.ndim else given, (len(step), node.units))
+
+
+def _probe(node: Node, inputs: Inputs) -> Cycle:
+    among = Combinations(inputs.variables(node))
+    limits.require_within(among.size, FUNCTION_INPUTS, "input values of an execute function", "Give it fewer inputs.")
+    steps = np.concatenate([np.arange(PROBED_STEPS), _FAR_STEPS])
+    # A random projection stands in for each step's table of chances, which need not all be kept.
+    weights = np.random.default_rng(0).uniform(1, 2, among.size * node.units)
+    marks = []
+    for part in np.array_split(steps, 1 + len(steps) * among.size // _ROWS_AT_ONCE):
+        chances = _call(node, inputs, among, np.tile(np.arange(among.size), len(part)), part.repeat(among.size))
+        marks.append(chances.reshape(len(part), -1) @ weights)
+    near, far = np.split(np.concatenate(marks), [PROBED_STEPS])
+    for period in range(1, PROBED_STEPS // 4 + 1):
+        differs = np.flatnonzero(np.abs(near[period:] - near[:-period]) > _TOLERANCE)
+        cycle = Cycle(int(differs.max(initial=-1)) + 1, period)
+        if cycle.lead <= PROBED_STEPS // 2 and np.abs(near[cycle.reading(_FAR_STEPS)] - far).max() <= 100 * _TOLERANCE:
+            return cycle
+    raise CoagentError(
+        f"the exact solver needs its execute function to repeat in the step count, from step {PROBED_STEPS // 2} at "
+        f"the latest and with a period of at most {PROBED_STEPS // 4}, but it does not. Cap the count, as in "
+        "np.minimum(step, 100).",
+        ("execute",),
+    )

@@ -1,0 +1,38 @@
+"""Which augmented states can occur. A softmax rules nothing out, so the answer holds for all logits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from coagent_rllib.analysis.augmented.stages import Stage
+
+
+def reachable(stages: Sequence[Stage], start: np.ndarray) -> np.ndarray:
+    """A flag for each state: whether an episode can get there."""
+    source, target, size = _edges(stages)
+    return _search(source, target, size, np.flatnonzero(start))[: len(start)]
+
+
+def can_end(stages: Sequence[Stage], may_end: np.ndarray) -> np.ndarray:
+    """A flag for each state: whether an episode can end from there."""
+    source, target, size = _edges(stages)
+    return _search(target, source, size, size - len(may_end) + np.flatnonzero(may_end))[: stages[0].shape[0]]
+
+
+def _edges(stages: Sequence[Stage]) -> tuple[np.ndarray, np.ndarray, int]:
+    """All stages as one graph, whose first nodes are the states."""
+    *firsts, size = np.cumsum([0, *(stage.shape[0] for stage in stages)]).tolist()
+    source = np.concatenate([stage.source + first for stage, first in zip(stages, firsts, strict=True)])
+    target = np.concatenate([stage.target + first for stage, first in zip(stages, [*firsts[1:], 0], strict=True)])
+    return source, target, size
+
+
+def _search(source: np.ndarray, target: np.ndarray, size: int, roots: np.ndarray) -> np.ndarray:
+    # One more node leads to all the roots.
+    source, target = np.append(source, np.full(len(roots), size)), np.append(target, roots)
+    graph = sparse.csr_array((np.ones(len(source)), (source, target)), (size + 1, size + 1))
+    found = np.zeros(size + 1, bool)
+    found[breadth_first_order(graph, size, return_predecessors=False)] = True
+    return found

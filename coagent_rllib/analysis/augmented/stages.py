@@ -1,0 +1,139 @@
+"""One atomic step as a chain of sparse matrices.
+
+Each stage settles one variable: whether a unit executes, or one component of its output. The last
+moves the env and the clock. Between two stages only the variables that are read later are kept.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from coagent_rllib.analysis.augmented.env_table import EnvTable, Numbering, read_table
+from coagent_rllib.analysis.augmented.execution import deciders, execution_chance, find_cycle
+from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, executes, outputs
+from coagent_rllib.network import limits
+from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.network import about
+from coagent_rllib.network.rules import ALWAYS
+from coagent_rllib.network.wiring import Node, Wiring
+
+STATES = 200_000
+TRANSITIONS = 10_000_000
+COMPONENTS = 1_000  # of all units' outputs
+SHRINK = "Give the exact solver a smaller env, fewer held outputs or shorter periods."
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Edges between combinations. One with `entry` >= 0 is weighted by that entry of the policy's probabilities."""
+
+    shape: tuple[int, int]
+    source: np.ndarray
+    target: np.ndarray
+    weight: np.ndarray
+    reward: np.ndarray  # [shape[0]]
+    policy: str | None = None
+    entry: np.ndarray | None = None
+
+    def matrix(self, weight: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((weight, (self.source, self.target)), self.shape)
+
+
+class AugmentedMDP:
+    """`stages` lead from the augmented states round to them again. `start` and `may_end` are as their names say:
+    one chance for each state, and one flag for each row of the last stage."""
+
+    def __init__(self, env: Any, wiring: Wiring, gamma: float) -> None:
+        nodes = wiring.nodes.values()
+        limits.require_within(sum(n.units * n.output.width for n in nodes), COMPONENTS, "output components", SHRINK)
+        self._wiring, self._inputs = wiring, Inputs(wiring)
+        self._cycle = find_cycle(self._inputs)
+        self._state, self._clock = self._inputs.state, self._cycle.clock
+        carried = [node for node in nodes if node.name + PREV in wiring.places]
+        self._carried = {old: new for n in carried for old, new in zip(outputs(n, PREV), outputs(n), strict=True)}
+        self._action = Combinations(part for name in wiring.actions.outputs for part in outputs(wiring.nodes[name]))
+        self._states = Combinations([self._state, self._clock, *self._carried])
+        limits.require_within(self._states.size, STATES, "states of env, held outputs and clock", SHRINK)
+
+        plan, last = self._plan()
+        table = read_table(env, self._inputs.states, Numbering(wiring.action_space))
+        self.stages = [build() for build in plan]
+        self._add_env_stage(table, last, gamma)
+        self.start = table.start[self._states[self._state]] * (self._states[self._clock] == 0)
+        for node in carried:
+            for variable in outputs(node, PREV):
+                self.start *= _initial_chances(node, variable)[self._states[variable]]
+
+    def _plan(self) -> tuple[list[Callable[[], Stage]], Combinations]:
+        """Sizes every stage without building it. Also returns what is left for the env's stage."""
+        turns: list[tuple[Callable[..., Stage], Node, Variable, list[Variable]]] = []
+        for node in self._wiring.nodes.values():
+            for new, old in zip(outputs(node), outputs(node, PREV), strict=True):
+                flag = executes(node, new.unit)
+                if new.component == 0:
+                    turns.append((self._decide, node, flag, deciders(node, new.unit, self._inputs)))
+                held = [] if node.coagent.execute == ALWAYS else [old]
+                turns.append((self._draw, node, new, [flag, *held, *self._inputs.variables(node)]))
+        last_read = {variable: index for index, turn in enumerate(turns) for variable in turn[3]}
+        for variable in (self._state, self._clock, *self._action.variables, *self._carried.values()):
+            last_read[variable] = len(turns)
+        plan: list[Callable[[], Stage]] = []
+        before, edges = self._states, 0
+        for index, (build, node, new, _) in enumerate(turns):
+            after = Combinations(v for v in (*before.variables, new) if last_read.get(v, -1) > index)
+            edges += before.size * new.size
+            limits.require_within(edges, TRANSITIONS, "transitions", SHRINK)
+            plan.append(partial(build, node, new, before, after))
+            before = after
+        return plan, before
+
+    def _decide(self, node: Node, flag: Variable, before: Combinations, after: Combinations) -> Stage:
+        with about(node.name):
+            chance = execution_chance(node, flag.unit, self._inputs, before, self._clock)
+        weights = np.stack([1 - chance, chance], axis=1)
+        source, value = weights.nonzero()
+        target = before.number_in(after)[source] + value * after.stride(flag)
+        reward = -node.coagent.execution_cost * chance
+        return Stage((before.size, after.size), source, target, weights[source, value], reward)
+
+    def _draw(self, node: Node, new: Variable, before: Combinations, after: Combinations) -> Stage:
+        executed = before[executes(node, new.unit)] == 1
+        possible = executed[:, None].repeat(new.size, axis=1)
+        if node.coagent.execute != ALWAYS:
+            possible[np.arange(before.size), before[new._replace(source=node.name + PREV)]] = True
+        source, value = possible.nonzero()
+        target = before.number_in(after)[source] + value * after.stride(new)
+        shape = self._wiring.blueprints[node.policy].table_shape
+        row = new.unit * int(np.prod(shape[:-1])) + self._inputs.rows(node, before)[source]
+        entry = np.where(executed[source], row * shape[-1] + sum(node.output.sizes[: new.component]) + value, -1)
+        weight, reward = np.ones(len(source)), np.zeros(before.size)
+        return Stage((before.size, after.size), source, target, weight, reward, node.policy, entry)
+
+    def _add_env_stage(self, table: EnvTable, before: Combinations, gamma: float) -> None:
+        state, step, substeps = before[self._state], before[self._clock], self._wiring.network.substeps
+        moves = step % substeps == substeps - 1
+        move = state * self._action.size + before.number_in(self._action)
+        # Below the env's own rows come those of the atomic steps on which it stands still.
+        dynamics = sparse.vstack([table.onward, sparse.eye_array(self._state.size)], format="csr")
+        rows = np.where(moves, move, len(table.reward) + state)
+        limits.require_within(int(np.diff(dynamics.indptr)[rows].sum()), TRANSITIONS, "transitions", SHRINK)
+        edges = dynamics[rows].tocoo()
+        kept = before.number_in(self._states, self._carried)
+        kept += self._cycle.reading(step + 1) * self._states.stride(self._clock)
+        target = kept[edges.row] + edges.col * self._states.stride(self._state)
+        weight = edges.data * np.where(moves, gamma, 1)[edges.row]
+        shape = before.size, self._states.size
+        self.stages.append(Stage(shape, edges.row, target, weight, moves * table.reward[move]))
+        self.may_end = moves & table.may_end[move]
+
+
+def _initial_chances(node: Node, variable: Variable) -> np.ndarray:
+    initial = node.coagent.initial
+    if initial.value is not None:
+        return 1.0 * (np.arange(variable.size) == node.output.raw(initial.value, "initial")[variable.component])
+    chances = np.ones(variable.size) if initial.probabilities is None else initial.probabilities
+    return chances / chances.sum()

@@ -1,0 +1,143 @@
+"""The exact return of a tabular network, and its exact gradient.
+
+With M the discounted transitions of the augmented MDP and r its rewards, J = start · v, where
+(I − M) v = r. Differentiating that system gives dJ = w · (dr + dM v), where (I − M)ᵀ w = start.
+No step uses the policy gradient theorem, so the result can check it.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+from scipy.special import softmax
+
+from coagent_rllib.analysis.augmented.env_table import require_table
+from coagent_rllib.analysis.augmented.reachable import can_end, reachable
+from coagent_rllib.analysis.augmented.stages import SHRINK, TRANSITIONS, AugmentedMDP
+from coagent_rllib.errors import CoagentError, brief, located, suggest
+from coagent_rllib.network import limits, values
+from coagent_rllib.network.network import Network, about
+from coagent_rllib.network.wiring import Wiring
+
+_LONGEST = 1e11  # mean atomic steps in an episode, past which float64 leaves too few digits
+
+
+@dataclass(frozen=True)
+class Exact:
+    value: float  # J, less any execution costs
+    gradient: dict[str, np.ndarray]  # by policy, in the shape of its table
+
+
+def exact_gradient(env: gym.Env, network: Network, gamma: float, tables: Mapping[str, Any] | None = None) -> Exact:
+    """J and its gradient, without any time limit. `tables` overrides the network's logits, by policy."""
+    return ExactSolver(env, network, gamma).solve(tables)
+
+
+class ExactSolver:
+    """Builds the augmented MDP once, to be solved at many tables. `shapes` holds each policy's table shape."""
+
+    def __init__(self, env: gym.Env, network: Network, gamma: float) -> None:
+        gamma = values.number(gamma, "gamma", 0, 1)
+        require_table(env)
+        self.wiring = wiring = Wiring(network, env.observation_space, env.action_space)
+        _require_tabular(wiring)
+        self.shapes = {
+            name: (*([blueprint.units] if wiring.members[name][0].coagent.units else []), *blueprint.table_shape)
+            for name, blueprint in wiring.blueprints.items()
+        }
+        mdp = AugmentedMDP(env.unwrapped, wiring, gamma)
+        self._stages, self._start = mdp.stages, mdp.start
+        self._states = np.flatnonzero(reachable(mdp.stages, mdp.start))
+        if gamma == 1 and not can_end(mdp.stages, mdp.may_end)[self._states].all():
+            raise CoagentError(
+                "with gamma = 1 the return is undefined, since some episodes of this network never end "
+                "(the exact solver ignores time limits). Use a gamma below 1.",
+                ("gamma",),
+            )
+
+    def solve(self, tables: Mapping[str, Any] | None = None) -> Exact:
+        chances = self._probabilities(tables or {})
+        # The 1 that is appended serves entry -1, which marks the edges on which an output is held.
+        flat = {name: np.append(table, 1) for name, table in chances.items()}
+        matrices = [s.matrix(s.weight if s.policy is None else flat[s.policy][s.entry]) for s in self._stages]
+        factors, reward = self._factorise(matrices)
+        worth, flow = np.zeros((2, len(self._start)))
+        worth[self._states] = factors.solve(reward)
+        flow[self._states] = factors.solve(self._start[self._states], trans="T")
+        value = float(self._start @ worth)
+
+        # M is the product of the stages: carry w forward to each, and v back.
+        flows = [flow]
+        for matrix in matrices[:-1]:
+            flows.append(flows[-1] @ matrix)
+        slopes = {name: np.zeros(table.size) for name, table in chances.items()}
+        for stage, matrix, flow in zip(self._stages[::-1], matrices[::-1], flows[::-1], strict=True):
+            if stage.policy is not None and stage.entry is not None:
+                drawn = stage.entry >= 0
+                np.add.at(slopes[stage.policy], stage.entry[drawn], (flow[stage.source] * worth[stage.target])[drawn])
+            worth = stage.reward + matrix @ worth
+        return Exact(value, {name: self._through_softmax(name, chances[name], slopes[name]) for name in chances})
+
+    def _factorise(self, matrices: list[sparse.csr_array]) -> tuple[SuperLU, np.ndarray]:
+        """The factors of I − M, and r, over the reachable states."""
+        step = sparse.eye_array(len(self._start), format="csr")[self._states]
+        reward = np.zeros(len(self._states))
+        for stage, matrix in zip(self._stages, matrices, strict=True):
+            limits.require_within(int(np.diff(matrix.indptr)[step.indices].sum()), TRANSITIONS, "transitions", SHRINK)
+            reward += step @ stage.reward
+            step = step @ matrix
+        try:
+            factors = splu((sparse.eye_array(len(reward)) - step[:, self._states]).tocsc())
+            lengths = factors.solve(np.ones(len(reward)))
+        except RuntimeError:  # singular
+            lengths = np.array([np.inf])
+        if not ((lengths > 0) & (lengths < _LONGEST)).all():
+            raise CoagentError("with these logits some episodes all but never end. Use a smaller gamma.", ("gamma",))
+        return factors, reward
+
+    def _probabilities(self, tables: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        for name in tables.keys() - self.shapes.keys():
+            raise CoagentError(f"tables names no policy: {brief(name)}. {suggest(name, self.shapes)}")
+        chances = {}
+        for name, shape in self.shapes.items():
+            blueprint = self.wiring.blueprints[name]
+            given, one = tables.get(name, blueprint.model.logits), blueprint.table_shape
+            with located("tables", name, label=f"the table of {name!r}"):
+                try:
+                    logits = np.zeros(one) if given is None else np.asarray(given, np.float64)
+                except (TypeError, ValueError):
+                    raise CoagentError(f"it must be an array of numbers, but is {brief(given)}.") from None
+                if logits.shape not in (one, (blueprint.units, *one), (math.prod(one),), (math.prod(shape),)):
+                    raise CoagentError(f"it has the shape {logits.shape}, but needs {shape}.")
+                if not np.isfinite(logits).all():
+                    raise CoagentError("its logits must be finite. A logit of -30 rules an output out.")
+            logits = np.broadcast_to(logits.reshape(-1, *one), (blueprint.units, *one)).reshape(shape)
+            chances[name] = np.concatenate([softmax(part, axis=-1) for part in self._components(name, logits)], -1)
+        return chances
+
+    def _through_softmax(self, name: str, chances: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """From dJ/d(probabilities) to dJ/d(logits)."""
+        pairs = zip(self._components(name, chances), self._components(name, slopes.reshape(chances.shape)), strict=True)
+        return np.concatenate([p * (slope - (p * slope).sum(-1, keepdims=True)) for p, slope in pairs], -1)
+
+    def _components(self, name: str, table: np.ndarray) -> list[np.ndarray]:
+        return np.split(table, np.cumsum(self.wiring.blueprints[name].output.sizes)[:-1], axis=-1)
+
+
+def _require_tabular(wiring: Wiring) -> None:
+    if wiring.network.action_mask:
+        raise CoagentError("the exact solver cannot use action_mask, as P holds no masks. Remove it.", ("action_mask",))
+    for name, node in wiring.nodes.items():
+        with about(name):
+            if not node.output.sizes:
+                found = brief(node.output.space)
+                raise CoagentError(f"the exact solver needs discrete outputs, but this one is {found}.", ("output",))
+            if (kind := node.coagent.model.kind) != "tabular":
+                raise CoagentError(
+                    f"the exact solver needs tabular models, but this one is {kind}. Set 'model: tabular'.", ("model",)
+                )
