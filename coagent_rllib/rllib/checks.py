@@ -16,12 +16,12 @@ from coagent_rllib.network.network import Network
 from coagent_rllib.rllib.modules import CRITIC
 
 _OLD_STACK = "Only RLlib's old API stack reads it. Remove it."
-_MEMORY = "Give the network memory instead, with an input such as 'NAME@prev' or architectures.recurrent_memory."
-_UNSERVED = {
+MEMORY = "Give the network memory instead, with an input such as 'NAME@prev' or architectures.recurrent_memory."
+UNSERVED = {
     "framework_str": "Coagents run on torch.",
     "enable_rl_module_and_learner": "Coagents need RLlib's new API stack. Remove the call to api_stack().",
     "enable_env_runner_and_connector_v2": "Coagents need RLlib's new API stack. Remove the call to api_stack().",
-    "model": f"Set each coagent's 'model' in the network. For use_lstm: {_MEMORY}",
+    "model": f"Set each coagent's 'model' in the network. For use_lstm: {MEMORY}",
     "_rl_module_spec": "Give your RLModule as a coagent's 'model' in the network.",
     "observation_filter": "Use normalize_observations.",
     "observation_space": "The spaces are read from the env.",
@@ -71,7 +71,7 @@ def refuse(key: str, value: Any, reason: str) -> CoagentError:
 
 def check_served(config: Any) -> None:
     stock = PPOConfig()
-    for key, reason in _UNSERVED.items():
+    for key, reason in UNSERVED.items():
         if getattr(config, key) != getattr(stock, key):
             raise refuse(key, getattr(config, key), reason)
     if not config.explore and not config.in_evaluation:
@@ -140,7 +140,7 @@ def model_options(config: Any) -> ModelOptions:
                 raise refuse(
                     key,
                     value,
-                    _MEMORY
+                    MEMORY
                     if "lstm" in key or key == "max_seq_len"
                     else "Give a coagent your own module as its 'model'.",
                 )

@@ -1,0 +1,56 @@
+"""Learning curves, of one run or of a comparison."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from coagent_rllib.analysis.statistics import interquartile_mean
+
+Curve = Mapping[str, np.ndarray]  # columns of progress.csv
+_POINTS = 200
+
+
+def draw_run(curve: Curve, name: str, stop: Mapping[str, float], file: Path) -> None:
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    for axes, key in zip(figure.subplots(1, 2), ("return", "length"), strict=True):
+        axes.plot(curve["env_steps"], curve[key], marker="." if len(curve[key]) < 10 else None)
+        if key in stop:
+            axes.axhline(stop[key], color="grey", linestyle="--", linewidth=1)
+        _label(axes, "env_steps", key)
+    _save(figure, name, file)
+
+
+def draw_comparison(arms: Mapping[str, Sequence[Curve]], name: str, file: Path) -> None:
+    """Each arm's interquartile mean over seeds, within the band from its worst seed to its best."""
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, key in zip(panels, ("env_steps", "seconds"), strict=True):
+        for index, (arm, curves) in enumerate(arms.items()):
+            if all(len(curve[key]) for curve in curves):
+                span = max(curve[key][0] for curve in curves), min(curve[key][-1] for curve in curves)
+                grid = (np.geomspace if key == "seconds" else np.linspace)(*span, _POINTS)
+                returns = np.array([np.interp(grid, curve[key], curve["return"]) for curve in curves])
+                axes.plot(grid, interquartile_mean(returns, axis=0), color=f"C{index}", label=arm)
+                axes.fill_between(grid, returns.min(axis=0), returns.max(axis=0), color=f"C{index}", alpha=0.15, lw=0)
+        _label(axes, key, "return")
+    panels[1].set(xscale="log", ylabel=None)
+    if panels[0].lines:
+        figure.legend(handles=panels[0].lines, loc="outside right center", frameon=False)
+    _save(figure, name, file)
+
+
+def _label(axes: Any, across: str, up: str) -> None:
+    axes.set(xlabel=across.replace("_", " "), ylabel=f"{up}, mean of the last 100 episodes")
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.grid(alpha=0.3)
+
+
+def _save(figure: Figure, title: str, file: Path) -> None:
+    figure.suptitle(title, parse_math=False)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # a name's script may lack a font
+        figure.savefig(file, dpi=100)

@@ -1,0 +1,5 @@
+import sys
+
+from coagent_rllib.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,51 @@
+"""The entry point. It turns every failure into a message and an exit code."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from coagent_rllib.cli.commands import app
+from coagent_rllib.cli.console import say
+from coagent_rllib.errors import CoagentError, NonFiniteError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+TRACEBACK = "COAGENT_TRACEBACK"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
+    for stream in (sys.stdout, sys.stderr):  # a name need not fit the terminal's encoding
+        getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            if not sys.warnoptions:
+                warnings.showwarning = lambda *_, **__: None  # Ray resets the filters as it loads
+            app(_spelled_out(sys.argv[1:] if arguments is None else arguments), prog_name="coagent")
+    except SystemExit as end:
+        if end.code == INTERRUPTED and isinstance(end.__context__ and end.__context__.__context__, KeyboardInterrupt):
+            say("Interrupted. What had been saved is kept.")
+        return end.code if isinstance(end.code, int) else FAILED
+    except Exception as error:
+        if os.environ.get(TRACEBACK):
+            raise
+        if isinstance(error, CoagentError | OSError):
+            say(f"error: {error}")
+            return FAILED if isinstance(error, NonFiniteError) else BAD_INPUT
+        last = str(error).strip().rpartition("\n")[2]  # Ray puts a remote traceback into the message
+        say(f"error: {type(error).__name__}: {last}\nSet {TRACEBACK}=1 to see where it arose.")
+        return FAILED
+    return 0
+
+
+def _spelled_out(arguments: Sequence[str]) -> list[str]:
+    """The parser wants one value after each flag. --baselines takes several, and --video may take none."""
+    result: list[str] = []
+    listing = False
+    for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
+        if argument.startswith("-"):
+            listing = argument == "--baselines"
+        elif listing and result[-1] != "--baselines":
+            result.append("--baselines")
+        result.append("--video=" if argument == "--video" and not following.lower().endswith(".gif") else argument)
+    return result

@@ -1,0 +1,76 @@
+"""How each command's result is shown to a person."""
+
+import math
+import shlex
+import statistics
+from collections.abc import Mapping
+from typing import Any
+
+from rich.console import Console
+
+from coagent_rllib.cli.console import figure, table
+
+Result = Mapping[str, Any]
+
+
+def catalogue(result: Result, console: Console) -> None:
+    console.print(table(["tuned config", "what it is"], result["tuned_configs"].items()))
+
+
+def run(result: Result, console: Console) -> None:
+    stopped_by = result["stopped_by"]
+    console.print(
+        f"Stopped by {stopped_by} after {result['env_steps']:,} env steps, {result['episodes']:,} episodes and "
+        f"{result['seconds']:.1f} s: return {figure(result['return'])}, length {figure(result['length'])}."
+    )
+    if stopped_by.startswith("SIG"):
+        console.print(f"It is saved. Go on with: coagent train {shlex.quote(result['out'])} --resume")
+    else:
+        console.print(f"The run is in {result['out']}")
+
+
+def gradient(result: Result, console: Console) -> None:
+    import numpy as np
+
+    rows = []
+    for name, exact in result["exact"].items():
+        norms = (float(np.linalg.norm(result[key][name])) for key in ("exact", "estimate", "stderr"))
+        angle = result["cosine_distance"][name] if np.linalg.norm(exact) > 1e-12 else "no direction"
+        rows.append([name, int(np.size(exact)), *norms, angle, result["worst_miss"][name]])
+    console.print(table(["policy", "entries", "|exact|", "|estimate|", "|stderr|", "cosine distance", "miss"], rows))
+    verdict = "Passed: every" if result["passed"] else "FAILED: not every"
+    console.print(f"Exact return {result['return']:.8g}. Estimate from {result['episodes']:,} episodes.")
+    console.print(f"{verdict} entry is within what chance allows (a miss of at most 1).")
+
+
+def evaluation(result: Result, console: Console) -> None:
+    returns = result["returns"]
+    error = f" ± {statistics.stdev(returns) / math.sqrt(len(returns)):.2g}" if len(returns) > 1 else ""
+    length = figure(statistics.fmean(result["lengths"]))
+    console.print(f"Return {figure(result['return'])}{error} and length {length}, over {len(returns):,} episodes.")
+    console.print(table(["coagent", "execution rate"], result["execution_rate"].items()))
+    if "video" in result:
+        console.print(f"The video is {result['video']}")
+
+
+def ranking(result: Result, console: Console) -> None:
+    trials, keys = result["ranking"], ("return", "length", "env_steps")
+    rows = [
+        [place, *trial["values"].values(), *map(trial.get, keys), trial["error"] or trial["stopped_by"] or "scheduler"]
+        for place, trial in enumerate(trials, 1)
+    ]
+    console.print(table(["rank", *trials[0]["values"], *keys, "stopped by"], rows))
+    console.print(f"Train the winner with: coagent train {shlex.quote(result['best'])}")
+
+
+def comparison(result: Result, console: Console) -> None:
+    from coagent_rllib.experiment import comparison_report
+
+    header, *rows = comparison_report.table(result)
+    console.print(table(header, rows))
+    console.print(f"The table, the curves and the raw figures are in {result['out']}")
+
+
+def pairs(result: Result, console: Console) -> None:
+    shown = ((key, ", ".join(map(figure, v)) if isinstance(v, list) else v) for key, v in result.items())
+    console.print(table(["", ""], shown))

@@ -1,0 +1,80 @@
+"""The arms of a comparison: an experiment, the baselines derived from it, and other experiments."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from coagent_rllib.errors import CoagentError, brief, located, suggest
+from coagent_rllib.experiment.catalogue import locate, tuned_configs
+from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.experiment.trainers import BASELINES, plan
+from coagent_rllib.network.actions import action_coagents
+
+DERIVED = (*BASELINES, "flat")
+_BY_POLICY = ("policies_to_train", "algorithm_config_overrides_per_module")
+
+
+@dataclass(frozen=True)
+class Arm:
+    source: Experiment
+    baseline: str | None = None
+
+    def experiment(self, changes: Mapping[str, Any]) -> Experiment:
+        """With those values at dotted keys of the source."""
+        source = self.source.with_values({**changes, "search": None})
+        if self.baseline is None:
+            return source
+        # The learning rates of the other algorithms mean something else than PPO's.
+        keeps = source.algorithm == "ppo" or (self.baseline == "flat" and source.algorithm == "pg")
+        settings = plan(source).settings
+        settings = settings if keeps else {"gamma": settings["gamma"]}
+        if self.baseline == "flat":
+            config = {key: value for key, value in settings.items() if key not in _BY_POLICY}
+            algorithm = source.algorithm if keeps else "ppo"
+            return source.with_values({"network": _flat(source), "algorithm": algorithm, "config": config})
+        from coagent_rllib.rllib.baselines import SERVED
+
+        config = {key: value for key, value in settings.items() if key in SERVED}
+        return source.with_values({"algorithm": self.baseline, "config": config})
+
+
+def arms_of(experiment: Experiment, baselines: Sequence[str]) -> dict[str, Arm]:
+    """By name, the experiment first."""
+    arms = {experiment.name: Arm(experiment)}
+    for given in baselines:
+        name, arm = given.lower(), Arm(experiment, given.lower())
+        if name not in DERIVED:
+            other = _other(given, experiment)
+            name, arm = other.name, Arm(other)
+        if name.casefold() in {taken.casefold() for taken in arms}:
+            raise CoagentError(f"--baselines: two arms are named {name!r}. Drop one, or rename its file.")
+        arms[name] = arm
+    return arms
+
+
+def _other(given: str, experiment: Experiment) -> Experiment:
+    try:
+        locate(given)
+    except CoagentError:
+        hint = suggest(given, [*DERIVED, *tuned_configs()])
+        raise CoagentError(f"--baselines: {brief(given)} is no baseline or experiment. {hint}") from None
+    other = Experiment.load(given)
+    if other.env != experiment.env:
+        with other.document.blamed(), located("env"):
+            raise CoagentError(f"its env is {other.env!r}, so its returns do not compare with {experiment.env!r}'s.")
+    return other
+
+
+def _flat(experiment: Experiment) -> dict[str, Any]:
+    """One policy that sees the whole observation, with the acting coagent's model if that sees it too."""
+    wiring, network = experiment.wiring, experiment.network
+    acting = list(action_coagents(network.action))
+    first = network.coagents[acting[0]]
+    model = first.model.to_data() if "obs" in first.inputs else "mlp"
+    policy = {"inputs": ["obs"], "model": "tabular" if first.model.logits is not None and model != "mlp" else model}
+    data: dict[str, Any] = {"coagents": {"policy": policy}, "action": "policy", "action_mask": network.action_mask}
+    if len({bool(output.sizes) for output in wiring.actions.outputs.values()}) > 1:  # no one output is both kinds
+        described = network.to_dict()["coagents"]
+        parts = {name: {key: described[name].get(key) for key in ("output", "units")} for name in acting}
+        data |= {"coagents": {name: policy | part for name, part in parts.items()}, "action": network.action}
+    return data

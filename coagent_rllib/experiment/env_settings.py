@@ -1,0 +1,46 @@
+"""Reads `env_config`, whose keys and types belong to the env."""
+
+import inspect
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import load_env_creator
+
+from coagent_rllib.errors import CoagentError, located
+from coagent_rllib.experiment.reader import plain_value
+from coagent_rllib.network import values
+
+
+def read_env_settings(env_id: str, data: Any) -> dict[str, Any]:
+    """An env would take the text "no" for true, and fail on "5" or 1e3 for a count. So these are converted."""
+    with located("env_config"):
+        given = values.mapping(data, "env_config")
+        defaults = _defaults(env_id) if given else {}
+        return {values.text(key, "env_config"): _like(defaults.get(key), value, key) for key, value in given.items()}
+
+
+def _defaults(env_id: str) -> dict[str, Any]:
+    if (spec := gym.registry.get(env_id)) is None or spec.entry_point is None:
+        return {}
+    try:
+        creator = load_env_creator(spec.entry_point) if isinstance(spec.entry_point, str) else spec.entry_point
+        parameters = inspect.signature(creator).parameters
+    except (ImportError, AttributeError, TypeError, ValueError, gym.error.Error):
+        return {}  # making the env will say what is wrong
+    return {name: "" if p.annotation in (str, "str") else p.default for name, p in parameters.items()} | spec.kwargs
+
+
+def _like(default: Any, value: Any, key: str) -> Any:
+    if isinstance(default, str) or value is None:
+        return value
+    if isinstance(default, bool) and value not in (0, 1):
+        return values.flag(value, key)
+    if isinstance(value, str):
+        try:
+            return values.flag(value, key)
+        except CoagentError:
+            number = plain_value(value.strip())
+            value = number if isinstance(number, int | float) else value
+    if isinstance(value, float) and value.is_integer() and not isinstance(default, float):
+        return int(value)
+    return value

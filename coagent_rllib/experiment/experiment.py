@@ -1,0 +1,123 @@
+"""An experiment: an env, a network, and how to train it."""
+
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import gymnasium as gym
+
+from coagent_rllib.architectures import resolve
+from coagent_rllib.errors import CoagentError, brief, located
+from coagent_rllib.experiment.catalogue import EXPERIMENT_FILE, locate
+from coagent_rllib.experiment.document import Document
+from coagent_rllib.experiment.env_settings import read_env_settings
+from coagent_rllib.experiment.reader import parse, read_document
+from coagent_rllib.experiment.search import Search
+from coagent_rllib.experiment.stop import read_stop
+from coagent_rllib.multiagent.registry import make_env
+from coagent_rllib.network import values
+from coagent_rllib.network.network import Network
+from coagent_rllib.network.wiring import Wiring
+
+FORMAT_VERSION = 1
+ALGORITHMS = ("ppo", "pg", "actor_critic", "ippo", "mappo")
+LARGEST_SEED = 2**31 - 1
+_KEYS = ("env", "env_config", "network", "algorithm", "seed", "stop", "config", "search", "format_version", "versions")
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """All but `config` is checked. That is left to the algorithm, since it may need Ray."""
+
+    name: str
+    document: Document
+    env: str
+    env_config: dict[str, Any]
+    network: Network
+    algorithm: str
+    seed: int
+    stop: dict[str, float]
+    config: dict[str, Any]
+    search: Search | None
+
+    @classmethod
+    def load(cls, name: str, overrides: Sequence[str] = (), seed: int | None = None) -> "Experiment":
+        """From a file, a run folder or a tuned config's name. `overrides` are of the form KEY=VALUE."""
+        path = locate(name)
+        document = read_document(path)
+        with document.blamed():
+            values.mapping(document.data, "an experiment")
+            for override in overrides:
+                document = document.with_values(_read_override(override), "--set")
+            if seed is not None:
+                document = document.with_values({"seed": seed}, "--seed")
+        return cls.read(document, path.absolute().parent.name if path.name == EXPERIMENT_FILE else path.stem)
+
+    @classmethod
+    def read(cls, document: Document, name: str = "experiment") -> "Experiment":
+        with document.blamed():
+            data = {k: v for k, v in values.mapping(document.data, "an experiment").items() if v is not None}
+            if (version := values.whole(data.get("format_version", 1), "format_version", 1)) > FORMAT_VERSION:
+                raise CoagentError(
+                    f"it has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+                    "Upgrade coagent-rllib.",
+                    ("format_version",),
+                )
+            values.mapping(document.data, "an experiment", _KEYS)
+            for key, example in (("env", "CartPole-v1"), ("network", "{architecture: option_critic}")):
+                if key not in data:
+                    raise CoagentError(f"an experiment needs {key!r}, such as '{key}: {example}'.", (key,))
+            env = values.text(data["env"], "env").strip()
+            with located("network"):
+                network = resolve(data["network"])
+            with located("config"):
+                config = values.mapping(data.get("config"), "config")
+            return cls(
+                name=re.sub(r"[^\w.-]+", "-", name).strip("-._")[:60] or "experiment",  # it goes into paths and tables
+                document=document,
+                env=env,
+                env_config=read_env_settings(env, data.get("env_config")),
+                network=network,
+                algorithm=values.choice(data.get("algorithm", "ppo"), "algorithm", ALGORITHMS),
+                seed=values.whole(data.get("seed", 0), "seed", 0, LARGEST_SEED),
+                stop=read_stop(data.get("stop")),
+                config=config,
+                search=Search.read(data.get("search")),
+            )
+
+    def with_values(self, changes: Mapping[str, Any]) -> "Experiment":
+        """A copy with new values at dotted keys."""
+        with self.document.blamed():
+            return Experiment.read(self.document.with_values(changes), self.name)
+
+    def make_env(self, **settings: Any) -> gym.Env:
+        with self.document.blamed():
+            return make_env(self.env, self.env_config | settings)
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        with closing(self.make_env()) as env, self.document.blamed(), located("network"):
+            return Wiring(self.network, env.observation_space, env.action_space)
+
+    def to_data(self, config: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """As a file that gives the same run, without the search."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "env": self.env,
+            "env_config": self.env_config,
+            "network": self.document.data["network"],
+            "algorithm": self.algorithm,
+            "seed": self.seed,
+            "stop": self.stop,
+            "config": dict(self.config if config is None else config),
+        }
+
+
+def _read_override(override: str) -> dict[str, Any]:
+    key, equals, value = override.partition("=")
+    if not equals:
+        raise CoagentError(f"--set takes KEY=VALUE, such as config.lr=1e-3, but got {brief(override)}.")
+    return {key.strip(): parse(value, f"--set {key}").data}

@@ -1,0 +1,125 @@
+"""What a run leaves on disk. docs/experiments.md describes the files."""
+
+import dataclasses
+import json
+import pickle
+import platform
+import shutil
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError
+
+from coagent_rllib import __version__
+from coagent_rllib.errors import CoagentError, brief, located
+from coagent_rllib.experiment import folders
+from coagent_rllib.experiment.catalogue import EXPERIMENT_FILE
+from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.experiment.progress_log import PROGRESS_FILE
+from coagent_rllib.experiment.reader import to_yaml
+from coagent_rllib.experiment.stop import Progress
+from coagent_rllib.experiment.trainers import Trainer, plan
+
+FORMAT_VERSION = 1
+CURVE_FILE = "curve.png"
+_RESULT, _PROGRESS = "result.json", "progress.json"
+_OURS = (PROGRESS_FILE, CURVE_FILE, _RESULT, "events.out.tfevents.*", "policy", "checkpoint", "checkpoint.previous")
+_PACKAGES = ("ray", "torch", "gymnasium", "pettingzoo", "numpy")
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def open(self, experiment: Experiment, resume: bool, overwrite: bool) -> Experiment:
+        """Returns the experiment to run: on resuming, the stored one with the given stop rule."""
+        if not folders.is_used(self.path):
+            return experiment
+        if not self._holds_a_run():
+            raise CoagentError(f"{self.path} holds files that are not a run's. Give --out a new or empty folder.")
+        if resume:
+            return self._continued(experiment)
+        if not overwrite:
+            raise CoagentError(f"{self.path} holds a run. Pass --resume or --overwrite, or change --out.")
+        return experiment
+
+    def clear(self) -> None:
+        """Removes what a run wrote, and nothing else."""
+        for entry in [entry for pattern in _OURS for entry in self.path.glob(pattern)]:
+            shutil.rmtree(entry) if entry.is_dir() and not entry.is_symlink() else entry.unlink()
+
+    def begin(self, experiment: Experiment, settings: Mapping[str, Any]) -> None:
+        versions = {"coagent-rllib": __version__, "python": platform.python_version()}
+        data = {**experiment.to_data(settings), "versions": versions | {name: version(name) for name in _PACKAGES}}
+        folders.write_whole(self.path / EXPERIMENT_FILE, to_yaml(data))
+        (self.path / _RESULT).unlink(missing_ok=True)
+
+    def save(self, trainer: Trainer, progress: Progress) -> None:
+        def fill(folder: Path) -> None:
+            trainer.save(folder)
+            state = {"format_version": FORMAT_VERSION, **dataclasses.asdict(progress)}
+            (folder / _PROGRESS).write_text(json.dumps(state))
+
+        folders.replace_folder(self.path / "checkpoint", fill)
+        if (policy := trainer.policy()) is not None:
+            policy.save(self.path / "policy")
+
+    def restore(self, trainer: Trainer) -> Progress | None:
+        if (folder := folders.whole_folder(self.path / "checkpoint")) is None:
+            return None
+        with located(label=str(folder)):
+            try:
+                state = _read_json(folder / _PROGRESS)
+                trainer.restore(folder)
+                return Progress(**state)
+            except CoagentError:
+                raise
+            except (OSError, EOFError, ValueError, TypeError, pickle.UnpicklingError, SafetensorError) as error:
+                raise CoagentError(f"it is cut short or damaged ({error}). Copy it again from the run.") from None
+
+    def finish(self, result: Mapping[str, Any]) -> None:
+        folders.write_whole(self.path / _RESULT, json.dumps({"format_version": FORMAT_VERSION, **result}, indent=1))
+
+    def result(self) -> dict[str, Any] | None:
+        """None unless the run has met its stop rule."""
+        with located(label=str(self.path / _RESULT)):
+            return _read_json(self.path / _RESULT) if (self.path / _RESULT).exists() else None
+
+    def _holds_a_run(self) -> bool:
+        file = self.path / EXPERIMENT_FILE
+        return file.is_file() and b"versions:" in file.read_bytes()  # a user's own experiment.yaml has none
+
+    def _continued(self, experiment: Experiment) -> Experiment:
+        stored = Experiment.load(str(self.path))
+        for key in ("env", "env_config", "network", "algorithm", "seed"):
+            if experiment.document.data.get(key) is not None:
+                self._require_same(key, getattr(experiment, key), getattr(stored, key))
+        if experiment.config != stored.config:
+            # Only the keys that are spelled out count, since defaults may differ between releases.
+            given, kept = plan(experiment).settings, plan(stored).settings
+            for key in given:
+                if any(key.startswith(spelled) for spelled in experiment.config):
+                    self._require_same(f"config.{key}", given[key], kept.get(key))
+        return stored.with_values({"stop": experiment.stop}) if experiment.document.data.get("stop") else stored
+
+    def _require_same(self, key: str, given: Any, stored: Any) -> None:
+        if given != stored:
+            raise CoagentError(
+                f"{self.path} holds a run whose {key} is {brief(stored)}, and this one's is {brief(given)}. Only "
+                f"'stop' may change on resuming. Give the folder itself as the experiment, or change --out."
+            )
+
+
+def _read_json(file: Path) -> dict[str, Any]:
+    try:
+        data = json.loads(file.read_bytes())
+        found = int(data.pop("format_version"))
+    except (ValueError, LookupError, AttributeError, TypeError):
+        raise CoagentError(f"{file.name} is cut short or damaged. Copy it again from the run.") from None
+    if found > FORMAT_VERSION:
+        raise CoagentError(
+            f"it has format version {found}, and this release reads up to {FORMAT_VERSION}. Upgrade coagent-rllib."
+        )
+    return data

@@ -1,0 +1,132 @@
+"""What trains an experiment. Each algorithm stands behind the same few methods."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import safetensors.numpy
+
+from coagent_rllib.errors import CoagentError, located
+from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.learning.actor_critic import ActorCritic, ActorCriticSettings
+from coagent_rllib.learning.models import ModelOptions
+from coagent_rllib.learning.policy import CoagentPolicy
+from coagent_rllib.learning.vector_envs import make_vector_env
+from coagent_rllib.network import values
+
+BASELINES = ("ippo", "mappo")
+_ONLINE_STEPS = 500  # env steps of each trial in one iteration
+
+
+class Trainer(Protocol):
+    trials: int
+
+    def iterate(self) -> tuple[int, np.ndarray, dict[str, float]]:
+        """All env steps so far, the return and length [K, 2] of the episodes that just finished, and metrics."""
+
+    def save(self, folder: Path) -> None: ...
+
+    def restore(self, folder: Path) -> None: ...
+
+    def policy(self) -> CoagentPolicy | None: ...
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An experiment whose `config` has been checked too."""
+
+    settings: dict[str, Any]  # `config`, with its defaults written out
+    models: ModelOptions
+    start: Callable[[str | None], Trainer]  # takes the address of a Ray cluster
+    rllib: Any = None  # the AlgorithmConfig, where there is one
+
+
+def plan(experiment: Experiment) -> Plan:
+    _ = experiment.wiring  # a wrong env or network is reported before Ray is even imported
+    with _in_config(experiment):
+        return _online(experiment) if experiment.algorithm == "actor_critic" else _on_rllib(experiment)
+
+
+@contextmanager
+def _in_config(experiment: Experiment) -> Iterator[None]:
+    with experiment.document.blamed(), located("config"):
+        yield
+
+
+def _on_rllib(experiment: Experiment) -> Plan:
+    from coagent_rllib.rllib import baselines, checks, trainer  # importing Ray takes seconds
+
+    config, settings = trainer.config_of(
+        experiment.algorithm,
+        experiment.config,
+        env=experiment.env,
+        env_config=experiment.env_config,
+        network=experiment.network,
+        seed=experiment.seed,
+    )
+    baseline = experiment.algorithm in BASELINES
+    if baseline:
+        for key in experiment.config:
+            if key not in (*baselines.SERVED, "lambda", "train_batch_size"):
+                raise CoagentError(f"{experiment.algorithm} is stock PPO, which has no use for {key}.", (key,))
+        settings = {key: value for key, value in settings.items() if key in baselines.SERVED}
+        stock = baselines.baseline_config(config, experiment.wiring, central=experiment.algorithm == "mappo")
+
+    def start(address: str | None) -> Trainer:
+        with _in_config(experiment), trainer.our_errors():
+            if baseline:
+                return baselines.BaselineTrainer(stock, experiment.wiring, address)
+            return trainer.AlgorithmTrainer(config, address)
+
+    return Plan(settings, checks.model_options(config), start, config)
+
+
+def _online(experiment: Experiment) -> Plan:
+    keys = [field.name for field in dataclasses.fields(ActorCriticSettings)]
+    spelled = {"lambda_" if key == "lambda" else key: value for key, value in experiment.config.items()}
+    given = values.mapping(spelled, "the config of actor_critic", [*keys, "trials"])
+    if len(given) < len(experiment.config):
+        raise CoagentError("lambda_ is set twice, under two spellings. Keep one.", ("lambda",))
+    trials = values.whole(given.pop("trials", 1), "trials", 1, 100_000)
+    settings = ActorCriticSettings(**given)
+
+    def start(address: str | None) -> Trainer:
+        if address is not None:
+            raise CoagentError("--address has no use with actor_critic, which runs without Ray. Remove it.")
+        with _in_config(experiment):
+            return _OnlineTrainer(experiment, settings, trials)
+
+    stored = {key: getattr(settings, key) for key in keys}
+    return Plan({**stored, "trials": trials}, ModelOptions(), start)
+
+
+class _OnlineTrainer:
+    def __init__(self, experiment: Experiment, settings: ActorCriticSettings, trials: int) -> None:
+        self.trials, self._experiment = trials, experiment
+        self._env = make_vector_env(experiment.env, experiment.env_config, trials)
+        self._learner = ActorCritic(self._env, experiment.wiring, settings, experiment.seed)
+
+    def iterate(self) -> tuple[int, np.ndarray, dict[str, float]]:
+        episodes = self._learner.run(_ONLINE_STEPS)
+        return int(self._learner.env_steps.mean()), episodes[:, 1:], {}
+
+    def save(self, folder: Path) -> None:
+        state = {key: np.ascontiguousarray(array) for key, array in self._learner.get_state().items()}
+        (folder / "state.safetensors").write_bytes(safetensors.numpy.save(state))
+
+    def restore(self, folder: Path) -> None:
+        self._learner.set_state(safetensors.numpy.load((folder / "state.safetensors").read_bytes()))
+
+    def policy(self) -> CoagentPolicy:
+        policy = self._learner.policy(0)
+        policy.trained_on = {"id": self._experiment.env, "config": self._experiment.env_config}
+        return policy
+
+    def close(self) -> None:
+        self._env.close()

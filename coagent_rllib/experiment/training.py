@@ -1,0 +1,71 @@
+"""One run, from an experiment to its folder."""
+
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+from coagent_rllib.analysis.curves import draw_run
+from coagent_rllib.errors import NonFiniteError
+from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.experiment.folders import claimed
+from coagent_rllib.experiment.interrupts import INTERRUPTS, deferred_interrupts
+from coagent_rllib.experiment.progress_log import ProgressLog, read_curve
+from coagent_rllib.experiment.run_folder import CURVE_FILE, RunFolder
+from coagent_rllib.experiment.stop import Progress
+from coagent_rllib.experiment.trainers import Trainer, plan
+
+# Told a run's label, stop rule and figures after each iteration.
+Watcher = Callable[[str, Mapping[str, float], Mapping[str, Any]], None]
+
+
+def train(
+    experiment: Experiment,
+    out: Path,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    address: str | None = None,
+    checkpoint_every: float = 60.0,
+    watch: Watcher | None = None,
+) -> dict[str, Any]:
+    checked, run = plan(experiment), RunFolder(out)
+    with ExitStack() as stack:
+        stack.enter_context(claimed(out))
+        if (stored := run.open(experiment, resume, overwrite)) is not experiment:
+            experiment, checked = stored, plan(stored)
+        trainer = stack.enter_context(closing(checked.start(address)))
+        received = stack.enter_context(deferred_interrupts())  # only now, since Ray sets its own handler
+        if overwrite:
+            run.clear()
+        progress = run.restore(trainer)
+        run.begin(experiment, checked.settings)
+        if progress is None:
+            run.save(trainer, progress := Progress(trainer.trials))
+        stack.callback(lambda: draw_run(read_curve(out), experiment.name, experiment.stop, out / CURVE_FILE))
+        log = stack.enter_context(closing(ProgressLog(out, progress.iteration, progress.env_steps)))
+        saved_at, saved_steps = progress.seconds, progress.env_steps
+        while not (stopped_by := progress.met(experiment.stop) or next(iter(received), None)):
+            if progress.seconds - saved_at >= checkpoint_every:
+                run.save(trainer, progress)
+                saved_at, saved_steps = progress.seconds, progress.env_steps
+            try:
+                log.append(iterate(trainer, progress))
+            except NonFiniteError as error:
+                raise NonFiniteError(f"{error} {out} keeps the checkpoint of env step {saved_steps:,}.") from None
+            if watch:
+                watch(experiment.name, experiment.stop, progress.figures())
+        run.save(trainer, progress)
+        result = {**progress.figures(), "stopped_by": stopped_by}
+        if stopped_by not in INTERRUPTS:
+            run.finish(result)
+    return {**result, "out": str(out)}
+
+
+def iterate(trainer: Trainer, progress: Progress) -> dict[str, Any]:
+    """One iteration's row of progress.csv."""
+    start = time.perf_counter()
+    env_steps, episodes, metrics = trainer.iterate()
+    progress.advance(env_steps, episodes, time.perf_counter() - start)
+    return {"iteration": progress.iteration, **progress.figures(), **metrics}

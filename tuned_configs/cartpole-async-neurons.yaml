@@ -1,0 +1,10 @@
+# 32 stochastic neurons on CartPole, each executing on half of the steps.
+env: CartPole-v1
+network: {architecture: stochastic_mlp, layers: [32], execute: 0.5}
+stop: {return: 475, env_steps: 200_000}
+config:
+  lr: 2e-2
+  num_envs_per_env_runner: 64
+  train_batch_size_per_learner: 2048
+  minibatch_size: 512
+  num_epochs: 4

@@ -1,0 +1,13 @@
+# The theorem's own update, on a network whose manager executes on half of the steps.
+env: CartPole-v1
+network:
+  coagents:
+    manager: {inputs: [obs], output: 2, execute: 0.5}
+    act: {inputs: [obs, manager]}
+  action: act
+algorithm: pg
+stop: {return: 400, env_steps: 2_000_000}
+config:
+  lr: 5e-3
+  num_envs_per_env_runner: 16
+  train_batch_size_per_learner: 2048

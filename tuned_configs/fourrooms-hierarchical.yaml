@@ -1,0 +1,12 @@
+# Two levels of options in Four Rooms.
+env: coagent_envs/FourRooms-v0
+network: {architecture: hierarchical_option_critic, options: [2, 2], model: linear}
+stop: {length: 14, env_steps: 200_000}
+config:
+  lr: 5e-2
+  lambda_: 0.8
+  critic_model: linear
+  num_envs_per_env_runner: 64
+  train_batch_size_per_learner: 2048
+  minibatch_size: 512
+  num_epochs: 4

@@ -1,0 +1,12 @@
+# Option-critic with continuous actions on Pendulum.
+env: Pendulum-v1
+network: {architecture: option_critic, options: 4}
+stop: {return: -200, env_steps: 400_000}
+config:
+  gamma: 0.95
+  lambda_: 0.9
+  lr: 2e-3
+  num_envs_per_env_runner: 32
+  train_batch_size_per_learner: 2048
+  minibatch_size: 256
+  num_epochs: 6

@@ -1,0 +1,12 @@
+# A learned memory carries a cue down a corridor of 5 cells.
+env: coagent_envs/TMaze-v0
+network: {architecture: recurrent_memory, states: 2, model: tabular}
+stop: {return: 0.95, env_steps: 500_000}
+config:
+  lr: 5e-2
+  gamma: 1
+  lambda_: 0.9
+  num_envs_per_env_runner: 64
+  train_batch_size_per_learner: 2048
+  minibatch_size: 512
+  num_epochs: 4
