@@ -1,0 +1,44 @@
+"""The env, networks and step sizes that the experiments share."""
+
+from collections.abc import Mapping
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+import coagent_envs  # noqa: F401 (registers the gridworld)
+from coagent_rllib.learning.actor_critic import ActorCritic, ActorCriticSettings
+from coagent_rllib.learning.vector_envs import make_vector_env
+from coagent_rllib.network.coagent import Coagent
+from coagent_rllib.network.network import Network
+from coagent_rllib.network.wiring import Wiring
+
+_GRID = "coagent_envs/Gridworld-v0"
+_SENSOR = Coagent(["obs"], 2, execute=0.5, model="tabular")
+
+PAPER_NETWORK = Network(
+    {"left": _SENSOR, "right": _SENSOR, "act": Coagent(["left", "right"], execute=0.5, model="tabular")}, "act"
+)
+PAPER_SETTINGS = ActorCriticSettings(
+    gamma=1.0, lambda_=0.8085, lr={"left": 0.02842, "right": 0.02842, "act": 0.1598}, critic_lr=0.024686
+)
+
+
+def grid() -> gym.Env:
+    return gym.make(_GRID)
+
+
+def unlimited_grids(size: int) -> VectorEnv:
+    """Without the time limit, as the exact solver sees the grid."""
+    return make_vector_env(_GRID, {"max_episode_steps": -1}, size)
+
+
+def paper_learner(trials: int, seed: int) -> ActorCritic:
+    envs = make_vector_env(_GRID, {}, trials)
+    wiring = Wiring(PAPER_NETWORK, envs.single_observation_space, envs.single_action_space)
+    return ActorCritic(envs, wiring, PAPER_SETTINGS, seed)
+
+
+def random_tables(shapes: Mapping[str, tuple[int, ...]], seed: int) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(seed)
+    return {name: rng.normal(size=shape) for name, shape in shapes.items()}

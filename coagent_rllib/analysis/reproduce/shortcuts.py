@@ -1,0 +1,119 @@
+"""How far the usual shortcuts of per-agent training land from the true gradient."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from coagent_rllib import architectures
+from coagent_rllib.analysis.exact import ExactSolver
+from coagent_rllib.analysis.gradcheck import Estimate, cosine_distance
+from coagent_rllib.analysis.reproduce.frozen import FrozenTable
+from coagent_rllib.analysis.reproduce.result import Result, mean_and_error, panels
+from coagent_rllib.analysis.reproduce.setting import grid, random_tables, unlimited_grids
+from coagent_rllib.learning import credit
+from coagent_rllib.learning.rollout import Rollout, rows_of
+from coagent_rllib.learning.sampler import Sampler
+from coagent_rllib.network.wiring import Node
+
+OPTIONS, GAMMA = 2, 0.8
+_BATCHES = 100  # their spread gives the standard errors
+_ENVS = 256
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """The theorem's, but for the switches that are set."""
+
+    label: str
+    own_mean: bool = False  # divides by the coagent's number of executions
+    unweighted: bool = False  # drops γ^t
+    own_turns: bool = False  # applies γ once for each of the coagent's executions
+    standardised: bool = False  # shifts and scales each coagent's credit apart
+    scores_held: bool = False
+
+
+ESTIMATORS = {
+    "theorem": Estimator("the theorem"),
+    "own_mean": Estimator("a mean for each coagent apart", own_mean=True),
+    "no_discount_weighting": Estimator("no $γ^t$", unweighted=True),
+    "own_turns": Estimator("discounting by own turns, no $γ^t$", unweighted=True, own_turns=True),
+    "held_outputs": Estimator("held outputs scored as if drawn", scores_held=True),
+    "stock_ppo": Estimator("stock per-agent PPO", own_mean=True, unweighted=True, own_turns=True, standardised=True),
+}
+
+
+def estimates(rollout: Rollout, node: Node, table: FrozenTable, gamma: float) -> dict[str, np.ndarray]:
+    """One coagent's gradient by each estimator, from whole episodes of a network without substeps."""
+    executed, steps = rollout.executed[node.name][..., 0], np.flatnonzero(rollout.valid)
+    outputs = rows_of(rollout.outputs[node.name], steps).ravel().astype(np.intp)
+    entries, drawn = table.entries(table.rows(rollout.inputs(node, steps)), outputs), rows_of(executed, steps)
+    weights = credit.discount_weights(rows_of(rollout.step, steps), 1, gamma)
+    zero, ends = np.zeros(executed.shape), rollout.ends | ~rollout.valid
+    by_steps, by_turns = (
+        rows_of(credit.lambda_returns(rollout.reward, discount, ends, zero, zero + 1, zero), steps)
+        for discount in (zero + gamma, credit.discounts(np.roll(executed, -1, axis=0), gamma))
+    )
+    found = {}
+    for key, estimator in ESTIMATORS.items():
+        scored = slice(None) if estimator.scores_held else drawn
+        signal = ((by_turns if estimator.own_turns else by_steps) * (1 if estimator.unweighted else weights))[scored]
+        if estimator.standardised:
+            signal = (signal - signal.mean()) / signal.std()
+        denominator = len(signal) if estimator.own_mean else len(rollout.episodes)
+        found[key] = table.gradient(np.bincount(entries[scored], signal, table.size)) / denominator
+    return found
+
+
+def sample_batches(
+    solver: ExactSolver, logits: Mapping[str, np.ndarray], episodes: int, seed: int
+) -> dict[str, np.ndarray]:
+    """By estimator, [batches, entries of all tables]. All of them read the same episodes."""
+    wiring, size = solver.wiring, episodes // _BATCHES
+    sampler = Sampler(unlimited_grids(min(_ENVS, size)), wiring, seed)
+    tables = {name: FrozenTable(wiring.blueprints[name], table) for name, table in logits.items()}
+
+    def choose(node: Node, inputs: np.ndarray, rows: object) -> np.ndarray:
+        table = tables[node.policy]
+        return table.draw(table.rows(inputs), sampler.rng)[:, None, None]
+
+    batches = []
+    for _ in range(_BATCHES):
+        rollout = sampler.episodes(choose, size)
+        batches.append([estimates(rollout, wiring.nodes[name], table, GAMMA) for name, table in tables.items()])
+    return {key: np.array([np.concatenate([part[key] for part in batch]) for batch in batches]) for key in ESTIMATORS}
+
+
+def distance(batches: np.ndarray, exact: np.ndarray) -> tuple[float, float]:
+    """The cosine distance of their mean, and its jackknife standard error."""
+    total = batches.sum(axis=0)
+    without_one = [cosine_distance(total - batch, exact) for batch in batches]
+    return cosine_distance(total, exact), float(np.std(without_one) * np.sqrt(len(batches) - 1))
+
+
+def figure(quick: bool, seed: int) -> Result:
+    episodes = 40_000 if quick else 400_000
+    solver = ExactSolver(grid(), architectures.option_critic(OPTIONS, model="tabular"), GAMMA)
+    logits = random_tables(solver.shapes, seed)
+    truth = solver.solve(logits).gradient
+    exact = np.concatenate([truth[name].ravel() for name in logits])
+    batches = sample_batches(solver, logits, episodes, seed)
+    distances, errors = np.array([distance(batches[key], exact) for key in ESTIMATORS]).T
+    agrees = {}
+    for key, rows in batches.items():
+        mean, stderr = mean_and_error(rows)
+        agrees[key] = Estimate({key: mean}, {key: stderr}, episodes, 1 / (1 - GAMMA)).agrees_with({key: exact})
+
+    picture, (axes,) = panels(width=8)
+    labels = [estimator.label for estimator in ESTIMATORS.values()]
+    bars = axes.barh(labels, distances, xerr=errors, color=["C0" if agrees[key] else "C3" for key in ESTIMATORS])
+    axes.bar_label(bars, [f"{value:.2g}" for value in distances], padding=4)
+    axes.invert_yaxis()
+    axes.margins(x=0.12)
+    axes.set_xlabel("cosine distance from the exact gradient, ± 1 standard error\nred: an entry is off beyond chance")
+    axes.set_title(f"Option-critic on the gridworld, γ = {GAMMA}, {episodes:,} episodes")
+
+    headline = {"episodes": episodes, **dict(zip(ESTIMATORS, distances.tolist(), strict=True))}
+    passed = [key for key in agrees if agrees[key]] == ["theorem"]
+    columns = {"estimator": list(ESTIMATORS), "cosine_distance": distances, "stderr": errors}
+    return Result({**headline, "passed": passed}, {**columns, "agrees": list(agrees.values())}, picture)
