@@ -5,7 +5,14 @@ import reprlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-_BRIEF = reprlib.Repr()
+
+class _Brief(reprlib.Repr):
+    def repr_int(self, x: int, level: int) -> str:
+        # Python refuses to print an int of more than 4,300 digits.
+        return super().repr_int(x, level) if x.bit_length() < 1000 else "a huge number"
+
+
+_BRIEF = _Brief()
 _BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxother = 2, 70, 100
 
 
@@ -35,11 +42,16 @@ def brief(value: object) -> str:
     return _BRIEF.repr(value)
 
 
-def suggest(word: object, choices: Iterable[str]) -> str:
+def label_of(key: object) -> str:
+    """Any key as text."""
+    return key if isinstance(key, str) else brief(key)
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
     """A sentence that offers the nearest spelling, or else lists the choices."""
-    known = list(choices)
+    known = [str(choice) for choice in choices]
     folded = {choice.casefold(): choice for choice in known}
-    near = difflib.get_close_matches(str(word)[:200].casefold(), folded, n=1)
+    near = difflib.get_close_matches(label_of(word)[:200].casefold(), folded, n=1)
     if near:
         return f"Did you mean {folded[near[0]]!r}?"
     return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."

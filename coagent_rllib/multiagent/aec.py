@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 from pettingzoo import AECEnv
 
+from coagent_rllib.errors import CoagentError
 from coagent_rllib.multiagent.game import Game
 from coagent_rllib.network.network import Network
 
@@ -19,7 +20,6 @@ class CoagentAECEnv(Game, AECEnv):
         self.terminations = dict.fromkeys(self.agents, False)
         self.truncations = dict.fromkeys(self.agents, False)
         self.infos = {agent: self._info(agent, asked=False) for agent in self.agents}
-        self._answers: dict[str, Any] = {}
         self._paid = False
         self._ask(0)
 
@@ -30,13 +30,14 @@ class CoagentAECEnv(Game, AECEnv):
         self._require_episode()
         agent = self.agent_selection
         if self.terminations[agent] or self.truncations[agent]:
-            self._was_dead_step(action)
+            self._retire(action)
             return
         node, unit = self.seats[agent]
-        self._answers[agent] = action
+        self._take(agent, action)
         if unit == node.units - 1:
-            self._commit(node, self._answers)
+            self._commit(node)
         self._cumulative_rewards[agent] = 0.0
+        self.infos[agent] = self._info(agent, asked=False)
         if self._paid:  # clearing on every turn would cost the square of the number of agents
             self._clear_rewards()
         self._paid = self._turn == len(self.possible_agents) - 1
@@ -53,6 +54,18 @@ class CoagentAECEnv(Game, AECEnv):
             self.agent_selection = self.agents[0]
         else:
             self._ask(0)
+
+    def _retire(self, action: Any) -> None:
+        """PettingZoo's `_was_dead_step`, which would visit all agents for each one that leaves."""
+        if action is not None:
+            raise CoagentError(f"the episode is over, so agent {self.agent_selection!r} must answer None.")
+        if self._paid:
+            self._clear_rewards()
+            self._paid = False
+        agent = self.agents.pop(0)
+        for table in (self.rewards, self._cumulative_rewards, self.terminations, self.truncations, self.infos):
+            del table[agent]
+        self.agent_selection = self.agents[0] if self.agents else agent
 
     def _ask(self, turn: int) -> None:
         self._turn, self.agent_selection = turn, self.possible_agents[turn]

@@ -1,5 +1,6 @@
 """What the AEC and the parallel env share: a network stepping one Gymnasium env, one coagent at a time."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,8 +9,11 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from coagent_rllib.architectures import resolve
-from coagent_rllib.errors import CoagentError, located
+from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.multiagent.registry import make_env
+from coagent_rllib.network import values
 from coagent_rllib.network.network import Network, agent_names
+from coagent_rllib.network.space_data import space_from_data, space_to_data
 from coagent_rllib.network.spaces import pick
 from coagent_rllib.network.stepper import Stepper, require_finite_reward
 from coagent_rllib.network.wiring import MASK, Node, Wiring
@@ -28,10 +32,11 @@ class Game:
     turns_per_atomic_step = 1
 
     def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
-        self.env = gym.make(env) if isinstance(env, str) else env
+        network = resolve(network)
+        self.env = make_env(env, {}) if isinstance(env, str) else env
         if not isinstance(self.env, gym.Env):
             raise CoagentError(f"env must be a Gymnasium env or its id, but is a {type(env).__name__}.")
-        self.wiring = Wiring(resolve(network), self.env.observation_space, self.env.action_space)
+        self.wiring = Wiring(network, self.env.observation_space, self.env.action_space)
         self.stepper = Stepper(self.wiring, 1, np.random.default_rng())
         self.members = {name: agent_names(name, node.coagent) for name, node in self.wiring.nodes.items()}
         self.seats = {
@@ -46,7 +51,11 @@ class Game:
         self.state_space = features_space(len(self.wiring.state_columns))
         views = {name: features_space(len(node.columns)) for name, node in self.wiring.nodes.items()}
         self.observation_spaces = {agent: views[node.name] for agent, (node, _) in self.seats.items()}
-        self.action_spaces = {agent: node.output.space for agent, (node, _) in self.seats.items()}
+        # A space carries a random stream, so each agent gets its own, apart from the env's and the network's.
+        fresh = {
+            name: space_from_data(space_to_data(n.output.space), "output") for name, n in self.wiring.nodes.items()
+        }
+        self.action_spaces = {agent: copy.copy(fresh[node.name]) for agent, (node, _) in self.seats.items()}
         # The wrapped env's last step.
         self.env_observation: Any = None
         self.env_action: Any = None
@@ -62,7 +71,7 @@ class Game:
 
     def discount(self, gamma: float) -> float:
         """The discount for each of an agent's turns that amounts to `gamma` for each env step."""
-        return gamma ** (1 / (self.wiring.network.substeps * self.turns_per_atomic_step))
+        return values.number(gamma, "gamma", 0, 1) ** (1 / (self.wiring.network.substeps * self.turns_per_atomic_step))
 
     def state(self) -> np.ndarray:
         """The observation, the outputs of the step before and the clock: what a central critic needs."""
@@ -79,6 +88,7 @@ class Game:
             # Not default_rng(seed), which is the env's own stream.
             self.stepper.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
         self.env_observation, self.env_info = self.env.reset(seed=seed, options=options)
+        self.stepper.board[:] = 0  # agents can look before their turn, and must not see the last episode
         self.stepper.restart()
         self.stepper.observe_one(self.env_observation, self.env_info)
         self.agents = list(self.possible_agents)
@@ -97,16 +107,17 @@ class Game:
             info["action_mask"] = self.stepper.board[0, self.wiring.places[MASK]].astype(np.int8)
         return info
 
-    def _commit(self, node: Node, answers: Mapping[str, Any]) -> None:
-        """Takes the answers of the units that execute. The others may be missing, or anything."""
-        raw = self.stepper.held[node.name].copy()
-        for unit in self.stepper.executed[node.name][0].nonzero()[0]:
-            agent = self.members[node.name][unit]
-            with located(label=f"agent {agent!r}"):
-                if answers.get(agent) is None:
-                    raise CoagentError("it executes, but gave no action.")
-                raw[0, unit] = node.output.raw(answers[agent], "the action")
-        self.stepper.commit(node, raw)
+    def _take(self, agent: str, answer: Any) -> None:
+        """Takes one agent's answer. Unless it executes, that may be anything."""
+        node, unit = self.seats[agent]
+        if self.stepper.executed[node.name][0, unit]:
+            if answer is None:
+                raise CoagentError(f"agent {agent!r} executes, but gave no action.")
+            self.stepper.held[node.name][0, unit] = node.output.raw(answer, f"the action of agent {agent!r}")
+
+    def _commit(self, node: Node) -> None:
+        """Shows the coagent's output to the others, once all its units have answered."""
+        self.stepper.commit(node, self.stepper.held[node.name])
 
     def _end_atomic_step(self) -> tuple[float, bool, bool]:
         """Moves the env if that is due. Returns the shared reward, terminated and truncated."""
@@ -117,7 +128,10 @@ class Game:
         if stepper.step[0] % self.wiring.network.substeps == 0:
             self.env_action = pick(self.wiring.action_space, stepper.action(), 0)
             self.env_observation, reward, terminated, truncated, self.env_info = self.env.step(self.env_action)
-            self.env_reward = float(np.asarray(reward).item())
+            try:
+                self.env_reward = float(np.asarray(reward).item())
+            except (TypeError, ValueError):
+                raise CoagentError(f"the env's reward must be one number, but is {brief(reward)}.") from None
             require_finite_reward(self.env_reward)
             stepper.observe_one(self.env_observation, self.env_info)
         return self.env_reward - cost, bool(terminated), bool(truncated and not terminated)

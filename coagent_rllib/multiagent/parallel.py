@@ -26,7 +26,9 @@ class CoagentParallelEnv(Game, ParallelEnv):
     def step(self, actions: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
         self._require_episode()
         for node in self._layers[self._layer]:
-            self._commit(node, actions)
+            for agent in self.members[node.name]:
+                self._take(agent, actions.get(agent))
+            self._commit(node)
         self._layer = (self._layer + 1) % len(self._layers)
         outcome = self._end_atomic_step() if self._layer == 0 else (0.0, False, False)
         over = outcome[1] or outcome[2]

@@ -1,6 +1,8 @@
 """Makes an env from its id, with errors that say what to do."""
 
 import importlib
+import pkgutil
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,12 +26,29 @@ def missing(error: ImportError) -> CoagentError:
     return CoagentError(f"{error}. Check the spelling, or install it: {command}", ("env",))
 
 
+def _import(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        parent = name.rpartition(".")[0]
+        if error.name != name or parent not in sys.modules:
+            raise
+        # The package is installed, so this is a misspelling.
+        found = pkgutil.iter_modules(getattr(sys.modules[parent], "__path__", []))
+        known = [f"{PETTINGZOO}{parent}.{module.name}" for module in found]
+        raise CoagentError(
+            f"unknown env {PETTINGZOO + name!r}. {suggest(PETTINGZOO + name, known)}", ("env",)
+        ) from None
+
+
 def make_env(env_id: str, settings: Mapping[str, Any]) -> gym.Env:
     """A Gymnasium id, or `pettingzoo/MODULE` for that module's `parallel_env` as one joint env."""
+    if not isinstance(env_id, str):
+        raise CoagentError(f"env must be an id such as 'CartPole-v1', but is {brief(env_id)}.", ("env",))
     try:
         if not env_id.startswith(PETTINGZOO):
             return gym.make(env_id, **settings)
-        module = importlib.import_module(env_id.removeprefix(PETTINGZOO))
+        module = _import(env_id.removeprefix(PETTINGZOO))
         if not hasattr(module, "parallel_env"):
             raise CoagentError(f"the module of env {env_id!r} has no parallel_env().", ("env",))
         return joint_env(module.parallel_env(**settings))

@@ -1,6 +1,5 @@
 """How the env's action is split among coagents, and put together again."""
 
-from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -16,25 +15,28 @@ from coagent_rllib.network.spaces import assemble, leaves
 
 def read_action(data: Any, known: Collection[str]) -> Any:
     """A coagent's name, or nested lists and mappings of names."""
+    used = set()
 
     def read(part: Any, depth: int) -> Any:
         limits.require_within(depth, limits.NESTING, "levels in action", "Nest it less deeply.")
         if part is None or (isinstance(part, Mapping | list | tuple) and not part):
             raise CoagentError(f"action must name the coagent whose output goes to the env. {suggest('', known)}")
         if isinstance(part, Mapping):
-            return {values.text(key, "action"): read(inner, depth + 1) for key, inner in part.items()}
+            parts = {values.text(key, "action"): read(inner, depth + 1) for key, inner in part.items()}
+            if len(parts) < len(part):
+                raise CoagentError(f"action has the same key twice, among {brief(list(part))}. Remove one.")
+            return parts
         if isinstance(part, list | tuple):
             return [read(inner, depth + 1) for inner in part]
         name = values.text(part, "action")
         if name not in known:
             raise CoagentError(f"action names no coagent: {brief(name)}. {suggest(name, known)}")
+        if name in used:
+            raise CoagentError(f"action lists {name!r} twice. Give each part of the action its own coagent.")
+        used.add(name)
         return name
 
-    action = read(data, 0)
-    name, count = Counter(action_coagents(action)).most_common(1)[0]
-    if count > 1:
-        raise CoagentError(f"action lists {name!r} twice. Give each part of the action its own coagent.")
-    return action
+    return read(data, 0)
 
 
 def action_coagents(action: Any) -> Iterator[str]:
@@ -71,13 +73,13 @@ class ActionPlan:
         if isinstance(action, str):
             self._share([action], space)
         elif isinstance(action, dict):
-            if not isinstance(space, spaces.Dict) or set(action) != set(space.spaces):
+            if not isinstance(space, spaces.Dict) or set(action) != set(map(str, space.spaces)):
                 raise CoagentError(
                     f"action has the keys {brief(list(action))}, but the env takes {brief(space)}. Use a mapping "
                     "with a Dict's own keys, and a list for any other space."
                 )
             for key, part in space.spaces.items():
-                self._split(action[key], part)
+                self._split(action[str(key)], part)
         elif isinstance(space, spaces.Tuple | spaces.Dict) and len(action) == len(space):
             for inner, part in zip(action, space.values() if isinstance(space, spaces.Dict) else space, strict=True):
                 self._split(inner, part)
@@ -110,12 +112,19 @@ class ActionPlan:
                 )
             whole = len(parts) == 1 and width == len(components)
             needed = parts[0] if whole else Output(_space_of(mine[:width]))
-            if declared and declared.sizes != needed.sizes:
+            if declared and not _fits(declared, needed):
                 raise CoagentError(
                     f"coagent {name!r} puts out {brief(declared.space)}, but its part of the env's action is "
                     f"{brief(needed.space)}. Leave 'output' out to take the env's."
                 )
             self.outputs[name] = declared or needed
+
+
+def _fits(declared: Output, needed: Output) -> bool:
+    """Categories match by their number. A Box may have its own bounds, if they reach the env's."""
+    if declared.sizes or needed.sizes:
+        return declared.sizes == needed.sizes
+    return bool(((declared.low <= needed.high) & (declared.high >= needed.low)).all())
 
 
 def _space_of(components: Sequence[tuple[bool, Any, Any]]) -> Space:

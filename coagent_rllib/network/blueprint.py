@@ -34,22 +34,23 @@ class Blueprint:
     def table_shape(self) -> tuple[int, ...]:
         """(size of each input..., outputs), for one unit of a tabular model."""
         sizes = (math.prod(size for segment in source for size in segment.sizes) for source in self.inputs)
-        return (*sizes, sum(self.output.sizes) or self.output.width)
+        return (*sizes, self.output.features)
 
     def parameter_bound(self) -> int:
         """About how many parameters the model has, known without building it."""
         if self.model.kind == "tabular":
-            return self.units * math.prod(self.table_shape)
+            count = self.units * self.output.features
+            for segment in self.segments:
+                for size in segment.sizes:
+                    count = min(count * size, 10**18)  # a large population would make a number of endless digits
+            return count
         hidden = DEFAULT_HIDDEN if self.model.hidden is None else self.model.hidden
-        widths = (
-            self.width,
-            *(hidden if self.model.kind == "mlp" else ()),
-            sum(self.output.sizes) or self.output.width,
-        )
+        widths = (self.width, *(hidden if self.model.kind == "mlp" else ()), self.output.features)
         return self.units * sum((before + 1) * after for before, after in pairwise(widths))
 
     def check_table(self) -> None:
         limits.require_within(self.parameter_bound(), limits.TABLE, "table entries", "Use the linear or mlp model.")
+        limits.require_within(len(self.inputs) + 2, limits.DIMENSIONS, "table dimensions", "Give it fewer inputs.")
         logits, shape = self.model.logits, self.table_shape
         if logits is not None and logits.shape not in (shape, (self.units, *shape), (math.prod(shape),)):
             raise CoagentError(

@@ -1,16 +1,20 @@
 """One coagent's description."""
 
-import math
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, fields
 from typing import Any
 
-from coagent_rllib.errors import CoagentError, located
+from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network import limits, values
 from coagent_rllib.network.initial import Initial
 from coagent_rllib.network.model import Model
+from coagent_rllib.network.names import read_name
 from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.rules import read_rule
-from coagent_rllib.network.spaces import space_from_data, space_to_data
+from coagent_rllib.network.space_data import space_from_data, space_to_data
 
 PREV = "@prev"
 
@@ -39,6 +43,16 @@ class Coagent:
         return hash(values.items(self.inputs, "inputs"))
 
 
+@contextmanager
+def _under(key: str) -> Iterator[None]:
+    """Makes the path of any error inside begin with `key`, once."""
+    try:
+        yield
+    except CoagentError as error:
+        error.path = error.path if error.path[:1] == (key,) else (key, *error.path)
+        raise
+
+
 def read_coagent(given: Any) -> Coagent:
     """Checks a Coagent or its mapping. In the result, `output` is a space, `execute` a `Rule`,
     `initial` an `Initial` and `model` a `Model`."""
@@ -47,16 +61,19 @@ def read_coagent(given: Any) -> Coagent:
         given = Coagent(**{key: value for key, value in data.items() if value is not None})
     inputs = tuple(values.text(source, "inputs") for source in values.items(given.inputs, "inputs"))
     if len(set(inputs)) < len(inputs):
-        repeated = next(source for source in inputs if inputs.count(source) > 1)
-        raise CoagentError(f"inputs lists {repeated!r} twice. Remove one.", ("inputs",))
-    with located("model"):
+        repeated = Counter(inputs).most_common(1)[0][0]
+        raise CoagentError(f"inputs lists {brief(repeated)} twice. Remove one.", ("inputs",))
+    with _under("model"):
         model = Model.read(given.model)
-    with located("execute"):
+    with _under("execute"):
         rule = read_rule(given.execute)
-    with located("policy"):
-        policy = None if given.policy is None else values.name(given.policy, "policy")
-    initial = Initial.read(given.initial)
-    output = None if given.output is None else space_from_data(given.output, "output")
+    with _under("initial"):
+        initial = Initial.read(given.initial)
+    with _under("policy"):
+        policy = None if given.policy is None else read_name(given.policy, "policy")
+    with _under("output"):
+        # A copy, since a space can be changed and a network cannot.
+        output = None if given.output is None else deepcopy(space_from_data(given.output, "output"))
     if output is not None:
         initial.check(Output(output))
     return Coagent(
@@ -68,7 +85,7 @@ def read_coagent(given: Any) -> Coagent:
         model=model,
         policy=policy,
         units=None if given.units is None else values.whole(given.units, "units", 1, limits.UNITS),
-        execution_cost=values.number(given.execution_cost, "execution_cost", -math.inf),
+        execution_cost=values.number(given.execution_cost, "execution_cost"),
     )
 
 

@@ -57,10 +57,6 @@ class Segment:
             out[np.arange(len(flat))[:, None], flat.astype(np.intp) + self.offsets] = 1
 
 
-def readable(space: Space) -> bool:
-    return all(isinstance(leaf, spaces.Box) or categories(leaf) is not None for _, leaf in leaves(space))
-
-
 class Encoder:
     """Encodes batches of one observation space."""
 

@@ -29,7 +29,7 @@ class Initial:
             return cls(value=values.array(data, "initial"))
         given = values.mapping(data, "initial", ("probabilities",)).get("probabilities")
         chances = values.array(given, "probabilities")
-        if chances.ndim != 1 or (chances < 0).any() or abs(chances.sum() - 1) > 1e-6:
+        if chances.ndim != 1 or ((chances < 0) | (chances > 1)).any() or abs(chances.sum() - 1) > 1e-6:
             raise CoagentError(
                 f"initial probabilities must each lie from 0 to 1 and add up to 1, but are {brief(given)}.",
                 ("initial",),
@@ -47,8 +47,10 @@ class Initial:
     def check(self, output: Output) -> None:
         if self.value is not None:
             raw = output.raw(self.to_data(), "initial")
-            if (output.seen(raw) != raw).any():
-                raise CoagentError(f"initial is {self.to_data()}, which is outside {output.space}.", ("initial",))
+            if (output.seen(raw).astype(np.float32) != raw).any():
+                raise CoagentError(
+                    f"initial is {brief(self.to_data())}, which is outside {brief(output.space)}.", ("initial",)
+                )
         if self.probabilities is not None and output.sizes != (len(self.probabilities),):
             raise CoagentError(
                 f"initial lists {len(self.probabilities)} probabilities, but the output is {brief(output.space)}. "

@@ -32,7 +32,7 @@ class Model:
         kind = values.choice(data.get("kind", "mlp"), "kind", _SETTINGS)
         data = values.mapping(data, f"the {kind} model", ("kind", *_SETTINGS[kind]))
         settings: dict[str, Any] = {}
-        if "hidden" in data:
+        if data.get("hidden") is not None:
             sizes = values.items(data["hidden"], "hidden")
             limits.require_within(len(sizes), limits.LAYERS, "hidden layers", "Use fewer.")
             settings["hidden"] = tuple(values.whole(size, "hidden", 1, limits.FEATURES) for size in sizes)

@@ -1,7 +1,6 @@
 """A network of coagents: its description, checked as far as is possible without an env."""
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
 from types import MappingProxyType
 from typing import Any
 
@@ -10,17 +9,14 @@ from gymnasium.spaces import Box
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.network import limits, values
 from coagent_rllib.network.actions import action_coagents, read_action
-from coagent_rllib.network.coagent import PREV, Coagent, read_coagent, to_data
+from coagent_rllib.network.coagent import PREV, Coagent, to_data
+from coagent_rllib.network.names import check_names
 from coagent_rllib.network.order import execution_order, layers
 from coagent_rllib.network.rules import When
+from coagent_rllib.network.sections import about, read_coagents, read_views
 from coagent_rllib.network.views import View
 
 _KEYS = ("coagents", "action", "views", "substeps", "action_mask")
-
-
-def about(name: str) -> AbstractContextManager[None]:
-    """Names the coagent in any error raised inside."""
-    return located("coagents", name, label=f"coagent {name!r}")
 
 
 def agent_names(name: str, coagent: Coagent) -> list[str]:
@@ -48,14 +44,15 @@ class Network:
         action_mask: bool = False,
     ) -> None:
         vars(self).update(
-            coagents=MappingProxyType(_read_coagents(coagents)),
-            views=MappingProxyType(_read_views(views)),
+            coagents=MappingProxyType(read_coagents(coagents)),
+            views=MappingProxyType(read_views(views)),
             substeps=values.whole(substeps, "substeps", 1, limits.SUBSTEPS),
             action_mask=values.flag(action_mask, "action_mask"),
         )
         with located("action"):
             vars(self)["_action"] = read_action(action, self.coagents)
-        self._check_names()
+        units = {name: coagent.units for name, coagent in self.coagents.items()}
+        check_names(units, self.views, {name: self.policy_of(name) for name in self.coagents})
         acting = set(action_coagents(self._action))
         needs = {}
         for name, coagent in self.coagents.items():
@@ -63,7 +60,8 @@ class Network:
                 needs[name] = self._needs(coagent)
                 if coagent.output is None and name not in acting:
                     raise CoagentError("it has no output and is no part of the action. Add one, such as 'output: 2'.")
-        order = execution_order(needs)
+        triggers = {name: c.execute.when for name, c in self.coagents.items() if isinstance(c.execute, When)}
+        order = execution_order(needs, triggers)
         vars(self).update(order=order, layers=layers(needs, order))
         self._check_models()
 
@@ -93,17 +91,6 @@ class Network:
 
     def policy_of(self, name: str) -> str:
         return self.coagents[name].policy or name
-
-    def _check_names(self) -> None:
-        total = sum(coagent.units or 1 for coagent in self.coagents.values())
-        limits.require_within(total, limits.UNITS, "units", "Use smaller populations.")
-        for name in (*self.coagents, *self.views):
-            stem, _, index = name.rpartition("_")
-            units = self.coagents[stem].units if stem in self.coagents else None
-            if units and index.isascii() and index.isdigit() and str(int(index)) == index and int(index) < units:
-                raise CoagentError(f"{name!r} is also the name of a unit of {stem!r}. Rename it.", ("coagents", name))
-        if shared := self.views.keys() & self.coagents.keys():
-            raise CoagentError(f"{min(shared)!r} names both a view and a coagent. Rename one.", ("views", min(shared)))
 
     def _needs(self, coagent: Coagent) -> list[str]:
         """The coagents that must take their turn first."""
@@ -151,6 +138,9 @@ class Network:
     def __setattr__(self, key: str, value: object) -> None:
         raise AttributeError("a Network is immutable. Edit network.to_dict(), and call Network.from_dict().")
 
+    def __delattr__(self, key: str) -> None:
+        self.__setattr__(key, None)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Network) and self.order == other.order and self.to_dict() == other.to_dict()
 
@@ -158,7 +148,7 @@ class Network:
         return hash(self.order)
 
     def __repr__(self) -> str:
-        return f"Network({', '.join(self.order)})"
+        return f"Network({', '.join(self.order[:20])}{', ...' if len(self.order) > 20 else ''})"
 
     def __deepcopy__(self, memo: object) -> "Network":
         return self
@@ -180,29 +170,3 @@ def unlike(policy: str, other: str, key: str, found: object, expected: object) -
         f"{brief(expected)}. Make them alike, or give each its own policy.",
         ("policy",),
     )
-
-
-def _read_coagents(given: Any) -> dict[str, Coagent]:
-    coagents = {}
-    with located("coagents"):
-        given = values.mapping(given, "coagents")
-        if not given:
-            raise CoagentError("a network needs at least one coagent under 'coagents'.")
-        limits.require_within(len(given), limits.COAGENTS, "coagents", "Group like coagents with 'units'.")
-    for key, coagent in given.items():
-        with located("coagents", str(key)):
-            name = values.name(key, "a coagent's name")
-            if name in coagents:
-                raise CoagentError(f"two coagents are named {name!r}. Rename one.")
-        with about(name):
-            coagents[name] = read_coagent(coagent)
-    return coagents
-
-
-def _read_views(given: Any) -> dict[str, View]:
-    views = {}
-    with located("views"):
-        for key, view in values.mapping(given, "views").items():
-            with located(str(key), label=f"view {brief(key)}"):
-                views[values.name(key, "a view's name")] = View.read(view)
-    return views

@@ -3,22 +3,18 @@
 import heapq
 from collections.abc import Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 
 from coagent_rllib.errors import CoagentError
 
 
-def execution_order(needs: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
-    """Each coagent comes after those it `needs`. Ties keep the listed order."""
+def execution_order(needs: Mapping[str, Sequence[str]], triggers: Mapping[str, str]) -> tuple[str, ...]:
+    """Each coagent comes after those it `needs`, which include its `when` trigger. Ties keep the listed order."""
     sorter = TopologicalSorter(needs)
     try:
         sorter.prepare()
     except CycleError as error:
-        cycle = error.args[1]
-        raise CoagentError(
-            f"coagents depend on each other within one step: {' -> '.join(cycle)}. Let one of them read the "
-            f"step before, for example '{cycle[0]}@prev' in {cycle[1]!r}.",
-            ("coagents", cycle[1]),
-        ) from None
+        raise _refuse(error.args[1], triggers) from None
     position = {name: index for index, name in enumerate(needs)}
     ready: list[tuple[int, str]] = []
     order: list[str] = []
@@ -28,6 +24,19 @@ def execution_order(needs: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
         order.append(heapq.heappop(ready)[1])
         sorter.done(order[-1])
     return tuple(order)
+
+
+def _refuse(cycle: Sequence[str], triggers: Mapping[str, str]) -> CoagentError:
+    shown = " -> ".join(cycle if len(cycle) <= 20 else [*cycle[:10], "...", *cycle[-5:]])
+    problem = f"coagents depend on each other within one step: {shown}."
+    for sender, reader in pairwise(cycle):
+        if triggers.get(reader) != sender:
+            fix = f"Let one of them read the step before, for example '{sender}@prev' in {reader!r}."
+            return CoagentError(f"{problem} {fix}", ("coagents", reader, "inputs"))
+    return CoagentError(
+        f"{problem} Each waits for the one before it, so give one an execute rule other than 'when'.",
+        ("coagents", cycle[0], "execute"),
+    )
 
 
 def layers(needs: Mapping[str, Sequence[str]], order: Sequence[str]) -> tuple[tuple[str, ...], ...]:

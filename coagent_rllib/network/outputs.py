@@ -14,6 +14,8 @@ from coagent_rllib.network import limits
 from coagent_rllib.network.features import Segment
 from coagent_rllib.network.spaces import categories
 
+_LARGEST = np.finfo(np.float32).max
+
 
 class Output:
     def __init__(self, space: Space) -> None:
@@ -34,7 +36,10 @@ class Output:
         self.width = len(self.low)
         if not self.width:
             raise CoagentError(f"the output {brief(space)} is empty.", ("output",))
-        limits.require_within(sum(self.sizes) or self.width, limits.FEATURES, "output features", "Make it smaller.")
+        if not self.sizes and ((self.low > _LARGEST) | (self.high < -_LARGEST)).any():
+            raise CoagentError(f"the output {brief(space)} holds no float32 value. Move its bounds.", ("output",))
+        self.features = sum(self.sizes) or self.width
+        limits.require_within(self.features, limits.FEATURES, "output features", "Make it smaller.")
 
     def segment(self, units: int) -> Segment:
         return Segment(sizes=self.sizes * units) if self.sizes else Segment(shape=(units * self.width,))
@@ -53,14 +58,14 @@ class Output:
         try:
             flat = np.asarray(value, np.float64).reshape(-1)
             flat = flat if len(flat) == self.width else np.broadcast_to(flat, (self.width,))
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             flat = np.array([np.nan])
         if self.sizes:
             fits = all(
                 v.is_integer() and 0 <= v < n for v, n in zip((flat - self.low).tolist(), self.sizes, strict=True)
             )
         else:
-            fits = bool(np.isfinite(flat).all())
+            fits = bool((np.abs(flat) <= _LARGEST).all())
         if not fits:
             raise CoagentError(f"{key} is {brief(value)}, which is not a value of {brief(self.space)}.", (key,))
         return (flat - self.low if self.sizes else flat).astype(np.float32)

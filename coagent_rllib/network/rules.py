@@ -16,6 +16,7 @@ class Moment(Protocol):
     """What a rule may look at, for N envs."""
 
     step: np.ndarray  # [N] atomic steps since the episode began
+    executed: dict[str, np.ndarray]  # [N, units] for each coagent
 
     def gave(self, name: str, value: int) -> np.ndarray:
         """[N, units]: whether that coagent executed on this atomic step and gave `value`."""
@@ -96,12 +97,16 @@ class Function(Rule):
     function: Callable[[dict[str, Any], np.ndarray], Any]
 
     def chance(self, moment: Moment, name: str) -> np.ndarray:
-        size = len(moment.step)
-        chance = np.asarray(self.function(moment.natural_inputs(name), moment.step.copy()), np.float64)
-        if (chance.ndim and len(chance) != size) or not ((chance >= 0) & (chance <= 1)).all():
+        size, units = moment.executed[name].shape
+        given = self.function(moment.natural_inputs(name), moment.step.copy())
+        try:
+            chance = np.asarray(given, np.float64)
+        except (TypeError, ValueError):
+            chance = np.array(np.nan)
+        if chance.shape not in ((), (size,), (size, 1), (size, units)) or not ((chance >= 0) & (chance <= 1)).all():
             raise CoagentError(
                 f"coagent {name!r}: its execute function must return a probability from 0 to 1 for each of "
-                f"{size} rows, but returned {brief(chance)}."
+                f"{size} rows{f' (or rows and {units} units)' if units > 1 else ''}, but returned {brief(given)}."
             )
         return chance.reshape(size, -1) if chance.ndim else np.full((size, 1), chance)
 

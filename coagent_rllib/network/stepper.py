@@ -56,9 +56,12 @@ class Stepper:
         wiring = self.wiring
         for source, encoder in wiring.encoders.items():
             view = wiring.network.views.get(source)
-            batch = view.apply(wiring.observation_space, observation, self.size) if view else observation
             out = self.board[:, wiring.places[source]]
-            encoder.write(out, batch)
+            try:
+                batch = view.apply(wiring.observation_space, observation, self.size) if view else observation
+                encoder.write(out, batch)
+            except CoagentError as error:
+                raise CoagentError(f"view {source!r}: {error}" if view else str(error)) from None
             if not np.isfinite(out).all():
                 row, column = np.argwhere(~np.isfinite(out))[0]
                 raise NonFiniteError(
@@ -67,9 +70,12 @@ class Stepper:
             if source in self._natural:
                 self._natural[source] = copy.deepcopy(batch)  # an env may reuse its buffer
         if wiring.network.action_mask:
-            if "action_mask" not in info:
+            out, mask = self.board[:, wiring.places[MASK]], info.get("action_mask")
+            if mask is None:
                 raise CoagentError("the network sets action_mask, but the env's info has no 'action_mask'.")
-            self.board[:, wiring.places[MASK]] = np.asarray(info["action_mask"]).reshape(self.size, -1) != 0
+            if np.size(mask) != out.size:
+                raise CoagentError(f"info['action_mask'] needs {out.shape[1]} flags, but is {brief(mask)}.")
+            out[:] = np.reshape(mask, out.shape) != 0
 
     def observe_one(self, observation: Any, info: Mapping[str, Any]) -> None:
         """`observe` for a single env that is not a vector env."""

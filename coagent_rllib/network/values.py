@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from coagent_rllib.errors import CoagentError, brief, suggest
-
-_RESERVED = ("obs", "default_policy")
-_NAME_LENGTH = 60
+from coagent_rllib.errors import CoagentError, brief, label_of, suggest
+from coagent_rllib.network import limits
 
 
 def _refuse(key: str, expected: str, value: object) -> CoagentError:
@@ -62,12 +60,18 @@ def flag(value: object, key: str) -> bool:
 def choice(value: object, key: str, choices: Collection[str]) -> str:
     word = value.lower() if isinstance(value, str) else None
     if word is None or word not in choices:
-        raise CoagentError(f"{key} cannot be {brief(value)}. {suggest(brief(value).strip(chr(39)), choices)}", (key,))
+        raise CoagentError(f"{key} cannot be {brief(value)}. {suggest(value, choices)}", (key,))
     return word
 
 
 def array(value: object, key: str) -> np.ndarray:
     """A read-only float64 array without NaNs."""
+    size, inner, depth = 1, value, 0
+    while isinstance(inner, list | tuple) and inner:  # a small file can repeat one list many times, by aliases
+        size, inner, depth = size * len(inner), inner[0], depth + 1
+        limits.require_within(depth, limits.DIMENSIONS, f"dimensions in {key}", "Give it as a flat list.")
+    size *= inner.size if isinstance(inner, np.ndarray) else 1
+    limits.require_within(size, limits.TABLE, f"numbers in {key}", "Use fewer.")
     try:
         result = np.array(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
@@ -88,6 +92,7 @@ def items(value: object, key: str) -> tuple[Any, ...]:
         return (value,)
     if not isinstance(value, Sequence):
         raise _refuse(key, "a list", value)
+    limits.require_within(len(value), limits.INPUTS, f"entries in {key}", "Use fewer.")
     return tuple(value)
 
 
@@ -99,7 +104,7 @@ def mapping(value: object, what: str, keys: Collection[str] | None = None) -> di
         raise CoagentError(f"{what} must be a mapping of keys to values, but is {brief(value)}.")
     for key in value:
         if keys is not None and key not in keys:
-            raise CoagentError(f"{what} has no key {brief(key)}. {suggest(key, keys)}", (str(key),))
+            raise CoagentError(f"{what} has no key {brief(key)}. {suggest(key, keys)}", (label_of(key),))
     return dict(value)
 
 
@@ -110,17 +115,3 @@ def text(value: object, key: str) -> str:
     if not isinstance(value, str):
         raise _refuse(key, "a name (in a file, put it in quotes)", value)
     return str(value)
-
-
-def name(value: object, key: str) -> str:
-    """A name that is safe as a folder, a metric key and a label, and that is not one of ours."""
-    word = text(value, key)
-    plain = f"a{word}".replace("-", "_").replace(" ", "_").isidentifier()
-    if not (plain and word[:1].isalnum() and word == word.strip() and "--" not in word and len(word) <= _NAME_LENGTH):
-        raise CoagentError(
-            f"{brief(word)} cannot be a name. Start with a letter or digit of any script, go on with those, "
-            f"spaces, '_' or single '-', and use at most {_NAME_LENGTH} characters."
-        )
-    if word in _RESERVED:
-        raise CoagentError(f"the name {word!r} is reserved. Choose another.")
-    return word

@@ -9,7 +9,8 @@ from gymnasium import Space, spaces
 
 from coagent_rllib.errors import CoagentError, brief, suggest
 from coagent_rllib.network import values
-from coagent_rllib.network.spaces import categories, pick, reach, space_from_data, space_to_data, stack
+from coagent_rllib.network.space_data import space_from_data, space_to_data
+from coagent_rllib.network.spaces import categories, pick, reach, stack
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,14 @@ class View:
     def __post_init__(self) -> None:
         if self.indices is not None:
             indices = tuple(values.whole(index, "indices") for index in values.items(self.indices, "indices"))
-            object.__setattr__(self, "indices", indices or None)
+            object.__setattr__(self, "indices", indices)
         if self.key is not None:
             keys = tuple(values.text(key, "key") for key in values.items(self.key, "key"))
-            object.__setattr__(self, "key", keys or None)
+            object.__setattr__(self, "key", keys)
         if self.space is not None:
             object.__setattr__(self, "space", space_from_data(self.space, "space"))
+        if () in (self.indices, self.key):
+            raise CoagentError("a view's 'indices' or 'key' is empty. List at least one, or leave it out.")
         picks = self.indices is not None or self.key is not None
         computes = callable(self.function) and self.space is not None
         if picks == computes or (picks and (self.function, self.space) != (None, None)):
@@ -60,12 +63,7 @@ class View:
     def space_within(self, space: Space) -> Space:
         if self.space is not None:
             return self.space
-        for key in self.key or ():
-            if not isinstance(space, spaces.Dict):
-                raise CoagentError(f"key {key!r} needs a Dict observation, but it is {brief(space)}.", ("key",))
-            if key not in space.spaces:
-                raise CoagentError(f"the observation has no key {key!r}. {suggest(key, space.spaces)}", ("key",))
-            space = space[key]
+        space = reach(space, self._path(space))
         if self.indices is None:
             return space
         indices = list(self.indices)
@@ -84,10 +82,31 @@ class View:
     def apply(self, space: Space, batch: Any, size: int) -> Any:
         """This view of a batch of `size` observations of `space`."""
         if self.function is not None and self.space is not None:
-            return stack(self.space, [self.function(pick(space, batch, row)) for row in range(size)])
-        part = reach(batch, self.key or ())
-        if self.indices is None:
-            return part
-        if isinstance(reach(space, self.key or ()), spaces.Tuple):
-            return tuple(part[index] for index in self.indices)
-        return np.asarray(part).reshape(size, -1)[:, self.indices]
+            results = [self.function(pick(space, batch, row)) for row in range(size)]
+            try:
+                return stack(self.space, results)
+            except (ValueError, LookupError, TypeError):
+                raise CoagentError(f"its function gave {brief(results)}, not values of {brief(self.space)}.") from None
+        path = self._path(space)
+        try:
+            part = reach(batch, path)
+            if self.indices is None:
+                return part
+            if isinstance(reach(space, path), spaces.Tuple):
+                return tuple(part[index] for index in self.indices)
+            return np.asarray(part).reshape(size, -1)[:, self.indices]
+        except (ValueError, LookupError, TypeError):
+            raise CoagentError(f"the observation {brief(batch)} does not fit the observation space.") from None
+
+    def _path(self, space: Space) -> list[Any]:
+        """The space's own keys, which need not be strings."""
+        path = []
+        for key in self.key or ():
+            if not isinstance(space, spaces.Dict):
+                raise CoagentError(f"key {brief(key)} needs a Dict observation, but it is {brief(space)}.", ("key",))
+            own = key if key in space.spaces else next((own for own in space.spaces if str(own) == key), None)
+            if own is None:
+                raise CoagentError(f"the observation has no key {brief(key)}. {suggest(key, space.spaces)}", ("key",))
+            path.append(own)
+            space = space[own]
+        return path

@@ -17,10 +17,11 @@ from coagent_rllib.network.actions import ActionPlan
 from coagent_rllib.network.blueprint import Blueprint
 from coagent_rllib.network.clock import Clock
 from coagent_rllib.network.coagent import PREV, Coagent
-from coagent_rllib.network.features import Encoder, Segment, readable
-from coagent_rllib.network.network import Network, about, continuous_input, unlike
+from coagent_rllib.network.features import Encoder, Segment
+from coagent_rllib.network.network import Network, continuous_input, unlike
 from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.rules import ALWAYS, When
+from coagent_rllib.network.sections import about
 
 MASK, CLOCK = "@mask", "@clock"
 
@@ -54,6 +55,9 @@ class Wiring:
         remembered = self._place_outputs(outputs, read)
         self._place(CLOCK, (Segment(shape=(self.clock.width,)),))
 
+        reads = sum(self.places[s].stop - self.places[s].start for c in network.coagents.values() for s in c.inputs)
+        limits.require_within(reads, limits.READS, "features read in all", "Give coagents fewer or smaller inputs.")
+
         # The Markov state of network and env. An output that is neither held nor read later adds nothing.
         state = [*(["obs"] if "obs" in self.encoders else self.encoders), *remembered, CLOCK]
         self.state_columns = self._columns(state)
@@ -71,22 +75,29 @@ class Wiring:
     def _place(self, source: str, segments: tuple[Segment, ...]) -> None:
         start = self.width
         self.width += sum(segment.width for segment in segments)
+        # An output that is kept for the next step lies on the board twice.
+        limits.require_within(self.width // 2, limits.ALL_FEATURES, "features in all", "Use smaller views or outputs.")
         self.places[source], self.segments[source] = slice(start, self.width), segments
 
     def _columns(self, sources: list[str]) -> np.ndarray:
         places = [self.places[source] for source in sources]
         return np.concatenate([np.arange(0), *(np.arange(place.start, place.stop) for place in places)])
 
+    def _place_encoder(self, source: str, space: Space) -> None:
+        self.encoders[source] = Encoder(space)
+        self._place(source, self.encoders[source].segments)
+
     def _place_observation(self, read: set[str]) -> None:
-        if "obs" in read or readable(self.observation_space):
-            self.encoders["obs"] = Encoder(self.observation_space)
+        try:
+            self._place_encoder("obs", self.observation_space)
+        except CoagentError:
+            if "obs" in read:  # otherwise views may pick what can be read, and the critic gets those
+                raise
         for name, view in self.network.views.items():
             with located("views", name, label=f"view {name!r}"):
                 space = view.space_within(self.observation_space)
                 if name in read:
-                    self.encoders[name] = Encoder(space)
-        for source, encoder in self.encoders.items():
-            self._place(source, encoder.segments)
+                    self._place_encoder(name, space)
         if self.network.action_mask:
             if not isinstance(self.action_space, spaces.Discrete):
                 raise CoagentError(
@@ -100,9 +111,6 @@ class Wiring:
         remembered = []
         for name, coagent in self.network.coagents.items():
             units = coagent.units or 1
-            with about(name):
-                size = units * (sum(outputs[name].sizes) or outputs[name].width)
-                limits.require_within(size, 2 * limits.FEATURES, "output features", "Use fewer units.")
             segments = (outputs[name].segment(units),)
             carries = name + PREV in read or coagent.execute != ALWAYS
             if carries or name in read:
@@ -119,7 +127,10 @@ class Wiring:
             coagent.execute.check(outputs[coagent.execute.when].space)
         masked = self.network.action_mask and name in self.actions.outputs
         if masked and coagent.execute != ALWAYS:
-            raise CoagentError("with action_mask it must always execute, since a held action can become illegal.")
+            raise CoagentError(
+                "with action_mask it must always execute, since a held action can become illegal. Remove 'execute'.",
+                ("execute",),
+            )
         inputs = tuple(self.segments[source] for source in coagent.inputs)
         units, mask_width = coagent.units or 1, outputs[name].sizes[0] if masked else 0
         blueprint = Blueprint(inputs, outputs[name], units, coagent.model, mask_width)
