@@ -31,9 +31,9 @@ def _import(name: str) -> Any:
         return importlib.import_module(name)
     except ModuleNotFoundError as error:
         parent = name.rpartition(".")[0]
-        if error.name != name or parent not in sys.modules:
+        if error.name != name or sys.modules.get(parent) is None:
             raise
-        # The package is installed, so this is a misspelling.
+        # The package is installed, so the name is misspelt or of another version.
         found = pkgutil.iter_modules(getattr(sys.modules[parent], "__path__", []))
         known = [f"{PETTINGZOO}{parent}.{module.name}" for module in found]
         raise CoagentError(
