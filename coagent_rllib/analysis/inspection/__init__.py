@@ -1,0 +1,90 @@
+"""What a network looks like, and what a trained one does. docs/inspect.md explains each picture and number."""
+
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from coagent_rllib.analysis.inspection import episodes as recording
+from coagent_rllib.analysis.inspection import options as mapping
+from coagent_rllib.analysis.inspection.diagram import draw_network
+from coagent_rllib.analysis.inspection.option_plot import draw_options
+from coagent_rllib.analysis.inspection.table import count_parameters, describe, parameter_counts
+from coagent_rllib.analysis.inspection.timeline import draw_timeline
+from coagent_rllib.analysis.inspection.usage import Usage, collapses
+from coagent_rllib.analysis.inspection.usage_plot import draw_usage
+from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.learning.models import ModelOptions
+from coagent_rllib.learning.policy import CoagentPolicy
+from coagent_rllib.network import values
+from coagent_rllib.network.wiring import Wiring
+
+__all__ = ["inspect_network", "inspect_policy"]
+
+
+def inspect_network(wiring: Wiring, options: ModelOptions, out: Path) -> dict[str, Any]:
+    """Writes network.png into `out`, and returns the table of coagents."""
+    return _network(wiring, parameter_counts(wiring, options), out)
+
+
+def inspect_policy(policy: CoagentPolicy, env: gym.Env, out: Path, *, episodes: int, seed: int) -> dict[str, Any]:
+    """`inspect_network`, and what the policy does in that many episodes. The policy's own state is left alone."""
+    episodes, seed = values.whole(episodes, "episodes", 1), values.whole(seed, "seed", 0)
+    wiring = policy.wiring
+    _check_env(wiring, env)
+    report = _network(wiring, {name: count_parameters(model) for name, model in policy.models.items()}, out)
+
+    usage = {name: Usage(node, wiring.network.substeps) for name, node in wiring.nodes.items()}
+    obstacle = mapping.obstacle(wiring, env) if mapping.is_grid(env) else None
+    mapped = mapping.is_grid(env) and obstacle is None
+    context = mapping.context(wiring) if mapped else []
+    combinations: Counter[tuple[int, ...]] = Counter()
+    returns, lengths, unfinished, longest = [], [], 0, None
+    for episode in recording.record(policy, env, episodes, seed):
+        returns.append(float(episode.rewards.sum()))
+        lengths.append(len(episode.rewards))
+        unfinished += not episode.finished
+        if longest is None or len(episode.rewards) > len(longest.rewards):
+            longest = episode
+        for name, tally in usage.items():
+            tally.add(episode.held[name], episode.executed[name])
+        if context:
+            held = np.stack([episode.held[name][:, 0, 0] for name in context], 1)
+            combinations.update(map(tuple, held.astype(int).tolist()))
+    assert longest is not None
+
+    notes = [f"There is no map of options: {obstacle}."] if obstacle else []
+    if unfinished:
+        notes.append(
+            f"{unfinished} of {episodes} episodes had not ended after {max(lengths):,} env steps, and were cut."
+        )
+    report |= {
+        "returns": returns,
+        "lengths": lengths,
+        "outputs": {name: tally.summary() for name, tally in usage.items()},
+        "warnings": collapses(wiring, usage),
+        "notes": notes,
+    }
+    report["files"] += [draw_timeline(wiring, longest, out / "timeline.png"), draw_usage(usage, out / "outputs.png")]
+    if mapped:
+        report["options"] = mapping.option_maps(policy, combinations)
+        report["files"].append(draw_options(report["options"], env.unwrapped, out / "options.png"))
+    return report
+
+
+def _network(wiring: Wiring, parameters: Mapping[str, int], out: Path) -> dict[str, Any]:
+    report = describe(wiring, parameters)
+    return report | {"files": [draw_network(wiring, report, out / "network.png")]}
+
+
+def _check_env(wiring: Wiring, env: gym.Env) -> None:
+    for kind in ("observation_space", "action_space"):
+        found, expected = getattr(env, kind), getattr(wiring, kind)
+        if not recording.alike(found, expected):
+            raise CoagentError(
+                f"the env's {kind} is {brief(found)}, but the policy was made for {brief(expected)}. "
+                "Use the env and the env_config that it was trained on."
+            )

@@ -1,0 +1,114 @@
+"""Each option's policy and terminations in every cell of a grid.
+
+An *option* here is one combination of the outputs that the acting coagent reads, and of those that
+their triggers read. It *terminates* when a coagent whose output it holds is triggered again.
+"""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium.spaces import Discrete
+
+from coagent_rllib.learning.policy import CoagentPolicy
+from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.rules import Chance, When
+from coagent_rllib.network.stepper import Stepper
+from coagent_rllib.network.wiring import Node, Wiring
+
+_MOST_OPTIONS, _MOST_CELLS, _MOST_COAGENTS = 12, 2_500, 6
+
+
+def is_grid(env: gym.Env) -> bool:
+    return all(hasattr(env.unwrapped, name) for name in ("layout", "moves", "goal"))
+
+
+def obstacle(wiring: Wiring, env: gym.Env) -> str | None:
+    """Why this network on this grid has no map, if it has none."""
+    grid: Any = env.unwrapped
+    layout = np.asarray(grid.layout)
+    if wiring.observation_space != Discrete(int(layout.max()) + 1) or wiring.action_space != Discrete(len(grid.moves)):
+        return "the observation is not the number of a cell, or the action is not one of the moves"
+    if layout.size > _MOST_CELLS:
+        return f"the grid has more than {_MOST_CELLS:,} cells"
+    names = context(wiring)
+    for name in names:
+        if wiring.nodes[name].units > 1 or not isinstance(wiring.nodes[name].output.space, Discrete):
+            return f"the action depends on {name!r}, which is not a single Discrete output"
+    return f"the action depends on more than {_MOST_COAGENTS} coagents" if len(names) > _MOST_COAGENTS else None
+
+
+def context(wiring: Wiring) -> list[str]:
+    """The coagents whose outputs make up an option."""
+    actor = _actor(wiring)
+    readers = [actor, *(trigger for name in _senders(wiring, [actor]) for trigger in _triggers(wiring, name))]
+    return _senders(wiring, readers)
+
+
+def option_maps(policy: CoagentPolicy, used: Counter[tuple[int, ...]]) -> list[dict[str, Any]]:
+    """All options, or the most `used` of many. Probabilities are listed by state."""
+    wiring = policy.wiring
+    nodes, actor = [wiring.nodes[name] for name in context(wiring)], _actor(wiring)
+    sizes = [node.output.sizes[0] for node in nodes]
+    if math.prod(sizes) <= _MOST_OPTIONS:
+        combinations = list(itertools.product(*map(range, sizes)))
+    else:
+        combinations = sorted(combination for combination, _ in used.most_common(_MOST_OPTIONS))
+    grid: Any = wiring.observation_space
+    moves = actor.output.sizes[0]
+    stepper = Stepper(wiring, int(grid.n), np.random.default_rng(0))
+    stepper.observe(np.arange(grid.n), {"action_mask": np.ones((grid.n, moves))})
+    ending = [name for name in _senders(wiring, [actor]) if isinstance(wiring.nodes[name].coagent.execute, When)]
+    maps = []
+    for combination in combinations:
+        for node, value in zip(nodes, combination, strict=True):
+            stepper.executed[node.name][:] = True
+            stepper.commit(node, np.full((1, 1, 1), value, np.float32))
+        stepper.advance()  # now the same outputs stand under NAME and NAME@prev
+        maps.append(
+            {
+                "held": {n.name: int(v + n.output.low[0]) for n, v in zip(nodes, combination, strict=True)},
+                "share": used[combination] / used.total() if nodes else 1.0,
+                "policy": np.transpose([_chance(policy, stepper, actor, move) for move in range(moves)]).tolist(),
+                "termination": {name: _termination(policy, stepper, name).tolist() for name in ending},
+            }
+        )
+    return maps
+
+
+def _actor(wiring: Wiring) -> Node:
+    return wiring.nodes[next(iter(wiring.actions.outputs))]
+
+
+def _senders(wiring: Wiring, readers: list[Node]) -> list[str]:
+    read = {source.removesuffix(PREV) for node in readers for source in node.coagent.inputs}
+    return [name for name in wiring.nodes if name in read]
+
+
+def _triggers(wiring: Wiring, name: str) -> Iterator[Node]:
+    """The coagent that triggers this one, then the one that triggers that, and so on."""
+    while isinstance(rule := wiring.nodes[name].coagent.execute, When):
+        name = rule.when
+        yield wiring.nodes[name]
+
+
+def _termination(policy: CoagentPolicy, stepper: Stepper, name: str) -> np.ndarray:
+    """Every trigger in the chain must give its value. A clock or a function at its head counts as due."""
+    chance, rule = np.ones(stepper.size), policy.wiring.nodes[name].coagent.execute
+    for trigger in _triggers(policy.wiring, name):
+        chance *= _chance(policy, stepper, trigger, rule.equals - trigger.output.low[0])
+        rule = trigger.coagent.execute
+    return chance * rule.probability if isinstance(rule, Chance) else chance
+
+
+def _chance(policy: CoagentPolicy, stepper: Stepper, node: Node, category: int) -> np.ndarray:
+    """[states]: the probability that the coagent, if it executes, gives that category."""
+    model = policy.models[node.policy]
+    scores = torch.as_tensor(model.snapshot()(stepper.inputs(node)))
+    outputs = model.distribution.standard(torch.full((stepper.size, 1, 1), float(category)))
+    return model.distribution.log_probability(scores, outputs)[:, 0].exp().double().numpy()

@@ -1,0 +1,91 @@
+"""A network's coagents as plain data, with their spaces and rules in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import Space, spaces
+from torch import nn
+
+from coagent_rllib.learning.models import ModelOptions, build_model
+from coagent_rllib.network.coagent import PREV, Coagent
+from coagent_rllib.network.rules import ALWAYS, Chance, Every, When
+from coagent_rllib.network.wiring import Wiring
+
+_LISTED = 6
+
+
+def count_parameters(model: nn.Module) -> int:
+    return sum(parameter.numel() for parameter in model.parameters())
+
+
+def parameter_counts(wiring: Wiring, options: ModelOptions) -> dict[str, int]:
+    """By policy. Each model is built, since a user's module has no other way to tell."""
+    with torch.random.fork_rng(devices=[]):
+        return {name: count_parameters(build_model(name, shape, options)) for name, shape in wiring.blueprints.items()}
+
+
+def describe(wiring: Wiring, parameters: Mapping[str, int]) -> dict[str, Any]:
+    coagents = [
+        {
+            "name": name,
+            "inputs": {source: source_text(wiring, source) for source in node.coagent.inputs},
+            "output": space_text(node.output.space),
+            "units": node.units,
+            "execute": rule_text(node.coagent),
+            "execution_cost": node.coagent.execution_cost,
+            "model": node.coagent.model.kind,
+            "policy": node.policy,
+            "parameters": parameters[node.policy],
+            "acts": name in wiring.actions.outputs,
+        }
+        for name, node in wiring.nodes.items()
+    ]
+    return {
+        "observation_space": space_text(wiring.observation_space),
+        "action_space": space_text(wiring.action_space),
+        "substeps": wiring.network.substeps,
+        "parameters": sum(parameters.values()),
+        "coagents": coagents,
+    }
+
+
+def source_text(wiring: Wiring, source: str) -> str:
+    if source == "obs":
+        return space_text(wiring.observation_space)
+    if source in wiring.network.views:
+        return space_text(wiring.network.views[source].space_within(wiring.observation_space))
+    node = wiring.nodes[source.removesuffix(PREV)]
+    return f"{node.units:,} × " * (node.coagent.units is not None) + space_text(node.output.space)
+
+
+def space_text(space: Space) -> str:
+    """Short, where Gymnasium's own text lists every bound."""
+    parts: list[Any] = []
+    if isinstance(space, spaces.Discrete):
+        parts = [space.n, *([f"start={space.start}"] if space.start else [])]
+    elif isinstance(space, spaces.MultiDiscrete):
+        parts = np.ravel(space.nvec).tolist()
+    elif isinstance(space, spaces.Box | spaces.MultiBinary):
+        parts = ["×".join(map(str, space.shape))]
+    elif isinstance(space, spaces.Dict):
+        parts = [f"{key}: {space_text(part)}" for key, part in space.spaces.items()]
+    elif isinstance(space, spaces.Tuple):
+        parts = [space_text(part) for part in space.spaces]
+    return f"{type(space).__name__}({', '.join(map(str, parts[:_LISTED]))}{', …' * (len(parts) > _LISTED)})"
+
+
+def rule_text(coagent: Coagent) -> str:
+    rule = coagent.execute
+    if rule == ALWAYS:
+        return "always"
+    if isinstance(rule, Chance):
+        text = f"probability {rule.probability:g}"
+    elif isinstance(rule, Every):
+        text = f"every {rule.every:,}" + f", offset {rule.offset:,}" * bool(rule.offset)
+    elif isinstance(rule, When):
+        text = f"when {rule.when} = {rule.equals}"
+    else:
+        text = "by a function"
+    return f"first step, or {text}" if coagent.execute_first else text

@@ -1,0 +1,103 @@
+"""Draws timeline.png: who executed when in one episode, and what each held."""
+
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from coagent_rllib.analysis.inspection.canvas import GREY, INK, colour, ends, label, pale, picture
+from coagent_rllib.analysis.inspection.episodes import Episode
+from coagent_rllib.network.wiring import Node, Wiring
+
+_MOST_COAGENTS, _MOST_STEPS, _MOST_ROWS, _MOST_LINES, _MOST_KEYS = 12, 120, 32, 4, 6
+_DIGITS_ACROSS = 85  # that fit side by side in a strip
+
+
+def draw_timeline(wiring: Wiring, episode: Episode, path: Path) -> str:
+    substeps, length = wiring.network.substeps, len(episode.rewards)
+    nodes = [wiring.nodes[name] for name in ends(list(wiring.nodes), _MOST_COAGENTS)]
+    steps = min(length * substeps, _MOST_STEPS)
+    edges = np.arange(steps + 1) / substeps
+    heights = [1.3 if _is_raster(node) else 0.45 if node.output.sizes else 0.9 for node in nodes] + [0.6]
+    with picture(path, 9, sum(heights) + 0.08 * len(heights) + 1, [node.name for node in nodes]) as figure:
+        *rows, last = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+        for axes, node in zip(rows, nodes, strict=True):
+            draw = _raster if _is_raster(node) else _strip if node.output.sizes else _lines
+            draw(axes, node, episode.held[node.name][:steps], episode.executed[node.name][:steps], edges)
+            axes.set_ylabel(label(node.name, 24), rotation=0, ha="right", va="center", weight="bold")
+            axes.tick_params(axis="x", length=0)
+            axes.spines["bottom"].set_visible(False)
+        rewards = episode.rewards[: -(-steps // substeps)]
+        last.stairs(rewards, np.arange(len(rewards) + 1), fill=True, facecolor="#d5d9e0", edgecolor=GREY, linewidth=1)
+        last.set_ylabel("reward", rotation=0, ha="right", va="center")
+        figure.align_ylabels()
+        last.set(xlim=(0, edges[-1]), xlabel="env step")
+        last.xaxis.set_major_locator(MaxNLocator(integer=True))
+        title = f"The longest episode: {length:,} env steps{'' if episode.finished else ' (cut)'}"
+        title += f", return {episode.rewards.sum():,.5g}" + f"; first {edges[-1]:g} shown" * bool(edges[-1] < length)
+        title += f"; {len(nodes)} of {len(wiring.nodes):,} coagents" * (len(nodes) < len(wiring.nodes))
+        key = "A black mark is an execution." + " In a grid, a pale cell is held." * any(map(_is_raster, nodes))
+        figure.suptitle(f"{title}\n{key}", size=9.5)
+    return str(path)
+
+
+def _is_raster(node: Node) -> bool:
+    return node.units > 1 or node.output.width > (1 if node.output.sizes else _MOST_LINES)
+
+
+def _mark(axes: Axes, executed: np.ndarray, edges: np.ndarray) -> None:
+    middles = (edges[:-1] + edges[1:])[executed[:, 0]] / 2
+    axes.vlines(middles, 0.82, 0.98, color=INK, linewidth=1.2, transform=axes.get_xaxis_transform())
+
+
+def _key(axes: Axes, entries: dict[str, int]) -> None:
+    patches = [Patch(color=colour(index), label=text) for text, index in entries.items()]
+    axes.legend(handles=patches, loc="center left", bbox_to_anchor=(1, 0.5), fontsize=7, handlelength=1)
+
+
+def _strip(axes: Axes, node: Node, held: np.ndarray, executed: np.ndarray, edges: np.ndarray) -> None:
+    values = held[:, 0, 0].astype(int)
+    for start, stop in pairwise([0, *(np.flatnonzero(np.diff(values)) + 1), len(values)]):
+        axes.axvspan(edges[start], edges[stop], 0, 0.76, color=pale(colour(values[start]), 0.65), linewidth=0)
+        text = str(values[start] + node.output.low[0])
+        if (stop - start) / len(values) * _DIGITS_ACROSS >= len(text):
+            axes.text((edges[start] + edges[stop]) / 2, 0.36, text, ha="center", va="center", size=8)
+    _mark(axes, executed, edges)
+    axes.set(ylim=(0, 1), yticks=[])
+    axes.spines["left"].set_visible(False)
+
+
+def _lines(axes: Axes, node: Node, held: np.ndarray, executed: np.ndarray, edges: np.ndarray) -> None:
+    for component, values in enumerate(held[:, 0].T):
+        axes.stairs(values, edges, baseline=None, color=colour(component), linewidth=1.3)
+    if node.output.width > 1:
+        _key(axes, {f"[{component}]": component for component in range(node.output.width)})
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, high + 0.3 * (high - low))  # room for the marks
+    _mark(axes, executed, edges)
+
+
+def _raster(axes: Axes, node: Node, held: np.ndarray, executed: np.ndarray, edges: np.ndarray) -> None:
+    """One row for each component of each unit."""
+    values = held.reshape(len(held), -1)[:, :_MOST_ROWS].T
+    fresh = executed[:, np.arange(len(values)) // node.output.width].T
+    if node.output.sizes:
+        natural = values.astype(int) + np.resize(node.output.low, len(values))[:, None]
+        first = int(node.output.low.min())
+        image = np.array([[colour(value - first) for value in row] for row in natural.tolist()])
+        _key(axes, {str(value): value - first for value in np.unique(natural)[:_MOST_KEYS].tolist()})
+    else:
+        scale = ScalarMappable(Normalize(values.min(), values.max()), "viridis")
+        axes.figure.colorbar(scale, axes.inset_axes((1.015, 0.1, 0.012, 0.8))).ax.tick_params(labelsize=7)
+        image = scale.to_rgba(values)[..., :3]
+    image = np.where(fresh[..., None], image, 1 - 0.35 * (1 - image))
+    axes.imshow(image, aspect="auto", interpolation="nearest", extent=(0, edges[-1], len(values) - 0.5, -0.5))
+    total = node.units * node.output.width
+    kind = "unit" if node.output.width == 1 else "part"
+    last = f"{kind} {len(values) - 1}" + f"\nof {total:,}" * (len(values) < total)
+    axes.set_yticks([0, len(values) - 1], [f"{kind} 0", last], size=7)

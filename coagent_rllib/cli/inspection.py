@@ -1,0 +1,74 @@
+"""Prints the report of `coagent inspect`. Everything is passed as Text, so no name is read as markup."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from statistics import fmean
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+_MOST_ROWS, _MOST_ITEMS, _MOST_WARNINGS = 40, 6, 10
+
+
+def show(report: dict[str, Any], console: Console) -> None:
+    coagents = report["coagents"]
+    headings = ("coagent", "inputs", "output", "executes", "model", "parameters")
+    console.print(_table(headings, [_coagent(row) for row in coagents], numbers=("parameters",)))
+    substeps = f", {report['substeps']:,} atomic steps to an env step" * (report["substeps"] > 1)
+    acting = ", ".join(_few([row["name"] for row in coagents if row["acts"]]))
+    console.print(Text(f"{report['parameters']:,} parameters{substeps}. Action: {report['action_space']} by {acting}."))
+    if "outputs" in report:
+        numbers = ("executes", "env steps between executions", "env steps until a change")
+        rows = [_output(name, summary) for name, summary in report["outputs"].items()]
+        console.print(_table(("coagent", *numbers, "outputs held"), rows, numbers))
+        returns, lengths = report["returns"], report["lengths"]
+        console.print(
+            Text(f"Episodes: {len(returns):,}, mean return {fmean(returns):,.5g}, mean length {fmean(lengths):,.5g}.")
+        )
+        for note in report["notes"]:
+            console.print(Text(note))
+        for warning in _few(report["warnings"], _MOST_WARNINGS):
+            console.print(Text(f"Warning: {warning}", style="yellow"))
+    for file in report["files"]:
+        console.print(Text(f"Wrote {file}"), soft_wrap=True)
+
+
+def _table(headings: Sequence[str], rows: Sequence[Sequence[str]], numbers: Iterable[str]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for heading in headings:
+        table.add_column(heading, justify="right" if heading in numbers else "left", overflow="fold")
+    if len(rows) > _MOST_ROWS:
+        half = _MOST_ROWS // 2
+        table.caption = f"{len(rows) - 2 * half:,} more coagents are left out. --json lists all."
+        rows = [*rows[:half], ["…"], *rows[-half:]]
+    for row in rows:
+        table.add_row(*map(Text, row))
+    return table
+
+
+def _few(items: Sequence[str], most: int = _MOST_ITEMS) -> list[str]:
+    return list(items) if len(items) <= most else [*items[: most - 1], f"and {len(items) - most + 1:,} more"]
+
+
+def _coagent(row: Mapping[str, Any]) -> list[str]:
+    return [
+        row["name"],
+        "\n".join(_few([f"{source}: {space}" for source, space in row["inputs"].items()])) or "none",
+        f"{row['units']:,} × " * (row["units"] > 1) + row["output"],
+        row["execute"] + f"; cost {row['execution_cost']:g}" * bool(row["execution_cost"]),
+        row["model"] + f", policy {row['policy']}" * (row["policy"] != row["name"]),
+        f"{row['parameters']:,}",
+    ]
+
+
+def _output(name: str, summary: Mapping[str, Any]) -> list[str]:
+    if "usage" in summary:
+        shares = summary["usage"]
+        keys = list(shares) if len(shares) <= _MOST_ITEMS else sorted(shares, key=shares.get, reverse=True)
+        held = [f"{key}: {shares[key]:.0%}" for key in keys]
+    else:
+        held = [f"{mean:.3g} ± {std:.3g}" for mean, std in zip(summary["mean"], summary["std"], strict=True)]
+    durations = (f"{summary[key]:,.2f}" for key in ("steps_between_executions", "steps_until_change"))
+    return [name, f"{summary['execution_rate']:.1%}", *durations, "\n".join(_few(held))]
