@@ -8,45 +8,19 @@ After env step t, with v the shared critic and the sum over that step's executio
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from coagent_rllib.errors import CoagentError, NonFiniteError, brief, located, suggest
+from coagent_rllib.errors import CoagentError, NonFiniteError
+from coagent_rllib.learning.actor_critic_settings import ActorCriticSettings, require_trainable
 from coagent_rllib.learning.actors import Actor, observation_critic
 from coagent_rllib.learning.credit import discount_weights
 from coagent_rllib.learning.policy import CoagentPolicy
 from coagent_rllib.learning.vector_envs import Episodes
-from coagent_rllib.network import limits, values
-from coagent_rllib.network.network import about
+from coagent_rllib.network import values
 from coagent_rllib.network.stepper import Stepper, require_finite_reward
 from coagent_rllib.network.wiring import Node, Wiring
-
-
-@dataclass(frozen=True)
-class ActorCriticSettings:
-    """`lr` is one step size, or one for each policy by name. Any that is left out suits the model's size."""
-
-    gamma: float = 0.99
-    lambda_: float = 0.8
-    lr: float | Mapping[str, float] | None = None
-    critic_lr: float | None = None
-    discount_weighting: bool = True  # the theorem's γ^t
-
-    def __post_init__(self) -> None:
-        put = partial(object.__setattr__, self)
-        put("gamma", values.number(self.gamma, "gamma", 0, 1))
-        put("lambda_", values.number(self.lambda_, "lambda_", 0, 1))
-        put("discount_weighting", values.flag(self.discount_weighting, "discount_weighting"))
-        if self.critic_lr is not None:
-            put("critic_lr", values.number(self.critic_lr, "critic_lr", 0))
-        if isinstance(self.lr, Mapping):
-            with located("lr", label="lr"):
-                put("lr", {values.text(k, str(k)): values.number(lr, str(k), 0) for k, lr in self.lr.items()})
-        elif self.lr is not None:
-            put("lr", values.number(self.lr, "lr", 0))
 
 
 class ActorCritic:
@@ -58,7 +32,7 @@ class ActorCritic:
         self.wiring, self.settings, self.trials = wiring, settings or ActorCriticSettings(), env.num_envs
         lr = self.settings.lr
         rates = lr if isinstance(lr, Mapping) else dict.fromkeys(wiring.blueprints, lr)
-        _require_trainable(wiring, rates, self.trials)
+        require_trainable(wiring, rates, self.trials)
         self._actors = {name: Actor(shape, self.trials, rates.get(name)) for name, shape in wiring.blueprints.items()}
         self._critic, self._observed = observation_critic(wiring, self.trials, self.settings.critic_lr)
         self._parts = {"critic": self._critic} | {
@@ -181,19 +155,3 @@ class ActorCritic:
                     f"{trial}. Lower {'its lr' if policy else 'critic_lr'} from {part.lr:.3g}, or scale the env's "
                     "rewards and observations down."
                 )
-
-
-def _require_trainable(wiring: Wiring, rates: Mapping[str, object], trials: int) -> None:
-    for name, node in wiring.nodes.items():
-        if (kind := node.coagent.model.kind) not in ("tabular", "linear"):
-            with about(name):
-                raise CoagentError(
-                    f"actor_critic trains tabular and linear models, but this one is {kind}. "
-                    "Set 'model: linear' or 'model: tabular', or train with ppo or pg.",
-                    ("model",),
-                )
-    for name in rates:
-        if name not in wiring.blueprints:
-            raise CoagentError(f"lr names no policy: {brief(name)}. {suggest(name, wiring.blueprints)}", ("lr", name))
-    total = trials * sum(blueprint.parameter_bound() for blueprint in wiring.blueprints.values())
-    limits.require_within(total, limits.PARAMETERS, "parameters over all trials", "Run fewer trials.")
