@@ -20,7 +20,7 @@ def closed_forms(env: gym.Env, tables: Mapping[str, np.ndarray], gamma: float) -
     """The gradients of Bacon et al. (2017) by each table's logits, from the env's `P` and nothing of ours.
 
         act:        Σ μ(s, ω) Σ_a ∇π_ω(a | s) Q_U(s, ω, a)       μ(s, ω) = Σ_t γ^t Pr(s_t = s, ω_t = ω)
-        terminate: −Σ ν(s, ω) ∇β_ω(s) (Q_Ω(s, ω) − V_Ω(s))       ν(s, ω) = Σ_{t ≥ 1} γ^t Pr(s_t = s, ω_{t−1} = ω)
+        terminate: −Σ η(s, ω) ∇β_ω(s) (Q_Ω(s, ω) − V_Ω(s))       η(s, ω) = Σ_{t ≥ 1} γ^t Pr(s_t = s, ω_{t−1} = ω)
 
     They give none for the policy over options. Here it is the policy gradient of the semi-MDP.
     """
@@ -42,13 +42,13 @@ def closed_forms(env: gym.Env, tables: Mapping[str, np.ndarray], gamma: float) -
     v_option = (option * q_option).sum(axis=1, keepdims=True)
     q_action = reward[:, None] + np.einsum("sat,to->soa", onward, (1 - beta) * q_option + beta * v_option)
     mu = np.linalg.solve(system.T, (start[:, None] * option).ravel()).reshape(states, options)
-    nu = np.einsum("so,sot->to", mu, arrive)
+    eta = np.einsum("so,sot->to", mu, arrive)
 
     advantage = q_option - v_option
     return {
         "act": mu[..., None] * act * (q_action - q_option[..., None]),
-        "terminate": (-nu * beta * (1 - beta) * advantage)[..., None] * [-1, 1],
-        "option": (start + (nu * beta).sum(axis=1))[:, None] * option * advantage,
+        "terminate": (-eta * beta * (1 - beta) * advantage)[..., None] * [-1, 1],
+        "option": (start + (eta * beta).sum(axis=1))[:, None] * option * advantage,
     }
 
 

@@ -6,9 +6,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-import coagent_envs  # noqa: F401 (registers the gridworld)
 from coagent_rllib.learning.actor_critic import ActorCritic, ActorCriticSettings
 from coagent_rllib.learning.vector_envs import make_vector_env
+from coagent_rllib.multiagent.registry import make_env
 from coagent_rllib.network.coagent import Coagent
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.wiring import Wiring
@@ -25,7 +25,7 @@ PAPER_SETTINGS = ActorCriticSettings(
 
 
 def grid() -> gym.Env:
-    return gym.make(_GRID)
+    return make_env(_GRID, {})
 
 
 def unlimited_grids(size: int) -> VectorEnv:
