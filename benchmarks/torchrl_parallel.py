@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 
+import coagent_envs  # noqa: F401 (registers the gridworld)
 import gymnasium as gym
 import torch
 from tensordict import TensorDictBase
@@ -18,7 +19,6 @@ from torchrl.modules import MLP, ProbabilisticActor
 from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value import GAE
 
-import coagent_envs  # noqa: F401 (registers the gridworld)
 from coagent_rllib import architectures, parallel_env
 
 GAMMA, ROUNDS, TURNS, EPOCHS, EPISODES = 0.95, 6, 360, 10, 20

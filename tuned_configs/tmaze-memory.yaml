@@ -3,9 +3,10 @@ env: coagent_envs/TMaze-v0
 network: {architecture: recurrent_memory, states: 2, model: tabular}
 stop: {return: 0.95, env_steps: 500_000}
 config:
-  lr: 5e-2
   gamma: 1
-  lambda_: 0.9
+  lambda_: 1
+  lr: 0.15
+  critic_model: linear
   num_envs_per_env_runner: 64
   train_batch_size_per_learner: 2048
   minibatch_size: 512

@@ -13,6 +13,8 @@ from coagent_rllib.network.network import Network
 
 
 class CoagentAECEnv(Game, AECEnv):
+    agent_selection: str
+
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
         self._begin(seed, options)
         self.rewards = dict.fromkeys(self.agents, 0.0)

@@ -68,7 +68,8 @@ class Network:
     @classmethod
     def from_dict(cls, mapping: Mapping[str, Any]) -> "Network":
         data = values.mapping(mapping, "a network", _KEYS)
-        return cls(**{"coagents": None, "action": None} | {k: v for k, v in data.items() if v is not None})
+        given: dict[str, Any] = {"coagents": None, "action": None} | {k: v for k, v in data.items() if v is not None}
+        return cls(**given)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, but for any Python functions and modules, which stay as they are."""

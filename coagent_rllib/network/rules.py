@@ -76,7 +76,7 @@ class When(Rule):
         object.__setattr__(self, "equals", values.whole(self.equals, "equals"))
 
     def check(self, output: Space) -> None:
-        if not (isinstance(output, Discrete) and output.start <= self.equals < output.start + output.n):
+        if not (isinstance(output, Discrete) and 0 <= self.equals - int(output.start) < int(output.n)):
             raise CoagentError(
                 f"it waits for {self.when!r} to give {self.equals}, but that coagent's output is {brief(output)}. "
                 "Name a Discrete coagent, and one of its values under 'equals'.",

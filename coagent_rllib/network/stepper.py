@@ -119,7 +119,7 @@ class Stepper:
                 self.held[name][:] = choose(node, self.inputs(node), ALL)
                 self._publish(node)
             elif count:
-                rows = executed.any(axis=1).nonzero()[0]
+                rows = np.nonzero(executed.any(axis=1))[0]
                 self.commit(node, choose(node, self.inputs(node, rows), rows), rows)
 
     def action(self) -> Any:

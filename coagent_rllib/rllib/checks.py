@@ -85,6 +85,8 @@ def check_served(config: Any) -> None:
 
 def check_learning(config: Any, network: Network, has_critic: bool) -> None:
     """What holds for a config that was wired by hand, too."""
+    for key in ("gamma", "lambda_"):
+        values.number(getattr(config, key), key, 0, 1)
     if not has_critic and config.batch_mode != "complete_episodes":
         raise refuse(
             "critic", "none", "Nothing can stand in for the rest of a cut episode. Set batch_mode to complete_episodes."

@@ -113,13 +113,17 @@ class CoagentPPOConfig(PPOConfig):
     def get_default_learner_class(self) -> type:
         return CoagentLearner
 
+    def build_learner_group(self, **kwargs: Any) -> Any:
+        if not self.num_learners:
+            return super().build_learner_group(**kwargs)
+        from coagent_rllib.rllib.rendezvous import private_rendezvous  # which loads Ray Train
+
+        with private_rendezvous():
+            return super().build_learner_group(**kwargs)
+
     def get_multi_rl_module_spec(self, *, spaces: Any = None, inference_only: bool = False, **kwargs: Any) -> Any:
         with located("network"):
             wiring = Wiring(resolve(self.network), *spaces[WRAPPED_SPACES])
-        if not self.normalize_actions and not all(output.sizes for output in wiring.actions.outputs.values()):
-            raise checks.refuse(
-                "normalize_actions", False, "A Gaussian output is always scaled to its Box and clipped."
-            )
         return build_spec(
             wiring, checks.model_options(self), "none" if inference_only else self.critic, self.critic_model
         )

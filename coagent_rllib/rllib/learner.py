@@ -1,6 +1,7 @@
 """The learner: rollouts to credit to each policy's loss."""
 
 import copy
+import inspect
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -20,7 +21,7 @@ from coagent_rllib.learning.losses import Loss, Objective, PolicyLoss, ValueLoss
 from coagent_rllib.learning.optimizers import make_optimizer
 from coagent_rllib.learning.threads import limited_threads
 from coagent_rllib.rllib import replicas
-from coagent_rllib.rllib.checks import check_learning
+from coagent_rllib.rllib.checks import check_learning, refuse
 from coagent_rllib.rllib.modules import CRITIC
 from coagent_rllib.rllib.samples import rollouts_of
 
@@ -39,7 +40,8 @@ class CoagentLearner(TorchLearner):
 
     def build(self) -> None:
         for hook in _UNUSED_HOOKS:
-            if getattr(type(self), hook) is not getattr(CoagentLearner, hook):
+            # Unwrapped, since Ray wraps every method of an actor.
+            if inspect.unwrap(getattr(type(self), hook)) is not inspect.unwrap(getattr(CoagentLearner, hook)):
                 raise CoagentError(
                     f"{type(self).__name__} overrides {hook}, which CoagentLearner never calls. Override "
                     "configure_optimizers_for_module, or before_ or after_gradient_based_update."
@@ -52,6 +54,8 @@ class CoagentLearner(TorchLearner):
         self.models = {name: self.module[name].model for name in self.wiring.blueprints}
         self.critic = self.module[CRITIC].critic if CRITIC in self.module else None
         check_learning(self.config, self.wiring.network, has_critic=self.critic is not None)
+        if not self.config.normalize_actions and not all(part.sizes for part in self.wiring.actions.outputs.values()):
+            raise refuse("normalize_actions", False, "A Gaussian output is always scaled to its Box and clipped.")
         # A plain PPOConfig has neither setting.
         self._plain = getattr(self.config, "plain_gradient", False)
         weighting = self.config.learner_config_dict.get("discount_weighting", False)

@@ -19,6 +19,8 @@ from coagent_rllib.rllib.env import CoagentEnv
 from coagent_rllib.rllib.runners import WRAPPED_SPACES, env_creator, log_rollouts, make_one, seeds_of
 
 _ROUNDS = 4  # env steps of each env between two looks at whether the wanted episodes are over
+# RLlib's counts of turns, and a number that `set_state` does not keep.
+_NOT_OURS = ("env_to_module_sum_episodes_length_in", "env_to_module_sum_episodes_length_out", WEIGHTS_SEQ_NO)
 
 
 class TurnsRunner(MultiAgentEnvRunner):
@@ -97,6 +99,9 @@ class TurnsRunner(MultiAgentEnvRunner):
             return super()._try_env_step(actions)
         except RuntimeError as error:  # RLlib's has no message
             raise error.__cause__ or error from None
+
+    def get_metrics(self) -> dict[str, Any]:
+        return {key: value for key, value in super().get_metrics().items() if key not in _NOT_OURS}
 
     def get_spaces(self) -> dict[str, Any]:
         if self.env is None:

@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+# A Ray that starts by itself would reach beyond this machine. With these, a test that lacks `local_ray` fails instead.
+os.environ.update(RAY_ENABLE_AUTO_CONNECT="0", TUNE_DISABLE_AUTO_INIT="1")
+os.environ.update(OMP_NUM_THREADS="1", SDL_VIDEODRIVER="dummy", SDL_AUDIODRIVER="dummy")
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+
+
+@pytest.fixture(scope="session")
+def local_ray(tmp_path_factory):
+    import ray
+    from ray.tune.trainable import trainable
+
+    from coagent_rllib.rllib import start_local_ray
+
+    trainable.DEFAULT_STORAGE_PATH = str(tmp_path_factory.mktemp("ray_results"))
+    start_local_ray(num_cpus=4, log_to_driver=False, object_store_memory=2**28)
+    yield
+    ray.shutdown()
+
+
+@pytest.fixture
+def build(local_ray):
+    """Builds Algorithms, and stops them after the test."""
+    built = []
+
+    def build(config):
+        built.append(config.build_algo())
+        return built[-1]
+
+    yield build
+    for algorithm in built:
+        algorithm.stop()
+
+
+@pytest.fixture(params=["vector", "turns"])
+def sampler(request):
+    return request.param

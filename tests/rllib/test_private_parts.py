@@ -1,0 +1,67 @@
+"""The private and alpha parts of RLlib that we override or read. If one is renamed, ours would silently go unused."""
+
+import inspect
+
+import pytest
+from ray._private import ray_constants
+from ray.rllib.algorithms.ppo import PPOConfig
+from ray.rllib.connectors.env_to_module import MeanStdFilter
+from ray.rllib.core.learner.torch.torch_learner import TorchLearner
+from ray.rllib.core.rl_module.torch import TorchRLModule
+from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
+from ray.train.torch import config as backend
+from ray.tune import ResultGrid
+from ray.tune.registry import _global_registry
+
+from coagent_rllib.rllib import CoagentLearner, TurnsRunner, checks, settings
+from coagent_rllib.rllib.config import CoagentPPOConfig
+from coagent_rllib.rllib.modules import CoagentModule
+
+
+@pytest.mark.parametrize(
+    ("base", "ours", "method", "parameters"),
+    [
+        (MultiAgentEnvRunner, TurnsRunner, "_sample", ["num_timesteps", "num_episodes", "force_reset"]),
+        (MultiAgentEnvRunner, TurnsRunner, "_new_episode", ["env_index", "episodes"]),
+        (MultiAgentEnvRunner, TurnsRunner, "_increase_sampled_metrics", ["num_steps", "next_obs", "episode"]),
+        (MultiAgentEnvRunner, TurnsRunner, "_log_episode_metrics", []),
+        (MultiAgentEnvRunner, TurnsRunner, "_try_env_reset", ["seed", "options"]),
+        (MultiAgentEnvRunner, TurnsRunner, "_try_env_step", ["actions"]),
+        (TorchLearner, CoagentLearner, "_make_modules_ddp_if_necessary", []),
+        (TorchRLModule, CoagentModule, "_forward_train", ["batch"]),
+        (TorchRLModule, CoagentModule, "_forward_exploration", ["batch"]),
+        (TorchRLModule, CoagentModule, "_forward_inference", ["batch"]),
+    ],
+)
+def test_overridden_methods_are_still_there(base, ours, method, parameters):
+    assert method in vars(ours)
+    assert set(parameters) <= set(inspect.signature(getattr(base, method)).parameters)
+
+
+@pytest.mark.parametrize(
+    ("owner", "names"),
+    [
+        (MultiAgentEnvRunner, ["_ongoing_episodes", "_needs_initial_reset"]),
+        (TorchLearner, ["_learner_connector", "_weights_seq_no", "_optimizer_parameters", "_optimizer_lr_schedules"]),
+        (TorchLearner, ["_set_optimizer_lr", "_device"]),
+        (PPOConfig, ["_is_frozen", "_per_module_overrides", "_model_config", "_learner_connector"]),
+        (PPOConfig, ["_env_to_module_connector", "_module_to_env_connector"]),
+        (MeanStdFilter, ["_multi_agent"]),
+        (ResultGrid, ["_experiment_analysis"]),
+    ],
+)
+def test_attributes_are_still_there(owner, names):
+    source = "".join(inspect.getsource(kind) for kind in owner.__mro__ if kind.__module__.startswith("ray"))
+    assert [name for name in names if f"self.{name}" not in source] == []
+
+
+def test_module_level_names_are_still_there():
+    assert isinstance(ray_constants.ENABLE_RAY_CLUSTER, bool)
+    assert "init_method" in inspect.signature(backend._setup_torch_process_group).parameters
+    assert "_setup_torch_process_group" in inspect.getsource(backend._TorchBackend.on_start)
+    assert not _global_registry.contains("env_creator", "never registered")
+
+
+def test_every_setting_that_we_list_is_one_of_rllibs():
+    config = CoagentPPOConfig()
+    assert [key for key in (*checks.UNSERVED, *settings._READERS) if not hasattr(config, key)] == []
