@@ -1,6 +1,7 @@
 """Stock RLlib PPO for each agent of the PettingZoo env, with none of our corrections: IPPO and MAPPO."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -21,7 +22,7 @@ from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.threads import limited_threads
 from coagent_rllib.multiagent.game import features_space
 from coagent_rllib.multiagent.registry import make_env
-from coagent_rllib.network.network import Network, agent_names
+from coagent_rllib.network.network import agent_names
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib.checks import model_options
 from coagent_rllib.rllib.env import TurnEnv
@@ -43,10 +44,11 @@ _MOST_AGENTS = 256
 class BaselineEnv(TurnEnv):
     """Notes the wrapped env's returns. With `central`, the global state follows each agent's own inputs."""
 
-    def __init__(self, env_id: str, settings: Mapping[str, Any], network: Network, central: bool, _: Any) -> None:
-        super().__init__(gym.wrappers.RecordEpisodeStatistics(make_env(env_id, settings)), network)
-        self._central, self.finished = central, list[tuple[float, int]]()
-        if central:
+    def __init__(self, config: Mapping[str, Any]) -> None:
+        env = make_env(config["env"], config["env_config"])
+        super().__init__(gym.wrappers.RecordEpisodeStatistics(env), config["network"])
+        self._central, self.finished = config["central"], list[tuple[float, int]]()
+        if self._central:
             extra = self.game.state_space.shape[0]
             spaces = {agent: features_space(s.shape[0] + extra) for agent, s in self.observation_spaces.items()}
             self._seat(spaces, self.action_spaces)
@@ -92,16 +94,15 @@ def baseline_config(ours: Any, wiring: Wiring, central: bool) -> PPOConfig:
     if len(policy_of) > _MOST_AGENTS or network.action_mask:
         raise CoagentError(f"stock PPO serves neither action_mask nor more than {_MOST_AGENTS} agents. Use 'flat'.")
     turns = _turns_per_env_step(wiring)
-    mlp = DefaultModelConfig(fcnet_hiddens=list(options.hidden), fcnet_activation=options.activation)
-    mlp.vf_share_layers = False
+    mlp = asdict(DefaultModelConfig(list(options.hidden), options.activation, vf_share_layers=False))
     spec = partial(RLModuleSpec, model_config=mlp)
     if central:
         settings = {"mlp": mlp, "state_width": max(1, len(wiring.state_columns))}
         spec = partial(RLModuleSpec, CentralCritic, model_config=settings)
     policies = list(dict.fromkeys(policy_of.values()))
     config = PPOConfig().update_from_dict({key: getattr(ours, key) for key in _SAME})
-    config.env = partial(BaselineEnv, ours.env, ours.env_config, network, central)
-    config.disable_env_checking = True
+    described = {"env": ours.env, "env_config": ours.env_config, "network": network, "central": central}
+    config.environment(BaselineEnv, env_config=described, disable_env_checking=True)
     config.multi_agent(policies=set(policies), policy_mapping_fn=lambda agent, *_, **__: policy_of[agent])
     config.rl_module(rl_module_spec=MultiRLModuleSpec(rl_module_specs={policy: spec() for policy in policies}))
     config.training(
