@@ -7,7 +7,9 @@ import psutil
 
 
 def own_processes():
-    return [process for process in psutil.Process().children(recursive=True) if process.status() != psutil.STATUS_ZOMBIE]
+    return [
+        process for process in psutil.Process().children(recursive=True) if process.status() != psutil.STATUS_ZOMBIE
+    ]
 
 
 def assert_only_loopback(root=None):

@@ -123,7 +123,10 @@ class Match(gym.Env):
     observation_space, action_space = spaces.Discrete(2), spaces.Discrete(2)
     initial_state_distrib = np.array([0.5, 0.5])
     P = {  # noqa: RUF012
-        s: {a: [(p, t, 2.0 * (a == s) - 1, end) for t in (0, 1) for p, end in ((0.375, False), (0.125, True))] for a in (0, 1)}
+        s: {
+            a: [(p, t, 2.0 * (a == s) - 1, end) for t in (0, 1) for p, end in ((0.375, False), (0.125, True))]
+            for a in (0, 1)
+        }
         for s in (0, 1)
     }
 

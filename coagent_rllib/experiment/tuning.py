@@ -84,7 +84,7 @@ def tune(
             watch,
         )
         ranking = sorted(trials, key=lambda trial: _rank(search, trial.last, trial.error))
-        rows = [
+        rows: list[dict[str, Any]] = [
             {"values": t.values, **{key: t.last.get(key) for key in _FIGURES}, "error": t.error, "checkpoint": t.saved}
             for t in ranking
         ]

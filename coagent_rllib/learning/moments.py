@@ -43,17 +43,17 @@ class Standardiser(Moments):
         super().__init__(len(chosen))
         self.register_buffer("chosen", torch.as_tensor(chosen), persistent=False)
 
-    def _terms(self) -> tuple[Tensor, Tensor, Tensor]:
+    def terms(self) -> tuple[Tensor, Tensor, Tensor]:
         shift = torch.where(self.chosen, self.mean, 0)
         gain = torch.where(self.chosen, (self.variance + 1e-8).rsqrt(), 1)
         return shift.float(), gain.float(), torch.where(self.chosen, _CLIP, torch.inf)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        shift, gain, limit = self._terms()
+        shift, gain, limit = self.terms()
         return torch.clamp((inputs - shift) * gain, -limit, limit)
 
     def snapshot(self) -> Callable[[np.ndarray], np.ndarray]:
-        shift, gain, high = (term.cpu().numpy() for term in self._terms())
+        shift, gain, high = (term.cpu().numpy() for term in self.terms())
         low = -high
         return lambda inputs: np.minimum(np.maximum((inputs - shift) * gain, low), high)
 

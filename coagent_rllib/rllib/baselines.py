@@ -50,7 +50,9 @@ class BaselineEnv(TurnEnv):
         self._central, self.finished = config["central"], list[tuple[float, int]]()
         if self._central:
             extra = self.game.state_space.shape[0]
-            spaces = {agent: features_space(s.shape[0] + extra) for agent, s in self.observation_spaces.items()}
+            spaces = {
+                agent: features_space(gym.spaces.flatdim(s) + extra) for agent, s in self.observation_spaces.items()
+            }
             self._seat(spaces, self.action_spaces)
 
     def step(self, action_dict: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:

@@ -128,11 +128,11 @@ def _check_overrides(overrides: Any, critic: bool, plain: bool) -> None:
 def model_options(config: Any) -> ModelOptions:
     """An existing pipeline's `fcnet_hiddens` and `fcnet_activation` hold for every MLP that names none."""
     given = config._model_config
+    if isinstance(given, DefaultModelConfig):
+        given = dataclasses.asdict(given)
     defaults = dataclasses.asdict(DefaultModelConfig())
     with located("model_config"):
-        given = values.mapping(
-            dataclasses.asdict(given) if dataclasses.is_dataclass(given) else given, "model_config", defaults
-        )
+        given = values.mapping(given, "model_config", defaults)
         already_so = {"vf_share_layers": False, "free_log_std": True}
         for key, value in given.items():
             if key not in ("fcnet_hiddens", "fcnet_activation") and value not in (
@@ -164,8 +164,8 @@ def needs_turns(config: Any) -> str | None:
     for hook in _EPISODE_HOOKS:
         if getattr(config, f"callbacks_{hook}") is not None:
             return f"the {hook} callback"
-        for kind in force_list(config.callbacks_class):
-            kind = kind if isinstance(kind, type) else type(kind())
-            if getattr(kind, hook) is not getattr(RLlibCallback, hook):
-                return f"{kind.__name__}.{hook}"
+        for given in force_list(config.callbacks_class):
+            callback = given if isinstance(given, type) else type(given())
+            if getattr(callback, hook) is not getattr(RLlibCallback, hook):
+                return f"{callback.__name__}.{hook}"
     return "restart_failed_sub_environments" if config.restart_failed_sub_environments else None

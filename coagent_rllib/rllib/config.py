@@ -89,7 +89,7 @@ class CoagentPPOConfig(PPOConfig):
             self.policies = {name: PolicySpec() for name in network.policies}
             self.policy_mapping_fn = PolicyMapping(network)
             self.env_runner_cls = runner
-            self._per_module_overrides = {}
+            self._per_module_overrides: dict[str, Any] = {}
         super().validate()
 
     def _check_own_parts(self) -> None:
@@ -158,7 +158,7 @@ def with_coagents(config: PPOConfig, network: Network | Mapping[str, Any], **opt
     for key in ("vf_clip_param", "gym_env_vectorize_mode"):  # RLlib's defaults stall the critic and slow the envs
         if kept[key] == getattr(stock, key):
             del kept[key]
-    vars(result).update(kept)
+    result.__dict__ |= kept
     if isinstance(result.evaluation_config, PPOConfig):
         result.evaluation_config = with_coagents(result.evaluation_config, network, **options)
     return result.coagents(network=network, **options)

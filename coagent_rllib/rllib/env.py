@@ -68,7 +68,7 @@ class TurnEnv(MultiAgentEnv):
 def turn_space(output: Output, units: int) -> Space:
     """A coagent's raw outputs, flat. The Box is unbounded, so that RLlib does not rescale the draw."""
     if output.sizes:
-        return MultiDiscrete(output.sizes * units)
+        return MultiDiscrete(list(output.sizes) * units)
     return Box(-np.inf, np.inf, (units * output.width,), np.float32)
 
 

@@ -52,7 +52,7 @@ class CoagentLearner(TorchLearner):
             raise CoagentError("CoagentLearner needs config.rl_module(rl_module_spec=module_spec(env)).")
         self.wiring = self.module.model_config["wiring"]
         self.models = {name: self.module[name].model for name in self.wiring.blueprints}
-        self.critic = self.module[CRITIC].critic if CRITIC in self.module else None
+        self.critic: Any = self.module[CRITIC].critic if CRITIC in self.module else None
         check_learning(self.config, self.wiring.network, has_critic=self.critic is not None)
         if not self.config.normalize_actions and not all(part.sizes for part in self.wiring.actions.outputs.values()):
             raise refuse("normalize_actions", False, "A Gaussian output is always scaled to its Box and clipped.")

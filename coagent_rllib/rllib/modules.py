@@ -44,7 +44,7 @@ class CoagentModule(_Module):
     def setup(self) -> None:
         settings = self.model_config
         self.model = build_model(settings["name"], settings["blueprint"], settings["options"])
-        self.rng = np.random.default_rng(torch.randint(2**62, ()).item())
+        self.rng = np.random.default_rng(int(torch.randint(2**62, ())))
 
     def _forward_train(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
         inputs, blueprint = batch[Columns.OBS], self.model.blueprint

@@ -47,7 +47,7 @@ def run(
     trainable = tune.with_resources(_trainable(study.make), largest)
     space = {_VALUES: tune.grid_search([dict(candidate) for candidate in study.candidates])}
     path = out.absolute() / _NAME
-    _Counter.watch = watch and (lambda ended: watch(ended, len(study.candidates)))
+    _Counter.watch, _Counter.total = watch, len(study.candidates)
     if resume and tune.Tuner.can_restore(path):
         tuner = tune.Tuner.restore(str(path), trainable, resume_errored=True, param_space=space)
     else:
@@ -126,8 +126,10 @@ def _trainable(make: Callable[[Mapping[str, Any]], Any]) -> type:
 
 
 class _Counter(tune.Callback):
-    watch: Any = None  # on the class, since Tune pickles its callbacks
+    # On the class, since Tune pickles its callbacks.
+    watch: Any = None
+    total = 0
 
     def on_step_end(self, iteration: int, trials: list[Any], **info: Any) -> None:
         if _Counter.watch:
-            _Counter.watch(sum(trial.is_finished() for trial in trials))
+            _Counter.watch(sum(trial.is_finished() for trial in trials), _Counter.total)

@@ -8,7 +8,6 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
-from ray.rllib.algorithms.algorithm import Algorithm
 
 from coagent_rllib import CoagentError, CoagentPolicy, architectures
 from tests.configs import small, train_once, weights

@@ -68,7 +68,9 @@ def test_an_execution_cost_is_taken_from_credit_but_not_from_the_return(sampler)
 @pytest.mark.parametrize(
     ("terminates", "truncates", "bootstrap"), [(False, True, 30), (True, False, 0), (True, True, 0)]
 )
-def test_only_a_time_limit_bootstraps_and_from_the_true_last_observation(sampler, kind, terminates, truncates, bootstrap):
+def test_only_a_time_limit_bootstraps_and_from_the_true_last_observation(
+    sampler, kind, terminates, truncates, bootstrap
+):
     network = managed(0, execute_first=True)
     with scripted(sampler, network, rewards=[1] * 3, terminates=terminates, truncates=truncates) as runner:
         rollouts, wiring = runner.rollouts(num_timesteps=6), runner.wiring
@@ -82,7 +84,9 @@ def test_a_period_longer_than_the_fragment_counts_everything_once(sampler, envs)
     with scripted(sampler, managed({"every": 50}), envs=envs, rewards=list(range(1, 106))) as runner:
         fragments = [runner.rollouts(num_timesteps=7 * envs) for _ in range(15)]
     batches = [build_batch(rollouts, runner.wiring, None, CreditOptions(0.5)) for rollouts in fragments]
-    seen = {name: sorted(np.concatenate([b.policies[name].inputs[:, 0] for b in batches])) for name in ("manager", "act")}
+    seen = {
+        name: sorted(np.concatenate([b.policies[name].inputs[:, 0] for b in batches])) for name in ("manager", "act")
+    }
     assert seen == {"manager": sorted([0, 50, 100] * envs), "act": sorted(list(range(105)) * envs)}
     rewards = np.concatenate([rollout.reward[rollout.valid] for rollouts in fragments for rollout in rollouts])
     assert sorted(rewards) == sorted(list(range(1, 106)) * envs)

@@ -31,7 +31,10 @@ def executions(rollouts):
                 if step % 2 == 1:
                     future = rollout.reward[t, column] + GAMMA * future
                 # The board holds obs (9), manager (3), manager@prev (3), act (4), act@prev (4).
-                rows = {"manager": (board[:9].argmax(), board[19:23].argmax()), "act": (board[:9].argmax(), board[9:12].argmax())}
+                rows = {
+                    "manager": (board[:9].argmax(), board[19:23].argmax()),
+                    "act": (board[:9].argmax(), board[9:12].argmax()),
+                }
                 for name in ("manager", "act"):
                     due = step % 4 == 1 if name == "manager" else True
                     if due and rollout.executed[name][t, column, 0]:
@@ -104,7 +107,9 @@ def test_leaving_out_gamma_to_the_t_fails(build, sampler):
 
 def test_a_mean_for_each_module_fails(build, sampler, monkeypatch):
     init = losses.PolicyLoss.__init__
-    monkeypatch.setattr(losses.PolicyLoss, "__init__", lambda self, m, rows, o, _: init(self, m, rows, o, len(rows.time)))
+    monkeypatch.setattr(
+        losses.PolicyLoss, "__init__", lambda self, m, rows, o, _: init(self, m, rows, o, len(rows.time))
+    )
     with pytest.raises(AssertionError, match="Not equal"):
         assert_follows_the_theorem(build(ppo(sampler)), standardised=True)
 
@@ -116,7 +121,9 @@ def test_a_scale_for_each_module_fails(build, sampler, monkeypatch):
 
 
 @pytest.mark.parametrize("fixed", [True, False])
-@pytest.mark.parametrize("term", [{"entropy_coeff": 1.0}, {"use_kl_loss": True, "kl_coeff": 1.0}], ids=["entropy", "kl"])
+@pytest.mark.parametrize(
+    "term", [{"entropy_coeff": 1.0}, {"use_kl_loss": True, "kl_coeff": 1.0}], ids=["entropy", "kl"]
+)
 def test_entropy_and_kl_count_only_executions(build, monkeypatch, term, fixed):
     """The coagent executes only on step 0, in the start state. Its model's other inputs must get no gradient."""
     coagents = {"rare": {"inputs": ["obs"], "output": 3, "execute": 0, "execute_first": True, "model": "linear"}}
@@ -153,8 +160,12 @@ def test_each_execution_is_used_once_in_each_epoch(build, sampler, monkeypatch, 
 @pytest.mark.parametrize("critic", ["shared", "local"])
 def test_the_shared_critic_credits_a_coagent_that_cannot_see_the_state(build, critic):
     """With λ = 0 the first action is judged by the next state's value alone, which a blind critic cannot tell."""
-    config = small(toy("Fork"), Network({"act": {"inputs": [], "model": "tabular"}}, "act"), critic=critic, lambda_=0.0, lr=0.01)
-    config.update_from_dict({"train_batch_size_per_learner": 1024, "minibatch_size": 256, "num_envs_per_env_runner": 16})
+    config = small(
+        toy("Fork"), Network({"act": {"inputs": [], "model": "tabular"}}, "act"), critic=critic, lambda_=0.0, lr=0.01
+    )
+    config.update_from_dict(
+        {"train_batch_size_per_learner": 1024, "minibatch_size": 256, "num_envs_per_env_runner": 16}
+    )
     assert learns(build(config), 0.9, 20) == (critic == "shared")
 
 

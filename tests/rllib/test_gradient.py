@@ -42,7 +42,9 @@ SHARP = Network(
 def sample(env, network, gamma, sampler, episodes):
     """Returns rollouts, wiring and models."""
     envs = 32 if sampler == "turns" or env != GRID else 1024
-    config = small(env, network, sampler, env_config={"max_episode_steps": horizon(gamma)}, num_envs_per_env_runner=envs)
+    config = small(
+        env, network, sampler, env_config={"max_episode_steps": horizon(gamma)}, num_envs_per_env_runner=envs
+    )
     with runner_of(config) as runner:
         return runner.rollouts(num_episodes=episodes), runner.wiring, build_models(runner.wiring)
 

@@ -20,7 +20,9 @@ def test_every_socket_is_on_loopback():
 
 @pytest.mark.usefixtures("local_ray")
 def test_the_process_that_reports_usage_has_the_settings():
-    (head,) = (process for process in own_processes() if any(part.endswith("dashboard.py") for part in process.cmdline()))
+    (head,) = (
+        process for process in own_processes() if any(part.endswith("dashboard.py") for part in process.cmdline())
+    )
     variables = head.environ()
     assert variables.items() >= local.SETTINGS.items()
     assert (Path(variables["HOME"]) / "ray_bootstrap_config.yaml").is_file()

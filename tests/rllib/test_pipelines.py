@@ -33,11 +33,17 @@ SGD = {"optimizer": {"type": "sgd"}, "lr": 1.0, "num_epochs": 1, "minibatch_size
 
 def existing(env=GRID):
     config = PPOConfig().environment(env).env_runners(num_env_runners=0, num_envs_per_env_runner=32).debugging(seed=0)
-    return config.training(gamma=1.0, lambda_=0.8, lr=0.03, train_batch_size_per_learner=2048, minibatch_size=512, num_epochs=4)
+    return config.training(
+        gamma=1.0, lambda_=0.8, lr=0.03, train_batch_size_per_learner=2048, minibatch_size=512, num_epochs=4
+    )
 
 
 def tiny(env=GRID):
-    return existing(env).env_runners(num_envs_per_env_runner=2).training(train_batch_size_per_learner=64, minibatch_size=32)
+    return (
+        existing(env)
+        .env_runners(num_envs_per_env_runner=2)
+        .training(train_batch_size_per_learner=64, minibatch_size=32)
+    )
 
 
 class PaperEnv(CoagentEnv):
@@ -86,7 +92,8 @@ def test_the_users_callbacks_and_connectors_still_run(build, caplog):
 
     config = tiny(toy("Script")).environment(env_config={"rewards": [1, 2]}).callbacks(Notes)
     config.env_runners(
-        env_to_module_connector=lambda *_: [Watch("in"), MeanStdFilter()], module_to_env_connector=lambda *_: Watch("out")
+        env_to_module_connector=lambda *_: [Watch("in"), MeanStdFilter()],
+        module_to_env_connector=lambda *_: Watch("out"),
     )
     config.training(learner_connector=lambda *_: Watch("learner"))
     results = build(with_coagents(config, OPTION_CRITIC)).train()
@@ -130,7 +137,9 @@ def test_overrides_and_clipping_hold_for_their_module_alone(build):
 
 
 def test_schedules_run_on_env_steps(build, sampler):
-    algorithm = build(small(toy("Noise"), sampler=sampler, lr=[[0, 0.01], [128, 0.0]], entropy_coeff=[[0, 0.2], [128, 0]]))
+    algorithm = build(
+        small(toy("Noise"), sampler=sampler, lr=[[0, 0.01], [128, 0.0]], entropy_coeff=[[0, 0.2], [128, 0]])
+    )
     first, second = (algorithm.train()["learners"]["act"] for _ in range(2))
     assert (first["curr_entropy_coeff"], second["curr_entropy_coeff"]) == pytest.approx((0.2, 0.1))
     assert first["default_optimizer_learning_rate"] == pytest.approx(0.005)

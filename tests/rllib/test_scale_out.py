@@ -40,7 +40,11 @@ def test_remote_runners_share_statistics_and_survive_a_kill(build, sampler):
 def test_two_learners_give_one_learners_update_even_with_a_rare_coagent(build):
     rare = {"inputs": ["obs"], "output": 3, "execute": 0, "execute_first": True}
     network = Network({"rare": rare, "act": {"inputs": ["obs", "rare"]}}, "act")
-    settings = {"env_config": {"rewards": np.sin(np.arange(100)).tolist()}, "num_envs_per_env_runner": 1, "grad_clip": 0.5}
+    settings = {
+        "env_config": {"rewards": np.sin(np.arange(100)).tolist()},
+        "num_envs_per_env_runner": 1,
+        "grad_clip": 0.5,
+    }
     config = small(toy("Script"), network, optimizer={"type": "sgd", "momentum": 0.5}, lr=0.01, **settings)
     with runner_of(config.copy()) as runner:
         batch = runner.sample()
@@ -93,7 +97,9 @@ with local_settings():
 
 
 def test_training_joins_a_cluster_of_two_nodes(tmp_path):
-    done = subprocess.run([sys.executable, "-c", CLUSTER, tmp_path / "run"], capture_output=True, text=True, timeout=300)
+    done = subprocess.run(
+        [sys.executable, "-c", CLUSTER, tmp_path / "run"], capture_output=True, text=True, timeout=300
+    )
     assert done.returncode == 0, done.stderr
     result, cluster = map(json.loads, done.stdout.splitlines()[-2:])
     assert cluster == {"code": 0, "nodes": 2}
@@ -101,6 +107,8 @@ def test_training_joins_a_cluster_of_two_nodes(tmp_path):
 
 
 def test_a_remote_evaluation_runner_runs_beside_training(build):
-    config = small(toy("Fork"), evaluation_interval=1, evaluation_num_env_runners=1, evaluation_parallel_to_training=True)
+    config = small(
+        toy("Fork"), evaluation_interval=1, evaluation_num_env_runners=1, evaluation_parallel_to_training=True
+    )
     evaluated = build(config).train()["evaluation"]["env_runners"]
     assert (evaluated["num_episodes"], evaluated["episode_len_mean"]) == pytest.approx((10, 2))

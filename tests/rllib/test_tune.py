@@ -34,13 +34,20 @@ def test_a_grid_over_one_coagents_learning_rate_gives_trials_that_differ(tmp_pat
     network = {"architecture": "option_critic", "model": "tabular"}
     config = small(GRID, network, kind=CoagentPGConfig).rl_module(algorithm_config_overrides_per_module=overrides)
     results = fit("CoagentPG", config, tmp_path, 2)
-    moved = {r.config["algorithm_config_overrides_per_module"]["option"]["lr"]: table(r, "option").any() for r in results}
+    moved = {
+        r.config["algorithm_config_overrides_per_module"]["option"]["lr"]: table(r, "option").any() for r in results
+    }
     assert moved == {0.0: False, 0.1: True}
     assert all(table(result, "act").any() for result in results)
 
 
 def test_asha_searches_over_the_network(tmp_path):
-    manager = {"inputs": ["obs"], "output": tune.grid_search([2, 5]), "execute": tune.uniform(0.1, 0.9), "model": "tabular"}
+    manager = {
+        "inputs": ["obs"],
+        "output": tune.grid_search([2, 5]),
+        "execute": tune.uniform(0.1, 0.9),
+        "model": "tabular",
+    }
     network = {"coagents": {"manager": manager, "act": {"inputs": ["obs", "manager"]}}, "action": "act"}
     config = small(GRID, network, train_batch_size_per_learner=1000, minibatch_size=500)
     results = fit("CoagentPPO", config, tmp_path, 4, scheduler=ASHAScheduler(max_t=4, grace_period=2))
@@ -52,7 +59,9 @@ def test_asha_searches_over_the_network(tmp_path):
 
 def test_pbt_copies_weights_and_its_new_learning_rate_takes_effect(tmp_path):
     network = {"architecture": "option_critic", "model": "tabular"}
-    config = small(GRID, network, lr=tune.grid_search([0.0, 0.1]), train_batch_size_per_learner=1000, minibatch_size=250)
+    config = small(
+        GRID, network, lr=tune.grid_search([0.0, 0.1]), train_batch_size_per_learner=1000, minibatch_size=250
+    )
     scheduler = PopulationBasedTraining(
         "training_iteration",
         perturbation_interval=3,

@@ -36,7 +36,9 @@ def test_metrics_are_in_the_wrapped_envs_terms(build, sampler, network):
 def test_both_samplers_report_the_same_keys_apart_from_timers(build):
     def keys(tree, path=()):
         named = {key: value for key, value in tree.items() if not ("time" in key or "connector" in key)}
-        return {leaf for k, v in named.items() for leaf in (keys(v, (*path, k)) if isinstance(v, dict) else [(*path, k)])}
+        return {
+            leaf for k, v in named.items() for leaf in (keys(v, (*path, k)) if isinstance(v, dict) else [(*path, k)])
+        }
 
     vector, turns = (build(small(sampler=sampler)).train() for sampler in ("vector", "turns"))
     for part in ("env_runners", "learners"):
@@ -50,7 +52,9 @@ def test_both_samplers_report_the_same_keys_apart_from_timers(build):
 )
 def test_any_ordinary_space_is_learnt(build, sampler, observation, action):
     coagents = {"pick": {"inputs": ["obs"], "output": 2}, "aim": {"inputs": ["obs"], "output": {"kind": "box"}}}
-    acting = {name: {"inputs": ["obs", "pick", "aim"]} for name in (("gear", "wheel") if action == "mixed" else ["act"])}
+    acting = {
+        name: {"inputs": ["obs", "pick", "aim"]} for name in (("gear", "wheel") if action == "mixed" else ["act"])
+    }
     network = Network(coagents | acting, {name: name for name in acting} if action == "mixed" else "act")
     settings = {"observation": observation, "action": action}
     config = small(toy("Spaces"), network, sampler, env_config=settings, lr=0.005, normalize_observations=True)
@@ -91,7 +95,9 @@ def test_frames_come_through_and_every_env_is_closed(local_ray, sampler, tmp_pat
             frames.extend(algorithm.env_runner.env.render())
 
     settings = {"folder": str(tmp_path), "render_mode": "rgb_array"}
-    algorithm = small(toy("Tidy"), sampler=sampler, env_config=settings, evaluation_interval=1).callbacks(Film).build_algo()
+    algorithm = (
+        small(toy("Tidy"), sampler=sampler, env_config=settings, evaluation_interval=1).callbacks(Film).build_algo()
+    )
     algorithm.train()
     assert [frame.shape for frame in frames] == [(4, 4, 3)] * 4
     assert len(list(tmp_path.iterdir())) == 8
@@ -101,7 +107,9 @@ def test_frames_come_through_and_every_env_is_closed(local_ray, sampler, tmp_pat
 
 def test_agents_keep_their_order_in_every_process():
     code = "from tests.rllib.test_wrapping import *; print(CoagentEnv('CartPole-v1', FIVE).possible_agents)"
-    other = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)  # its own hash seed
+    other = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )  # its own hash seed
     assert other.stdout.strip() == str(CoagentEnv("CartPole-v1", FIVE).possible_agents) == str(list(FIVE.order))
 
 

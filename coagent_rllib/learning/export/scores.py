@@ -36,7 +36,7 @@ def translate(graph: Graph, model: PolicyModel) -> Apply:
 
     def apply(features: str) -> str:
         if model.standardiser is not None:
-            shift, gain, limit = map(array, model.standardiser._terms())
+            shift, gain, limit = map(array, model.standardiser.terms())
             features = graph.clip(graph.op("Mul", graph.op("Sub", features, shift), gain), -limit, limit)
         scores = body(features)
         if model.gives_logits or not isinstance(model.distribution, Bernoulli):

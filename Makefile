@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The constraints pin the torch release that the project is tested with.
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test lint bench
+
+demo: .venv
+	$(BIN)/coagent train cartpole-option-critic
+
+test: .venv
+	$(BIN)/python -m pytest --numprocesses 2
+
+lint: .venv
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv
+	$(INSTALL) '.[bench]'
+	$(BIN)/python -m benchmarks $(PARTS)
+
+# The folder is backdated until the install has ended, so that a broken one is tried again.
+.venv: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	touch -t 200001010000 .venv
+	$(INSTALL) '.[dev]'
+	touch .venv

@@ -1,0 +1,28 @@
+"""python -m benchmarks [PART...]. Exits 1 if a ratio misses its bar."""
+
+import importlib
+import os
+import platform
+import subprocess
+import sys
+
+PARTS = ("throughput", "time_to_solve", "scaling", "memory", "scale_out", "comdp_sb3", "torchrl_parallel")
+
+
+def main(parts: list[str]) -> int:
+    if unknown := [part for part in parts if part not in PARTS]:
+        sys.exit(f"There is no benchmark {unknown[0]!r}. Choose from {', '.join(PARTS)}.")
+    if len(parts) == 1:
+        os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", PYTHONWARNINGS="ignore")
+        print(f"\n## {parts[0]}\n", flush=True)
+        return importlib.import_module(f"benchmarks.{parts[0]}").main()
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}", flush=True)
+    # A process for each, so that none inherits another's memory.
+    runs = {part: subprocess.run([sys.executable, "-Wignore", "-m", "benchmarks", part]) for part in parts or PARTS}
+    missed = [part for part, run in runs.items() if run.returncode]
+    print(f"\nMissed: {', '.join(missed)}" if missed else "\nEvery bar holds.")
+    return int(bool(missed))
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
