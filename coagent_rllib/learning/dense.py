@@ -10,34 +10,53 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-
-class _Tanh(torch.autograd.Function):
-    """In place, through NumPy, whose CPU kernel is about four times as fast as torch's."""
-
-    @staticmethod
-    def forward(context: Any, inputs: Tensor) -> Tensor:
-        array = inputs.detach().numpy()
-        np.tanh(array, out=array)
-        context.mark_dirty(inputs)
-        context.save_for_backward(inputs)
-        return inputs
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> Tensor:
-        return torch.ops.aten.tanh_backward.default(gradients[0], context.saved_tensors[0])
-
-
-def _tanh(inputs: Tensor) -> Tensor:
-    return _Tanh.apply(inputs) if inputs.is_cpu and not torch.compiler.is_compiling() else torch.tanh(inputs)
-
-
-# Each in torch and in NumPy.
-_ACTIVATIONS: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[np.ndarray], np.ndarray]]] = {
-    "tanh": (_tanh, np.tanh),
-    "relu": (torch.relu_, lambda x: np.maximum(x, 0)),
-    "elu": (functional.elu, lambda x: np.maximum(x, 0) + np.expm1(np.minimum(x, 0))),
-    "silu": (functional.silu, lambda x: x * (0.5 + 0.5 * np.tanh(0.5 * x))),
+_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "tanh": torch.tanh,
+    "relu": torch.relu_,
+    "elu": functional.elu,
+    "silu": functional.silu,
 }
+
+
+def _activate(flow: np.ndarray, activation: str) -> np.ndarray:
+    """May overwrite `flow`."""
+    if activation != "tanh":
+        return _ACTIVATIONS[activation](torch.from_numpy(flow)).numpy()
+    # As 2σ(2x) − 1: on a CPU, torch's sigmoid is several times as fast as its own tanh, and often than NumPy's.
+    flow += flow
+    torch.from_numpy(flow).sigmoid_()
+    flow += flow
+    flow -= 1
+    return flow
+
+
+class _TanhLayers(torch.autograd.Function):
+    """A whole tanh MLP on the CPU as one node. At these sizes, a node for each operation costs as much as the sums."""
+
+    @staticmethod
+    def forward(context: Any, inputs: Tensor, *parameters: Tensor) -> Tensor:
+        arrays = [parameter.detach().numpy() for parameter in parameters]
+        context.weights, context.flows = arrays[::2], [inputs.detach().numpy()]
+        for weight, bias in zip(arrays[:-2:2], arrays[1::2], strict=False):
+            flow = np.dot(context.flows[-1], weight.T)
+            flow += bias
+            context.flows.append(_activate(flow, "tanh"))
+        return torch.from_numpy(np.dot(context.flows[-1], arrays[-2].T) + arrays[-1])
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, *given: Tensor) -> tuple[Tensor | None, ...]:
+        slope, found = np.ascontiguousarray(given[0].numpy()), list[np.ndarray]()
+        ones = np.ones(len(slope), slope.dtype)  # a product sums columns faster than `sum` does
+        for depth in reversed(range(len(context.weights))):
+            flow = context.flows[depth]
+            found += [np.dot(ones, slope), np.dot(slope.T, flow)]
+            if depth or context.needs_input_grad[0]:
+                slope = np.dot(slope, context.weights[depth])
+            if depth:
+                view = torch.from_numpy(slope)
+                torch.ops.aten.tanh_backward.grad_input(view, torch.from_numpy(flow), grad_input=view)
+        return torch.from_numpy(slope) if context.needs_input_grad[0] else None, *map(torch.from_numpy, found[::-1])
 
 
 class Layer(nn.Module):
@@ -62,7 +81,10 @@ class Dense(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         first, *rest = self.layers
-        activate = _ACTIVATIONS[self.activation][0]
+        if rest and (self.units, self.activation) == (1, "tanh") and inputs.is_cpu:
+            parameters = [parameter for layer in (first, *rest) for parameter in (layer.weight, layer.bias)]
+            return _TanhLayers.apply(inputs, *parameters).unsqueeze(1)
+        activate = _ACTIVATIONS[self.activation]
         flow = functional.linear(inputs, first.weight, first.bias)
         for layer in rest:
             if self.units == 1:
@@ -80,12 +102,12 @@ class Dense(nn.Module):
         (weight, bias), *rest = [
             (x.weight.detach().numpy().T.copy(), x.bias.detach().numpy().copy()) for x in self.layers
         ]
-        activate, shape = _ACTIVATIONS[self.activation][1], (-1, self.units, self.outputs)
+        activation, shape = self.activation, (-1, self.units, self.outputs)
 
         def forward(inputs: np.ndarray) -> np.ndarray:
-            flow = inputs @ weight + bias
+            flow = np.dot(inputs, weight) + bias
             for later_weight, later_bias in rest:
-                flow = activate(flow) @ later_weight + later_bias
+                flow = np.dot(_activate(flow, activation), later_weight) + later_bias
             return flow.reshape(shape)
 
         return forward
