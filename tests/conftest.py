@@ -1,5 +1,7 @@
+import json
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -41,3 +43,20 @@ def build(local_ray):
 @pytest.fixture(params=["vector", "turns"])
 def sampler(request):
     return request.param
+
+
+@pytest.fixture
+def coagent(capfd, tmp_path, monkeypatch):
+    """Runs the command line in this process, in a temporary folder. With --json, `.json` is what it printed."""
+    from coagent_rllib.cli.main import main
+
+    def run(*arguments, code=0):
+        capfd.readouterr()
+        found = main([str(argument) for argument in arguments])
+        out, err = capfd.readouterr()
+        assert found == code, out + err
+        assert "Traceback" not in out + err
+        return SimpleNamespace(out=out, err=err, json=json.loads(out) if "--json" in arguments and out else None)
+
+    monkeypatch.chdir(tmp_path)
+    return run

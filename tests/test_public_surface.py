@@ -1,0 +1,102 @@
+"""What a release promises to keep. Add to these lists, and never take from them."""
+
+import inspect
+import subprocess
+import sys
+
+import pytest
+import typer
+
+import coagent_rllib
+from coagent_rllib import CoagentPolicy, architectures, rllib
+from coagent_rllib.cli.commands import app
+
+SIGNATURES = {
+    coagent_rllib: {
+        "Coagent": "inputs output execute initial execute_first model policy units execution_cost",
+        "CoagentError": None,
+        "CoagentPolicy": None,
+        "Every": "every offset",
+        "Network": "coagents action views substeps action_mask",
+        "View": "indices key function space",
+        "When": "when equals",
+        "aec_env": "env network",
+        "architectures": None,
+        "comdp": "",
+        "exact_gradient": "",
+        "joint_env": "env",
+        "parallel_env": "env network",
+    },
+    architectures: {
+        "factored_actions": "dimensions execute model",
+        "hierarchical_option_critic": "options execution_cost model",
+        "multi_rate": "periods goals model",
+        "option_critic": "options execution_cost model",
+        "recurrent_memory": "states model",
+        "stochastic_mlp": "layers execute",
+    },
+    rllib: {
+        **dict.fromkeys(["CoagentLearner", "CoagentPG", "CoagentPPO", "ExecutionMaskCallback", "TurnsRunner"]),
+        "CoagentEnv": "env network",
+        "CoagentPGConfig": "algo_class",
+        "CoagentPPOConfig": "algo_class",
+        "module_spec": "env critic normalize_observations",
+        "policy_mapping": "network",
+        "start_local_ray": "options",
+        "with_coagents": "config network options",
+    },
+}
+METHODS = {
+    rllib.CoagentPPOConfig.coagents: "self network sampler critic critic_model discount_weighting normalize_observations",
+    CoagentPolicy.load: "path network",
+    CoagentPolicy.from_algorithm: "algorithm",
+    CoagentPolicy.save: "self path",
+    CoagentPolicy.reset: "self seed",
+    CoagentPolicy.act: "self observation info greedy",
+}
+FLAGS = {
+    "list": "--json",
+    "train": "--out --seed --set --resume --overwrite --checkpoint-every --address --json",
+    "gradcheck": "--episodes --random-logits --seed --set --json",
+    "evaluate": "--episodes --seed --greedy --video --json",
+    "inspect": "--out --episodes --seed --set --json",
+    "reproduce": "--out --quick --seed --json",
+    "tune": "--out --seed --set --resume --address --json",
+    "compare": "--baselines --seeds --out --seed --set --address --json",
+    "export": "--out --json",
+}
+
+
+def parameters(function):
+    return " ".join(inspect.signature(function).parameters)
+
+
+@pytest.mark.parametrize("module", SIGNATURES, ids=lambda module: module.__name__)
+def test_names_and_arguments(module):
+    pinned = SIGNATURES[module]
+    found = {name: getattr(module, name) for name in module.__all__}
+    assert {name: None if pinned[name] is None else parameters(value) for name, value in found.items()} == pinned
+
+
+def test_methods():
+    assert {method: parameters(method) for method in METHODS} == METHODS
+
+
+def test_commands_and_flags():
+    commands = typer.main.get_command(app).commands
+    flags = {name: [p.opts[0] for p in own.params if p.opts[0].startswith("--")] for name, own in commands.items()}
+    assert {name: " ".join(own) for name, own in flags.items()} == FLAGS
+
+
+@pytest.mark.parametrize(
+    ("code", "unloaded"),
+    [
+        ("import coagent_rllib", "ray torch"),
+        ("from coagent_rllib.cli.main import main; main(['--help']); main(['list'])", "ray torch numpy"),
+        ("from coagent_rllib.cli.main import main; assert main(['evaluate', sys.argv[1]]) == 0", "ray"),
+    ],
+    ids=["import", "help and list", "evaluate"],
+)
+def test_what_stays_unloaded(code, unloaded, request):
+    program = f"import sys; {code}; assert not set({unloaded!r}.split()) & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", program, request.path.parent / "formats/v1/run"], check=True)
