@@ -7,11 +7,12 @@ import subprocess
 import sys
 
 PARTS = ("throughput", "time_to_solve", "scaling", "memory", "scale_out", "comdp_sb3", "torchrl_parallel")
+ON_REQUEST = ("tuned_configs", "options")  # about learning, not speed
 
 
 def main(parts: list[str]) -> int:
-    if unknown := [part for part in parts if part not in PARTS]:
-        sys.exit(f"There is no benchmark {unknown[0]!r}. Choose from {', '.join(PARTS)}.")
+    if unknown := [part for part in parts if part not in PARTS + ON_REQUEST]:
+        sys.exit(f"There is no benchmark {unknown[0]!r}. Choose from {', '.join(PARTS + ON_REQUEST)}.")
     if len(parts) == 1:
         os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", PYTHONWARNINGS="ignore")
         print(f"\n## {parts[0]}\n", flush=True)

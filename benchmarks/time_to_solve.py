@@ -3,7 +3,6 @@
 import math
 import statistics
 import time
-from contextlib import closing
 
 import numpy as np
 from stable_baselines3 import PPO
@@ -11,20 +10,14 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 
 from benchmarks.measure import held
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.stop import Progress
-from coagent_rllib.experiment.trainers import plan
-from coagent_rllib.experiment.training import iterate
+from benchmarks.runs import trained
 
 GOAL, SEEDS, ZOO_STEPS = 475, range(200, 205), 100_000
 
 
 def ours(seed: int) -> tuple[float, int]:
-    experiment, progress = Experiment.load("cartpole-option-critic", seed=seed), Progress()
-    with closing(plan(experiment).start(None)) as trainer:
-        while not (stopped_by := progress.met(experiment.stop)):
-            iterate(trainer, progress)
-    return progress.seconds if stopped_by == "return" else math.inf, progress.env_steps
+    with trained("cartpole-option-critic", seed) as run:
+        return run["seconds"] if run["stopped_by"] == "return" else math.inf, run["env_steps"]
 
 
 class UntilSolved(BaseCallback):

@@ -10,6 +10,7 @@ import typer
 import coagent_rllib
 from coagent_rllib import CoagentPolicy, architectures, rllib
 from coagent_rllib.cli.commands import app
+from coagent_rllib.rllib import CoagentPPOConfig
 
 SIGNATURES = {
     coagent_rllib: {
@@ -22,8 +23,8 @@ SIGNATURES = {
         "When": "when equals",
         "aec_env": "env network",
         "architectures": None,
-        "comdp": "",
-        "exact_gradient": "",
+        "comdp": "env policy coagent gamma",
+        "exact_gradient": "env network gamma tables",
         "joint_env": "env",
         "parallel_env": "env network",
     },
@@ -47,7 +48,7 @@ SIGNATURES = {
     },
 }
 METHODS = {
-    rllib.CoagentPPOConfig.coagents: "self network sampler critic critic_model discount_weighting normalize_observations",
+    CoagentPPOConfig.coagents: "self network sampler critic critic_model discount_weighting normalize_observations",
     CoagentPolicy.load: "path network",
     CoagentPolicy.from_algorithm: "algorithm",
     CoagentPolicy.save: "self path",

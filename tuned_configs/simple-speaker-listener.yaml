@@ -6,7 +6,7 @@ network:
     move: {inputs: [surroundings]}
   action: {speaker_0: speak, listener_0: move}
   views: {goal: {key: speaker_0}, surroundings: {key: listener_0}}
-stop: {env_steps: 150_000}
+stop: {return: -12, env_steps: 300_000}
 config:
   gamma: 0.9
   lambda_: 0.8

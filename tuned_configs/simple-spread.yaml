@@ -7,7 +7,7 @@ network:
     third: {inputs: [sight2], policy: mover}
   action: {agent_0: first, agent_1: second, agent_2: third}
   views: {sight0: {key: agent_0}, sight1: {key: agent_1}, sight2: {key: agent_2}}
-stop: {env_steps: 150_000}
+stop: {return: -19, env_steps: 300_000}
 config:
   gamma: 0.9
   lambda_: 0.8

@@ -11,6 +11,7 @@ from typing import Any
 from ruamel.yaml import YAML, events
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.reader import ReaderError
+from ruamel.yaml.representer import SafeRepresenter
 
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.experiment.document import Document, KeyPath
@@ -64,11 +65,26 @@ def plain_value(word: str) -> Any:
 
 def to_yaml(data: Any) -> str:
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.Representer = _Representer
     yaml.default_flow_style, yaml.width = None, 120
     yaml.representer.sort_base_mapping_type_on_output = False  # the order of coagents matters
     yaml.representer.ignore_aliases = lambda _: True
     yaml.dump(data, text)
     return text.getvalue()
+
+
+class _Representer(SafeRepresenter):
+    def text(self, word: str) -> Any:
+        """Quoted unless it is a plain name. Left alone, ruamel writes some text that does not read back."""
+        plain = re.fullmatch(r"[^\W\d][\w/@.-]*", word) and plain_value(word) == word
+        return self.represent_scalar(_TEXT_TAG, word, style=None if plain else '"')
+
+    def mapping(self, data: dict[Any, Any]) -> Any:
+        return self.represent_mapping("tag:yaml.org,2002:map", data, flow_style=False if len(data) > 4 else None)
+
+
+_Representer.add_representer(str, _Representer.text)
+_Representer.add_representer(dict, _Representer.mapping)
 
 
 class _Builder:

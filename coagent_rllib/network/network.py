@@ -156,7 +156,12 @@ class Network:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Checkpoints then depend on the file format alone, and not on the classes inside.
-        return Network.from_dict, (self.to_dict(),)
+        return _unpickle, (self.to_dict(),)
+
+
+def _unpickle(data: Mapping[str, Any]) -> Network:
+    """Stored checkpoints name this function. Of a classmethod, Ray would store the bytecode."""
+    return Network.from_dict(data)
 
 
 def continuous_input(source: str) -> CoagentError:

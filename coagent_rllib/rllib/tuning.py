@@ -57,6 +57,7 @@ def run(
             tune_config=tune.TuneConfig(
                 metric="score",
                 mode="max",
+                reuse_actors=True,  # a new process spends longer on imports than many trials do on training
                 scheduler=_scheduler(study),
                 trial_dirname_creator=lambda trial: trial.trial_id,
             ),
@@ -109,6 +110,11 @@ def _trainable(make: Callable[[Mapping[str, Any]], Any]) -> type:
         def setup(self, config: dict[str, Any]) -> None:
             quieten()
             self._trial = make(config[_VALUES])
+
+        def reset_config(self, new_config: dict[str, Any]) -> bool:
+            self.cleanup()
+            self.setup(new_config)
+            return True
 
         def step(self) -> dict[str, Any]:
             return self._trial.step()
