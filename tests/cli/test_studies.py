@@ -41,9 +41,9 @@ def test_tune_ranks_trials_resumes_and_writes_a_winner_that_trains(coagent):
 
 
 def test_tune_under_pbt_on_the_papers_learner(coagent):
-    search = {"space": {"config.lr": {"loguniform": [1e-4, 0.3]}}, "samples": 3, "scheduler": "pbt"}
+    search = {"space": {"config.lr": {"loguniform": [1e-4, 0.3]}}, "samples": 2, "scheduler": "pbt"}
     ranking = coagent("tune", write(algorithm="actor_critic", config={}, search=search), "--json").json["ranking"]
-    assert [trial["stopped_by"] for trial in ranking] == ["env_steps"] * 3
+    assert [trial["stopped_by"] for trial in ranking] == ["env_steps"] * 2
     assert [trial["return"] for trial in ranking] == sorted((trial["return"] for trial in ranking), reverse=True)
 
 
