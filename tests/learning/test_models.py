@@ -75,7 +75,7 @@ def test_the_clipped_loss_has_the_gradient_of_ppos():
         return model(inputs)[:, 0].log_softmax(-1)[torch.arange(200), outputs]
 
     loss, old = PolicyLoss(model, rows, Objective(clip=0.2), 200), logs().detach()
-    model.body.layers[-1].weight.detach().normal_(std=0.05)
+    model.body.layers[-1].weight.detach().normal_(std=0.1)
     ratio = (logs() - old).exp()
     assert 0.2 < ((ratio - 1).abs() > 0.2).float().mean() < 0.8
     plain = -torch.minimum(ratio * credit, ratio.clamp(0.8, 1.2) * credit).mean()
