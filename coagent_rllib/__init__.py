@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from coagent_rllib.analysis.exact import exact_gradient
     from coagent_rllib.errors import CoagentError
     from coagent_rllib.learning.comdp import comdp
+    from coagent_rllib.learning.export import export_onnx
     from coagent_rllib.learning.policy import CoagentPolicy
     from coagent_rllib.multiagent.aec import aec_env
     from coagent_rllib.multiagent.joint import joint_env
@@ -30,6 +31,7 @@ __all__ = [
     "architectures",
     "comdp",
     "exact_gradient",
+    "export_onnx",
     "joint_env",
     "parallel_env",
 ]
@@ -46,6 +48,7 @@ _HOMES = {
     "aec_env": "multiagent.aec",
     "comdp": "learning.comdp",
     "exact_gradient": "analysis.exact",
+    "export_onnx": "learning.export",
     "joint_env": "multiagent.joint",
     "parallel_env": "multiagent.parallel",
 }

@@ -25,6 +25,7 @@ SIGNATURES = {
         "architectures": None,
         "comdp": "env policy coagent gamma",
         "exact_gradient": "env network gamma tables",
+        "export_onnx": "policy path",
         "joint_env": "env",
         "parallel_env": "env network",
     },

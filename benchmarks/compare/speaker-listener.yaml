@@ -6,7 +6,7 @@ network:
     move: {inputs: [surroundings]}
   action: {speaker_0: speak, listener_0: move}
   views: {goal: {key: speaker_0}, surroundings: {key: listener_0}}
-stop: {env_steps: 40_000}
+stop: {env_steps: 30_000}
 seed: 100
 config: {num_envs_per_env_runner: 32}
 search: {space: {config.lr: [5e-4, 2e-3, 8e-3]}}

@@ -17,7 +17,7 @@ _LARGEST_WEIGHTS = 2 * 10**9  # bytes; a protobuf ends at 2 GiB
 _MOST_TURNS = 50_000  # substeps are unrolled
 
 
-def export_onnx(policy: CoagentPolicy, path: Path) -> dict[str, Any]:
+def export_onnx(policy: CoagentPolicy, path: str | Path) -> dict[str, Any]:
     """Writes the model, and returns the description that its metadata also holds."""
     _check(policy.wiring)
     size = sum(4 * parameter.numel() for model in policy.models.values() for parameter in model.parameters())
