@@ -9,6 +9,7 @@ from coagent_rllib.architectures import resolve
 from coagent_rllib.network.rules import ALWAYS, Chance
 from coagent_rllib.network.stepper import Stepper
 from coagent_rllib.network.wiring import Wiring
+from tests.network.driving import ACTIONS, OBSERVATIONS, start, step
 
 
 def structure(network):
@@ -105,6 +106,28 @@ def test_the_model_reaches_every_coagent(name):
     needed = {"dimensions": 2} if name == "factored_actions" else {}
     network = resolve({"architecture": name, "model": "tabular", **needed})
     assert {coagent.model.kind for coagent in network.coagents.values()} == {"tabular"}
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "asked"),
+    [
+        (0, 1, ["terminate2", "act"]),
+        (1, 0, ["terminate2", "terminate1", "option2", "act"]),
+        (1, 1, ["terminate2", "terminate1", "option1", "option2", "act"]),
+    ],
+)
+def test_a_higher_option_can_end_only_when_the_one_below_does(low, high, asked):
+    stepper = start(Wiring(architectures.hierarchical_option_critic([2, 3]), OBSERVATIONS, ACTIONS))
+    assert {"option1", "option2"} <= step(stepper).keys()
+    assert list(step(stepper, terminate2=low, terminate1=high)) == asked
+
+
+def test_memory_changes_only_when_it_is_written():
+    stepper, kept = start(Wiring(architectures.recurrent_memory(3), OBSERVATIONS, ACTIONS)), []
+    for write, value in ((0, 1), (1, 2), (0, 1)):
+        step(stepper, write=write, memory=value)
+        kept += stepper.natural("memory").tolist()
+    assert kept == [0, 2, 2]
 
 
 def test_resolve_takes_every_form():
