@@ -35,7 +35,8 @@ class OptionTurns(MultiAgentEnv):
         ((agent, choice),) = actions.items()
         if agent != "act":
             self.option = choice if agent == "option" else self.option
-            return self._show("option" if agent == "terminate" and choice else "act"), {}, {}, {}, {}
+            shown = self._show("option" if agent == "terminate" and choice else "act")
+            return shown, {}, {"__all__": False}, {"__all__": False}, {}
         self.observation, reward, terminated, truncated, _ = self.env.step(choice)
         OptionTurns.env_steps += 1
         rewards = dict.fromkeys(self.begun, reward)
