@@ -44,8 +44,9 @@ def actions(policy):
 
 RESTORE = """
 import pickle, sys
-from tests.rllib.test_checkpoints import Algorithm, everything
+from ray.rllib.algorithms import Algorithm
 from coagent_rllib.rllib import start_local_ray
+from tests.rllib.test_checkpoints import everything
 start_local_ray(num_cpus=1, object_store_memory=2**27)
 found = {}
 for sampler in ("vector", "turns"):

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -31,8 +32,9 @@ def test_remote_runners_share_statistics_and_survive_a_kill(build, sampler):
     ray.kill(group._worker_manager.actors()[1], no_restart=False)
     steps = [algorithm.train()["num_env_steps_sampled_lifetime"] for _ in range(3)]
     assert (np.diff(steps) >= 64).all()
-    group._worker_manager.probe_unhealthy_actors(timeout_seconds=60, mark_healthy=False)
-    algorithm.train()
+    deadline = time.monotonic() + 120  # the new process has to import torch
+    while group.num_healthy_remote_env_runners() < 2 and time.monotonic() < deadline:
+        algorithm.train()
     own = CoagentPolicy.from_algorithm(algorithm).models["act"].body.layers[0].weight.detach().numpy()
     assert [(state["model.body.layers.0.weight"] == own).all() for state in states()] == [True, True]
 
