@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy import stats
 
 from coagent_rllib.learning.batch import CreditOptions, build_batch
@@ -78,7 +77,9 @@ def estimate_gradient(
             largest = max(largest, np.abs(rows.signal).max(initial=0))
             for group, chosen in enumerate(deal(group_of_step, _GROUPS, rows.time)):
                 if len(chosen):
-                    sums[name][group] -= torch.autograd.grad(loss(chosen), tables[name])[0].numpy()
+                    models[name].zero_grad()
+                    loss.backward(chosen)
+                    sums[name][group] -= np.asarray(tables[name].grad)
     counts = np.bincount(np.arange(episodes) % _GROUPS)
     mean, stderr = {}, {}
     for name, total in sums.items():

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from gymnasium.spaces import Box
 
-from coagent_rllib.learning.distributions import Bernoulli, Categorical, Distribution, Gaussian, distribution_of
+from coagent_rllib.learning.distributions import Bernoulli, Gaussian, distribution_of
 from coagent_rllib.learning.models import ModelOptions, PolicyModel
 from coagent_rllib.learning.traces import Traced, TracedLinear, TracedTable
 from coagent_rllib.network.blueprint import Blueprint
@@ -19,7 +19,6 @@ from coagent_rllib.network.wiring import Wiring
 _STEP = 0.1  # the default step size of a table
 _GAUSSIAN_STEP = 0.001  # its ∇ ln π has no bound, and grows as the spread shrinks
 _LARGEST_CRITIC_TABLE = 10_000  # every entry has a trace to update on every step
-_EXCLUDED = np.float32(-1e9)
 
 
 def _active(segments: Sequence[Segment]) -> int:
@@ -48,20 +47,19 @@ class Actor:
     def act(self, inputs: np.ndarray, trials: np.ndarray, weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draws raw outputs [B, units, components], and adds `weight` [B, units] · ∇ ln π to the traces."""
         width, shape = self._blueprint.width, (len(trials), self._blueprint.units, -1)
-        body, log_std = self.parts["weights"], self.parts.get("log_std")
+        distribution, body, log_std = self._distribution, self.parts["weights"], self.parts.get("log_std")
         where = body.locate(inputs[:, :width], trials)
         scores = body.read(where, trials).reshape(shape)
         if self._paired:
-            scores = scores[..., 1::2] - scores[..., 0::2]
+            scores = distribution.from_logits(scores)
         if log_std is not None:
             bias = log_std.locate(inputs[:, :0], trials)
             scores = np.concatenate([scores, log_std.read(bias, trials).reshape(shape)], axis=-1)
         if self._blueprint.mask_width:
-            barred = _EXCLUDED * (1 - inputs[:, None, width:])
-            scores = scores + (np.diff(barred) if isinstance(self._distribution, Bernoulli) else barred)
+            scores = distribution.restrict(scores, inputs[:, width:])
 
-        raw = self._distribution.draw(scores, rng)
-        slope = log_slope(self._distribution, scores, raw) * weight[..., None]
+        raw = distribution.draw(scores, rng)
+        slope = distribution.log_probability(scores, distribution.standard(raw)).slope * weight[..., None]
         if log_std is not None:
             slope, spread = np.split(slope, 2, axis=-1)
             log_std.mark(bias, trials, spread.reshape(len(trials), -1))
@@ -81,24 +79,6 @@ class Actor:
         for parameter, array in pairs:
             parameter.detach().copy_(torch.tensor(array).reshape(parameter.shape))
         return model
-
-
-def log_slope(distribution: Distribution, scores: np.ndarray, raw: np.ndarray) -> np.ndarray:
-    """The derivative of ln π(raw) by the scores [B, units, width]."""
-    if isinstance(distribution, Gaussian):
-        mean, log_std = np.split(scores, 2, axis=-1)
-        precision = np.exp(-log_std)
-        noise = ((raw - distribution.centre) / distribution.radius - mean) * precision
-        return np.concatenate([noise * precision, noise**2 - 1], axis=-1)
-    if not isinstance(distribution, Categorical):
-        return raw - 0.5 - 0.5 * np.tanh(0.5 * scores)
-    slope, start = scores.T.copy(), 0  # NumPy reduces a short first axis much faster than a short last one
-    for size, drawn in zip(distribution.sizes, raw.T, strict=True):
-        part = slope[start : start + size]
-        chances = np.exp(part - part.max(axis=0))
-        part[:] = (drawn == np.arange(size, dtype=np.float32)[:, None, None]) - chances / chances.sum(axis=0)
-        start += size
-    return slope.T
 
 
 def observation_critic(wiring: Wiring, trials: int, lr: float | None) -> tuple[Traced, slice]:

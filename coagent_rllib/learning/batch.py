@@ -5,16 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
-import torch
 
 from coagent_rllib.learning import credit
 from coagent_rllib.learning.critics import Critic, ValueModel
-from coagent_rllib.learning.models import device_of
 from coagent_rllib.learning.rollout import Rollout, columns_of, rows_of
 from coagent_rllib.network.stepper import execution_cost
 from coagent_rllib.network.wiring import Wiring
-
-_CHUNK = 1024  # rows that stay in the cache
 
 
 @dataclass(frozen=True)
@@ -93,8 +89,8 @@ def _credit_rollout(
         """Returns and advantages [T, N, units], by a critic that reads `inputs` at `positions`."""
         values, bootstrap = np.zeros(trace.shape), np.zeros(trace.shape)
         if head is not None:
-            values.reshape(-1, trace.shape[2])[positions] = _predict(head, inputs)
-            bootstrap[rollout.ends & ~rollout.terminated] = _predict(head, rollout.final[:, columns])
+            values.reshape(-1, trace.shape[2])[positions] = head.predict(inputs)
+            bootstrap[rollout.ends & ~rollout.terminated] = head.predict(rollout.final[:, columns])
         ends = (rollout.ends | ~rollout.valid)[..., None]
         returns = credit.lambda_returns(reward[..., None], discount[..., None], ends, values, trace, bootstrap)
         return returns, returns - values
@@ -128,12 +124,6 @@ def _clipped(reward: np.ndarray, limit: bool | float | None) -> np.ndarray:
     if limit is True:
         return np.sign(reward)
     return np.clip(reward, -limit, limit) if limit else reward
-
-
-def _predict(head: ValueModel, inputs: np.ndarray) -> np.ndarray:
-    with torch.no_grad():
-        chunks = torch.as_tensor(inputs, device=device_of(head)).split(_CHUNK)
-        return torch.cat([head(chunk) for chunk in chunks]).cpu().numpy()
 
 
 def _join(parts: list[Rows]) -> Rows:

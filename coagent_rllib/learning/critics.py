@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 
-from torch import Tensor, nn
+import numpy as np
+from torch import nn
 
+from coagent_rllib.learning.dense import Dense
 from coagent_rllib.learning.models import ModelOptions, layers_for
-from coagent_rllib.learning.moments import Moments, standardiser_for
+from coagent_rllib.learning.moments import Moments, preparation, standardiser_for
+from coagent_rllib.learning.passes import Pass, device_of, results_of, through_torch
 from coagent_rllib.network.features import Segment
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.wiring import Wiring
@@ -22,15 +25,14 @@ class ValueModel(nn.Module):
         self.body = layers_for(model, options, segments, units, units=1, last_gain=0.0)
         self.returns = Moments(1)
 
-    def prepare(self, inputs: Tensor) -> Tensor:
-        return inputs if self.standardiser is None else self.standardiser(inputs)
+    def scorer(self, learning: bool = False) -> Pass:
+        """From prepared inputs to [B, 1, units], in units of `spread` around `centre`, until the weights change."""
+        body = self.body.in_numpy() if isinstance(self.body, Dense) else None
+        return body or through_torch(self.body, device_of(self), learning)
 
-    def standard(self, prepared: Tensor) -> Tensor:
-        """[B, units], in units of `spread` around `centre`."""
-        return self.body(prepared).squeeze(1)
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return self.centre + self.spread * self.standard(self.prepare(inputs))
+    def predict(self, inputs: np.ndarray) -> np.ndarray:
+        """[B, units]"""
+        return self.centre + self.spread * results_of(self.scorer(), preparation(self.standardiser)(inputs))[:, 0]
 
     @property
     def centre(self) -> float:

@@ -1,7 +1,7 @@
 """Fully connected layers, for one coagent or for a whole population at once."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -10,53 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
-    "tanh": torch.tanh,
-    "relu": torch.relu_,
-    "elu": functional.elu,
-    "silu": functional.silu,
-}
-
-
-def _activate(flow: np.ndarray, activation: str) -> np.ndarray:
-    """May overwrite `flow`."""
-    if activation != "tanh":
-        return _ACTIVATIONS[activation](torch.from_numpy(flow)).numpy()
-    # As 2σ(2x) − 1: on a CPU, torch's sigmoid is several times as fast as its own tanh, and often than NumPy's.
-    flow += flow
-    torch.from_numpy(flow).sigmoid_()
-    flow += flow
-    flow -= 1
-    return flow
-
-
-class _TanhLayers(torch.autograd.Function):
-    """A whole tanh MLP on the CPU as one node. At these sizes, a node for each operation costs as much as the sums."""
-
-    @staticmethod
-    def forward(context: Any, inputs: Tensor, *parameters: Tensor) -> Tensor:
-        arrays = [parameter.detach().numpy() for parameter in parameters]
-        context.weights, context.flows = arrays[::2], [inputs.detach().numpy()]
-        for weight, bias in zip(arrays[:-2:2], arrays[1::2], strict=False):
-            flow = np.dot(context.flows[-1], weight.T)
-            flow += bias
-            context.flows.append(_activate(flow, "tanh"))
-        return torch.from_numpy(np.dot(context.flows[-1], arrays[-2].T) + arrays[-1])
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, *given: Tensor) -> tuple[Tensor | None, ...]:
-        slope, found = np.ascontiguousarray(given[0].numpy()), list[np.ndarray]()
-        ones = np.ones(len(slope), slope.dtype)  # a product sums columns faster than `sum` does
-        for depth in reversed(range(len(context.weights))):
-            flow = context.flows[depth]
-            found += [np.dot(ones, slope), np.dot(slope.T, flow)]
-            if depth or context.needs_input_grad[0]:
-                slope = np.dot(slope, context.weights[depth])
-            if depth:
-                view = torch.from_numpy(slope)
-                torch.ops.aten.tanh_backward.grad_input(view, torch.from_numpy(flow), grad_input=view)
-        return torch.from_numpy(slope) if context.needs_input_grad[0] else None, *map(torch.from_numpy, found[::-1])
+from coagent_rllib.learning import activations
+from coagent_rllib.learning.passes import Backward, Pass, add_gradient
 
 
 class Layer(nn.Module):
@@ -81,10 +36,7 @@ class Dense(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         first, *rest = self.layers
-        if rest and (self.units, self.activation) == (1, "tanh") and inputs.is_cpu:
-            parameters = [parameter for layer in (first, *rest) for parameter in (layer.weight, layer.bias)]
-            return _TanhLayers.apply(inputs, *parameters).unsqueeze(1)
-        activate = _ACTIVATIONS[self.activation]
+        activate = activations.IN_TORCH[self.activation]
         flow = functional.linear(inputs, first.weight, first.bias)
         for layer in rest:
             if self.units == 1:
@@ -95,19 +47,35 @@ class Dense(nn.Module):
                 flow = torch.einsum("bui,uoi->buo", by_unit, weight).flatten(1) + layer.bias
         return flow.view(-1, self.units, self.outputs)
 
-    def snapshot(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        """The same function in NumPy, at today's weights, where that is faster."""
-        if not self.layers[0].weight.is_cpu or (self.units > 1 and len(self.layers) > 1):
+    def in_numpy(self) -> Pass | None:
+        """The same function where NumPy is faster: at these sizes, autograd costs as much as the arithmetic."""
+        parameters = [(layer.weight, layer.bias) for layer in self.layers]
+        if not parameters[0][0].is_cpu or (self.units > 1 and len(parameters) > 1):
             return None
-        (weight, bias), *rest = [
-            (x.weight.detach().numpy().T.copy(), x.bias.detach().numpy().copy()) for x in self.layers
-        ]
-        activation, shape = self.activation, (-1, self.units, self.outputs)
+        *hidden, (last_weight, last_bias) = arrays = [(w.detach().numpy(), b.detach().numpy()) for w, b in parameters]
+        activate, shape = activations.IN_NUMPY[self.activation], (-1, self.units, self.outputs)
 
-        def forward(inputs: np.ndarray) -> np.ndarray:
-            flow = np.dot(inputs, weight) + bias
-            for later_weight, later_bias in rest:
-                flow = np.dot(_activate(flow, activation), later_weight) + later_bias
-            return flow.reshape(shape)
+        def forward(inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
+            flows, derivatives = [inputs], []
+            for weight, bias in hidden:
+                flow = np.dot(flows[-1], weight.T)
+                flow += bias
+                flow, derivative = activate(flow)
+                flows.append(flow)
+                derivatives.append(derivative)
+            result = np.dot(flows[-1], last_weight.T)
+            result += last_bias
+
+            def backward(slope: np.ndarray) -> None:
+                slope = slope.reshape(result.shape)
+                ones = np.ones(len(slope), slope.dtype)  # a product sums columns faster than `sum` does
+                for depth in reversed(range(len(parameters))):
+                    add_gradient(parameters[depth][0], np.dot(slope.T, flows[depth]))
+                    add_gradient(parameters[depth][1], np.dot(ones, slope))
+                    if depth:
+                        slope = np.dot(slope, arrays[depth][0])
+                        slope *= derivatives[depth - 1]()
+
+            return result.reshape(shape), backward
 
         return forward

@@ -1,32 +1,38 @@
 """The distribution of a coagent's output, given its model's scores [B, units, width].
 
-Drawing uses NumPy, whose calls are cheaper on a sampler's small batches. Scoring uses torch.
+It is NumPy, whose calls are cheaper on small batches, so each term comes with its derivative.
 """
 
+import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
-from torch.nn import functional
 
 from coagent_rllib.network.outputs import Output
 
+Array = TypeVar("Array", np.ndarray, Tensor)
 _EXCLUDED = -1e9
+
+
+class Term(NamedTuple):
+    value: np.ndarray  # [B, units]
+    slope: np.ndarray  # [B, units, width]: its derivative by the scores
 
 
 class Distribution(ABC):
     width: int  # scores for each unit
     logit_width: int  # what a table or a user's module gives for each unit
 
-    def from_logits(self, logits: Tensor) -> Tensor:
+    def from_logits(self, logits: Array) -> Array:
         return logits
 
-    def restrict(self, scores: Tensor, mask: Tensor) -> Tensor:
+    def restrict(self, scores: Array, mask: Array) -> Array:
         """Rules out the outputs where `mask` [B, n] is 0."""
         return scores + _EXCLUDED * (1 - mask[:, None])
 
-    def standard(self, raw: Tensor) -> Tensor:
+    def standard(self, raw: np.ndarray) -> np.ndarray:
         """Raw outputs in the form that `log_probability` reads."""
         return raw
 
@@ -35,20 +41,26 @@ class Distribution(ABC):
         """Raw outputs [B, units, components]. Without `rng`, the most likely ones."""
 
     @abstractmethod
-    def log_probability(self, scores: Tensor, outputs: Tensor) -> Tensor:
-        """[B, units]"""
+    def log_probability(self, scores: np.ndarray, outputs: np.ndarray) -> Term: ...
 
     @abstractmethod
-    def entropy(self, scores: Tensor) -> Tensor:
-        """[B, units]"""
+    def entropy(self, scores: np.ndarray) -> Term: ...
 
     @abstractmethod
-    def divergence(self, old: Tensor, new: Tensor) -> Tensor:
-        """KL(old ‖ new), [B, units]"""
+    def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
+        """KL(old ‖ new), and its derivative by `new`."""
 
 
-def _total(components: Tensor) -> Tensor:
-    return components.squeeze(-1) if components.shape[-1] == 1 else components.sum(-1)
+def _total(components: np.ndarray) -> np.ndarray:
+    return components[..., 0] if components.shape[-1] == 1 else components.sum(-1)
+
+
+def _log_sigmoid(scores: np.ndarray) -> np.ndarray:
+    """min(x, 0) − ln(1 + e^−|x|), in place where it can be: a population's arrays outgrow the cache."""
+    rest = np.abs(scores)
+    np.exp(np.negative(rest, out=rest), out=rest)
+    rest += 1
+    return np.subtract(np.minimum(scores, 0), np.log(rest, out=rest), out=rest)
 
 
 class Bernoulli(Distribution):
@@ -57,13 +69,13 @@ class Bernoulli(Distribution):
     def __init__(self, components: int) -> None:
         self.width, self.logit_width = components, 2 * components
 
-    def from_logits(self, logits: Tensor) -> Tensor:
+    def from_logits(self, logits: Array) -> Array:
         return logits[..., 1::2] - logits[..., 0::2]
 
-    def restrict(self, scores: Tensor, mask: Tensor) -> Tensor:
+    def restrict(self, scores: Array, mask: Array) -> Array:
         return scores + _EXCLUDED * (mask[:, None, :1] - mask[:, None, 1:])
 
-    def standard(self, raw: Tensor) -> Tensor:
+    def standard(self, raw: np.ndarray) -> np.ndarray:
         return 2 * raw - 1
 
     def draw(self, scores: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
@@ -72,34 +84,41 @@ class Bernoulli(Distribution):
         # The sigmoid, written with tanh, which cannot overflow.
         return (rng.random(scores.shape, np.float32) < 0.5 + 0.5 * np.tanh(0.5 * scores)).astype(np.float32)
 
-    def log_probability(self, scores: Tensor, outputs: Tensor) -> Tensor:
-        return _total(functional.logsigmoid(scores * outputs))
+    def log_probability(self, scores: np.ndarray, outputs: np.ndarray) -> Term:
+        log = _log_sigmoid(scores * outputs)
+        slope = np.exp(log)
+        np.subtract(1, slope, out=slope)
+        slope *= outputs
+        return Term(_total(log), slope)
 
-    def entropy(self, scores: Tensor) -> Tensor:
-        size = scores.abs()
-        return _total(size * torch.sigmoid(-size) - functional.logsigmoid(size))
+    def entropy(self, scores: np.ndarray) -> Term:
+        size = np.abs(scores)
+        log = _log_sigmoid(size)
+        unlikely = np.exp(log - size)
+        return Term(_total(size * unlikely - log), scores * unlikely * (unlikely - 1))
 
-    def divergence(self, old: Tensor, new: Tensor) -> Tensor:
-        def part(old: Tensor, new: Tensor) -> Tensor:
-            return torch.sigmoid(old) * (functional.logsigmoid(old) - functional.logsigmoid(new))
-
-        return _total(part(old, new) + part(-old, -new))
+    def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
+        was_one, was_zero, one, zero = map(_log_sigmoid, (old, -old, new, -new))
+        chance = np.exp(was_one)
+        return Term(_total(chance * (was_one - one) + np.exp(was_zero) * (was_zero - zero)), np.exp(one) - chance)
 
 
 class Categorical(Distribution):
+    """Works on transposes, [width, units, B]: NumPy reduces a short first axis much faster than a short last one."""
+
     def __init__(self, sizes: tuple[int, ...]) -> None:
         self.sizes = sizes
         self.width = self.logit_width = sum(sizes)
         self._parts = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
+        self._values = np.concatenate([np.arange(size, dtype=np.float32) for size in sizes])[:, None, None]
 
-    def log_probabilities(self, scores: Tensor) -> Tensor:
-        if len(self.sizes) == 1:
-            # Over a short last axis torch's kernel is several times slower than over the first.
-            return scores.transpose(0, 2).log_softmax(0).transpose(0, 2)
-        return torch.cat([scores[..., part].log_softmax(-1) for part in self._parts], -1)
-
-    def standard(self, raw: Tensor) -> Tensor:
-        return raw.long() + torch.tensor([part.start for part in self._parts], device=raw.device)
+    def _logs(self, scores: np.ndarray) -> np.ndarray:
+        logs = scores.T.copy()
+        for part in self._parts:
+            own = logs[part]
+            own -= own.max(axis=0)
+            own -= np.log(np.exp(own).sum(axis=0))
+        return logs
 
     def draw(self, scores: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         noisy = scores if rng is None else scores + rng.gumbel(size=scores.shape)
@@ -108,16 +127,21 @@ class Categorical(Distribution):
             drawn[..., component] = noisy[..., part].argmax(-1)
         return drawn
 
-    def log_probability(self, scores: Tensor, outputs: Tensor) -> Tensor:
-        return _total(self.log_probabilities(scores).gather(-1, outputs))
+    def log_probability(self, scores: np.ndarray, outputs: np.ndarray) -> Term:
+        logs, drawn = self._logs(scores), outputs.T.repeat(self.sizes, axis=0) == self._values
+        return Term(np.where(drawn, logs, 0).sum(axis=0).T, (drawn - np.exp(logs)).T)
 
-    def entropy(self, scores: Tensor) -> Tensor:
-        logs = self.log_probabilities(scores)
-        return -(logs.exp() * logs).sum(-1)
+    def entropy(self, scores: np.ndarray) -> Term:
+        logs = self._logs(scores)
+        chances = np.exp(logs)
+        terms = -chances * logs
+        by_component = np.stack([terms[part].sum(axis=0) for part in self._parts])
+        return Term(by_component.sum(axis=0).T, (terms - chances * by_component.repeat(self.sizes, axis=0)).T)
 
-    def divergence(self, old: Tensor, new: Tensor) -> Tensor:
-        logs = self.log_probabilities(old)
-        return (logs.exp() * (logs - self.log_probabilities(new))).sum(-1)
+    def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
+        before, logs = self._logs(old), self._logs(new)
+        chances = np.exp(before)
+        return Term((chances * (before - logs)).sum(axis=0).T, (np.exp(logs) - chances).T)
 
 
 class Gaussian(Distribution):
@@ -129,25 +153,35 @@ class Gaussian(Distribution):
         low, high = np.where(bounded, output.low, -1), np.where(bounded, output.high, 1)
         self.centre, self.radius = ((high + low) / 2).astype(np.float32), ((high - low) / 2).astype(np.float32)
 
-    def standard(self, raw: Tensor) -> Tensor:
-        return (raw - raw.new_tensor(self.centre)) / raw.new_tensor(self.radius)
+    def _halves(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return scores[..., : self.width // 2], scores[..., self.width // 2 :]
+
+    def standard(self, raw: np.ndarray) -> np.ndarray:
+        return (raw - self.centre) / self.radius
 
     def draw(self, scores: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        drawn, log_std = scores[..., : self.width // 2], scores[..., self.width // 2 :]
+        drawn, log_std = self._halves(scores)
         if rng is not None:
             drawn = drawn + np.exp(log_std) * rng.standard_normal(drawn.shape, np.float32)
         return self.centre + self.radius * drawn
 
-    def log_probability(self, scores: Tensor, outputs: Tensor) -> Tensor:
-        mean, log_std = scores.chunk(2, -1)
-        return _total(-0.5 * ((outputs - mean) * (-log_std).exp()).square() - log_std - 0.5 * np.log(2 * np.pi))
+    def log_probability(self, scores: np.ndarray, outputs: np.ndarray) -> Term:
+        mean, log_std = self._halves(scores)
+        precision = np.exp(-log_std)
+        noise = (outputs - mean) * precision
+        log = -0.5 * noise**2 - log_std - 0.5 * math.log(2 * math.pi)
+        return Term(_total(log), np.concatenate([noise * precision, noise**2 - 1], axis=-1))
 
-    def entropy(self, scores: Tensor) -> Tensor:
-        return _total(scores.chunk(2, -1)[1] + 0.5 * np.log(2 * np.pi * np.e))
+    def entropy(self, scores: np.ndarray) -> Term:
+        mean, log_std = self._halves(scores)
+        slope = np.concatenate([np.zeros_like(mean), np.ones_like(log_std)], axis=-1)
+        return Term(_total(log_std + 0.5 * math.log(2 * math.pi * math.e)), slope)
 
-    def divergence(self, old: Tensor, new: Tensor) -> Tensor:
-        (old_mean, old_log), (mean, log) = old.chunk(2, -1), new.chunk(2, -1)
-        return _total(log - old_log + ((2 * old_log).exp() + (old_mean - mean).square()) * (-2 * log).exp() / 2 - 0.5)
+    def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
+        (old_mean, old_log), (mean, log) = self._halves(old), self._halves(new)
+        gap, precision = mean - old_mean, np.exp(-2 * log)
+        spread = (np.exp(2 * old_log) + gap**2) * precision
+        return Term(_total(log - old_log + spread / 2 - 0.5), np.concatenate([gap * precision, 1 - spread], axis=-1))
 
 
 def distribution_of(output: Output) -> Distribution:

@@ -4,16 +4,14 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from coagent_rllib.learning.losses import Loss
 
 
-def deal(group_of_step: np.ndarray, groups: int, time: np.ndarray) -> tuple[Tensor, ...]:
+def deal(group_of_step: np.ndarray, groups: int, time: np.ndarray) -> list[np.ndarray]:
     """The rows in each group, for rows that come from the steps `time`."""
     group = group_of_step.astype(np.min_scalar_type(groups))[time]  # small integers sort in linear time
-    return torch.from_numpy(group.argsort(kind="stable")).split(np.bincount(group, minlength=groups).tolist())
+    return np.split(group.argsort(kind="stable"), np.bincount(group, minlength=groups).cumsum()[:-1])
 
 
 def run_epochs(
@@ -24,7 +22,6 @@ def run_epochs(
     epochs: int,
     minibatches: int,
     rng: np.random.Generator | None,
-    device: torch.device | None = None,
     rank: int = 0,
     learners: int = 1,
 ) -> None:
@@ -44,8 +41,8 @@ def run_epochs(
             for first in range(0, groups, learners):
                 present: dict[str, None] = {}
                 for (module, loss), rows in zip(losses, dealt, strict=True):
-                    if any(share.numel() for share in rows[first : first + learners]):
+                    if any(map(len, rows[first : first + learners])):
                         present[module] = None
-                    if rows[first + rank].numel() and (value := loss(rows[first + rank].to(device))).requires_grad:
-                        value.backward()
+                    if len(rows[first + rank]):
+                        loss.backward(rows[first + rank])
                 step(list(present))

@@ -7,15 +7,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from coagent_rllib.learning.batch import Rows
 from coagent_rllib.learning.critics import ValueModel
-from coagent_rllib.learning.models import PolicyModel, device_of
+from coagent_rllib.learning.models import PolicyModel
+from coagent_rllib.learning.moments import preparation
+from coagent_rllib.learning.passes import results_of
 
-_CHUNK = 1024  # rows that stay in the cache
-_REPORT_SIZE = 2**15  # rows times units that the metrics look at
+_REPORT_ROWS, _REPORT_SIZE = 1024, 2**15  # the most rows, and rows times units, that the metrics look at
 
 
 @dataclass(frozen=True)
@@ -28,16 +27,15 @@ class Objective:
 class Loss(ABC):
     def __init__(self, model: PolicyModel | ValueModel, rows: Rows) -> None:
         self.time = rows.time
-        self._device = device_of(model)
-        self._standardiser, self._observed = model.standardiser, self._tensor(rows.inputs)
-        self._inputs = model.prepare(self._observed)
-        self._executed = None if rows.executed.all() else self._tensor(rows.executed)
-        stride = math.ceil(len(rows.time) / min(_CHUNK, max(32, _REPORT_SIZE // rows.executed.shape[1])))
-        self._sample = torch.arange(0, len(rows.time), max(1, stride), device=self._device)
+        self._standardiser, self._observed = model.standardiser, np.asarray(rows.inputs, np.float32)
+        self._inputs = preparation(model.standardiser)(self._observed)
+        self._executed = None if rows.executed.all() else rows.executed.astype(np.float32)
+        stride = math.ceil(len(rows.time) / min(_REPORT_ROWS, max(32, _REPORT_SIZE // rows.executed.shape[1])))
+        self._sample = np.arange(0, len(rows.time), max(1, stride))
 
     @abstractmethod
-    def __call__(self, rows: Tensor) -> Tensor:
-        """A scalar whose gradient is that of the loss over these rows."""
+    def backward(self, rows: np.ndarray) -> None:
+        """Adds the gradient of the loss over these rows to each parameter's `.grad`."""
 
     @abstractmethod
     def report(self) -> dict[str, float]:
@@ -50,17 +48,15 @@ class Loss(ABC):
         if self._standardiser is not None:
             self._standardiser.absorb(self._observed[:, : len(self._standardiser.mean)])
 
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.as_tensor(array, device=self._device).float()
+    def _masked(self, terms: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Only executions count. `terms` is [B, units] or [B, units, width]."""
+        if self._executed is None:
+            return terms
+        executed = self._executed.take(rows, axis=0)
+        return terms * (executed if terms.ndim == 2 else executed[..., None])
 
-    def _masked(self, terms: Tensor, rows: Tensor) -> Tensor:
-        """Only executions count."""
-        return terms if self._executed is None else terms * self._executed.index_select(0, rows)
-
-    def _mean(self, terms: Tensor) -> float:
-        return (
-            self._masked(terms, self._sample).sum() / self._masked(torch.ones_like(terms), self._sample).sum()
-        ).item()
+    def _mean(self, terms: np.ndarray) -> float:
+        return float(self._masked(terms, self._sample).sum() / self._masked(np.ones_like(terms), self._sample).sum())
 
 
 class PolicyLoss(Loss):
@@ -71,36 +67,36 @@ class PolicyLoss(Loss):
 
     def __init__(self, model: PolicyModel, rows: Rows, objective: Objective, denominator: float) -> None:
         super().__init__(model, rows)
-        self._model, self._objective, self._denominator = model, objective, denominator
-        self._outputs = model.distribution.standard(self._tensor(rows.outputs))
-        self._weight = self._tensor(rows.signal / -denominator)
+        self._model, self._objective, self._denominator = model, objective, float(denominator)
+        self._outputs = model.distribution.standard(np.asarray(rows.outputs, np.float32))
+        self._weight = (rows.signal / -denominator).astype(np.float32)
         self._idle = np.flatnonzero(~rows.executed.any(axis=0)).tolist()
-        with torch.no_grad():
-            self._old_scores = torch.cat([model.scores(chunk) for chunk in self._inputs.split(_CHUNK)])
-            self._old_log = model.distribution.log_probability(self._old_scores, self._outputs)
+        self._old_scores = results_of(model.scorer(), self._inputs)
+        self._old_log = model.distribution.log_probability(self._old_scores, self._outputs).value
 
-    def __call__(self, rows: Tensor) -> Tensor:
+    def backward(self, rows: np.ndarray) -> None:
         distribution, objective = self._model.distribution, self._objective
-        scores = self._model.scores(self._inputs.index_select(0, rows))
-        log = distribution.log_probability(scores, self._outputs.index_select(0, rows))
-        weight = self._weight.index_select(0, rows)
+        scores, backward = self._model.scorer(learning=True)(self._inputs.take(rows, axis=0))
+        log, slope = distribution.log_probability(scores, self._outputs.take(rows, axis=0))
+        weight = self._weight.take(rows, axis=0)
         if objective.clip is not None:
             # The clipped surrogate's gradient is credit · ratio · ∇ ln π, or 0 once the ratio has left
-            # the clip range in the direction of the credit. Said so, autograd has far less to do.
-            ratio = self._ratio(log.detach(), rows)
-            inside = (1 - ratio).mul_(weight.sign()).le_(objective.clip)
-            weight = ratio.mul_(inside).mul_(weight)
-        loss = torch.dot(self._masked(weight, rows).expand_as(log).reshape(-1), log.reshape(-1))
+            # the clip range in the direction of the credit.
+            ratio = self._ratio(log, rows)
+            ratio *= (1 - ratio) * np.sign(weight) <= objective.clip
+            weight = np.multiply(ratio, weight, out=ratio)
+        slope *= weight[..., None]
         if objective.entropy:
-            loss = loss - objective.entropy / self._denominator * self._masked(distribution.entropy(scores), rows).sum()
+            slope -= objective.entropy / self._denominator * distribution.entropy(scores).slope
         if objective.kl:
-            divergence = distribution.divergence(self._old_scores.index_select(0, rows), scores)
-            loss = loss + objective.kl / self._denominator * self._masked(divergence, rows).sum()
-        return loss
+            divergence = distribution.divergence(self._old_scores.take(rows, axis=0), scores)
+            slope += objective.kl / self._denominator * divergence.slope
+        backward(self._masked(slope, rows))
 
-    def _ratio(self, log: Tensor, rows: Tensor) -> Tensor:
+    def _ratio(self, log: np.ndarray, rows: np.ndarray) -> np.ndarray:
         # Masked before exp, since a held output may be arbitrarily unlikely.
-        return self._masked(log - self._old_log.index_select(0, rows), rows).exp_()
+        change = self._masked(log - self._old_log.take(rows, axis=0), rows)
+        return np.exp(change, out=change)
 
     @contextmanager
     def training(self) -> Iterator[None]:
@@ -110,18 +106,17 @@ class PolicyLoss(Loss):
         for view, before in kept:  # momentum must not move a unit that never executed
             view.copy_(before)
 
-    @torch.no_grad()
     def report(self) -> dict[str, float]:
         distribution, objective, rows = self._model.distribution, self._objective, self._sample
-        scores, weight = self._model.scores(self._inputs[rows]), self._weight[rows] * self._denominator
-        log = distribution.log_probability(scores, self._outputs[rows])
+        scores, weight = self._model.scorer()(self._inputs[rows])[0], self._weight[rows] * self._denominator
+        log = distribution.log_probability(scores, self._outputs[rows]).value
         if objective.clip is None:
             surrogate = weight * log
         else:
             ratio = self._ratio(log, rows)
-            surrogate = torch.maximum(weight * ratio, weight * ratio.clamp(1 - objective.clip, 1 + objective.clip))
-        loss, entropy = self._mean(surrogate), self._mean(distribution.entropy(scores))
-        divergence = self._mean(distribution.divergence(self._old_scores[rows], scores))
+            surrogate = np.maximum(weight * ratio, weight * ratio.clip(1 - objective.clip, 1 + objective.clip))
+        loss, entropy = self._mean(surrogate), self._mean(distribution.entropy(scores).value)
+        divergence = self._mean(distribution.divergence(self._old_scores[rows], scores).value)
         return {
             "total_loss": loss - objective.entropy * entropy + objective.kl * divergence,
             "policy_loss": loss,
@@ -135,25 +130,23 @@ class ValueLoss(Loss):
 
     def __init__(self, model: ValueModel, rows: Rows, coefficient: float, clip: float, minibatches: int) -> None:
         super().__init__(model, rows)
-        model.returns.absorb(torch.as_tensor(rows.signal[rows.executed][:, None], device=self._device))
+        model.returns.absorb(rows.signal[rows.executed][:, None])
         self._model, self._coefficient, self._clip = model, coefficient, clip / model.spread**2
-        self._scale = coefficient * minibatches / rows.executed.sum()
-        self._targets = self._tensor((rows.signal - model.centre) / model.spread)
+        self._scale = float(coefficient * minibatches / rows.executed.sum())
+        self._targets = ((rows.signal - model.centre) / model.spread).astype(np.float32)
 
-    def _errors(self, rows: Tensor) -> Tensor:
-        return self._model.standard(self._inputs.index_select(0, rows)) - self._targets.index_select(0, rows)
-
-    def __call__(self, rows: Tensor) -> Tensor:
-        squares = self._errors(rows).square()
+    def backward(self, rows: np.ndarray) -> None:
+        values, backward = self._model.scorer(learning=True)(self._inputs.take(rows, axis=0))
+        errors = values[:, 0] - self._targets.take(rows, axis=0)
         if self._clip < math.inf:
-            squares = squares.clamp(max=self._clip)
-        return self._scale * self._masked(squares, rows).sum()
+            errors *= errors**2 <= self._clip
+        backward(self._masked(2 * self._scale * errors, rows)[:, None])
 
-    @torch.no_grad()
     def report(self) -> dict[str, float]:
-        errors, targets = self._errors(self._sample), self._targets[self._sample]
-        error, target = (self._mean((x - self._mean(x)).square()) for x in (errors, targets))
-        loss = self._mean(errors.square())
+        targets = self._targets[self._sample]
+        errors = self._model.scorer()(self._inputs[self._sample])[0][:, 0] - targets
+        error, target = (self._mean((x - self._mean(x)) ** 2) for x in (errors, targets))
+        loss = self._mean(errors**2)
         return {
             "total_loss": self._coefficient * loss,
             "vf_loss": loss * self._model.spread**2,

@@ -12,7 +12,8 @@ from coagent_rllib.learning.custom import Custom
 from coagent_rllib.learning.dense import Dense
 from coagent_rllib.learning.distributions import Gaussian, distribution_of
 from coagent_rllib.learning.images import ImageEncoder
-from coagent_rllib.learning.moments import standardiser_for
+from coagent_rllib.learning.moments import preparation, standardiser_for
+from coagent_rllib.learning.passes import Backward, Pass, add_gradient, device_of, through_torch
 from coagent_rllib.learning.table import Table
 from coagent_rllib.network.blueprint import DEFAULT_HIDDEN, Blueprint
 from coagent_rllib.network.features import Segment
@@ -72,14 +73,10 @@ class PolicyModel(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         """[B, features] to scores [B, units, width]."""
-        return self.scores(self.prepare(inputs))
-
-    def prepare(self, inputs: Tensor) -> Tensor:
-        """The part without parameters, which an update needs only once."""
-        if self.standardiser is None:
-            return inputs
-        width = self.blueprint.width
-        return torch.cat([self.standardiser(inputs[:, :width]), inputs[:, width:]], 1)
+        if self.standardiser is not None:
+            width = self.blueprint.width
+            inputs = torch.cat([self.standardiser(inputs[:, :width]), inputs[:, width:]], 1)
+        return self.scores(inputs)
 
     def scores(self, prepared: Tensor) -> Tensor:
         width, masked = self.blueprint.width, self.blueprint.mask_width
@@ -90,27 +87,38 @@ class PolicyModel(nn.Module):
             scores = torch.cat([scores, self.log_std.expand_as(scores)], -1)
         return self.distribution.restrict(scores, prepared[:, width:]) if masked else scores
 
+    def scorer(self, learning: bool = False) -> Pass:
+        """`scores` on NumPy arrays, until the weights next change."""
+        body = self.body.in_numpy() if isinstance(self.body, Dense) else None
+        if body is None:
+            return through_torch(self.scores, device_of(self), learning)
+        width, log_std = self.blueprint.width, self.log_std
+
+        def masked(prepared: np.ndarray) -> tuple[np.ndarray, Backward]:
+            scores, backward = body(prepared[:, :width])
+            return self.distribution.restrict(scores, prepared[:, width:]), backward
+
+        if log_std is None:
+            return masked if self.blueprint.mask_width else body
+        spread = log_std.detach().numpy()
+
+        def with_spread(prepared: np.ndarray) -> tuple[np.ndarray, Backward]:
+            means, to_body = body(prepared)
+
+            def backward(slope: np.ndarray) -> None:
+                to_body(slope[..., : means.shape[-1]])
+                add_gradient(log_std, slope[..., means.shape[-1] :].sum(axis=0))
+
+            return np.concatenate([means, np.broadcast_to(spread, means.shape)], -1), backward
+
+        return with_spread
+
     def snapshot(self) -> Callable[[np.ndarray], np.ndarray]:
-        """`forward` on NumPy arrays, until the weights next change. Common models skip torch altogether."""
-        body = None
-        if isinstance(self.body, Table):
-            body = self.body.snapshot(self.distribution.from_logits)
-        elif isinstance(self.body, Dense):
-            body = self.body.snapshot()
-        if body is None or self.blueprint.mask_width:
-            return self._through_torch
-        prepare = self.standardiser.snapshot() if self.standardiser else None
-        log_std = None if self.log_std is None else self.log_std.detach().cpu().numpy().copy()
-
-        def forward(inputs: np.ndarray) -> np.ndarray:
-            scores = body(prepare(inputs) if prepare else inputs)
-            return scores if log_std is None else np.concatenate([scores, np.broadcast_to(log_std, scores.shape)], -1)
-
-        return forward
-
-    def _through_torch(self, inputs: np.ndarray) -> np.ndarray:
-        with torch.no_grad():
-            return self(torch.as_tensor(inputs, device=device_of(self))).cpu().numpy()
+        """`forward` on NumPy arrays, until the weights next change."""
+        if isinstance(self.body, Table) and not self.blueprint.mask_width:
+            return self.body.snapshot(self.distribution.from_logits)
+        scorer, prepare = self.scorer(), preparation(self.standardiser)
+        return lambda inputs: scorer(prepare(inputs))[0]
 
     def weights_of(self, unit: int) -> Iterator[Tensor]:
         """Views of one unit's parameters."""
@@ -119,10 +127,6 @@ class PolicyModel(nn.Module):
             yield from (parameter.detach() for parameter in self.body[unit].parameters())
         for parameter in self.parameters(recurse=not separate):
             yield parameter.detach().unflatten(0, (self.blueprint.units, -1))[unit]
-
-
-def device_of(module: nn.Module) -> torch.device:
-    return next((parameter.device for parameter in module.parameters()), torch.device("cpu"))
 
 
 def build_model(policy: str, blueprint: Blueprint, options: ModelOptions) -> PolicyModel:

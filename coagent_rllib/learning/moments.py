@@ -22,11 +22,11 @@ class Moments(nn.Module):
         self.register_buffer("mean", torch.zeros(width, dtype=torch.float64))
         self.register_buffer("variance", torch.ones(width, dtype=torch.float64))
 
-    def absorb(self, rows: Tensor) -> None:
+    def absorb(self, rows: np.ndarray) -> None:
         """Merges rows [B, width] in, by Chan's formula."""
         if not len(rows):
             return
-        variance, mean = torch.var_mean(rows, dim=0, correction=0)
+        variance, mean = torch.var_mean(torch.as_tensor(rows, device=self.mean.device), dim=0, correction=0)
         self.count += len(rows)
         share, gap = len(rows) / self.count, mean - self.mean
         self.mean += share * gap
@@ -52,10 +52,19 @@ class Standardiser(Moments):
         shift, gain, limit = self.terms()
         return torch.clamp((inputs - shift) * gain, -limit, limit)
 
-    def snapshot(self) -> Callable[[np.ndarray], np.ndarray]:
-        shift, gain, high = (term.cpu().numpy() for term in self.terms())
-        low = -high
-        return lambda inputs: np.minimum(np.maximum((inputs - shift) * gain, low), high)
+
+def preparation(standardiser: Standardiser | None) -> Callable[[np.ndarray], np.ndarray]:
+    """The standardiser in NumPy, at its present moments. Columns past its own, an action mask, are left alone."""
+    if standardiser is None:
+        return lambda inputs: inputs
+    shift, gain, high = (term.cpu().numpy() for term in standardiser.terms())
+    width, low = len(shift), -high
+
+    def prepare(inputs: np.ndarray) -> np.ndarray:
+        own = np.minimum(np.maximum((inputs[:, :width] - shift) * gain, low), high)
+        return own if inputs.shape[1] == width else np.concatenate([own, inputs[:, width:]], axis=1)
+
+    return prepare
 
 
 def standardiser_for(segments: Sequence[Segment], wanted: bool) -> Standardiser | None:

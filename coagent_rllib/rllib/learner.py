@@ -97,7 +97,8 @@ class CoagentLearner(TorchLearner):
         self._weights_seq_no += 1
         self.before_gradient_based_update(timesteps=timesteps)
         cores = config.num_cpus_per_learner if config.num_learners else config.num_cpus_for_main_process
-        with limited_threads(1 if cores == "auto" else cores):
+        # A loss that is not finite gets its own error, which names the module.
+        with limited_threads(1 if cores == "auto" else cores), np.errstate(all="ignore"):
             options = CreditOptions(config.gamma, config.lambda_, self._weighting, not self._plain, config.clip_rewards)
             batch = build_batch(rollouts, self.wiring, self.critic, options)
             minibatches = max(1, round(batch.env_steps / minibatch_size)) if minibatch_size else 1
@@ -110,7 +111,6 @@ class CoagentLearner(TorchLearner):
                 epochs=num_epochs,
                 minibatches=minibatches,
                 rng=shuffle if shuffle_batch_per_epoch else None,
-                device=self._device,
                 rank=replicas.rank(config),
                 learners=max(1, config.num_learners),
             )

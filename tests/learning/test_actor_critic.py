@@ -99,10 +99,9 @@ def test_traces_hold_the_gradient_that_autograd_finds_in_the_exported_model(kind
     weight, model = np.array([[0.5, 2.0][:units]], np.float32), actor.model(2)
     raw = actor.act(inputs, np.array([2]), weight, rng)
     assert not masked or raw.item() != 0
-    log = model.distribution.log_probability(
-        model(torch.tensor(inputs)), model.distribution.standard(torch.tensor(raw))
-    )
-    (log * torch.tensor(weight)).sum().backward()
+    scores = model(torch.tensor(inputs))
+    slope = model.distribution.log_probability(scores.detach().numpy(), model.distribution.standard(raw)).slope
+    scores.backward(torch.tensor(slope * weight[..., None]))
     for part in actor.parts.values():
         assert not part.traces[:2].any()
         part.learn(np.ones(3), np.zeros(3))

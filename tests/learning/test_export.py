@@ -10,6 +10,7 @@ import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Text, Tuple
 from hypothesis import assume, given, settings
+from scipy.special import softmax
 from torch import nn
 
 from coagent_rllib import CoagentError, CoagentPolicy, Network, View, architectures
@@ -32,7 +33,7 @@ def policy_of(network, observation_space=VECTOR, action_space=None, normalize=Fa
         for parameter in model.parameters():
             parameter.data += torch.randn_like(parameter) * 0.7 / parameter[0].numel() ** 0.5
         if model.standardiser:
-            model.standardiser.absorb(0.5 + 0.2 * torch.randn(50, model.blueprint.width))
+            model.standardiser.absorb(0.5 + 0.2 * torch.randn(50, model.blueprint.width).numpy())
     return CoagentPolicy(wiring, models)
 
 
@@ -68,10 +69,10 @@ def chances_of(model, scores):
     output, distribution = model.blueprint.output, model.distribution
     components = []
     for component, size in enumerate(output.sizes):
-        raw = torch.zeros(size, *scores.shape[:2], output.width)
-        raw[..., component] = torch.arange(size)[:, None, None]
-        logs = torch.stack([distribution.log_probability(scores, distribution.standard(x)) for x in raw], -1)
-        components.append(logs.softmax(-1).numpy())
+        raw = np.zeros((size, *scores.shape[:2], output.width), np.float32)
+        raw[..., component] = np.arange(size)[:, None, None]
+        logs = [distribution.log_probability(scores.numpy(), distribution.standard(x)).value for x in raw]
+        components.append(softmax(np.stack(logs, -1), axis=-1))
     return components
 
 

@@ -40,7 +40,8 @@ def gradients(coagents, script, objective, weights_of):
         put(0)
         loss = PolicyLoss(model, batch.policies[name], objective, batch.env_steps)
         put(100)
-        found[name] = torch.autograd.grad(loss(torch.arange(len(loss.time))), list(model.parameters()))
+        loss.backward(np.arange(len(loss.time)))
+        found[name] = [parameter.grad for parameter in model.parameters()]
     return found
 
 

@@ -4,7 +4,6 @@ from collections import Counter
 
 import numpy as np
 import pytest
-import torch
 from scipy.special import softmax
 
 from coagent_rllib import CoagentError, Network
@@ -140,15 +139,17 @@ def test_entropy_and_kl_count_only_executions(build, monkeypatch, term, fixed):
 
 @pytest.mark.parametrize("fixed", [True, False])
 def test_each_execution_is_used_once_in_each_epoch(build, sampler, monkeypatch, fixed):
-    uses, call = Counter(), losses.PolicyLoss.__call__
+    uses, call = Counter(), losses.PolicyLoss.backward
 
     def counting(self, rows):
         uses.update((id(self), row) for row in rows.tolist())
         return call(self, rows)
 
-    monkeypatch.setattr(losses.PolicyLoss, "__call__", counting)
+    monkeypatch.setattr(losses.PolicyLoss, "backward", counting)
     if not fixed:  # as RLlib does: every minibatch is filled from the module's own rows
-        monkeypatch.setattr(epochs, "deal", lambda _, groups, time: (torch.arange(32 * groups) % len(time)).split(32))
+        monkeypatch.setattr(
+            epochs, "deal", lambda _, groups, time: np.split(np.arange(32 * groups) % len(time), groups)
+        )
     slow = {"inputs": ["obs"], "output": 2, "execute": {"every": 40}}
     network = Network({"slow": slow, "act": {"inputs": ["slow"]}}, "act")
     config = small(toy("Noise"), network, sampler, train_batch_size_per_learner=320, num_epochs=3)

@@ -12,7 +12,6 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import torch
 from gymnasium.spaces import Discrete
 
 from coagent_rllib.learning.policy import CoagentPolicy
@@ -109,6 +108,6 @@ def _termination(policy: CoagentPolicy, stepper: Stepper, name: str) -> np.ndarr
 def _chance(policy: CoagentPolicy, stepper: Stepper, node: Node, category: int) -> np.ndarray:
     """[states]: the probability that the coagent, if it executes, gives that category."""
     model = policy.models[node.policy]
-    scores = torch.as_tensor(model.snapshot()(stepper.inputs(node)))
-    outputs = model.distribution.standard(torch.full((stepper.size, 1, 1), float(category)))
-    return model.distribution.log_probability(scores, outputs)[:, 0].exp().double().numpy()
+    scores = model.snapshot()(stepper.inputs(node))
+    outputs = model.distribution.standard(np.full((stepper.size, 1, 1), category, np.float32))
+    return np.exp(model.distribution.log_probability(scores, outputs).value[:, 0], dtype=float)

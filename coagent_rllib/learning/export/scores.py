@@ -59,9 +59,6 @@ def _module(graph: Graph, module: nn.Module, width: int) -> Apply:
     if isinstance(module, PerUnit):
         units = [_module(graph, unit, width) for unit in module]
         return lambda features: graph.join([unit(features) for unit in units], 1)
-    if isinstance(module, nn.Sequential):  # convolutions, then dense layers
-        encoder, dense = (_module(graph, part, width) for part in module)
-        return lambda features: dense(encoder(features))
     function = graph.define(_traced(module, width))
     return lambda features: graph.call(function, features)
 

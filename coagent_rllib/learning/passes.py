@@ -1,0 +1,43 @@
+"""A model as the sampler and the losses call it: NumPy in, NumPy out, and a way back for the gradient."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+Backward = Callable[[np.ndarray], None]  # takes a loss's derivative by the result, and adds to each `.grad`
+Pass = Callable[[np.ndarray], tuple[np.ndarray, Backward]]
+
+_CHUNK = 1024  # rows that stay in the cache
+
+
+def device_of(module: nn.Module) -> torch.device:
+    return next((parameter.device for parameter in module.parameters()), torch.device("cpu"))
+
+
+def add_gradient(parameter: Tensor, gradient: np.ndarray) -> None:
+    if parameter.requires_grad:
+        found = torch.from_numpy(gradient)
+        parameter.grad = found if parameter.grad is None else parameter.grad + found
+
+
+def through_torch(function: Callable[[Tensor], Tensor], device: torch.device, learning: bool) -> Pass:
+    """For any module on any device. Only with `learning` is there a way back."""
+
+    def forward(inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
+        with torch.set_grad_enabled(learning):
+            result = function(torch.as_tensor(inputs, device=device))
+
+        def backward(slope: np.ndarray) -> None:
+            if result.requires_grad:  # a user's module may be frozen
+                result.backward(torch.as_tensor(slope, device=device))
+
+        return result.detach().cpu().numpy(), backward
+
+    return forward
+
+
+def results_of(forward: Pass, inputs: np.ndarray) -> np.ndarray:
+    starts = range(0, max(1, len(inputs)), _CHUNK)
+    return np.concatenate([forward(inputs[start : start + _CHUNK])[0] for start in starts])
