@@ -100,9 +100,8 @@ def test_draws_follow_the_scores(space, parts):
 @pytest.mark.parametrize(("model", "units"), [("mlp", 1), ("linear", 3), ({"hidden": [5]}, 3)], ids=str)
 def test_the_policy_loss_has_the_gradient_of_ppos(space, parts, model, units):
     network = Network({"it": Coagent(["obs"], space, model=model, units=units), "act": Coagent([])}, "act")
-    model = build_models(Wiring(network, Box(-1, 1, (3,)), Discrete(2)), ModelOptions(normalize_observations=True))[
-        "it"
-    ]
+    wiring = Wiring(network, Box(-1, 1, (3,)), Discrete(2))
+    model = build_models(wiring, ModelOptions(normalize_observations=True))["it"]
     model.standardiser.absorb(np.float32([[0, 1, 2], [2, 0, 1]]))
     inputs, credit, executed = torch.randn(200, 3), torch.randn(200, 1), torch.rand(200, units) < 0.7
     old = model(inputs).detach()
@@ -115,9 +114,8 @@ def test_the_policy_loss_has_the_gradient_of_ppos(space, parts, model, units):
     log, entropy, divergence = torchs_terms(parts, old, model(inputs), raw)
     ratio = (log - torchs_terms(parts, old, old, raw)[0]).exp()
     assert 0.1 < ((ratio - 1).abs() > 0.2).float().mean() < 0.9
-    plain = (-torch.minimum(ratio * credit, ratio.clamp(0.8, 1.2) * credit) - 0.1 * entropy + 0.3 * divergence)[
-        executed
-    ]
+    surrogate = torch.minimum(ratio * credit, ratio.clamp(0.8, 1.2) * credit)
+    plain = (-surrogate - 0.1 * entropy + 0.3 * divergence)[executed]
     (plain.sum() / 200).backward()
     expected = taken_gradients(model)
     loss.backward(np.arange(200))
