@@ -5,6 +5,7 @@ network: {architecture: option_critic, options: 4}
 stop: {return: 475, env_steps: 300_000}
 config:
   lr: 2e-3
+  normalize_observations: false
   num_envs_per_env_runner: 64
   train_batch_size_per_learner: 2048
   minibatch_size: 512
