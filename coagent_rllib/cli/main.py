@@ -15,6 +15,9 @@ TRACEBACK = "COAGENT_TRACEBACK"
 
 def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
+    if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys():
+        for driver in ("SDL_VIDEODRIVER", "SDL_AUDIODRIVER"):  # else pygame prints errors while it makes a video
+            os.environ.setdefault(driver, "dummy")
     for stream in (sys.stdout, sys.stderr):  # a name need not fit the terminal's encoding
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
     try:
