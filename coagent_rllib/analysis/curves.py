@@ -25,7 +25,7 @@ def draw_run(curve: Curve, name: str, stop: Mapping[str, float], file: Path) -> 
     _save(figure, name, file)
 
 
-def draw_comparison(arms: Mapping[str, Sequence[Curve]], name: str, file: Path) -> None:
+def draw_comparison(arms: Mapping[str, Sequence[Curve]], name: str, metric: str, file: Path) -> None:
     """Each arm's interquartile mean over seeds, within the band from its worst seed to its best."""
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
@@ -34,10 +34,10 @@ def draw_comparison(arms: Mapping[str, Sequence[Curve]], name: str, file: Path) 
             if all(len(curve[key]) for curve in curves):
                 span = max(curve[key][0] for curve in curves), min(curve[key][-1] for curve in curves)
                 grid = (np.geomspace if key == "seconds" else np.linspace)(*span, _POINTS)
-                returns = np.array([np.interp(grid, curve[key], curve["return"]) for curve in curves])
-                axes.plot(grid, interquartile_mean(returns, axis=0), color=f"C{index}", label=arm)
-                axes.fill_between(grid, returns.min(axis=0), returns.max(axis=0), color=f"C{index}", alpha=0.15, lw=0)
-        _label(axes, key, "return")
+                values = np.array([np.interp(grid, curve[key], curve[metric]) for curve in curves])
+                axes.plot(grid, interquartile_mean(values, axis=0), color=f"C{index}", label=arm)
+                axes.fill_between(grid, values.min(axis=0), values.max(axis=0), color=f"C{index}", alpha=0.15, lw=0)
+        _label(axes, key, metric)
     panels[1].set(xscale="log", ylabel=None)
     if panels[0].lines:
         figure.legend(handles=panels[0].lines, loc="outside right center", frameon=False)

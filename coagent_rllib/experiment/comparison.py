@@ -13,6 +13,7 @@ from coagent_rllib.experiment.folders import claimed, is_used
 from coagent_rllib.experiment.interrupts import INTERRUPTS
 from coagent_rllib.experiment.progress_log import read_curve
 from coagent_rllib.experiment.run_folder import RunFolder
+from coagent_rllib.experiment.stop import merit
 from coagent_rllib.experiment.trainers import plan
 from coagent_rllib.experiment.training import Watcher, train
 
@@ -32,7 +33,7 @@ def compare(
     if "env_steps" not in experiment.stop:
         raise CoagentError("compare gives every arm the same env steps. Set them: --set stop.env_steps=100_000.")
     budget, arms = int(experiment.stop["env_steps"]), arms_of(experiment, baselines)
-    fixed = {"stop": {"env_steps": budget}}
+    fixed, metric = {"stop": {"env_steps": budget}}, experiment.metric
     for arm in arms.values():  # a mistake in the last arm must not wait for the first to finish
         for candidate in _candidates(arm):
             plan(arm.experiment(candidate))
@@ -53,21 +54,21 @@ def compare(
         for name, arm in arms.items():
             home = out / _ARMS / name
             # A seed that no reported run has.
-            chosen[name] = _tuned(arm, {**fixed, "seed": LARGEST_SEED - experiment.seed}, budget, home, run)
+            chosen[name] = _tuned(arm, {**fixed, "seed": LARGEST_SEED - experiment.seed}, metric, home, run)
             curves[name] = {
                 seed: run(arm.experiment({**chosen[name], **fixed, "seed": seed}), home / f"seed-{seed}")
                 for seed in range(experiment.seed, experiment.seed + seeds)
             }
         trials = {name: len(_candidates(arm)) if arm.source.search else 0 for name, arm in arms.items()}
-        return comparison_report.write(curves, chosen, trials, budget, out)
+        return comparison_report.write(curves, chosen, trials, budget, metric, out)
 
 
 def _candidates(arm: Arm) -> list[dict[str, Any]]:
     return arm.source.search.candidates(arm.source.seed) if arm.source.search else [{}]
 
 
-def _tuned(arm: Arm, fixed: Mapping[str, Any], budget: int, home: Path, run: Runner) -> dict[str, Any]:
-    """The candidate with the best mean return over its whole curve, which is steadier than the last one."""
+def _tuned(arm: Arm, fixed: Mapping[str, Any], metric: str, home: Path, run: Runner) -> dict[str, Any]:
+    """The candidate with the best mean over its whole curve, which is steadier than the last one."""
     if len(candidates := _candidates(arm)) == 1:
         return candidates[0]
 
@@ -76,7 +77,7 @@ def _tuned(arm: Arm, fixed: Mapping[str, Any], budget: int, home: Path, run: Run
             curve = run(arm.experiment({**candidates[index], **fixed}), home / f"trial-{index}")
         except NonFiniteError:
             return -math.inf
-        mean = comparison_report.scores(curve, budget)["mean_return"]
-        return -math.inf if math.isnan(mean) else mean
+        mean = comparison_report.scores(curve, fixed["stop"]["env_steps"])[f"mean_{metric}"]
+        return -math.inf if math.isnan(mean) else merit(metric, mean)
 
     return candidates[max(range(len(candidates)), key=score)]

@@ -12,21 +12,20 @@ from coagent_rllib.analysis.curves import Curve, draw_comparison
 from coagent_rllib.analysis.statistics import bootstrapped, interquartile_mean, probability_of_improvement
 from coagent_rllib.experiment.folders import write_whole
 from coagent_rllib.experiment.progress_log import COLUMNS, to_csv
+from coagent_rllib.experiment.stop import GOALS, merit
 
 TABLE_FILE = "results.md"
 
 
 def scores(curve: Curve, budget: int) -> dict[str, float]:
     """Read off at `budget` exactly, since arms overshoot it by different parts of a batch."""
-    steps = curve["env_steps"]
-    if not len(steps):
-        return dict.fromkeys(("final_return", "mean_return", "final_length", "seconds"), math.nan)
-    return {
-        "final_return": float(np.interp(budget, steps, curve["return"])),
-        "mean_return": float(np.interp(np.linspace(0, budget, 201), steps, curve["return"]).mean()),
-        "final_length": float(np.interp(budget, steps, curve["length"])),
-        "seconds": float(np.interp(budget, steps, curve["seconds"])),
-    }
+    steps, grid = curve["env_steps"], np.linspace(0, budget, 201)
+
+    def along(key: str) -> np.ndarray:
+        return np.interp(grid, steps, curve[key]) if len(steps) else np.array([math.nan])
+
+    found = {f"final_{key}": along(key)[-1] for key in GOALS} | {f"mean_{key}": along(key).mean() for key in GOALS}
+    return {key: float(value) for key, value in (found | {"seconds": along("seconds")[-1]}).items()}
 
 
 def write(
@@ -34,6 +33,7 @@ def write(
     chosen: Mapping[str, Mapping[str, Any]],
     trials: Mapping[str, int],
     budget: int,
+    metric: str,
     out: Path,
 ) -> dict[str, Any]:
     """`curves` is by arm and seed. The first arm is held against each other one."""
@@ -42,11 +42,11 @@ def write(
         read = [scores(curve, budget) for curve in by_seed.values()]
         columns = {key: np.array([one[key] for one in read]) for key in read[0]}
         arms[name] = {key: bootstrapped(interquartile_mean, column)._asdict() for key, column in columns.items()}
-        arms[name] |= {"returns": columns["final_return"].tolist(), "trials": trials[name], "chosen": chosen[name]}
+        arms[name] |= {f"{key}s": columns[f"final_{key}"].tolist() for key in GOALS}
+        arms[name] |= {"trials": trials[name], "chosen": chosen[name]}
         if name != first:
-            ours = np.array(arms[first]["returns"])
-            chance = bootstrapped(probability_of_improvement, ours, columns["final_return"])
-            arms[name]["probability_of_improvement"] = chance._asdict()
+            ours, theirs = (merit(metric, np.array(arms[arm][f"{metric}s"])) for arm in (first, name))
+            arms[name]["probability_of_improvement"] = bootstrapped(probability_of_improvement, ours, theirs)._asdict()
     rows = (
         [name, seed, *(int(x) if x.is_integer() else x for x in row)]
         for name, by_seed in curves.items()
@@ -54,18 +54,20 @@ def write(
         for row in np.transpose([curve[key] for key in COLUMNS]).tolist()
     )
     write_whole(out / "raw.csv", to_csv(["arm", "seed", *COLUMNS], rows))
-    draw_comparison({name: list(by_seed.values()) for name, by_seed in curves.items()}, first, out / "curves.png")
-    report = {"env_steps": budget, "seeds": list(curves[first]), "arms": arms, "out": str(out)}
+    drawn = {name: list(by_seed.values()) for name, by_seed in curves.items()}
+    draw_comparison(drawn, first, metric, out / "curves.png")
+    report = {"env_steps": budget, "seeds": list(curves[first]), "metric": metric, "arms": arms, "out": str(out)}
     write_whole(out / TABLE_FILE, _markdown(report))
     return report
 
 
 def table(report: Mapping[str, Any]) -> list[list[str]]:
     """The header, then a row for each arm."""
-    rows = [["arm", "final return", "mean return", "P(first arm is better)", "seconds", "tuning"]]
+    metric = report["metric"]
+    rows = [["arm", f"final {metric}", f"mean {metric}", "P(first arm is better)", "seconds", "tuning"]]
     for name, arm in report["arms"].items():
         chosen = ", ".join(f"{key.removeprefix('config.')} {_short(value)}" for key, value in arm["chosen"].items())
-        intervals = (arm.get(key) for key in ("final_return", "mean_return", "probability_of_improvement"))
+        intervals = (arm.get(key) for key in (f"final_{metric}", f"mean_{metric}", "probability_of_improvement"))
         tuning = f"{chosen} (best of {arm['trials']})" if arm["trials"] else "none"
         rows.append([name, *map(_interval, intervals), f"{arm['seconds']['estimate']:.1f}", tuning])
     return rows
@@ -89,6 +91,6 @@ def _markdown(report: Mapping[str, Any]) -> str:
     lines = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
     note = (
         f"Interquartile means over {len(report['seeds'])} seeds of {report['env_steps']:,} env steps each, "
-        "with 95% bootstrap intervals. The mean return is taken over the whole curve."
+        "with 95% bootstrap intervals. The mean is taken over the whole curve."
     )
-    return "\n".join([*lines, "", note, "", "![Return against env steps and against time](curves.png)", ""])
+    return "\n".join([*lines, "", note, "", "![Curves against env steps and against time](curves.png)", ""])

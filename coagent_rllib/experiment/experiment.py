@@ -43,6 +43,13 @@ class Experiment:
     config: dict[str, Any]
     search: Search | None
 
+    @property
+    def metric(self) -> str:
+        """What runs are judged by. Where the only reward is at the goal, all have the same return."""
+        if self.search and self.search.metric:
+            return self.search.metric
+        return "length" if "length" in self.stop and "return" not in self.stop else "return"
+
     @classmethod
     def load(cls, name: str, overrides: Sequence[str] = (), seed: int | None = None) -> "Experiment":
         """From a file, a run folder or a tuned config's name. `overrides` are of the form KEY=VALUE."""

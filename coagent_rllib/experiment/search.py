@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.errors import CoagentError, brief, located
+from coagent_rllib.experiment.stop import GOALS
 from coagent_rllib.network import limits, values
 
 _KINDS = ("grid", "choice", "uniform", "loguniform", "randint")
@@ -60,7 +61,7 @@ class Search:
     space: dict[str, Dimension]  # by dotted key
     samples: int  # draws for each point of the grid
     scheduler: str
-    metric: str
+    metric: str | None
 
     @classmethod
     def read(cls, data: Any) -> "Search | None":
@@ -75,7 +76,7 @@ class Search:
                 space,
                 values.whole(given.get("samples", 1 if gridded else 8), "samples", 1),
                 values.choice(given.get("scheduler", "none"), "scheduler", ("none", "asha", "pbt")),
-                values.choice(given.get("metric", "return"), "metric", ("return", "length")),
+                values.choice(given["metric"], "metric", GOALS) if "metric" in given else None,
             )
             trials = search.samples * math.prod(len(d.values) for d in space.values() if d.kind == "grid")
             limits.require_within(trials, _MOST_TRIALS, "trials", "Use 'choice' in place of 'grid'.")

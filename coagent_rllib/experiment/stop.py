@@ -56,3 +56,8 @@ class Progress:
             if key in stop and (figures[key] <= stop[key] if key == "length" else figures[key] >= stop[key]):
                 return key
         return None
+
+
+def merit(metric: str, value: Any) -> Any:
+    """A return or a length, signed so that higher is better."""
+    return -value if metric == "length" else value

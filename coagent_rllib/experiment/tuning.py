@@ -14,8 +14,7 @@ from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.folders import claimed, is_used, write_whole
 from coagent_rllib.experiment.progress_log import to_csv
 from coagent_rllib.experiment.reader import read_document, to_yaml
-from coagent_rllib.experiment.search import Search
-from coagent_rllib.experiment.stop import GOALS, Progress
+from coagent_rllib.experiment.stop import GOALS, Progress, merit
 from coagent_rllib.experiment.trainers import plan
 from coagent_rllib.experiment.training import iterate
 
@@ -28,14 +27,14 @@ class Trial:
     """One trial of the search, inside its Tune actor."""
 
     def __init__(self, experiment: Experiment, changes: Mapping[str, Any]) -> None:
-        self._search, self._experiment = experiment.search, experiment.with_values(changes)
+        self._metric, self._experiment = experiment.metric, experiment.with_values(changes)
         self._trainer = plan(self._experiment).start(None)
         self._progress = Progress(self._trainer.trials)
 
     def step(self) -> dict[str, Any]:
         row = iterate(self._trainer, self._progress)
         stopped_by = self._progress.met(self._experiment.stop)
-        return {**row, "score": _score(self._search, row), "stopped_by": stopped_by, "done": stopped_by is not None}
+        return {**row, "score": _score(self._metric, row), "stopped_by": stopped_by, "done": stopped_by is not None}
 
     def save(self, folder: Path) -> None:
         self._trainer.save(folder)
@@ -83,7 +82,7 @@ def tune(
             address,
             watch,
         )
-        ranking = sorted(trials, key=lambda trial: _rank(search, trial.last, trial.error))
+        ranking = sorted(trials, key=lambda trial: _rank(experiment.metric, trial.last, trial.error))
         rows: list[dict[str, Any]] = [
             {"values": t.values, **{key: t.last.get(key) for key in _FIGURES}, "error": t.error, "checkpoint": t.saved}
             for t in ranking
@@ -118,13 +117,12 @@ def _open(out: Path, experiment: Experiment, resume: bool) -> bool:
     return True
 
 
-def _score(search: Search | None, row: Mapping[str, Any]) -> float:
+def _score(metric: str, row: Mapping[str, Any]) -> float:
     """Higher is better. Finite, as Tune's schedulers take percentiles of it."""
-    metric = search.metric if search else "return"
-    return -1e30 if row.get(metric) is None else row[metric] * (-1 if metric == "length" else 1)
+    return -1e30 if row.get(metric) is None else merit(metric, row[metric])
 
 
-def _rank(search: Search, last: Mapping[str, Any], error: str | None) -> tuple[Any, ...]:
+def _rank(metric: str, last: Mapping[str, Any], error: str | None) -> tuple[Any, ...]:
     """Trials that met their goal come first, the earliest on top. Those that the scheduler ended come last."""
     steps = last["env_steps"] if last.get("stopped_by") in GOALS else math.inf
-    return error is not None, steps, last.get("stopped_by") is None, -_score(search, last)
+    return error is not None, steps, last.get("stopped_by") is None, -_score(metric, last)

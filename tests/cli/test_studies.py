@@ -88,6 +88,20 @@ def test_compare_tunes_every_arm_alike_and_repeats_no_finished_seed(coagent, mon
     assert [arm["chosen"] for arm in arms.values()] == [{"config.lr": 0.1}] * 2
 
 
+@pytest.mark.parametrize(("goal", "search"), [({"length": 1}, {}), ({}, {"metric": "length"})])
+def test_compare_judges_by_length_where_every_return_is_the_same(coagent, goal, search):
+    shared = {"env": "coagent_envs/FourRooms-v0", "stop": {"env_steps": 16_000, **goal}}
+    shared |= {"network": {"coagents": {"act": {"inputs": ["obs"], "model": "tabular"}}, "action": "act"}}
+    file = write(**shared, config={"num_envs_per_env_runner": 8}, search={"space": {"config.lr": [0, 0.03]}, **search})
+    other = write("idle.json", **shared, config={"lr": 0})
+    result = coagent("compare", file, "--baselines", other, "--seeds", 1, "--json")
+    study, idle = result.json["arms"].values()
+    assert study["chosen"] == {"config.lr": 0.03}
+    assert study["lengths"][0] < idle["lengths"][0] / 2
+    assert idle["probability_of_improvement"]["estimate"] == 1
+    assert "| final length |" in Path(result.json["out"], "results.md").read_text()
+
+
 def test_only_mappos_critic_sees_the_whole_state(coagent):
     from coagent_rllib.rllib.baselines import baseline_config
 
