@@ -1,5 +1,5 @@
 # 32 stochastic neurons on CartPole, each executing on half of the steps.
-# Measured on seeds 100 to 104: 5 of 5 meet the goal, after 104,000 to 168,000 env steps.
+# Measured on seeds 500 to 504: 5 of 5 meet the goal, after 110,000 to 135,000 env steps.
 env: CartPole-v1
 network: {architecture: stochastic_mlp, layers: [32], execute: 0.5}
 stop: {return: 475, env_steps: 200_000}

@@ -1,5 +1,5 @@
 # Option-critic with four options on CartPole.
-# Measured on seeds 100 to 104: 5 of 5 meet the goal, after 84,000 to 95,000 env steps.
+# Measured on seeds 500 to 504: 5 of 5 meet the goal, after 86,000 to 97,000 env steps.
 env: CartPole-v1
 network: {architecture: option_critic, options: 4}
 stop: {return: 475, env_steps: 300_000}

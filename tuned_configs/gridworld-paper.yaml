@@ -1,5 +1,5 @@
 # The paper's network of 52 parameters on the 3x3 grid.
-# Measured on seeds 100 to 104: 5 of 5 meet the goal, after 21,000 to 35,000 env steps.
+# Measured on seeds 500 to 504: 5 of 5 meet the goal, after 23,000 to 35,000 env steps.
 env: coagent_envs/Gridworld-v0
 network:
   coagents:

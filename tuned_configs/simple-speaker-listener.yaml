@@ -1,5 +1,5 @@
 # A speaker that talks on every fifth step guides a listener to its landmark. Needs the mpe extra.
-# Measured on seeds 100 to 104: 5 of 5 meet the goal, after 60,000 to 98,000 env steps.
+# Measured on seeds 500 to 504: 5 of 5 meet the goal, after 60,000 to 94,000 env steps.
 env: pettingzoo/mpe2.simple_speaker_listener_v4
 network:
   coagents:

@@ -1,5 +1,5 @@
 # A learned memory carries a cue down a corridor of 5 cells.
-# Measured on seeds 100 to 104: 5 of 5 meet the goal, after 164,000 to 311,000 env steps.
+# Measured on seeds 500 to 504: 5 of 5 meet the goal, after 131,000 to 459,000 env steps.
 env: coagent_envs/TMaze-v0
 network: {architecture: recurrent_memory, states: 4, model: tabular}
 stop: {return: 0.95, env_steps: 500_000}
