@@ -9,7 +9,7 @@ from typing import Any
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.training import train
 
-FRESH_SEEDS = range(100, 105)  # the configs were tuned on seeds below 25
+FRESH_SEEDS = range(100, 105)  # settings are chosen on seeds below 25
 
 
 @contextmanager
