@@ -37,18 +37,20 @@ def taken_gradients(module):
 def test_dense_layers_are_torchs(activation, widths, monkeypatch):
     activation, *other = activation.split()
     monkeypatch.setattr(activations, "_OWN_TANH", not other)
-    dense, inputs = Dense(widths, 1, activation, 1.0), 3 * torch.randn(20, widths[0])
+    dense, inputs = Dense(widths, 1, activation, 1.0), (3 * torch.randn(20, widths[0])).requires_grad_()
     flow = inputs
     for depth, layer in enumerate(dense.layers):
         layer.bias.detach().normal_()
         flow = (getattr(torch.nn.functional, activation)(flow) if depth else flow) @ layer.weight.T + layer.bias
-    torch.testing.assert_close(dense(inputs)[:, 0], flow)
-    (found, backward), slope = dense.in_numpy()(inputs.numpy()), torch.randn_like(flow)
+    in_torch, slope, leaves = dense(inputs)[:, 0], torch.randn_like(flow), [inputs, *dense.parameters()]
+    torch.testing.assert_close(in_torch, flow)
+    expected = torch.autograd.grad(flow, leaves, slope)
+    torch.testing.assert_close(torch.autograd.grad(in_torch, leaves, slope), expected, atol=1e-4, rtol=1e-4)
+    found, backward = dense.in_numpy()(inputs.detach().numpy())
     np.testing.assert_allclose(found[:, 0], flow.detach(), atol=1e-5)
     for _ in range(2):  # gradients add
         backward(slope[:, None].numpy() / 2)
-    expected = torch.autograd.grad(flow, list(dense.parameters()), slope)
-    torch.testing.assert_close(taken_gradients(dense), list(expected), atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(taken_gradients(dense), list(expected[1:]), atol=1e-4, rtol=1e-4)
 
 
 FORMS = [
@@ -113,13 +115,13 @@ def test_the_policy_loss_has_the_gradient_of_ppos(space, parts, model, units):
 
     log, entropy, divergence = torchs_terms(parts, old, model(inputs), raw)
     ratio = (log - torchs_terms(parts, old, old, raw)[0]).exp()
-    assert 0.1 < ((ratio - 1).abs() > 0.2).float().mean() < 0.9
+    assert 0.2 < ((ratio - 1).abs() > 0.2).float().mean() < 0.8
     surrogate = torch.minimum(ratio * credit, ratio.clamp(0.8, 1.2) * credit)
     plain = (-surrogate - 0.1 * entropy + 0.3 * divergence)[executed]
     (plain.sum() / 200).backward()
     expected = taken_gradients(model)
     loss.backward(np.arange(200))
-    torch.testing.assert_close(taken_gradients(model), expected, atol=1e-5, rtol=1e-4)
+    torch.testing.assert_close(taken_gradients(model), expected)
     assert loss.report()["total_loss"] == pytest.approx(plain.mean().item(), abs=1e-5)
 
 
