@@ -53,11 +53,11 @@ class Progress:
         """The key of `stop` that holds. A goal goes before a budget that ran out in the same iteration."""
         figures = self.figures()
         for key in (*GOALS, *_BUDGETS) if figures["episodes"] >= WINDOW else _BUDGETS:
-            if key in stop and (figures[key] <= stop[key] if key == "length" else figures[key] >= stop[key]):
+            if key in stop and merit(key, figures[key]) >= merit(key, stop[key]):
                 return key
         return None
 
 
 def merit(metric: str, value: Any) -> Any:
-    """A return or a length, signed so that higher is better."""
+    """A figure, signed so that higher is nearer its stop rule: only a length must fall."""
     return -value if metric == "length" else value
