@@ -12,7 +12,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from benchmarks.measure import held
 from benchmarks.runs import trained
 
-GOAL, SEEDS, ZOO_STEPS = 475, range(200, 205), 100_000
+GOAL, SEEDS, ZOO_STEPS = 475, range(600, 605), 100_000
 
 
 def ours(seed: int) -> tuple[float, int]:
