@@ -3,13 +3,20 @@ BIN := .venv/bin
 # The constraints pin the torch release that the project is tested with.
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench
+OLDEST_RAY := $(shell sed -n 's/.*"ray\[rllib\]>=\([0-9.]*\).*/\1/p' pyproject.toml)
+
+.PHONY: demo test test-oldest lint bench
 
 demo: .venv
 	$(BIN)/coagent train cartpole-option-critic
 
 test: .venv
 	$(BIN)/python -m pytest --numprocesses 2
+
+# The plugin's tests, with the oldest Ray that pyproject.toml admits laid over the installed one.
+test-oldest: .venv
+	test -d .venv/ray-$(OLDEST_RAY) || $(BIN)/python -m pip install --quiet --no-deps --target .venv/ray-$(OLDEST_RAY) ray==$(OLDEST_RAY)
+	OLDEST_RAY=1 PYTHONPATH=$(CURDIR)/.venv/ray-$(OLDEST_RAY) $(BIN)/python -m pytest --numprocesses 2 tests/rllib
 
 lint: .venv
 	$(BIN)/ruff check .

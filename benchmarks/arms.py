@@ -7,7 +7,7 @@ from ray.rllib.algorithms.ppo import PPOConfig
 from benchmarks.measure import Work
 from coagent_rllib import Coagent, Network, architectures
 from coagent_rllib.rllib import CoagentPPOConfig
-from coagent_rllib.rllib.trainer import connect
+from coagent_rllib.rllib.drivers.trainer import connect
 
 ENV, ENVS, BATCH, MINIBATCH, EPOCHS = "CartPole-v1", 64, 4096, 512, 4
 OPTION_CRITIC = architectures.option_critic(4)

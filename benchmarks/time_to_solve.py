@@ -1,60 +1,40 @@
-"""Seconds until CartPole's mean return over 100 training episodes is 475, without start-up."""
+"""Seconds until CartPole's mean return over 100 training episodes is 475: training alone, and the whole process."""
 
+import json
 import math
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 
-import numpy as np
-from stable_baselines3 import PPO
-from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.env_util import make_vec_env
-
 from benchmarks.measure import held
-from benchmarks.runs import trained
 
-GOAL, SEEDS, ZOO_STEPS = 475, range(600, 605), 100_000
-
-
-def ours(seed: int) -> tuple[float, int]:
-    with trained("cartpole-option-critic", seed) as run:
-        return run["seconds"] if run["stopped_by"] == "return" else math.inf, run["env_steps"]
+SEEDS = range(600, 605)
 
 
-class UntilSolved(BaseCallback):
-    solved = False
-
-    def _on_rollout_start(self) -> None:
-        recent = [episode["r"] for episode in self.model.ep_info_buffer]
-        self.solved = len(recent) == 100 and np.mean(recent) >= GOAL
-
-    def _on_step(self) -> bool:
-        return not self.solved
-
-
-def zoo(seed: int) -> tuple[float, int]:
-    """RL Baselines3 Zoo's tuned settings. A run that has not got there at their 100,000 steps counts as if it had."""
-    model = PPO(
-        "MlpPolicy",
-        make_vec_env("CartPole-v1", 8, seed=seed),
-        n_steps=32,
-        batch_size=256,
-        n_epochs=20,
-        gamma=0.98,
-        gae_lambda=0.8,
-        learning_rate=lambda left: 1e-3 * left,
-        clip_range=lambda left: 0.2 * left,
-        seed=seed,
-        device="cpu",
-    )
+def timed(module: str, *arguments: object) -> tuple[float, float, int]:
+    """Seconds of training, seconds from the prompt to the exit, and env steps."""
     start = time.perf_counter()
-    model.learn(ZOO_STEPS, UntilSolved(), log_interval=None)
-    return time.perf_counter() - start, model.num_timesteps
+    done = subprocess.run([sys.executable, "-m", module, *map(str, arguments)], capture_output=True, check=True)
+    whole, run = time.perf_counter() - start, json.loads(done.stdout)
+    return (run["seconds"], whole, run["env_steps"]) if run["stopped_by"] == "return" else (math.inf, math.inf, 0)
+
+
+def ours(seed: int) -> tuple[float, float, int]:
+    with tempfile.TemporaryDirectory() as out:
+        return timed("coagent_rllib.cli", "train", "cartpole-option-critic", "--seed", seed, "--out", out, "--json")
 
 
 def main() -> int:
-    runs = [(ours(seed), zoo(seed)) for seed in SEEDS]
+    runs = [(ours(seed), timed("benchmarks.zoo", seed)) for seed in SEEDS]
     medians = []
     for name, own in zip(("cartpole-option-critic", "Stable-Baselines3, Zoo"), zip(*runs, strict=True), strict=True):
-        medians.append(statistics.median(seconds for seconds, _ in own))
-        print(f"{name:24} median {medians[-1]:5.1f} s:", ", ".join(f"{t:.1f} s / {n:,} steps" for t, n in own))
-    return int(not held("our time / theirs", medians[0] / medians[1], at_most=0.25))
+        medians.append([statistics.median(column) for column in zip(*own, strict=True)])
+        print(f"{name:24} medians: {medians[-1][0]:.1f} s of training, {medians[-1][1]:.1f} s in all")
+        print("   ", ", ".join(f"{training:.1f} s / {whole:.1f} s / {steps:,} steps" for training, whole, steps in own))
+    bars = [
+        held("our training time / theirs", medians[0][0] / medians[1][0], at_most=0.25),
+        held("our whole process / theirs", medians[0][1] / medians[1][1], at_most=0.3),
+    ]
+    return int(not all(bars))

@@ -7,9 +7,9 @@ if TYPE_CHECKING:
     from coagent_rllib import architectures
     from coagent_rllib.analysis.exact import exact_gradient
     from coagent_rllib.errors import CoagentError
-    from coagent_rllib.learning.comdp import comdp
-    from coagent_rllib.learning.export import export_onnx
-    from coagent_rllib.learning.policy import CoagentPolicy
+    from coagent_rllib.learning.policy.comdp import comdp
+    from coagent_rllib.learning.policy.export import export_onnx
+    from coagent_rllib.learning.policy.trained import CoagentPolicy
     from coagent_rllib.multiagent.aec import aec_env
     from coagent_rllib.multiagent.joint import joint_env
     from coagent_rllib.multiagent.parallel import parallel_env
@@ -40,15 +40,15 @@ __all__ = [
 _HOMES = {
     "Coagent": "network.coagent",
     "CoagentError": "errors",
-    "CoagentPolicy": "learning.policy",
+    "CoagentPolicy": "learning.policy.trained",
     "Every": "network.rules",
     "Network": "network.network",
     "View": "network.views",
     "When": "network.rules",
     "aec_env": "multiagent.aec",
-    "comdp": "learning.comdp",
+    "comdp": "learning.policy.comdp",
     "exact_gradient": "analysis.exact",
-    "export_onnx": "learning.export",
+    "export_onnx": "learning.policy.export",
     "joint_env": "multiagent.joint",
     "parallel_env": "multiagent.parallel",
 }

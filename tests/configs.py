@@ -6,7 +6,7 @@ import numpy as np
 
 from coagent_rllib import CoagentPolicy, architectures
 from coagent_rllib.rllib import CoagentPPOConfig
-from coagent_rllib.rllib.samples import rollouts_of
+from coagent_rllib.rllib.runners.samples import rollouts_of
 
 GRID = "coagent_envs/Gridworld-v0"
 OPTION_CRITIC = architectures.option_critic(2, model={"hidden": [8]})

@@ -1,5 +1,6 @@
 """Holds the gradient that training would follow against the exact one."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -7,12 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from coagent_rllib.learning.batch import CreditOptions, build_batch
-from coagent_rllib.learning.epochs import deal
-from coagent_rllib.learning.losses import Objective, PolicyLoss
 from coagent_rllib.learning.models import PolicyModel, chooser
-from coagent_rllib.learning.rollout import Rollout
-from coagent_rllib.learning.sampler import Sampler
+from coagent_rllib.learning.sampling.rollout import Rollout
+from coagent_rllib.learning.sampling.sampler import Sampler
+from coagent_rllib.learning.update.batch import build_batch
+from coagent_rllib.learning.update.update import ascent, theorem
 from coagent_rllib.network.wiring import Wiring
 
 FALSE_ALARMS = 1e-3  # the chance that a right estimator fails, over all entries together
@@ -29,11 +29,12 @@ class Estimate:
     stderr: dict[str, np.ndarray]
     episodes: int
     largest_credit: float
+    groups: int = _GROUPS
 
     def misses(self, exact: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Each entry's distance from `exact`, as a multiple of what chance allows. Above 1 fails."""
         entries = sum(table.size for table in self.mean.values())
-        quantile = stats.t.isf(FALSE_ALARMS / 2 / entries, min(_GROUPS, self.episodes) - 1)
+        quantile = stats.t.isf(FALSE_ALARMS / 2 / entries, self.groups - 1)
         # As in Bernstein's bound, the second term covers events too rare to show in the standard error.
         rare = math.log(entries / FALSE_ALARMS) * self.largest_credit / self.episodes
         return {
@@ -63,32 +64,24 @@ def estimate_gradient(
     rollouts: Iterable[Rollout], wiring: Wiring, models: Mapping[str, PolicyModel], gamma: float
 ) -> Estimate:
     """The mean over whole episodes of training's own gradient, at the theorem's settings. Models are tabular."""
-    tables = {name: next(model.parameters()) for name, model in models.items()}
-    sums = {name: np.zeros((_GROUPS, *table.shape)) for name, table in tables.items()}
-    episodes, largest = 0, 0.0
+    recipe, shapes = theorem(wiring, gamma), {name: next(model.parameters()).shape for name, model in models.items()}
+    sums = {name: np.zeros((_GROUPS, math.prod(shape))) for name, shape in shapes.items()}
+    counts, largest, groups = np.zeros(_GROUPS), 0.0, itertools.cycle(range(_GROUPS))
     for rollout in rollouts:
-        batch = build_batch([rollout], wiring, None, CreditOptions(gamma))
-        begins = rollout.valid & (rollout.step == 0)
-        number = np.maximum.accumulate(np.where(begins, begins.cumsum().reshape(begins.shape), 0), axis=0)
-        group_of_step = (episodes + number[rollout.valid] - 1) % _GROUPS
-        episodes += batch.episodes
-        for name, rows in batch.policies.items():
-            loss = PolicyLoss(models[name], rows, Objective(), denominator=1)
+        for rows in build_batch([rollout], wiring, None, recipe.credit).policies.values():
             largest = max(largest, np.abs(rows.signal).max(initial=0))
-            for group, chosen in enumerate(deal(group_of_step, _GROUPS, rows.time)):
-                if len(chosen):
-                    models[name].zero_grad()
-                    loss.backward(chosen)
-                    sums[name][group] -= np.asarray(tables[name].grad)
-    counts = np.bincount(np.arange(episodes) % _GROUPS)
-    mean, stderr = {}, {}
+        for part, group in zip(rollout.split(_GROUPS), groups, strict=False):
+            count = np.count_nonzero(part.ends)  # counted apart from the update, whose denominator is on trial too
+            counts[group] += count
+            for name, move in ascent([part], wiring, models, None, recipe).items():
+                sums[name][group] += count * move
+    used, episodes, mean, stderr = counts > 0, int(counts.sum()), {}, {}
     for name, total in sums.items():
-        shape = total.shape[1:] if wiring.members[name][0].coagent.units else total.shape[2:]
-        flat = total[: len(counts)].reshape(len(counts), -1)
-        centre = flat.sum(axis=0) / episodes
-        variance = ((flat - counts[:, None] * centre) ** 2 / counts[:, None]).sum(axis=0) / (len(counts) - 1)
+        shape = shapes[name] if wiring.members[name][0].coagent.units else shapes[name][1:]
+        centre, sizes = total.sum(axis=0) / episodes, counts[used, None]
+        variance = ((total[used] - sizes * centre) ** 2 / sizes).sum(axis=0) / (len(sizes) - 1)
         mean[name], stderr[name] = centre.reshape(shape), np.sqrt(variance / episodes).reshape(shape)
-    return Estimate(mean, stderr, episodes, float(largest))
+    return Estimate(mean, stderr, episodes, float(largest), int(used.sum()))
 
 
 def cosine_distance(first: np.ndarray, second: np.ndarray) -> float:

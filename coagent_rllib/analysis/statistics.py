@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
 _RESAMPLES = 10_000
 
@@ -19,7 +18,10 @@ class Interval(NamedTuple):
 
 def interquartile_mean(scores: np.ndarray, axis: int = -1) -> Any:
     """The mean without the lowest and the highest quarter, each rounded down to whole seeds."""
-    return stats.trim_mean(scores, 0.25, axis=axis)
+    ordered = np.sort(np.moveaxis(np.asarray(scores), axis, -1))
+    cut = ordered.shape[-1] // 4
+    mean = ordered[..., cut : ordered.shape[-1] - cut].mean(axis=-1)
+    return np.where(np.isnan(ordered[..., -1]), np.nan, mean)[()]
 
 
 def probability_of_improvement(first: np.ndarray, second: np.ndarray, axis: int = -1) -> Any:
@@ -29,6 +31,8 @@ def probability_of_improvement(first: np.ndarray, second: np.ndarray, axis: int 
 
 
 def bootstrapped(statistic: Callable[..., Any], *samples: np.ndarray) -> Interval:
+    from scipy import stats  # slow to import, and `train` needs none of it
+
     estimate = float(statistic(*samples))
     if min(len(sample) for sample in samples) < 2 or np.isnan(estimate):
         return Interval(estimate, np.nan, np.nan)

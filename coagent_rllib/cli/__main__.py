@@ -1,5 +1,5 @@
 import sys
 
-from coagent_rllib.cli.main import main
+from coagent_rllib.cli.main import run
 
-sys.exit(main())
+sys.exit(run())

@@ -98,7 +98,7 @@ def gradcheck(
     with stdout_diverted():
         loaded = Experiment.load(experiment, overrides or (), seed)
         from coagent_rllib.experiment.gradient_check import check_gradient
-        from coagent_rllib.learning.policy import CoagentPolicy
+        from coagent_rllib.learning.policy.trained import CoagentPolicy
 
         trained = CoagentPolicy.load(experiment, loaded.network).models if catalogue.holds_policy(experiment) else None
         result = check_gradient(loaded, episodes, trained, random_logits)
@@ -117,7 +117,7 @@ def evaluate(
 ) -> None:
     """Runs a trained policy, without Ray."""
     from coagent_rllib.experiment import evaluation
-    from coagent_rllib.learning.policy import CoagentPolicy
+    from coagent_rllib.learning.policy.trained import CoagentPolicy
 
     with stdout_diverted():
         policy = CoagentPolicy.load(run)
@@ -146,7 +146,7 @@ def inspect(
     from coagent_rllib.experiment.experiment import Experiment
     from coagent_rllib.experiment.folders import RUNS
     from coagent_rllib.experiment.trainers import plan
-    from coagent_rllib.learning.policy import CoagentPolicy
+    from coagent_rllib.learning.policy.trained import CoagentPolicy
 
     with stdout_diverted():
         if catalogue.holds_policy(experiment):
@@ -246,8 +246,8 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Writes a trained policy as an ONNX model."""
-    from coagent_rllib.learning.export import export_onnx
-    from coagent_rllib.learning.policy import CoagentPolicy
+    from coagent_rllib.learning.policy.export import export_onnx
+    from coagent_rllib.learning.policy.trained import CoagentPolicy
 
     with stdout_diverted():
         file = out or run / "policy.onnx"

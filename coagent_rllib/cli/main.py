@@ -1,5 +1,6 @@
 """The entry point. It turns every failure into a message and an exit code."""
 
+import gc
 import os
 import sys
 import warnings
@@ -13,7 +14,17 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 TRACEBACK = "COAGENT_TRACEBACK"
 
 
+def run() -> int:
+    """`main` in a process of its own, where most objects come from imports and live to the end."""
+    gc.set_threshold(100_000)  # looking for garbage among them takes a quarter of the start
+    try:
+        return main()
+    finally:
+        gc.freeze()  # and a second at the exit
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
+    os.environ.setdefault("RAY_ENABLE_AUTO_CONNECT", "0")  # a Ray that starts by itself would reach beyond this machine
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
     if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys():
         for driver in ("SDL_VIDEODRIVER", "SDL_AUDIODRIVER"):  # else pygame prints errors while it makes a video

@@ -32,7 +32,7 @@ class Arm:
             config = {key: value for key, value in settings.items() if key not in _BY_POLICY}
             algorithm = source.algorithm if keeps else "ppo"
             return source.with_values({"network": _flat(source), "algorithm": algorithm, "config": config})
-        from coagent_rllib.rllib.baselines import SERVED
+        from coagent_rllib.rllib.drivers.baselines import SERVED
 
         config = {key: value for key, value in settings.items() if key in SERVED}
         return source.with_values({"algorithm": self.baseline, "config": config})

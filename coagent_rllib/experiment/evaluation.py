@@ -12,10 +12,10 @@ from PIL import Image
 
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.learning.models import chooser
-from coagent_rllib.learning.policy import CoagentPolicy
-from coagent_rllib.learning.sampler import Sampler
-from coagent_rllib.learning.threads import limited_threads
-from coagent_rllib.learning.vector_envs import vectorise
+from coagent_rllib.learning.models.threads import limited_threads
+from coagent_rllib.learning.policy.trained import CoagentPolicy
+from coagent_rllib.learning.sampling.sampler import Sampler
+from coagent_rllib.learning.sampling.vector_envs import vectorise
 from coagent_rllib.multiagent.registry import make_env, missing
 
 ENDLESS = 10_000  # env steps at which an episode is cut, if its env has no time limit

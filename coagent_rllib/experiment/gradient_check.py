@@ -15,10 +15,10 @@ from coagent_rllib.errors import located
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.trainers import plan
 from coagent_rllib.learning.models import PolicyModel, build_models
-from coagent_rllib.learning.rollout import Rollout
-from coagent_rllib.learning.sampler import Sampler
-from coagent_rllib.learning.threads import limited_threads
-from coagent_rllib.learning.vector_envs import make_vector_env
+from coagent_rllib.learning.models.threads import limited_threads
+from coagent_rllib.learning.sampling.rollout import Rollout
+from coagent_rllib.learning.sampling.sampler import Sampler
+from coagent_rllib.learning.sampling.vector_envs import make_vector_env
 
 Source = Callable[[int], Iterator[Rollout]]  # gives that many whole episodes
 _PILOT = 32  # episodes that tell how long one is
@@ -69,7 +69,7 @@ def _source(
 ) -> tuple[Source, int]:
     """Also the env steps that it gives in some ten seconds."""
     if config is not None and config.env_runner_cls.__name__ == "TurnsRunner":
-        from coagent_rllib.rllib.frozen import frozen_turns
+        from coagent_rllib.rllib.drivers.frozen import frozen_turns
 
         return stack.enter_context(frozen_turns(config, settings, models)), 20_000
     env = stack.enter_context(closing(make_vector_env(experiment.env, settings, 8)))

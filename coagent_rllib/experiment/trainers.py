@@ -12,10 +12,11 @@ import safetensors.numpy
 
 from coagent_rllib.errors import CoagentError, located
 from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.learning.actor_critic import ActorCritic, ActorCriticSettings
 from coagent_rllib.learning.models import ModelOptions
-from coagent_rllib.learning.policy import CoagentPolicy
-from coagent_rllib.learning.vector_envs import make_vector_env
+from coagent_rllib.learning.online.actor_critic import ActorCritic
+from coagent_rllib.learning.online.settings import ActorCriticSettings
+from coagent_rllib.learning.policy.trained import CoagentPolicy
+from coagent_rllib.learning.sampling.vector_envs import make_vector_env
 from coagent_rllib.network import values
 
 BASELINES = ("ippo", "mappo")
@@ -60,7 +61,8 @@ def _in_config(experiment: Experiment) -> Iterator[None]:
 
 
 def _on_rllib(experiment: Experiment) -> Plan:
-    from coagent_rllib.rllib import baselines, checks, trainer  # importing Ray takes seconds
+    from coagent_rllib.rllib import checks  # importing Ray takes seconds
+    from coagent_rllib.rllib.drivers import baselines, trainer
 
     config, settings = trainer.config_of(
         experiment.algorithm,
@@ -124,9 +126,8 @@ class _OnlineTrainer:
         self._learner.set_state(safetensors.numpy.load((folder / "state.safetensors").read_bytes()))
 
     def policy(self) -> CoagentPolicy:
-        policy = self._learner.policy(0)
-        policy.trained_on = {"id": self._experiment.env, "config": self._experiment.env_config}
-        return policy
+        env = {"id": self._experiment.env, "config": self._experiment.env_config}
+        return CoagentPolicy(self._learner.wiring, self._learner.models(0), env)
 
     def close(self) -> None:
         self._env.close()

@@ -56,7 +56,7 @@ def tune(
     watch: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
     """`watch` is told how many trials have ended, and how many there are."""
-    from coagent_rllib.rllib import tuning
+    from coagent_rllib.rllib.drivers import tuning
 
     with experiment.document.blamed():
         if (search := experiment.search) is None:

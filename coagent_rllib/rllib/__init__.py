@@ -3,14 +3,15 @@
 from ray.tune.registry import register_trainable
 
 from coagent_rllib.rllib.algorithm import CoagentPG, CoagentPPO
-from coagent_rllib.rllib.callback import ExecutionMaskCallback
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig, with_coagents
-from coagent_rllib.rllib.env import CoagentEnv
 from coagent_rllib.rllib.learner import CoagentLearner
 from coagent_rllib.rllib.local import start_local_ray
-from coagent_rllib.rllib.mapping import policy_mapping
 from coagent_rllib.rllib.modules import module_spec
-from coagent_rllib.rllib.turns_runner import TurnsRunner
+from coagent_rllib.rllib.runners.callback import ExecutionMaskCallback
+from coagent_rllib.rllib.runners.env import CoagentEnv
+from coagent_rllib.rllib.runners.mapping import policy_mapping
+from coagent_rllib.rllib.runners.turns import TurnsRunner
+from coagent_rllib.rllib.stored_names import keep_importable
 
 __all__ = [
     "CoagentEnv",
@@ -27,5 +28,6 @@ __all__ = [
     "with_coagents",
 ]
 
+keep_importable()
 register_trainable("CoagentPPO", CoagentPPO)
 register_trainable("CoagentPG", CoagentPG)

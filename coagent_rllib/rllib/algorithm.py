@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import ray
 from ray.rllib.algorithms.ppo import PPO
-from ray.rllib.core import COMPONENT_LEARNER, COMPONENT_RL_MODULE
 from ray.rllib.utils import metrics as keys
 
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.learning.policy import CoagentPolicy
+from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.checks import needs_turns
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
-from coagent_rllib.rllib.runners import episode_metrics
-from coagent_rllib.rllib.samples import packed
+from coagent_rllib.rllib.group import weights_of
+from coagent_rllib.rllib.runners.envs import episode_metrics
+from coagent_rllib.rllib.runners.samples import packed
+from coagent_rllib.rllib.start import light_start
 
 logger = logging.getLogger("coagent_rllib")
 _RECENT = "recent_episodes"
@@ -30,6 +31,10 @@ def _sample(runner: Any) -> Any:
 
 
 class CoagentPPO(PPO):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        with light_start():
+            super().__init__(*args, **kwargs)
+
     @classmethod
     def get_default_config(cls) -> CoagentPPOConfig:
         return CoagentPPOConfig()
@@ -99,9 +104,7 @@ class CoagentPPO(PPO):
         return [result.get() for result in results]
 
     def _send_weights(self) -> None:
-        group = self.env_runner_group
-        state = self.learner_group.get_state(f"{COMPONENT_LEARNER}/{COMPONENT_RL_MODULE}", inference_only=True)
-        weights = {COMPONENT_RL_MODULE: state[COMPONENT_LEARNER][COMPONENT_RL_MODULE]}
+        group, weights = self.env_runner_group, weights_of(self.learner_group)
         group.local_env_runner.set_state(weights)
         if group.num_remote_env_runners():
             # Awaited, unlike RLlib's sync: the learner scores a batch by its own present weights.
@@ -136,3 +139,6 @@ class CoagentPG(CoagentPPO):
     @classmethod
     def get_default_config(cls) -> CoagentPGConfig:
         return CoagentPGConfig()
+
+
+CoagentPPOConfig.trained_by, CoagentPGConfig.trained_by = CoagentPPO, CoagentPG

@@ -10,10 +10,11 @@ from ray.rllib.utils import force_list
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.learning.models import ModelOptions
+from coagent_rllib.learning.update.update import CRITIC
 from coagent_rllib.network import values
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.network import Network
-from coagent_rllib.rllib.modules import CRITIC
+from coagent_rllib.rllib import versions
 
 _OLD_STACK = "Only RLlib's old API stack reads it. Remove it."
 MEMORY = "Give the network memory instead, with an input such as 'NAME@prev' or architectures.recurrent_memory."
@@ -72,7 +73,7 @@ def refuse(key: str, value: Any, reason: str) -> CoagentError:
 def check_served(config: Any) -> None:
     stock = PPOConfig()
     for key, reason in UNSERVED.items():
-        if getattr(config, key) != getattr(stock, key):
+        if not versions.lacks(key) and getattr(config, key) != getattr(stock, key):
             raise refuse(key, getattr(config, key), reason)
     if not config.explore and not config.in_evaluation:
         raise refuse("explore", False, "A policy gradient needs sampled outputs. Set it in evaluation_config.")

@@ -2,40 +2,39 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from gymnasium import VectorizeMode
 from ray.rllib.algorithms.ppo import PPO, PPOConfig
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.policy.policy import PolicySpec
 from ray.rllib.utils.from_config import NotProvided
+from ray.util import log_once
 
 from coagent_rllib.architectures import resolve
 from coagent_rllib.errors import CoagentError, located
-from coagent_rllib.learning.critics import CRITICS
-from coagent_rllib.learning.vector_envs import NATIVE
+from coagent_rllib.learning.models.critics import CRITICS
+from coagent_rllib.learning.sampling.vector_envs import NATIVE
 from coagent_rllib.network import values
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib import checks
 from coagent_rllib.rllib.learner import CoagentLearner
-from coagent_rllib.rllib.mapping import PolicyMapping
 from coagent_rllib.rllib.modules import build_spec, read_critic_model
-from coagent_rllib.rllib.runners import WRAPPED_SPACES
-from coagent_rllib.rllib.turns_runner import TurnsRunner
-from coagent_rllib.rllib.vector_runner import VectorRunner
+from coagent_rllib.rllib.runners.envs import WRAPPED_SPACES
+from coagent_rllib.rllib.runners.mapping import PolicyMapping
+from coagent_rllib.rllib.runners.turns import TurnsRunner
+from coagent_rllib.rllib.runners.vector import VectorRunner
 
 
 class CoagentPPOConfig(PPOConfig):
     """PPO for a coagent network. docs/rllib.md lists the defaults that differ from `PPOConfig`'s."""
 
     plain_gradient = False
-    _algorithm = "CoagentPPO"
+    trained_by: ClassVar[type]  # set where the Algorithms are defined
 
     def __init__(self, algo_class: Any = None) -> None:
-        from coagent_rllib.rllib import algorithm  # which imports this module
-
-        super().__init__(algo_class or getattr(algorithm, self._algorithm))
+        super().__init__(algo_class or self.trained_by)
         self.network: Any = None
         self.sampler = "auto"
         self.critic = "shared"
@@ -54,6 +53,7 @@ class CoagentPPOConfig(PPOConfig):
         self.clip_param = 0.2
         self.use_kl_loss = False
         self.vf_clip_param = math.inf
+        self.log_sys_usage = False  # RLlib would ask for a package that watches GPUs
 
     def coagents(
         self,
@@ -90,6 +90,7 @@ class CoagentPPOConfig(PPOConfig):
             self.policy_mapping_fn = PolicyMapping(network)
             self.env_runner_cls = runner
             self._per_module_overrides: dict[str, Any] = {}
+        log_once(f"{self.algo_class.__name__}_on_new_api_stack")  # spends a warning that offers the old stack
         super().validate()
 
     def _check_own_parts(self) -> None:
@@ -133,7 +134,6 @@ class CoagentPGConfig(CoagentPPOConfig):
     """The theorem's own update: whole episodes, γ^t, and one plain gradient step, with the critic as a baseline."""
 
     plain_gradient = True
-    _algorithm = "CoagentPG"
 
     def __init__(self, algo_class: Any = None) -> None:
         super().__init__(algo_class)

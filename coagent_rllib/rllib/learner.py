@@ -1,4 +1,4 @@
-"""The learner: rollouts to credit to each policy's loss."""
+"""Adapts RLlib's learner to `learning.update`."""
 
 import copy
 import inspect
@@ -15,15 +15,14 @@ from ray.rllib.utils import metrics as keys
 from ray.rllib.utils.schedules.scheduler import Scheduler
 
 from coagent_rllib.errors import CoagentError, NonFiniteError
-from coagent_rllib.learning.batch import Batch, CreditOptions, build_batch
-from coagent_rllib.learning.epochs import run_epochs
-from coagent_rllib.learning.losses import Loss, Objective, PolicyLoss, ValueLoss
-from coagent_rllib.learning.optimizers import make_optimizer
-from coagent_rllib.learning.threads import limited_threads
+from coagent_rllib.learning.models.threads import limited_threads
+from coagent_rllib.learning.update.batch import Batch, CreditOptions
+from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
+from coagent_rllib.learning.update.optimizers import make_optimizer
+from coagent_rllib.learning.update.update import CRITIC, Recipe, update
 from coagent_rllib.rllib import replicas
 from coagent_rllib.rllib.checks import check_learning, refuse
-from coagent_rllib.rllib.modules import CRITIC
-from coagent_rllib.rllib.samples import rollouts_of
+from coagent_rllib.rllib.runners.samples import rollouts_of
 
 _STATE, _STATE_VERSION = "coagents", 1
 _UNUSED_HOOKS = (
@@ -99,18 +98,15 @@ class CoagentLearner(TorchLearner):
         cores = config.num_cpus_per_learner if config.num_learners else config.num_cpus_for_main_process
         # A loss that is not finite gets its own error, which names the module.
         with limited_threads(1 if cores == "auto" else cores), np.errstate(all="ignore"):
-            options = CreditOptions(config.gamma, config.lambda_, self._weighting, not self._plain, config.clip_rewards)
-            batch = build_batch(rollouts, self.wiring, self.critic, options)
-            minibatches = max(1, round(batch.env_steps / minibatch_size)) if minibatch_size else 1
-            losses = self._losses(batch, minibatches)
             shuffle = np.random.default_rng([config.seed or 0, self._weights_seq_no])  # alike on all learners
-            run_epochs(
-                losses,
+            batch, losses = update(
+                rollouts,
+                self.wiring,
+                self.models,
+                self.critic,
+                self._recipe(num_epochs, minibatch_size),
                 self._step,
-                steps=batch.steps,
-                epochs=num_epochs,
-                minibatches=minibatches,
-                rng=shuffle if shuffle_batch_per_epoch else None,
+                shuffle=shuffle if shuffle_batch_per_epoch else None,
                 rank=replicas.rank(config),
                 learners=max(1, config.num_learners),
             )
@@ -119,27 +115,26 @@ class CoagentLearner(TorchLearner):
         self.after_gradient_based_update(timesteps=timesteps)
         return self.metrics.reduce()
 
-    def _losses(self, batch: Batch, minibatches: int) -> list[tuple[str, Loss]]:
-        # Over whole episodes the plain gradient is a mean over episodes: the theorem's, in scale too.
-        by_episode = self._plain and self.config.batch_mode == "complete_episodes"
-        denominator = (batch.episodes if by_episode else max(1, batch.env_steps)) / minibatches
-        losses: list[tuple[str, Loss]] = []
-        for name, rows in batch.policies.items():
-            settings = self._settings[name]
-            if len(rows.time) and self.should_module_be_updated(name) and settings.lr != 0:
-                objective = Objective(
-                    clip=None if self._plain else settings.clip_param,
+    def _recipe(self, epochs: int, minibatch_size: int | None) -> Recipe:
+        config, critic = self.config, self._settings.get(CRITIC)
+        return Recipe(
+            CreditOptions(config.gamma, config.lambda_, self._weighting, not self._plain, config.clip_rewards),
+            policies={
+                name: Objective(
+                    clip=None if self._plain else own.clip_param,
                     entropy=float(self._entropy[name].update(self._env_steps)),
-                    kl=self.kl_coefficients[name] if settings.use_kl_loss else 0.0,
+                    kl=self.kl_coefficients[name] if own.use_kl_loss else 0.0,
                 )
-                losses.append((name, PolicyLoss(self.models[name], rows, objective, denominator)))
-        for name, rows in batch.critics.items():
-            settings, head = self._settings[CRITIC], self.critic.by_policy[name]
-            if len(rows.time) and settings.lr != 0:
-                losses.append(
-                    (CRITIC, ValueLoss(head, rows, settings.vf_loss_coeff, settings.vf_clip_param, minibatches))
-                )
-        return losses
+                for name, own in self._settings.items()
+                if name != CRITIC and self.should_module_be_updated(name) and own.lr != 0
+            },
+            critic=None
+            if critic is None or critic.lr == 0
+            else ValueObjective(critic.vf_loss_coeff, critic.vf_clip_param),
+            by_episode=self._plain and config.batch_mode == "complete_episodes",
+            epochs=epochs,
+            minibatch_size=minibatch_size,
+        )
 
     def _step(self, modules: list[str]) -> None:
         """Steps only modules with rows in the minibatch: momentum must not move the others."""

@@ -11,15 +11,14 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.core.rl_module.torch import TorchRLModule
 
 from coagent_rllib.errors import CoagentError, located
-from coagent_rllib.learning.critics import CRITICS, Critic
-from coagent_rllib.learning.models import ModelOptions, build_model
+from coagent_rllib.learning.models.critics import CRITICS, Critic
+from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
+from coagent_rllib.learning.update.update import CRITIC
 from coagent_rllib.multiagent.game import features_space
 from coagent_rllib.network import values
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.wiring import Wiring
-from coagent_rllib.rllib.env import CoagentEnv, turn_space
-
-CRITIC = "_critic"  # no coagent's name can begin with an underscore
+from coagent_rllib.rllib.runners.env import CoagentEnv, turn_space
 
 
 class _Module(TorchRLModule):

@@ -1,6 +1,7 @@
 import csv
 import dataclasses
 import json
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -10,9 +11,9 @@ from PIL import Image
 from coagent_rllib import CoagentError, architectures
 from coagent_rllib.analysis.exact import ExactSolver
 from coagent_rllib.analysis.reproduce import gradient, learning_curve, option_critic, reproduce, setting, shortcuts
+from coagent_rllib.analysis.reproduce.estimates import running_estimates
 from coagent_rllib.analysis.reproduce.result import mean_and_error
-from coagent_rllib.analysis.reproduce.streaming import running_estimates
-from coagent_rllib.learning.vector_envs import make_vector_env
+from coagent_rllib.learning.sampling.vector_envs import make_vector_env
 
 
 def reproduced(figure, folder):
@@ -48,11 +49,11 @@ def test_the_sampled_gradient_turns_towards_the_exact_one(tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("limit", [-1, 4])
-def test_the_streamed_estimate_is_unbiased_unless_episodes_are_cut_short(limit):
+def test_the_running_estimate_is_unbiased_unless_episodes_are_cut_short(limit):
     size = {"rows": 2, "columns": 2}
     solver = ExactSolver(gym.make("coagent_envs/Gridworld-v0", **size), setting.PAPER_NETWORK, 1)
     tables = {name: table / 2 for name, table in setting.random_tables(solver.shapes, 0).items()}
-    envs = make_vector_env("coagent_envs/Gridworld-v0", {**size, "max_episode_steps": limit}, 2000)
+    envs = partial(make_vector_env, "coagent_envs/Gridworld-v0", {**size, "max_episode_steps": limit})
     runs = [
         running_estimates(envs, solver.wiring, tables, np.array([1000, 3000]), seed)
         for seed in np.random.SeedSequence(0).spawn(16)

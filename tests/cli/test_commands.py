@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from coagent_rllib.learning import credit
+from coagent_rllib.learning.update import credit
 
 STORED = Path(__file__).parents[1] / "formats" / "v1"
 

@@ -103,7 +103,7 @@ def test_compare_judges_by_length_where_every_return_is_the_same(coagent, goal, 
 
 
 def test_only_mappos_critic_sees_the_whole_state(coagent):
-    from coagent_rllib.rllib.baselines import baseline_config
+    from coagent_rllib.rllib.drivers.baselines import baseline_config
 
     experiment = Experiment.load("gridworld-paper")
     for central, width in ((False, 2), (True, 2 + len(experiment.wiring.state_columns))):

@@ -1,6 +1,7 @@
 """Files that a release wrote. They must open in every later one: add a folder for a new format, and change none."""
 
 import json
+import pickle
 import pickletools
 import shutil
 from pathlib import Path
@@ -62,6 +63,21 @@ def test_the_run_folder_resumes(stored, run, coagent):
     ).json
     assert before["env_steps"] < after["env_steps"] < 2 * before["env_steps"]
     assert Path("run/progress.csv").read_text().startswith(log)
+
+
+def test_the_modules_that_version_1_checkpoints_name_still_import(stored):
+    """The fixtures name only some: others stand in those of the turns sampler, hand-wired configs and baselines."""
+    named = {
+        "learning.models": "ModelOptions",
+        "rllib.baselines": "BaselineEnv",
+        "rllib.callback": "ExecutionMaskCallback",
+        "rllib.env": "CoagentEnv",
+        "rllib.mapping": "PolicyMapping",
+        "rllib.turns_runner": "TurnsRunner",
+        "rllib.vector_runner": "VectorRunner",
+    }
+    for module, name in named.items():
+        assert pickle.loads(f"ccoagent_rllib.{module}\n{name}\n.".encode()).__name__ == name
 
 
 def test_no_checkpoint_holds_bytecode_which_another_python_could_not_read(stored, build, tmp_path):

@@ -7,8 +7,8 @@ import pytest
 from scipy.special import softmax
 
 from coagent_rllib import CoagentError, Network
-from coagent_rllib.learning import credit, epochs, losses
-from coagent_rllib.learning.rollout import Rollout
+from coagent_rllib.learning.sampling.rollout import Rollout
+from coagent_rllib.learning.update import credit, epochs, losses
 from coagent_rllib.rllib import CoagentPGConfig, ExecutionMaskCallback
 from tests import networks
 from tests.configs import GRID, learns, small, toy, train_once

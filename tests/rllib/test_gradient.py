@@ -11,11 +11,11 @@ from hypothesis import given, settings
 
 from coagent_rllib import Network, exact_gradient
 from coagent_rllib.analysis.gradcheck import cosine_distance, estimate_gradient, horizon, sample_episodes
-from coagent_rllib.learning import credit
 from coagent_rllib.learning.models import build_models
-from coagent_rllib.learning.rollout import Rollout
-from coagent_rllib.learning.sampler import Sampler
-from coagent_rllib.learning.vector_envs import make_vector_env, vectorise
+from coagent_rllib.learning.sampling.rollout import Rollout
+from coagent_rllib.learning.sampling.sampler import Sampler
+from coagent_rllib.learning.sampling.vector_envs import make_vector_env, vectorise
+from coagent_rllib.learning.update import credit
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib import CoagentPGConfig, CoagentPPOConfig
 from tests import networks

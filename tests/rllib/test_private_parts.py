@@ -13,8 +13,9 @@ from ray.train.torch import config as backend
 from ray.tune import ResultGrid
 from ray.tune.registry import _global_registry
 
-from coagent_rllib.rllib import CoagentLearner, TurnsRunner, checks, settings
+from coagent_rllib.rllib import CoagentLearner, TurnsRunner, checks, versions
 from coagent_rllib.rllib.config import CoagentPPOConfig
+from coagent_rllib.rllib.drivers import settings
 from coagent_rllib.rllib.modules import CoagentModule
 
 
@@ -64,4 +65,6 @@ def test_module_level_names_are_still_there():
 
 def test_every_setting_that_we_list_is_one_of_rllibs():
     config = CoagentPPOConfig()
-    assert [key for key in (*checks.UNSERVED, *settings._READERS) if not hasattr(config, key)] == []
+    absent = [key for key in (*checks.UNSERVED, *settings._READERS) if not hasattr(config, key)]
+    assert [key for key in absent if not versions.lacks(key)] == []
+    assert all(getattr(config, key, default) == default for key, default in versions.LATER_SETTINGS.items())

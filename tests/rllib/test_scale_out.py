@@ -80,7 +80,7 @@ with local_settings():
              for extra in ({"include_dashboard": False}, {})]
     try:
         from coagent_rllib.cli.main import main
-        from coagent_rllib.rllib.trainer import AlgorithmTrainer
+        from coagent_rllib.rllib.drivers.trainer import AlgorithmTrainer
 
         close, homes = AlgorithmTrainer.close, []
         def noting(self):

@@ -18,7 +18,7 @@ from coagent_rllib.analysis.inspection.usage import Usage, collapses
 from coagent_rllib.analysis.inspection.usage_plot import draw_usage
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.learning.models import ModelOptions
-from coagent_rllib.learning.policy import CoagentPolicy
+from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.network import values
 from coagent_rllib.network.wiring import Wiring
 

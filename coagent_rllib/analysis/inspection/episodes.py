@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from coagent_rllib.learning.models import chooser
-from coagent_rllib.learning.policy import CoagentPolicy
+from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.network.spaces import categories, leaves, pick
 from coagent_rllib.network.stepper import Stepper, require_finite_reward
 from coagent_rllib.network.wiring import Wiring

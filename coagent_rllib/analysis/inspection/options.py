@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from coagent_rllib.learning.policy import CoagentPolicy
+from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.rules import Chance, When
 from coagent_rllib.network.stepper import Stepper

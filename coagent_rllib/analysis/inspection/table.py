@@ -8,7 +8,7 @@ import torch
 from gymnasium import Space, spaces
 from torch import nn
 
-from coagent_rllib.learning.models import ModelOptions, build_model
+from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
 from coagent_rllib.network.coagent import PREV, Coagent
 from coagent_rllib.network.rules import ALWAYS, Chance, Every, When
 from coagent_rllib.network.wiring import Wiring

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from coagent_rllib.learning.table import Table
+from coagent_rllib.learning.models.table import Table
 from coagent_rllib.network.blueprint import Blueprint
 
 

@@ -6,15 +6,14 @@ import numpy as np
 
 from coagent_rllib.analysis.exact import ExactSolver
 from coagent_rllib.analysis.gradcheck import cosine_distance
+from coagent_rllib.analysis.reproduce.estimates import running_estimates
 from coagent_rllib.analysis.reproduce.result import Result, mean_and_error, panels
 from coagent_rllib.analysis.reproduce.setting import PAPER_NETWORK, grid, paper_learner, unlimited_grids
-from coagent_rllib.analysis.reproduce.streaming import running_estimates
 
 TRIALS, TRAINING_EPISODES = 20, 5
 _BAR = 0.002 * 10**6  # over the number of episodes, since the distance falls as 1/n
 _DIFFERENCE_BAR = 1e-6  # relative to the gradient's norm
 _NUDGE = 1e-4
-_ENVS = 8_192
 
 
 def frozen_tables(trials: int, seed: int) -> list[dict[str, np.ndarray]]:
@@ -22,8 +21,8 @@ def frozen_tables(trials: int, seed: int) -> list[dict[str, np.ndarray]]:
     learner = paper_learner(trials, seed)
     learner.episodes(TRAINING_EPISODES)
     return [
-        {name: next(model.parameters()).detach().double().numpy()[0] for name, model in policy.models.items()}
-        for policy in map(learner.policy, range(trials))
+        {name: next(model.parameters()).detach().double().numpy()[0] for name, model in models.items()}
+        for models in map(learner.models, range(trials))
     ]
 
 
@@ -45,7 +44,6 @@ def experiment(trials: int, decades: int, seed: int) -> Result:
     """Estimates from up to 10^decades episodes in each trial."""
     counts = np.rint(np.logspace(1, decades, 2 * decades - 1)).astype(int)
     solver = ExactSolver(grid(), PAPER_NETWORK, gamma=1)
-    envs = unlimited_grids(min(_ENVS, counts[-1] // 10))
     streams = np.random.SeedSequence(seed, spawn_key=(1,)).spawn(trials)
     to_exact, to_differences = np.zeros((2, trials, len(counts), len(solver.shapes)))
     exact, differences = [], []
@@ -54,7 +52,7 @@ def experiment(trials: int, decades: int, seed: int) -> Result:
         exact.append(np.concatenate([truth[name].ravel() for name in tables]))
         differences.append(central_differences(solver, tables))
         blocks = np.split(differences[-1], np.cumsum([table.size for table in tables.values()])[:-1])
-        estimates = running_estimates(envs, solver.wiring, tables, counts, streams[trial])
+        estimates = running_estimates(unlimited_grids, solver.wiring, tables, counts, streams[trial])
         for index, (name, rows) in enumerate(estimates.items()):
             to_exact[trial, :, index] = [cosine_distance(row, truth[name]) for row in rows]
             to_differences[trial, :, index] = [cosine_distance(row, blocks[index]) for row in rows]

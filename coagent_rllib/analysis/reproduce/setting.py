@@ -6,8 +6,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from coagent_rllib.learning.actor_critic import ActorCritic, ActorCriticSettings
-from coagent_rllib.learning.vector_envs import make_vector_env
+from coagent_rllib.learning.online.actor_critic import ActorCritic
+from coagent_rllib.learning.online.settings import ActorCriticSettings
+from coagent_rllib.learning.sampling.vector_envs import make_vector_env
 from coagent_rllib.multiagent.registry import make_env
 from coagent_rllib.network.coagent import Coagent
 from coagent_rllib.network.network import Network

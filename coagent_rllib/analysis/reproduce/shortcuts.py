@@ -8,12 +8,14 @@ import numpy as np
 from coagent_rllib import architectures
 from coagent_rllib.analysis.exact import ExactSolver
 from coagent_rllib.analysis.gradcheck import Estimate, cosine_distance
+from coagent_rllib.analysis.reproduce.estimates import models_at
 from coagent_rllib.analysis.reproduce.frozen import FrozenTable
 from coagent_rllib.analysis.reproduce.result import Result, mean_and_error, panels
 from coagent_rllib.analysis.reproduce.setting import grid, random_tables, unlimited_grids
-from coagent_rllib.learning import credit
-from coagent_rllib.learning.rollout import Rollout, rows_of
-from coagent_rllib.learning.sampler import Sampler
+from coagent_rllib.learning.sampling.rollout import Rollout, rows_of
+from coagent_rllib.learning.sampling.sampler import Sampler
+from coagent_rllib.learning.update import credit
+from coagent_rllib.learning.update.update import ascent, theorem
 from coagent_rllib.network.wiring import Node
 
 OPTIONS, GAMMA = 2, 0.8
@@ -44,8 +46,13 @@ ESTIMATORS = {
 }
 
 
-def estimates(rollout: Rollout, node: Node, table: FrozenTable, gamma: float) -> dict[str, np.ndarray]:
-    """One coagent's gradient by each estimator, from whole episodes of a network without substeps."""
+def estimates(
+    rollout: Rollout, node: Node, table: FrozenTable, gamma: float, trained: np.ndarray
+) -> dict[str, np.ndarray]:
+    """One coagent's gradient by each estimator, from whole episodes of a network without substeps.
+
+    `trained` is that of training's own update.
+    """
     executed, steps = rollout.executed[node.name][..., 0], np.flatnonzero(rollout.valid)
     outputs = rows_of(rollout.outputs[node.name], steps).ravel().astype(np.intp)
     entries, drawn = table.entries(table.rows(rollout.inputs(node, steps)), outputs), rows_of(executed, steps)
@@ -57,6 +64,9 @@ def estimates(rollout: Rollout, node: Node, table: FrozenTable, gamma: float) ->
     )
     found = {}
     for key, estimator in ESTIMATORS.items():
+        if estimator == Estimator(estimator.label):  # no shortcut
+            found[key] = trained
+            continue
         scored = slice(None) if estimator.scores_held else drawn
         signal = ((by_turns if estimator.own_turns else by_steps) * (1 if estimator.unweighted else weights))[scored]
         if estimator.standardised:
@@ -78,10 +88,11 @@ def sample_batches(
         table = tables[node.policy]
         return table.draw(table.rows(inputs), sampler.rng)[:, None, None]
 
-    batches = []
+    batches, models = [], models_at(wiring, logits)
     for _ in range(_BATCHES):
         rollout = sampler.episodes(choose, size)
-        batches.append([estimates(rollout, wiring.nodes[name], table, GAMMA) for name, table in tables.items()])
+        moves = ascent([rollout], wiring, models, None, theorem(wiring, GAMMA))
+        batches.append([estimates(rollout, wiring.nodes[name], tables[name], GAMMA, moves[name]) for name in tables])
     return {key: np.array([np.concatenate([part[key] for part in batch]) for batch in batches]) for key in ESTIMATORS}
 
 

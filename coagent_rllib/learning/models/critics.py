@@ -1,0 +1,55 @@
+"""Value functions: one for the whole network, or one for each policy."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import nn
+
+from coagent_rllib.learning.models.dense import Dense
+from coagent_rllib.learning.models.moments import Moments, preparation, standardiser_for
+from coagent_rllib.learning.models.passes import Pass, device_of, results_of, through_torch
+from coagent_rllib.learning.models.policy_model import ModelOptions, layers_for
+from coagent_rllib.network.features import Segment
+from coagent_rllib.network.model import Model
+from coagent_rllib.network.wiring import Wiring
+
+CRITICS = ("shared", "local", "none")
+
+
+class ValueModel(nn.Module):
+    """Predicts returns in units of their running spread, so one learning rate suits any reward scale."""
+
+    def __init__(self, segments: Sequence[Segment], units: int, model: Model, options: ModelOptions) -> None:
+        super().__init__()
+        self.standardiser = standardiser_for(segments, options.normalize_observations)
+        self.body = layers_for(model, options, segments, units, units=1, last_gain=0.0)
+        self.returns = Moments(1)
+
+    def scorer(self, learning: bool = False) -> Pass:
+        """From prepared inputs to [B, 1, units], in units of `spread` around `centre`, until the weights change."""
+        body = self.body.in_numpy() if isinstance(self.body, Dense) else None
+        return body or through_torch(self.body, device_of(self), learning)
+
+    def predict(self, inputs: np.ndarray) -> np.ndarray:
+        """[B, units]"""
+        return self.centre + self.spread * results_of(self.scorer(), preparation(self.standardiser)(inputs))[:, 0]
+
+    @property
+    def centre(self) -> float:
+        return self.returns.mean.item()
+
+    @property
+    def spread(self) -> float:
+        return max(self.returns.variance.item() ** 0.5, 1e-3 * abs(self.centre), 1e-12)
+
+
+class Critic(nn.Module):
+    def __init__(self, wiring: Wiring, kind: str, model: Model, options: ModelOptions) -> None:
+        super().__init__()
+        self.shared = kind == "shared"
+        if self.shared:
+            heads = {"": ValueModel(wiring.state_segments, 1, model, options)}
+        else:
+            heads = {name: ValueModel(b.segments, b.units, model, options) for name, b in wiring.blueprints.items()}
+        self.by_policy = heads  # a ModuleDict would refuse names such as "keys"
+        self.heads = nn.ModuleList(heads.values())

@@ -1,0 +1,81 @@
+"""Fully connected layers, for one coagent or for a whole population at once."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from coagent_rllib.learning.models import activations
+from coagent_rllib.learning.models.passes import Backward, Pass, add_gradient
+
+
+class Layer(nn.Module):
+    """Rows `u * outputs` to `(u + 1) * outputs` of the weight and the bias belong to unit u."""
+
+    def __init__(self, inputs: int, outputs: int, units: int, gain: float) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(units * outputs, inputs) * (gain / math.sqrt(max(inputs, 1))))
+        self.bias = nn.Parameter(torch.zeros(units * outputs))
+
+
+class Dense(nn.Module):
+    """Maps [B, widths[0]] to [B, units, widths[-1]]. Units share their input and nothing else."""
+
+    def __init__(self, widths: Sequence[int], units: int, activation: str, last_gain: float) -> None:
+        super().__init__()
+        self.units, self.outputs, self.activation = units, widths[-1], activation
+        gains = [math.sqrt(2)] * (len(widths) - 2) + [last_gain]
+        self.layers: Any = nn.ModuleList(
+            Layer(*pair, units, gain) for pair, gain in zip(pairwise(widths), gains, strict=True)
+        )
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        first, *rest = self.layers
+        activate = activations.IN_TORCH[self.activation]
+        flow = functional.linear(inputs, first.weight, first.bias)
+        for layer in rest:
+            if self.units == 1:
+                flow = functional.linear(activate(flow), layer.weight, layer.bias)
+            else:
+                by_unit = activate(flow).unflatten(1, (self.units, -1))
+                weight = layer.weight.unflatten(0, (self.units, -1))
+                flow = torch.einsum("bui,uoi->buo", by_unit, weight).flatten(1) + layer.bias
+        return flow.view(-1, self.units, self.outputs)
+
+    def in_numpy(self) -> Pass | None:
+        """The same function where NumPy is faster: at these sizes, autograd costs as much as the arithmetic."""
+        parameters = [(layer.weight, layer.bias) for layer in self.layers]
+        if not parameters[0][0].is_cpu or (self.units > 1 and len(parameters) > 1):
+            return None
+        *hidden, (last_weight, last_bias) = arrays = [(w.detach().numpy(), b.detach().numpy()) for w, b in parameters]
+        activate, shape = activations.IN_NUMPY[self.activation], (-1, self.units, self.outputs)
+
+        def forward(inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
+            flows, derivatives = [inputs], []
+            for weight, bias in hidden:
+                flow = np.dot(flows[-1], weight.T)
+                flow += bias
+                flow, derivative = activate(flow)
+                flows.append(flow)
+                derivatives.append(derivative)
+            result = np.dot(flows[-1], last_weight.T)
+            result += last_bias
+
+            def backward(slope: np.ndarray) -> None:
+                slope = slope.reshape(result.shape)
+                ones = np.ones(len(slope), slope.dtype)  # a product sums columns faster than `sum` does
+                for depth in reversed(range(len(parameters))):
+                    add_gradient(parameters[depth][0], np.dot(slope.T, flows[depth]))
+                    add_gradient(parameters[depth][1], np.dot(ones, slope))
+                    if depth:
+                        slope = np.dot(slope, arrays[depth][0])
+                        slope *= derivatives[depth - 1]()
+
+            return result.reshape(shape), backward
+
+        return forward

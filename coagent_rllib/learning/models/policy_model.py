@@ -1,0 +1,149 @@
+"""The model of one policy: from a coagent's encoded inputs to the scores of its output."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from coagent_rllib.errors import located
+from coagent_rllib.learning.models.custom import Custom
+from coagent_rllib.learning.models.dense import Dense
+from coagent_rllib.learning.models.distributions import Gaussian, distribution_of
+from coagent_rllib.learning.models.images import ImageEncoder
+from coagent_rllib.learning.models.moments import preparation, standardiser_for
+from coagent_rllib.learning.models.passes import Backward, Pass, add_gradient, device_of, through_torch
+from coagent_rllib.learning.models.table import Table
+from coagent_rllib.network.blueprint import DEFAULT_HIDDEN, Blueprint
+from coagent_rllib.network.features import Segment
+from coagent_rllib.network.model import Model
+from coagent_rllib.network.stepper import Chooser
+from coagent_rllib.network.wiring import Node, Wiring
+
+_LAST_GAIN = 0.01  # policies start close to uniform
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """What holds for every model, unless its coagent says otherwise."""
+
+    hidden: tuple[int, ...] = DEFAULT_HIDDEN
+    activation: str = "tanh"
+    normalize_observations: bool = False
+
+
+class PerUnit(nn.ModuleList):
+    """A population whose units cannot be computed as one."""
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return torch.cat([unit(inputs) for unit in self], 1)
+
+
+def layers_for(
+    model: Model, options: ModelOptions, segments: Sequence[Segment], outputs: int, units: int, last_gain: float
+) -> nn.Module:
+    """A linear model or an MLP, with convolutions first if it reads images."""
+    hidden = () if model.kind == "linear" else options.hidden if model.hidden is None else model.hidden
+    activation = model.activation or options.activation
+    if model.kind == "linear" or not any(segment.image for segment in segments):
+        return Dense((sum(s.width for s in segments), *hidden, outputs), units, activation, last_gain)
+    encoders = [ImageEncoder(segments) for _ in range(units)]
+    return PerUnit(nn.Sequential(e, Dense((e.width, *hidden, outputs), 1, activation, last_gain)) for e in encoders)
+
+
+class PolicyModel(nn.Module):
+    def __init__(self, blueprint: Blueprint, options: ModelOptions) -> None:
+        super().__init__()
+        self.blueprint, self.options = blueprint, options
+        self.distribution = distribution = distribution_of(blueprint.output)
+        self.standardiser = standardiser_for(blueprint.segments, options.normalize_observations)
+        kind, units = blueprint.model.kind, blueprint.units
+        learns_spread = isinstance(distribution, Gaussian) and kind != "custom"
+        self.log_std = nn.Parameter(torch.zeros(units, blueprint.output.width)) if learns_spread else None
+        self.gives_logits = kind in ("tabular", "custom")
+        self.body: nn.Module
+        if kind == "tabular":
+            self.body = Table(blueprint)
+        elif kind == "custom":
+            self.body = PerUnit(Custom(blueprint, distribution.logit_width) for _ in range(units))
+        else:
+            outputs = blueprint.output.width if learns_spread else distribution.width
+            self.body = layers_for(blueprint.model, options, blueprint.segments, outputs, units, _LAST_GAIN)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """[B, features] to scores [B, units, width]."""
+        if self.standardiser is not None:
+            width = self.blueprint.width
+            inputs = torch.cat([self.standardiser(inputs[:, :width]), inputs[:, width:]], 1)
+        return self.scores(inputs)
+
+    def scores(self, prepared: Tensor) -> Tensor:
+        width, masked = self.blueprint.width, self.blueprint.mask_width
+        scores = self.body(prepared[:, :width] if masked else prepared)
+        if self.gives_logits:
+            scores = self.distribution.from_logits(scores)
+        if self.log_std is not None:
+            scores = torch.cat([scores, self.log_std.expand_as(scores)], -1)
+        return self.distribution.restrict(scores, prepared[:, width:]) if masked else scores
+
+    def scorer(self, learning: bool = False) -> Pass:
+        """`scores` on NumPy arrays, until the weights next change."""
+        body = self.body.in_numpy() if isinstance(self.body, Dense) else None
+        if body is None:
+            return through_torch(self.scores, device_of(self), learning)
+        width, log_std = self.blueprint.width, self.log_std
+
+        def masked(prepared: np.ndarray) -> tuple[np.ndarray, Backward]:
+            scores, backward = body(prepared[:, :width])
+            return self.distribution.restrict(scores, prepared[:, width:]), backward
+
+        if log_std is None:
+            return masked if self.blueprint.mask_width else body
+        spread = log_std.detach().numpy()
+
+        def with_spread(prepared: np.ndarray) -> tuple[np.ndarray, Backward]:
+            means, to_body = body(prepared)
+
+            def backward(slope: np.ndarray) -> None:
+                to_body(slope[..., : means.shape[-1]])
+                add_gradient(log_std, slope[..., means.shape[-1] :].sum(axis=0))
+
+            return np.concatenate([means, np.broadcast_to(spread, means.shape)], -1), backward
+
+        return with_spread
+
+    def snapshot(self) -> Callable[[np.ndarray], np.ndarray]:
+        """`forward` on NumPy arrays, until the weights next change."""
+        if isinstance(self.body, Table) and not self.blueprint.mask_width:
+            return self.body.snapshot(self.distribution.from_logits)
+        scorer, prepare = self.scorer(), preparation(self.standardiser)
+        return lambda inputs: scorer(prepare(inputs))[0]
+
+    def weights_of(self, unit: int) -> Iterator[Tensor]:
+        """Views of one unit's parameters."""
+        separate = isinstance(self.body, PerUnit)
+        if isinstance(self.body, PerUnit):
+            yield from (parameter.detach() for parameter in self.body[unit].parameters())
+        for parameter in self.parameters(recurse=not separate):
+            yield parameter.detach().unflatten(0, (self.blueprint.units, -1))[unit]
+
+
+def build_model(policy: str, blueprint: Blueprint, options: ModelOptions) -> PolicyModel:
+    with located(label=f"coagent {policy!r}"):
+        return PolicyModel(blueprint, options)
+
+
+def build_models(wiring: Wiring, options: ModelOptions | None = None) -> dict[str, PolicyModel]:
+    return {name: build_model(name, shape, options or ModelOptions()) for name, shape in wiring.blueprints.items()}
+
+
+def chooser(models: Mapping[str, PolicyModel], rng: np.random.Generator | None) -> Chooser:
+    """Draws outputs from the models' present weights. Without `rng` it takes the most likely ones."""
+    parts = {name: (model.snapshot(), model.distribution.draw) for name, model in models.items()}
+
+    def choose(node: Node, inputs: np.ndarray, rows: object) -> np.ndarray:
+        scores, draw = parts[node.policy]
+        return draw(scores(inputs), rng)
+
+    return choose

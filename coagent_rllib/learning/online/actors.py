@@ -1,0 +1,96 @@
+"""The parts of the online actor-critic: each policy's actor, and the shared critic."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+
+from coagent_rllib.learning.models import ModelOptions, PolicyModel
+from coagent_rllib.learning.models.distributions import Bernoulli, Gaussian, distribution_of
+from coagent_rllib.learning.online.traces import Traced, TracedLinear, TracedTable
+from coagent_rllib.network.blueprint import Blueprint
+from coagent_rllib.network.features import Segment
+from coagent_rllib.network.model import Model
+from coagent_rllib.network.outputs import Output
+from coagent_rllib.network.wiring import Wiring
+
+_STEP = 0.1  # the default step size of a table
+_GAUSSIAN_STEP = 0.001  # its ∇ ln π has no bound, and grows as the spread shrinks
+_LARGEST_CRITIC_TABLE = 10_000  # every entry has a trace to update on every step
+
+
+def _active(segments: Sequence[Segment]) -> int:
+    """How many features of a linear model are not zero at once, with the bias. They share the step."""
+    return 1 + sum(len(segment.sizes) or segment.width for segment in segments)
+
+
+class Actor:
+    """One tabular or linear policy in every trial. `parts` holds its weights by name."""
+
+    def __init__(self, blueprint: Blueprint, trials: int, lr: float | None) -> None:
+        self._blueprint, self._distribution = blueprint, distribution_of(blueprint.output)
+        self._tabular, gaussian = blueprint.model.kind == "tabular", isinstance(self._distribution, Gaussian)
+        if lr is None:
+            lr = (_GAUSSIAN_STEP if gaussian else _STEP) / (1 if self._tabular else _active(blueprint.segments))
+        outputs = blueprint.units * (blueprint.output.width if gaussian else self._distribution.width)
+        body = (
+            TracedTable(blueprint, trials, lr) if self._tabular else TracedLinear(blueprint.width, outputs, trials, lr)
+        )
+        self.parts: dict[str, Traced] = {"weights": body}
+        if gaussian:
+            self.parts["log_std"] = TracedLinear(0, outputs, trials, lr)
+        # A table has two logits for a binary component, where the distribution takes their difference.
+        self._paired = self._tabular and isinstance(self._distribution, Bernoulli)
+
+    def act(self, inputs: np.ndarray, trials: np.ndarray, weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draws raw outputs [B, units, components], and adds `weight` [B, units] · ∇ ln π to the traces."""
+        width, shape = self._blueprint.width, (len(trials), self._blueprint.units, -1)
+        distribution, body, log_std = self._distribution, self.parts["weights"], self.parts.get("log_std")
+        where = body.locate(inputs[:, :width], trials)
+        scores = body.read(where, trials).reshape(shape)
+        if self._paired:
+            scores = distribution.from_logits(scores)
+        if log_std is not None:
+            bias = log_std.locate(inputs[:, :0], trials)
+            scores = np.concatenate([scores, log_std.read(bias, trials).reshape(shape)], axis=-1)
+        if self._blueprint.mask_width:
+            scores = distribution.restrict(scores, inputs[:, width:])
+
+        raw = distribution.draw(scores, rng)
+        slope = distribution.log_probability(scores, distribution.standard(raw)).slope * weight[..., None]
+        if log_std is not None:
+            slope, spread = np.split(slope, 2, axis=-1)
+            log_std.mark(bias, trials, spread.reshape(len(trials), -1))
+        if self._paired:
+            slope = np.stack([-slope, slope], axis=-1)
+        body.mark(where, trials, slope.reshape(len(trials), -1))
+        return raw
+
+    def model(self, trial: int) -> PolicyModel:
+        """A copy of one trial's weights, as an ordinary model."""
+        model, units = PolicyModel(self._blueprint, ModelOptions()), self._blueprint.units
+        rows = self.parts["weights"].weights[trial]
+        arrays = [rows.reshape(len(rows), units, -1).swapaxes(0, 1)] if self._tabular else [rows[:-1].T, rows[-1]]
+        pairs = list(zip(model.body.parameters(), arrays, strict=True))
+        if model.log_std is not None:
+            pairs.append((model.log_std, self.parts["log_std"].weights[trial]))
+        for parameter, array in pairs:
+            parameter.detach().copy_(torch.tensor(array).reshape(parameter.shape))
+        return model
+
+
+def observation_critic(wiring: Wiring, trials: int, lr: float | None) -> tuple[Traced, slice]:
+    """A value function of the observation, and the columns of the board that it reads.
+
+    It is a table where the observation is discrete and has few enough values, and linear otherwise.
+    """
+    sources = ["obs"] if "obs" in wiring.encoders else list(wiring.encoders)  # either way, first on the board
+    segments = tuple(segment for source in sources for segment in wiring.segments[source])
+    columns = slice(sum(segment.width for segment in segments))
+    rows = math.prod(size for segment in segments for size in segment.sizes)
+    if all(segment.sizes for segment in segments) and rows <= _LARGEST_CRITIC_TABLE:
+        blueprint = Blueprint((segments,), Output(Box(-np.inf, np.inf, (1,))), 1, Model("tabular"))
+        return TracedTable(blueprint, trials, _STEP if lr is None else lr), columns
+    return TracedLinear(columns.stop, 1, trials, _STEP / _active(segments) if lr is None else lr), columns

@@ -1,0 +1,1 @@
+"""The trained policy, its files, the CoMDP and ONNX."""

@@ -1,0 +1,80 @@
+"""Every random choice in the graph, as a function of its one `noise` input."""
+
+import math
+
+import numpy as np
+
+from coagent_rllib.learning.policy.export.graph import Graph
+from coagent_rllib.network.rules import ALWAYS, Chance
+from coagent_rllib.network.wiring import Node, Wiring
+
+_BELOW_ONE = np.nextafter(np.float32(1), np.float32(0))
+
+
+class Noise:
+    """`columns[coagent][purpose]` is the [start, stop) of its uniform numbers, laid out as [substeps, units, ...]."""
+
+    def __init__(self, graph: Graph, wiring: Wiring) -> None:
+        self._graph, self._substeps, width = graph, wiring.network.substeps, 0
+        self.columns: dict[str, dict[str, list[int]]] = {}
+        for name, node in wiring.nodes.items():
+            rule, output = node.coagent.execute, node.output
+            counts = {
+                "initial": output.width if output.sizes and node.coagent.initial.value is None else 0,
+                "execute": self._substeps if isinstance(rule, Chance) and rule != ALWAYS else 0,
+                "output": self._substeps * output.width * (1 if output.sizes else 2),
+            }
+            self.columns[name] = {key: [width, width := width + n * node.units] for key, n in counts.items() if n}
+        # A float64 number just below 1 rounds up to it.
+        self._values = graph.op("Min", graph.input("noise", np.float32, [width]), _BELOW_ONE)
+
+    def take(self, node: Node, purpose: str, substep: int = 0) -> str:
+        """[batch, units, numbers for each]"""
+        start, stop = self.columns[node.name][purpose]
+        size = (stop - start) // (1 if purpose == "initial" else self._substeps)
+        part = self._graph.cut(self._values, start + substep * size, start + (substep + 1) * size, 1)
+        return self._graph.reshape(part, node.units, size // node.units)
+
+
+def initial(graph: Graph, node: Node, noise: Noise) -> str:
+    """`Initial.draw`. The result broadcasts to [batch, units, components]."""
+    given, output = node.coagent.initial, node.output
+    if given.value is not None:
+        return graph.constant(output.raw(given.value, "initial"))
+    if not output.sizes:
+        return graph.constant(0)
+    uniform = noise.take(node, "initial")
+    if given.probabilities is not None:
+        return _invert(graph, graph.constant(given.probabilities), uniform, node)
+    return graph.op("Floor", graph.op("Mul", uniform, output.sizes))
+
+
+def categorical(graph: Graph, node: Node, logits: str, uniform: str, greedy: str) -> tuple[str, str]:
+    """Raw outputs [batch, units, components], and probabilities in the shape of `logits`."""
+    sizes = np.array(node.output.sizes)
+    # Components are padded to one size, so that one softmax serves them all.
+    real = np.arange(sizes.max()) < sizes[:, None]
+    padded = graph.take(logits, real.cumsum().reshape(real.shape) - 1, 2)
+    padded = graph.op("Add", padded, np.where(real, 0, -np.inf))
+    chances = graph.op("Softmax", padded, axis=-1)
+    best = graph.cast(graph.op("ArgMax", padded, axis=-1, keepdims=0), np.float32)
+    drawn = graph.op("Where", greedy, best, _invert(graph, chances, uniform, node))
+    return drawn, graph.take(graph.reshape(chances, node.units, real.size), np.flatnonzero(real), 2)
+
+
+def gaussian(graph: Graph, node: Node, mean: str, std: str, uniform: str, greedy: str) -> str:
+    """Raw outputs, by the Box-Muller transform: a unit's first numbers give radii, and the rest angles."""
+    width = node.output.width
+    log = graph.op("Log", graph.op("Sub", 1, graph.cut(uniform, 0, width, 2)))
+    cosine = graph.op("Cos", graph.op("Mul", graph.cut(uniform, width, 2 * width, 2), 2 * math.pi))
+    normal = graph.op("Mul", graph.op("Sqrt", graph.op("Mul", log, -2)), cosine)
+    return graph.op("Where", greedy, mean, graph.op("Add", mean, graph.op("Mul", std, normal)))
+
+
+def _invert(graph: Graph, chances: str, uniform: str, node: Node) -> str:
+    """The first category whose cumulative probability exceeds `uniform`."""
+    cumulative = graph.op("CumSum", chances, graph.whole(-1))
+    # Scaled by the total as it was rounded, so that a last category of probability 0 is never drawn.
+    level = graph.op("Mul", graph.reshape(uniform, node.units, node.output.width, 1), graph.take(cumulative, [-1], -1))
+    passed = graph.cast(graph.op("LessOrEqual", cumulative, level), np.float32)
+    return graph.op("ReduceSum", passed, graph.whole([-1]), keepdims=0)

@@ -1,0 +1,93 @@
+"""The graph's two ends: raw observations to features, and outputs to the env's action."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from coagent_rllib.learning.policy.export.graph import Graph
+from coagent_rllib.network.features import Segment
+from coagent_rllib.network.outputs import Output
+from coagent_rllib.network.spaces import assemble, categories, leaves, reach
+from coagent_rllib.network.views import View
+from coagent_rllib.network.wiring import Wiring
+
+
+def observe(graph: Graph, wiring: Wiring) -> dict[str, str]:
+    """Declares the observation, and returns the features [batch, width] of `obs` and of each view."""
+    space, features = wiring.observation_space, {}
+    ports = (
+        graph.input(_name("observation", path), np.dtype(leaf.dtype), leaf.shape or ()) if _numeric(leaf) else None
+        for path, leaf in leaves(space)
+    )
+    observation = assemble(space, ports)
+    read = {source for node in wiring.nodes.values() for source in node.coagent.inputs}
+    for source, encoder in wiring.encoders.items():
+        if source not in read:
+            continue
+        part, part_space = observation, space
+        if view := wiring.network.views.get(source):
+            part_space = view.space_within(space)
+            part = View(key=view.key).apply(space, observation, 1) if view.key else observation
+            if view.indices and isinstance(part, tuple):
+                part = tuple(part[index] for index in view.indices)
+            elif view.indices:
+                part = graph.take(graph.op("Flatten", part), view.indices, 1)
+        pairs = zip(leaves(part_space), encoder.segments, strict=True)
+        features[source] = graph.join([_leaf(graph, reach(part, at), leaf, kind) for (at, leaf), kind in pairs], 1)
+    return features
+
+
+def _numeric(space: spaces.Space) -> bool:
+    return isinstance(space, spaces.Box) or categories(space) is not None
+
+
+def _leaf(graph: Graph, value: str, space: spaces.Space, segment: Segment) -> str:
+    if (found := categories(space)) is not None:
+        counted = graph.op("Sub", graph.op("Flatten", graph.cast(value, np.int64)), graph.whole(found[1]))
+        return encode(graph, graph.cast(counted, np.float32), segment)
+    flat = graph.op("Flatten", graph.cast(value, np.float32))
+    return graph.op("Div", flat, 255) if len(segment.shape) >= 2 and space.dtype == np.uint8 else flat
+
+
+def encode(graph: Graph, flat: str, segment: Segment) -> str:
+    """`Segment.write`: [batch, components] to [batch, width]."""
+    if not segment.sizes:
+        return flat
+    if segment.binary:
+        return graph.op("Sub", graph.op("Mul", flat, 2), 1)
+    component = np.repeat(np.arange(len(segment.sizes)), segment.sizes)
+    category = np.arange(segment.width) - segment.offsets[component]
+    return graph.cast(graph.op("Equal", graph.take(flat, component, 1), category), np.float32)
+
+
+def seen(graph: Graph, raw: str, output: Output) -> str:
+    """Raw outputs as others see them, flattened to [batch, units × components]."""
+    return graph.op("Flatten", raw if output.sizes else graph.clip(raw, *_bounds(output)))
+
+
+def act(graph: Graph, wiring: Wiring, held: Mapping[str, str]) -> None:
+    """Declares the action, as `ActionPlan.build` puts it together."""
+    flat = graph.join([seen(graph, held[name], output) for name, output in wiring.actions.outputs.items()], 1)
+    start = 0
+    for path, space in leaves(wiring.action_space):
+        leaf = Output(space)
+        part = graph.cut(flat, start, start := start + leaf.width, 1)
+        if leaf.sizes:
+            part = graph.op("Add", graph.cast(part, np.int64), graph.whole(leaf.low))
+        else:  # a float64 bound may lie between two float32 values
+            part = graph.clip(
+                graph.cast(part, np.float64), *(graph.constant(x, np.float64) for x in (leaf.low, leaf.high))
+            )
+        graph.output(_name("action", path), part, np.dtype(space.dtype), leaf.shape)
+
+
+def _bounds(output: Output) -> list[np.ndarray]:
+    largest = np.finfo(np.float32).max
+    return [np.clip(bound.astype(np.float64), -largest, largest) for bound in (output.low, output.high)]
+
+
+def _name(root: str, path: Sequence[Any]) -> str:
+    """A dot inside a key is escaped, so that no two parts share a name."""
+    return ".".join([root, *(str(key).replace("\\", "\\\\").replace(".", "\\.") for key in path)])

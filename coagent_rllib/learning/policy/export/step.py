@@ -1,0 +1,125 @@
+"""What `Stepper` does in one env step, as an ONNX graph. The tests hold the two against each other."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from coagent_rllib.errors import located
+from coagent_rllib.learning.models import PolicyModel
+from coagent_rllib.learning.models.distributions import Gaussian
+from coagent_rllib.learning.policy.export import draws, encoding
+from coagent_rllib.learning.policy.export.graph import Graph
+from coagent_rllib.learning.policy.export.scores import Apply, array, translate
+from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.rules import ALWAYS, Every, When
+from coagent_rllib.network.wiring import MASK, Node, Wiring
+
+_EXCLUDED = -1e9
+
+
+class EnvStep:
+    """Inside, outputs are [batch, units, components] and conditions [batch, units or 1, 1]."""
+
+    def __init__(self, wiring: Wiring, models: Mapping[str, PolicyModel]) -> None:
+        self.graph = graph = Graph()
+        self._wiring, self._models = wiring, models
+        self._scores: dict[str, Apply] = {}
+        for policy, model in models.items():
+            with located(label=f"coagent {wiring.members[policy][0].name!r}"):
+                self._scores[policy] = translate(graph, model)
+
+        self._features = encoding.observe(graph, wiring)
+        if wiring.network.action_mask:
+            width = wiring.segments[MASK][0].width
+            legal = graph.cast(graph.reshape(graph.input("action_mask", np.int8, [width]), 1, width), bool)
+            self._penalty = graph.op("Where", legal, 0, _EXCLUDED)
+        self.noise = draws.Noise(graph, wiring)
+        self._greedy = graph.reshape(graph.input("greedy", bool, []), 1, 1)
+        self._step = graph.reshape(graph.input("step", np.int64, []), 1, 1)
+        self._first = graph.op("Equal", self._step, graph.whole(0))
+        self._held = {name: self._resume(node) for name, node in wiring.nodes.items()}
+        self._executed: dict[str, str] = {}
+        self._reports: dict[tuple[str, str], list[str]] = defaultdict(list)  # a value for each atomic step
+
+        for substep in range(wiring.network.substeps):
+            before = dict(self._held)
+            for node in wiring.nodes.values():
+                self._turn(node, substep, before)
+            self._step = graph.op("Add", self._step, graph.whole(1))
+            self._first = graph.op("Equal", self._step, graph.whole(0))
+        self._declare_outputs()
+
+    def _resume(self, node: Node) -> str:
+        graph, width = self.graph, node.output.width
+        given = graph.input(f"held.{node.name}", np.float32, [*_units(node), width])
+        start = draws.initial(graph, node, self.noise)
+        return graph.op("Where", self._first, start, graph.reshape(given, node.units, width))
+
+    def _turn(self, node: Node, substep: int, before: Mapping[str, str]) -> None:
+        graph, name = self.graph, node.name
+        executes = self._executes(node, substep)
+        if node.coagent.execute_first:
+            executes = graph.op("Or", executes, self._first)
+        self._executed[name] = graph.op("Expand", executes, graph.whole([1, node.units, 1]))
+        self._reports["executed", name].append(self._executed[name])
+        parts = [self._read(source, before) for source in node.coagent.inputs]
+        features = graph.join(parts, 1) if parts else graph.cut("noise", 0, 0, 1)  # a batch of no columns
+        drawn = self._choose(node, self._scores[node.policy](features), self.noise.take(node, "output", substep))
+        self._held[name] = graph.op("Where", self._executed[name], drawn, self._held[name])
+
+    def _executes(self, node: Node, substep: int) -> str:
+        graph, rule = self.graph, node.coagent.execute
+        if isinstance(rule, Every):
+            return graph.op("Equal", graph.op("Mod", self._step, graph.whole(rule.every)), graph.whole(rule.offset))
+        if isinstance(rule, When):
+            category = rule.equals - self._wiring.nodes[rule.when].output.low[0]
+            return graph.op("And", self._executed[rule.when], graph.op("Equal", self._held[rule.when], category))
+        if rule == ALWAYS:
+            return graph.op("Equal", self._step, self._step)  # true, in the size of the batch
+        return graph.op("Less", self.noise.take(node, "execute", substep), rule.probability)
+
+    def _read(self, source: str, before: Mapping[str, str]) -> str:
+        if source in self._features:
+            return self._features[source]
+        sender = self._wiring.nodes[source.removesuffix(PREV)]
+        raw = (self._held if source == sender.name else before)[sender.name]
+        flat = encoding.seen(self.graph, raw, sender.output)
+        return encoding.encode(self.graph, flat, self._wiring.segments[source][0])
+
+    def _choose(self, node: Node, scores: str, uniform: str) -> str:
+        graph, model, width = self.graph, self._models[node.policy], node.output.width
+        if not isinstance(model.distribution, Gaussian):
+            logits = graph.op("Add", scores, self._penalty) if model.blueprint.mask_width else scores
+            drawn, chances = draws.categorical(graph, node, logits, uniform, self._greedy)
+            self._reports["probabilities", node.name].append(chances)
+            return drawn
+        centre, radius = model.distribution.centre, model.distribution.radius
+        mean = graph.op("Add", graph.op("Mul", graph.cut(scores, 0, width, 2), radius), centre)
+        if model.log_std is None:
+            log_std = graph.cut(scores, width, 2 * width, 2)
+        else:
+            log_std = graph.op("Expand", array(model.log_std), graph.op("Shape", mean))
+        std = graph.op("Mul", graph.op("Exp", log_std), radius)
+        self._reports["mean", node.name].append(mean)
+        self._reports["std", node.name].append(std)
+        return draws.gaussian(graph, node, mean, std, uniform, self._greedy)
+
+    def _declare_outputs(self) -> None:
+        graph, nodes, substeps = self.graph, self._wiring.nodes, self._wiring.network.substeps
+        encoding.act(graph, self._wiring, self._held)
+        graph.output("next_step", self._step, np.int64, [])
+        for name, node in nodes.items():
+            graph.output(f"next_held.{name}", self._held[name], np.float32, [*_units(node), node.output.width])
+        for (kind, name), values in self._reports.items():
+            shape, output = [substeps] * (substeps > 1) + _units(nodes[name]), nodes[name].output
+            if kind == "executed":
+                graph.output(f"{kind}.{name}", graph.join(values, 1), bool, shape)
+            else:
+                width = sum(output.sizes) or output.width
+                graph.output(f"{kind}.{name}", graph.join(values, 1), np.float32, [*shape, width])
+
+
+def _units(node: Node) -> list[int]:
+    """Only a population has an axis of units."""
+    return [] if node.coagent.units is None else [node.units]

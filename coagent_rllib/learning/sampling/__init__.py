@@ -1,0 +1,1 @@
+"""Vector envs, the sampler and the rollout, without torch."""

@@ -1,0 +1,132 @@
+"""From rollouts to a batch: each policy's executions with their credit, and the critic's targets."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from coagent_rllib.learning.models.critics import Critic, ValueModel
+from coagent_rllib.learning.sampling.rollout import Rollout, columns_of, rows_of
+from coagent_rllib.learning.update import credit
+from coagent_rllib.network.stepper import execution_cost
+from coagent_rllib.network.wiring import Wiring
+
+
+@dataclass(frozen=True)
+class CreditOptions:
+    gamma: float
+    lambda_: float = 1.0
+    discount_weighting: bool = True
+    standardise: bool = False
+    clip_rewards: bool | float | None = None  # as in RLlib: True keeps the sign alone
+
+
+@dataclass
+class Rows:
+    """What one model learns from."""
+
+    time: np.ndarray  # [B] which of the batch's atomic steps each row comes from
+    inputs: np.ndarray  # [B, features]
+    executed: np.ndarray  # [B, units]
+    signal: np.ndarray  # [B, 1 or units]: a policy's credit, or a critic's target
+    outputs: np.ndarray  # [B, units, components]; empty for the shared critic
+
+
+@dataclass
+class Batch:
+    steps: int  # atomic steps
+    env_steps: int
+    episodes: int  # that begin in it
+    policies: dict[str, Rows]
+    critics: dict[str, Rows]  # keyed like `Critic.by_policy`
+
+
+def build_batch(rollouts: Sequence[Rollout], wiring: Wiring, critic: Critic | None, options: CreditOptions) -> Batch:
+    policies: dict[str, list[Rows]] = defaultdict(list)
+    critics: dict[str, list[Rows]] = defaultdict(list)
+    steps = 0
+    for rollout in rollouts:
+        _credit_rollout(rollout, wiring, critic, options, steps, policies, critics)
+        steps += int(rollout.valid.sum())
+    batch = Batch(
+        steps=steps,
+        env_steps=sum(rollout.env_steps() for rollout in rollouts),
+        episodes=sum(int((rollout.valid & (rollout.step == 0)).sum()) for rollout in rollouts),
+        policies={name: _join(parts) for name, parts in policies.items()},
+        critics={name: _join(parts) for name, parts in critics.items()},
+    )
+    everyone = list(batch.policies.values())
+    if options.standardise:
+        scaled = credit.standardise([rows.signal for rows in everyone], [rows.executed for rows in everyone])
+        for rows, signal in zip(everyone, scaled, strict=True):
+            rows.signal = signal
+    if options.discount_weighting:
+        step = np.concatenate([rollout.step[rollout.valid] for rollout in rollouts])
+        weights = credit.discount_weights(step, wiring.network.substeps, options.gamma)
+        for rows in everyone:
+            rows.signal = rows.signal * weights[rows.time, None]
+    return batch
+
+
+def _credit_rollout(
+    rollout: Rollout,
+    wiring: Wiring,
+    critic: Critic | None,
+    options: CreditOptions,
+    first_step: int,
+    policies: dict[str, list[Rows]],
+    critics: dict[str, list[Rows]],
+) -> None:
+    shape = rollout.valid.shape
+    time = first_step + rollout.valid.cumsum() - 1
+    reward = _clipped(rollout.reward, options.clip_rewards) - execution_cost(wiring, rollout.executed, shape)
+    discount = credit.discounts(rollout.moved, options.gamma)
+
+    def judge(
+        head: ValueModel | None, positions: np.ndarray, inputs: np.ndarray, columns: np.ndarray, trace: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Returns and advantages [T, N, units], by a critic that reads `inputs` at `positions`."""
+        values, bootstrap = np.zeros(trace.shape), np.zeros(trace.shape)
+        if head is not None:
+            values.reshape(-1, trace.shape[2])[positions] = head.predict(inputs)
+            bootstrap[rollout.ends & ~rollout.terminated] = head.predict(rollout.final[:, columns])
+        ends = (rollout.ends | ~rollout.valid)[..., None]
+        returns = credit.lambda_returns(reward[..., None], discount[..., None], ends, values, trace, bootstrap)
+        return returns, returns - values
+
+    local = critic is not None and not critic.shared
+    if critic is None:
+        nothing = np.zeros(0, np.intp)
+        advantages = judge(None, nothing, nothing, nothing, np.ones((*shape, 1)))[1]
+    elif critic.shared:
+        positions = np.flatnonzero(rollout.valid)
+        states = columns_of(rollout.board, wiring.state_columns, positions)
+        trace = np.where(rollout.step % rollout.substeps == 0, options.lambda_, 1.0)[..., None]
+        returns, advantages = judge(critic.by_policy[""], positions, states, wiring.state_columns, trace)
+        everywhere = np.ones((len(positions), 1), bool)
+        critics[""].append(Rows(time[positions], states, everywhere, rows_of(returns, positions), states[:, :0]))
+
+    for name, node in wiring.nodes.items():
+        positions = rollout.executions(name)
+        inputs, executed = rollout.inputs(node, positions), rows_of(rollout.executed[name], positions)
+        outputs = rows_of(rollout.outputs[name], positions)
+        if local and critic is not None:
+            width = wiring.blueprints[node.policy].width  # without the action mask
+            trace = np.where(rollout.executed[name], options.lambda_, 1.0)
+            head, own = critic.by_policy[node.policy], inputs[:, :width]
+            returns, advantages = judge(head, positions, own, node.columns[:width], trace)
+            critics[node.policy].append(Rows(time[positions], own, executed, rows_of(returns, positions), outputs))
+        policies[node.policy].append(Rows(time[positions], inputs, executed, rows_of(advantages, positions), outputs))
+
+
+def _clipped(reward: np.ndarray, limit: bool | float | None) -> np.ndarray:
+    if limit is True:
+        return np.sign(reward)
+    return np.clip(reward, -limit, limit) if limit else reward
+
+
+def _join(parts: list[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    return Rows(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Rows)))

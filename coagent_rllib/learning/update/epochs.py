@@ -1,0 +1,48 @@
+"""Runs over a batch in minibatches of time steps."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+
+import numpy as np
+
+from coagent_rllib.learning.update.losses import Loss
+
+
+def deal(group_of_step: np.ndarray, groups: int, time: np.ndarray) -> list[np.ndarray]:
+    """The rows in each group, for rows that come from the steps `time`."""
+    group = group_of_step.astype(np.min_scalar_type(groups))[time]  # small integers sort in linear time
+    return np.split(group.argsort(kind="stable"), np.bincount(group, minlength=groups).cumsum()[:-1])
+
+
+def run_epochs(
+    losses: Sequence[tuple[str, Loss]],
+    step: Callable[[list[str]], None],
+    *,
+    steps: int,
+    epochs: int,
+    minibatches: int,
+    rng: np.random.Generator | None,
+    rank: int = 0,
+    learners: int = 1,
+) -> None:
+    """Each execution is used once in each epoch, however rare its coagent.
+
+    After each minibatch's backward pass, `step` gets the modules that have rows in it. Several
+    learners, given the same batch and `rng`, each take their share of the same minibatches.
+    """
+    groups = minibatches * learners
+    with ExitStack() as stack:
+        for _, loss in losses:
+            stack.enter_context(loss.training())
+        for _ in range(epochs):
+            order = np.arange(steps) if rng is None else rng.permutation(steps)
+            group_of_step = order * groups // steps
+            dealt = [deal(group_of_step, groups, loss.time) for _, loss in losses]
+            for first in range(0, groups, learners):
+                present: dict[str, None] = {}
+                for (module, loss), rows in zip(losses, dealt, strict=True):
+                    if any(map(len, rows[first : first + learners])):
+                        present[module] = None
+                    if len(rows[first + rank]):
+                        loss.backward(rows[first + rank])
+                step(list(present))

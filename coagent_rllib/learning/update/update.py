@@ -1,0 +1,96 @@
+"""One update, from rollouts to new weights. RLlib's learner, `gradcheck` and `reproduce` all call it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from coagent_rllib.learning.models import PolicyModel
+from coagent_rllib.learning.models.critics import Critic
+from coagent_rllib.learning.sampling.rollout import Rollout
+from coagent_rllib.learning.update.batch import Batch, CreditOptions, build_batch
+from coagent_rllib.learning.update.epochs import run_epochs
+from coagent_rllib.learning.update.losses import Loss, Objective, PolicyLoss, ValueLoss, ValueObjective
+from coagent_rllib.network.wiring import Wiring
+
+CRITIC = "_critic"  # no coagent's name can begin with an underscore
+
+
+@dataclass(frozen=True)
+class Recipe:
+    credit: CreditOptions
+    policies: Mapping[str, Objective] = field(default_factory=dict)  # those left out are frozen
+    critic: ValueObjective | None = None  # None freezes it
+    by_episode: bool = False  # a mean over episodes, as in the theorem, and not over env steps
+    epochs: int = 1
+    minibatch_size: int | None = None  # in env steps
+
+
+def update(
+    rollouts: Sequence[Rollout],
+    wiring: Wiring,
+    models: Mapping[str, PolicyModel],
+    critic: Critic | None,
+    recipe: Recipe,
+    step: Callable[[list[str]], None],
+    *,
+    shuffle: np.random.Generator | None = None,
+    rank: int = 0,
+    learners: int = 1,
+) -> tuple[Batch, list[tuple[str, Loss]]]:
+    """`models` must have the weights that drew `rollouts`.
+
+    After each minibatch, `step` gets the names of the modules whose `.grad` it must apply and clear.
+    """
+    batch = build_batch(rollouts, wiring, critic, recipe.credit)
+    minibatches = max(1, round(batch.env_steps / recipe.minibatch_size)) if recipe.minibatch_size else 1
+
+    # One denominator for all policies, so that their blocks remain one gradient.
+    denominator = max(1, batch.episodes if recipe.by_episode else batch.env_steps) / minibatches
+    losses: list[tuple[str, Loss]] = [
+        (name, PolicyLoss(models[name], rows, recipe.policies[name], denominator))
+        for name, rows in batch.policies.items()
+        if name in recipe.policies and len(rows.time)
+    ]
+    if critic is not None and recipe.critic is not None:
+        losses += [
+            (CRITIC, ValueLoss(critic.by_policy[name], rows, recipe.critic, minibatches))
+            for name, rows in batch.critics.items()
+            if len(rows.time)
+        ]
+
+    run_epochs(
+        losses,
+        step,
+        steps=batch.steps,
+        epochs=recipe.epochs,
+        minibatches=minibatches,
+        rng=shuffle,
+        rank=rank,
+        learners=learners,
+    )
+    return batch, losses
+
+
+def theorem(wiring: Wiring, gamma: float) -> Recipe:
+    """The plain policy gradient over whole episodes."""
+    return Recipe(CreditOptions(gamma), dict.fromkeys(wiring.blueprints, Objective()), by_episode=True)
+
+
+def ascent(
+    rollouts: Sequence[Rollout],
+    wiring: Wiring,
+    models: Mapping[str, PolicyModel],
+    critic: Critic | None,
+    recipe: Recipe,
+) -> dict[str, np.ndarray]:
+    """How far `update` would move each policy's parameters, flat, under SGD at a rate of 1. None is moved."""
+    moves = {name: np.zeros(sum(p.numel() for p in model.parameters())) for name, model in models.items()}
+
+    def note(names: list[str]) -> None:
+        for name in names:
+            moves[name] -= np.concatenate([np.ravel(np.asarray(p.grad)) for p in models[name].parameters()])
+            models[name].zero_grad()
+
+    update(rollouts, wiring, models, critic, recipe, note)
+    return moves

@@ -1,0 +1,166 @@
+"""The `config` section of an experiment file: RLlib's own names, as plain data.
+
+Only listed keys are read, since RLlib would import what some of its other settings name.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+from ray.rllib.algorithms.ppo import PPOConfig
+
+from coagent_rllib.errors import CoagentError, brief, located, suggest
+from coagent_rllib.learning.models.critics import CRITICS
+from coagent_rllib.network import values
+from coagent_rllib.rllib import versions
+from coagent_rllib.rllib.checks import MEMORY, UNSERVED, refuse
+
+Reader = Callable[[Any, str], Any]
+_LARGEST_BATCH = 10_000_000
+_ALIASES = {"lambda": "lambda_", "framework": "framework_str", "input": "input_"}
+
+
+def _number(low: float = 0, high: float = math.inf) -> Reader:
+    return partial(values.number, low=low, high=high)
+
+
+def _whole(low: int, high: int = _LARGEST_BATCH) -> Reader:
+    return partial(values.whole, low=low, high=high)
+
+
+def _choice(*choices: str) -> Reader:
+    return partial(values.choice, choices=choices)
+
+
+def _or(read: Reader, *others: Any) -> Reader:
+    return lambda value, key: value if value in others else read(value, key)
+
+
+def _schedule(value: Any, key: str) -> Any:
+    if not isinstance(value, list):
+        return values.number(value, key, 0)
+    pairs = [values.items(pair, key) for pair in value]
+    if len(pairs) > 1 and all(len(pair) == 2 for pair in pairs):
+        points = [[values.whole(steps, key, 0), values.number(level, key, 0)] for steps, level in pairs]
+        if points[0][0] == 0 and all(before[0] < after[0] for before, after in pairwise(points)):
+            return points
+    raise CoagentError(
+        f"{key} is {brief(value)}. A schedule lists [env steps, value] from step 0 up, as in [[0, 1e-3], [1e5, 0]].",
+        (key,),
+    )
+
+
+def _clip_rewards(value: Any, key: str) -> Any:
+    word = isinstance(value, bool) or (isinstance(value, str) and value.isalpha())
+    return values.flag(value, key) if word else values.number(value, key, 0)
+
+
+def _loose(value: Any, key: str) -> Any:
+    """A mapping that its user checks, with quoted numbers and flags read."""
+    if isinstance(value, Mapping):
+        return {inner: _loose(item, key) for inner, item in value.items()}
+    if isinstance(value, list):
+        return [_loose(item, key) for item in value]
+    for read in (values.flag, values.number) if isinstance(value, str) else ():
+        try:
+            return read(value, key)
+        except CoagentError:
+            continue
+    return value
+
+
+def _mapping(value: Any, key: str) -> dict[str, Any]:
+    with located(key):
+        return _loose(values.mapping(value, key), key)
+
+
+def _overrides(value: Any, key: str) -> dict[str, Any]:
+    result = {}
+    with located(key):
+        for name, overrides in values.mapping(value, key).items():
+            with located(str(name), label=f"the overrides of {brief(name)}"):
+                result[str(name)] = read_settings(overrides)
+    return result
+
+
+def _evaluation(value: Any, key: str) -> dict[str, Any]:
+    with located(key):
+        given = values.mapping(value, key, ("explore", "env_config", "num_envs_per_env_runner"))
+        return {k: _mapping(v, k) if k == "env_config" else _READERS[k](v, k) for k, v in given.items()}
+
+
+_READERS: dict[str, Reader] = {
+    "sampler": _choice("auto", "vector", "turns"),
+    "critic": lambda value, key: values.choice("none" if value is None else value, key, CRITICS),
+    "critic_model": _loose,
+    "gamma": _number(0, 1),
+    "lambda_": _number(0, 1),
+    "lr": _schedule,
+    "entropy_coeff": _schedule,
+    "train_batch_size": _whole(1),
+    "train_batch_size_per_learner": _whole(1),
+    "minibatch_size": _or(_whole(1), None),
+    "num_epochs": _whole(1, 10_000),
+    "vf_clip_param": _or(_number(), math.inf),
+    "grad_clip": _or(_number(), None),
+    "grad_clip_by": _choice("value", "norm", "global_norm"),
+    "clip_rewards": _or(_clip_rewards, None),
+    "optimizer": _mapping,
+    "model_config": _mapping,
+    "policies_to_train": _or(lambda value, key: [values.text(name, key) for name in values.items(value, key)], None),
+    "algorithm_config_overrides_per_module": _overrides,
+    "num_envs_per_env_runner": _whole(1, 100_000),
+    "gym_env_vectorize_mode": _choice("vector_entry_point", "sync", "async"),
+    "batch_mode": _choice("truncate_episodes", "complete_episodes"),
+    "rollout_fragment_length": _or(_whole(1), "auto"),
+    "num_cpus_per_learner": _or(_number(), "auto"),
+    "placement_strategy": lambda value, key: values.choice(value, key, ("pack", "spread")).upper(),
+    "evaluation_interval": _or(_whole(0), None),
+    "evaluation_duration": _or(_whole(1), "auto"),
+    "evaluation_duration_unit": _choice("episodes", "timesteps"),
+    "evaluation_config": _evaluation,
+    "kl_target": _number(1e-12),
+    **dict.fromkeys(("clip_param", "kl_coeff", "vf_loss_coeff", "sample_timeout_s"), _number()),
+    **dict.fromkeys(("evaluation_sample_timeout_s", "delay_between_env_runner_restarts_s"), _number()),
+    **dict.fromkeys(("num_cpus_per_env_runner", "num_cpus_for_main_process"), _number()),
+    **dict.fromkeys(("num_gpus_per_env_runner", "num_gpus_per_learner"), _number()),
+    **dict.fromkeys(("num_env_runners", "num_learners", "evaluation_num_env_runners"), _whole(0, 10_000)),
+    **dict.fromkeys(("local_gpu_idx", "max_num_env_runner_restarts"), _whole(0)),
+    **dict.fromkeys(("discount_weighting", "normalize_observations", "use_kl_loss", "explore"), values.flag),
+    **dict.fromkeys(("shuffle_batch_per_epoch", "log_gradients", "evaluation_parallel_to_training"), values.flag),
+    **dict.fromkeys(("restart_failed_env_runners", "ignore_env_runner_failures"), values.flag),
+    "restart_failed_sub_environments": values.flag,
+}
+
+
+def read_settings(data: Any) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    for given, value in values.mapping(data, "config").items():
+        key = _ALIASES.get(given, given)
+        if key in settings:
+            raise CoagentError(f"{key} is set twice, under two spellings. Keep one.", (given,))
+        if key in _READERS:
+            settings[key] = _READERS[key](value, given)
+        else:
+            _require_harmless(key, str(given), value)
+    if {"train_batch_size", "train_batch_size_per_learner"} <= settings.keys():
+        raise CoagentError("train_batch_size_per_learner overrides train_batch_size. Keep one.", ("train_batch_size",))
+    return settings
+
+
+def _require_harmless(key: Any, given: str, value: Any) -> None:
+    """A setting that we do not serve may only say what is so anyway, as `framework: torch` does."""
+    stock = PPOConfig()
+    if key in UNSERVED:
+        if _loose(value, given) != (versions.LATER_SETTINGS[key] if versions.lacks(key) else getattr(stock, key)):
+            raise refuse(given, value, UNSERVED[key])
+    elif key == "use_lstm":
+        raise refuse(given, value, MEMORY)
+    elif key in ("env", "env_config", "seed"):
+        raise CoagentError(f"{key} belongs at the top of the file, not under config.", (given,))
+    else:
+        known = key in vars(stock) or f"_{key}" in vars(stock)
+        problem = f"a file cannot set {given}: use Python" if known else f"config has no key {brief(given)}"
+        raise CoagentError(f"{problem}. {suggest(given, _READERS)}", (given,))

@@ -1,0 +1,142 @@
+"""An RLlib Algorithm, as the command line drives it."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Iterator, Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ray
+from ray.exceptions import RayTaskError
+from ray.rllib.core import ALL_MODULES
+from ray.rllib.utils import metrics as keys
+
+from coagent_rllib.errors import CoagentError
+from coagent_rllib.learning.policy.trained import CoagentPolicy
+from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
+from coagent_rllib.rllib.drivers.settings import read_settings
+from coagent_rllib.rllib.local import start_local_ray
+from coagent_rllib.rllib.runners.envs import EXECUTION_RATE
+
+# Written out in a run folder, so that a later release's defaults cannot change the run.
+_STORED = (
+    *("critic", "critic_model", "discount_weighting", "normalize_observations", "gamma", "lambda_", "lr"),
+    *("train_batch_size_per_learner", "minibatch_size", "num_epochs", "clip_param", "use_kl_loss", "entropy_coeff"),
+    *("vf_loss_coeff", "vf_clip_param", "num_envs_per_env_runner", "batch_mode"),
+)
+_LOSSES = ("policy_loss", "entropy", "mean_kl_loss", "vf_loss", "vf_explained_var")
+
+
+def config_of(algorithm: str, data: Any, **fixed: Any) -> tuple[CoagentPPOConfig, dict[str, Any]]:
+    """The checked config of a file's `config` section, and that section with its defaults written out."""
+    quieten()
+    settings = read_settings(data)
+    config = CoagentPGConfig() if algorithm == "pg" else CoagentPPOConfig()
+    config.normalize_observations = True  # a file's env is often one whose scales the user has not looked at
+    if settings.get("critic") == "none":
+        config.lambda_, config.batch_mode = 1.0, "complete_episodes"
+    config.rl_module(model_config=settings.get("model_config", {}))
+    config.update_from_dict({key: value for key, value in settings.items() if key != "model_config"} | fixed)
+    if config.minibatch_size and "minibatch_size" not in settings:
+        config.minibatch_size = min(config.minibatch_size, config.train_batch_size_per_learner)
+    config.log_sys_usage, config.log_level = False, "ERROR"
+    with our_errors():
+        config.validate()
+    stored = {key: getattr(config, key) for key in _STORED} | settings
+    stored.pop("train_batch_size", None)
+    return config, stored
+
+
+@contextlib.contextmanager
+def our_errors() -> Iterator[None]:
+    """RLlib refuses a config with a ValueError, and wraps one that an actor raised."""
+    try:
+        yield
+    except RayTaskError as error:
+        raise (error.cause if isinstance(error.cause, CoagentError) else error) from None
+    except CoagentError:
+        raise
+    except ValueError as error:
+        raise CoagentError(str(error).partition("\nTo suppress all validation errors")[0]) from error
+
+
+def quieten() -> None:
+    for name in ("ray", "ray.rllib", "ray.tune", "ray._common.deprecation"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
+def connect(address: str | None, cpus: float = 0) -> None:
+    """Joins that cluster as it is, or else starts a Ray on loopback with at least `cpus`."""
+    if address is None:
+        # Ray would wait for ever for cores that the machine lacks, where sharing them only costs time.
+        start_local_ray(num_cpus=max(os.cpu_count() or 1, int(np.ceil(cpus))), log_to_driver=False)
+    elif not ray.is_initialized():
+        try:
+            ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+        except (ConnectionError, ValueError, RuntimeError) as error:
+            raise CoagentError(f"--address {address}: no Ray cluster answers there. {error}") from None
+    quieten()
+
+
+def resources_of(config: Any) -> Any:
+    return config.algo_class.default_resource_request(config)
+
+
+def reserve(config: Any, address: str | None) -> None:
+    """Starts or joins a Ray, unless the whole run stays in this process."""
+    remote = config.num_env_runners or config.num_learners or config.evaluation_num_env_runners
+    if address is None and not (remote or config.num_gpus_per_learner):
+        return
+    needed = resources_of(config).required_resources
+    connect(address, needed.get("CPU", 0))
+    if address is None and needed.get("GPU", 0) > (found := ray.cluster_resources().get("GPU", 0)):
+        raise CoagentError(f"the config asks for {needed['GPU']:g} GPU(s), but Ray finds {found:g}.", ("config",))
+
+
+class AlgorithmTrainer:
+    trials = 1
+
+    def __init__(self, config: Any, address: str | None = None) -> None:
+        reserve(config, address)
+        self.algorithm = config.build_algo()
+
+    def iterate(self) -> tuple[int, np.ndarray, dict[str, float]]:
+        results = self._train()
+        sampled = results[keys.ENV_RUNNER_RESULTS]
+        metrics = {f"{EXECUTION_RATE}/{name}": rate for name, rate in sampled.get(EXECUTION_RATE, {}).items()}
+        if evaluated := results.get(keys.EVALUATION_RESULTS, {}).get(keys.ENV_RUNNER_RESULTS):
+            metrics["evaluation_return"] = evaluated.get(keys.EPISODE_RETURN_MEAN)
+        env_steps = int(sampled.get(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, 0))
+        return env_steps, self.algorithm.finished_episodes, _numbers(metrics) | losses_in(results)
+
+    def _train(self) -> dict[str, Any]:
+        try:
+            return self.algorithm.train()
+        except RayTaskError as error:
+            raise (error.cause if isinstance(error.cause, CoagentError) else error) from None
+
+    def save(self, folder: Path) -> None:
+        self.algorithm.save_to_path(folder.absolute())
+
+    def restore(self, folder: Path) -> None:
+        self.algorithm.restore_from_path(folder.absolute())
+
+    def policy(self) -> CoagentPolicy | None:
+        return CoagentPolicy.from_algorithm(self.algorithm)
+
+    def close(self) -> None:
+        self.algorithm.stop()
+        with contextlib.suppress(OSError):
+            os.rmdir(self.algorithm.logdir)  # RLlib makes one under ~/ray_results, and leaves it empty
+
+
+def losses_in(results: Mapping[str, Any]) -> dict[str, float]:
+    learned = {name: own for name, own in results.get(keys.LEARNER_RESULTS, {}).items() if name != ALL_MODULES}
+    return _numbers({f"{key}/{name}": own.get(key) for name, own in learned.items() for key in _LOSSES})
+
+
+def _numbers(metrics: Mapping[str, Any]) -> dict[str, float]:
+    return {key: float(value) for key, value in metrics.items() if isinstance(value, Real) and value == value}

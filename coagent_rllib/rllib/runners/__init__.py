@@ -1,0 +1,1 @@
+"""The two samplers as RLlib runners."""

@@ -1,0 +1,71 @@
+"""What the two runners share: how they make envs, seed them, and report."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from ray.rllib.env.env_context import EnvContext
+from ray.rllib.env.multi_agent_env import MultiAgentEnv
+from ray.rllib.utils import metrics as keys
+from ray.tune.registry import ENV_CREATOR, _global_registry
+
+from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.learning.sampling.rollout import Rollout
+from coagent_rllib.multiagent.registry import make_env
+
+WRAPPED_SPACES = "__wrapped_env__"  # in a runner's `get_spaces()`
+EXECUTION_RATE = "execution_rate"
+
+
+def env_creator(env: Any) -> Any:
+    """The function that makes `config.env` from an EnvContext; None if it is an id for `make_env`."""
+    if isinstance(env, str):
+        return _global_registry.get(ENV_CREATOR, env) if _global_registry.contains(ENV_CREATOR, env) else None
+    if not callable(env):
+        raise CoagentError(f"env must be an id or a class, but is {brief(env)}. Set it with config.environment().")
+    return env
+
+
+def make_one(env: Any, creator: Any, context: EnvContext) -> Any:
+    made = make_env(env, dict(context)) if creator is None else creator(context)
+    if isinstance(made, MultiAgentEnv) or not isinstance(made, gym.Env | gym.vector.VectorEnv):
+        raise CoagentError(
+            f"a network needs a Gymnasium env, but env gave a {type(made).__name__}. "
+            "Wrap a cooperative PettingZoo env in coagent_rllib.joint_env()."
+        )
+    return made
+
+
+def seeds_of(runner: Any) -> np.random.SeedSequence:
+    """Streams that no other seed, runner or env shares, and that a resumed run does not replay."""
+    place = (runner.worker_index or 0, runner.config.in_evaluation, runner.num_env_steps_sampled_lifetime)
+    return np.random.SeedSequence(runner.config.seed, spawn_key=[int(part) for part in place])
+
+
+def episode_metrics(episodes: np.ndarray) -> dict[str, float]:
+    """From the return and length [K, 2] of finished episodes."""
+    return {
+        f"episode_{what}_{how}": float(getattr(column, how)())
+        for what, column in zip(("return", "len"), episodes.T, strict=True)
+        for how in ("mean", "min", "max")
+    }
+
+
+def log_rollouts(metrics: Any, rollouts: Sequence[Rollout]) -> None:
+    """Every count is in the wrapped env's terms, and an agent step is an execution."""
+    episodes = np.concatenate([np.zeros((0, 2)), *(rollout.episodes for rollout in rollouts)])
+    env_steps = sum(rollout.env_steps() for rollout in rollouts)
+    metrics.log_value(keys.NUM_ENV_STEPS_SAMPLED, env_steps, reduce="sum")
+    metrics.log_value(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, env_steps, reduce="lifetime_sum", with_throughput=True)
+    metrics.log_value(keys.NUM_EPISODES, len(episodes), reduce="sum")
+    metrics.log_value(keys.NUM_EPISODES_LIFETIME, len(episodes), reduce="lifetime_sum")
+    if len(episodes):
+        for key, value in episode_metrics(episodes).items():
+            metrics.log_value(key, value, reduce=key.rpartition("_")[2])
+    for name in rollouts[0].executed if rollouts else ():
+        executed = np.concatenate([rollout.executed[name][rollout.valid] for rollout in rollouts])
+        count = int(np.count_nonzero(executed))
+        metrics.log_value((keys.NUM_AGENT_STEPS_SAMPLED, name), count, reduce="sum")
+        metrics.log_value((keys.NUM_AGENT_STEPS_SAMPLED_LIFETIME, name), count, reduce="lifetime_sum")
+        metrics.log_value((EXECUTION_RATE, name), count / max(1, executed.size), reduce="mean")

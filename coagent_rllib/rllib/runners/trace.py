@@ -1,0 +1,75 @@
+"""One episode's turns, put together as atomic steps."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coagent_rllib.learning.sampling.rollout import Rollout
+from coagent_rllib.multiagent.game import Game
+
+
+class Turn(NamedTuple):
+    executes: np.ndarray
+    seen: np.ndarray
+    output: np.ndarray
+
+
+class _Step(NamedTuple):
+    turns: dict[str, Turn]  # only those on which a unit executed
+    board: np.ndarray
+    step: int
+    reward: float
+
+
+@dataclass(eq=False)
+class Fragment:
+    """The part of one episode that a call to `sample` saw."""
+
+    rollout: Rollout
+    # The wrapped env's own, for the user's learner connectors.
+    observations: list[Any]
+    actions: list[Any]
+
+
+class Trace:
+    def __init__(self, episode_id: str, game: Game) -> None:
+        self.episode_id, self._game = episode_id, game
+        self.turns: dict[str, Turn] = {}
+        self._steps: list[_Step] = []
+        self._observations: list[Any] = [copy.deepcopy(game.env_observation)]
+        self._actions: list[Any] = []
+        self._next_board = game.last_board
+        self._return = 0.0
+
+    def end_atomic_step(self) -> None:
+        game = self._game
+        count = int(game.stepper.step[0])
+        self._steps.append(_Step(self.turns, game.last_board, count - 1, game.env_reward))
+        self.turns, self._next_board = {}, game.stepper.board.copy()
+        self._return += game.env_reward
+        if count % game.wiring.network.substeps == 0:
+            self._observations.append(copy.deepcopy(game.env_observation))
+            self._actions.append(game.env_action)
+
+    def take(self, terminated: bool = False, done: bool = False) -> Fragment | None:
+        """Hands over the whole atomic steps so far. The turns of an unfinished one stay."""
+        if not self._steps:
+            return None
+        wiring, steps = self._game.wiring, self._steps
+        rollout = Rollout.blank(wiring, len(steps), 1)
+        rollout.seen = {name: np.zeros((len(steps), 1, len(n.columns)), np.float32) for name, n in wiring.nodes.items()}
+        for row, (turns, board, step, reward) in enumerate(steps):
+            rollout.board[row, 0], rollout.step[row, 0], rollout.reward[row, 0] = board, step, reward
+            for name, turn in turns.items():
+                rollout.executed[name][row, 0], rollout.outputs[name][row, 0] = turn.executes, turn.output
+                rollout.seen[name][row, 0] = turn.seen
+        rollout.valid[:], rollout.ends[-1], rollout.terminated[-1] = True, True, terminated
+        if not terminated:
+            rollout.final = self._next_board
+        if done:
+            rollout.episodes = np.array([[self._return, (steps[-1].step + 1) // rollout.substeps]])
+        fragment = Fragment(rollout, self._observations, self._actions)
+        self._steps, self._observations, self._actions = [], self._observations[-1:], []
+        return fragment

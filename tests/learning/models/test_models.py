@@ -1,0 +1,152 @@
+"""Our fast forms of a layer, a distribution and PPO's loss, against torch's plain ones."""
+
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box, Discrete, MultiBinary, MultiDiscrete
+from scipy import stats
+from torch import distributions as reference
+
+from coagent_rllib import Coagent, Network
+from coagent_rllib.learning.models import activations
+from coagent_rllib.learning.models.critics import ValueModel
+from coagent_rllib.learning.models.dense import Dense
+from coagent_rllib.learning.models.distributions import distribution_of
+from coagent_rllib.learning.models.moments import Moments
+from coagent_rllib.learning.models.policy_model import ModelOptions, build_models
+from coagent_rllib.learning.update.batch import Rows
+from coagent_rllib.learning.update.losses import Objective, PolicyLoss, ValueLoss, ValueObjective
+from coagent_rllib.network.model import Model
+from coagent_rllib.network.outputs import Output
+from coagent_rllib.network.wiring import Wiring
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+def taken_gradients(module):
+    found = [parameter.grad for parameter in module.parameters()]
+    module.zero_grad()
+    return found
+
+
+@pytest.mark.parametrize("activation", ["tanh", "tanh by the other route", "relu", "elu", "silu"])
+@pytest.mark.parametrize("widths", [(5, 3), (5, 7, 1), (5, 7, 6, 3), (0, 4, 2)])
+def test_dense_layers_are_torchs(activation, widths, monkeypatch):
+    activation, *other = activation.split()
+    monkeypatch.setattr(activations, "_OWN_TANH", not other)
+    dense, inputs = Dense(widths, 1, activation, 1.0), (3 * torch.randn(20, widths[0])).requires_grad_()
+    flow = inputs
+    for depth, layer in enumerate(dense.layers):
+        layer.bias.detach().normal_()
+        flow = (getattr(torch.nn.functional, activation)(flow) if depth else flow) @ layer.weight.T + layer.bias
+    in_torch, slope, leaves = dense(inputs)[:, 0], torch.randn_like(flow), [inputs, *dense.parameters()]
+    torch.testing.assert_close(in_torch, flow)
+    expected = torch.autograd.grad(flow, leaves, slope)
+    torch.testing.assert_close(torch.autograd.grad(in_torch, leaves, slope), expected, atol=1e-4, rtol=1e-4)
+    found, backward = dense.in_numpy()(inputs.detach().numpy())
+    np.testing.assert_allclose(found[:, 0], flow.detach(), atol=1e-5)
+    for _ in range(2):  # gradients add
+        backward(slope[:, None].numpy() / 2)
+    torch.testing.assert_close(taken_gradients(dense), list(expected[1:]), atol=1e-4, rtol=1e-4)
+
+
+FORMS = [
+    (MultiBinary(2), lambda scores: [reference.Bernoulli(logits=scores[..., k]) for k in range(2)]),
+    (Discrete(4), lambda scores: [reference.Categorical(logits=scores)]),
+    (MultiDiscrete([2, 3]), lambda scores: [reference.Categorical(logits=part) for part in scores.split([2, 3], -1)]),
+    (Box(-1, 1, (2,)), lambda scores: [reference.Normal(scores[..., k], scores[..., 2 + k].exp()) for k in range(2)]),
+]
+forms = pytest.mark.parametrize(("space", "parts"), FORMS, ids=["bernoulli", "categorical", "several", "gaussian"])
+
+
+def torchs_terms(parts, old, new, raw):
+    """ln π, the entropy and KL(old ‖ new), each [B, units]."""
+    return (
+        sum(part.log_prob(torch.from_numpy(raw[..., k])) for k, part in enumerate(parts(new))),
+        sum(part.entropy() for part in parts(new)),
+        sum(map(reference.kl_divergence, parts(old), parts(new))),
+    )
+
+
+@forms
+def test_distributions_and_their_derivatives_are_torchs(space, parts):
+    ours = distribution_of(Output(space))
+    old, new = torch.randn(2, 50, 3, ours.width)
+    before, scores = old.numpy(), new.numpy()
+    raw = ours.draw(scores, np.random.default_rng(0))
+    found = ours.log_probability(scores, ours.standard(raw)), ours.entropy(scores), ours.divergence(before, scores)
+    for (value, slope), term in zip(found, torchs_terms(parts, old, new.requires_grad_(), raw), strict=True):
+        assert value.dtype == slope.dtype == np.float32
+        np.testing.assert_allclose(value, term.detach(), atol=1e-5, rtol=1e-5)
+        np.testing.assert_allclose(slope, torch.autograd.grad(term.sum(), new)[0], atol=1e-5, rtol=1e-5)
+
+
+@forms
+def test_draws_follow_the_scores(space, parts):
+    ours = distribution_of(Output(space))
+    other, own = torch.randn(2, 1, 3, ours.width).numpy().repeat(4000, axis=1)
+    raw = ours.draw(own, np.random.default_rng(0))
+
+    def drawn_from(scores):  # the mean of −ln π over π's own draws is its entropy
+        logs = ours.log_probability(scores, ours.standard(raw)).value
+        return (np.abs(logs.mean(0) + ours.entropy(scores).value[0]) < 4 * stats.sem(logs)).all()
+
+    assert drawn_from(own)
+    assert not drawn_from(other)
+
+
+@forms
+@pytest.mark.parametrize(("model", "units"), [("mlp", 1), ("linear", 3), ({"hidden": [5]}, 3)], ids=str)
+def test_the_policy_loss_has_the_gradient_of_ppos(space, parts, model, units):
+    network = Network({"it": Coagent(["obs"], space, model=model, units=units), "act": Coagent([])}, "act")
+    wiring = Wiring(network, Box(-1, 1, (3,)), Discrete(2))
+    model = build_models(wiring, ModelOptions(normalize_observations=True))["it"]
+    model.standardiser.absorb(np.float32([[0, 1, 2], [2, 0, 1]]))
+    inputs, credit, executed = torch.randn(200, 3), torch.randn(200, 1), torch.rand(200, units) < 0.7
+    old = model(inputs).detach()
+    raw = model.distribution.draw(old.numpy(), np.random.default_rng(0))
+    rows = Rows(np.arange(200), inputs.numpy(), executed.numpy(), credit.numpy(), raw)
+    loss = PolicyLoss(model, rows, Objective(clip=0.2, entropy=0.1, kl=0.3), 200)
+    for parameter in model.parameters():
+        parameter.detach().add_(torch.randn_like(parameter), alpha=0.1)
+
+    log, entropy, divergence = torchs_terms(parts, old, model(inputs), raw)
+    ratio = (log - torchs_terms(parts, old, old, raw)[0]).exp()
+    assert 0.2 < ((ratio - 1).abs() > 0.2).float().mean() < 0.8
+    surrogate = torch.minimum(ratio * credit, ratio.clamp(0.8, 1.2) * credit)
+    plain = (-surrogate - 0.1 * entropy + 0.3 * divergence)[executed]
+    (plain.sum() / 200).backward()
+    expected = taken_gradients(model)
+    loss.backward(np.arange(200))
+    torch.testing.assert_close(taken_gradients(model), expected)
+    assert loss.report()["total_loss"] == pytest.approx(plain.mean().item(), abs=1e-5)
+
+
+@pytest.mark.parametrize("clip", [np.inf, 20.0])
+def test_the_value_loss_has_the_gradient_of_the_squared_error(clip):
+    wiring = Wiring(Network({"act": Coagent(["obs"])}, "act"), Box(-1, 1, (3,)), Discrete(2))
+    model = ValueModel(wiring.state_segments, 2, Model("mlp"), ModelOptions())
+    model.body.layers[-1].weight.detach().normal_(std=0.1)
+    inputs, targets, executed = torch.randn(200, 3), 3 + 5 * torch.randn(200, 2), torch.rand(200, 2) < 0.7
+    loss = ValueLoss(
+        model,
+        Rows(np.arange(200), inputs.numpy(), executed.numpy(), targets.numpy(), None),
+        ValueObjective(0.5, clip),
+        1,
+    )
+    values = model.centre + model.spread * model.body(inputs)[:, 0]
+    np.testing.assert_allclose(model.predict(inputs.numpy()), values.detach(), atol=1e-5)
+    (0.5 * (values - targets).square().clamp(max=clip)[executed].mean() / model.spread**2).backward()
+    expected = taken_gradients(model)
+    loss.backward(np.arange(200))
+    torch.testing.assert_close(taken_gradients(model), expected)
+
+
+def test_moments_merge_to_those_of_all_rows():
+    rows, moments = 5 + 3 * torch.randn(100, 2, dtype=torch.float64), Moments(2)
+    for part in rows.split([1, 0, 60, 39]):
+        moments.absorb(part.numpy())
+    torch.testing.assert_close((moments.variance, moments.mean), torch.var_mean(rows, 0, correction=0))
