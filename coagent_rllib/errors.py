@@ -1,7 +1,8 @@
-"""The errors that this library raises on purpose."""
+"""The errors and warnings that this library raises on purpose."""
 
 import difflib
 import reprlib
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -26,6 +27,14 @@ class CoagentError(ValueError):
 
 class NonFiniteError(CoagentError):
     """A NaN or an infinity appeared in an observation, a reward or a loss."""
+
+
+class CoagentWarning(UserWarning):
+    """The work goes on, but perhaps not as the user meant. The command line prints these, and no others."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, CoagentWarning, stacklevel=3)
 
 
 @contextmanager

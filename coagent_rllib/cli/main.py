@@ -4,11 +4,11 @@ import gc
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from coagent_rllib.cli.commands import app
 from coagent_rllib.cli.console import say
-from coagent_rllib.errors import CoagentError, NonFiniteError
+from coagent_rllib.errors import CoagentError, CoagentWarning, NonFiniteError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 TRACEBACK = "COAGENT_TRACEBACK"
@@ -34,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             if not sys.warnoptions:
-                warnings.showwarning = lambda *_, **__: None  # Ray resets the filters as it loads
+                warnings.showwarning = _own_warnings()  # Ray resets the filters as it loads
             app(_spelled_out(sys.argv[1:] if arguments is None else arguments), prog_name="coagent")
     except SystemExit as end:
         if end.code == INTERRUPTED and isinstance(end.__context__ and end.__context__.__context__, KeyboardInterrupt):
@@ -50,6 +50,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say(f"error: {type(error).__name__}: {last}\nSet {TRACEBACK}=1 to see where it arose.")
         return FAILED
     return 0
+
+
+def _own_warnings() -> Callable[..., None]:
+    """A `warnings.showwarning` that prints each of our warnings once, and hides those of other libraries."""
+    shown: set[str] = set()
+
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        if issubclass(category, CoagentWarning) and str(message) not in shown:
+            shown.add(str(message))
+            say(f"warning: {message}")
+
+    return show
 
 
 def _spelled_out(arguments: Sequence[str]) -> list[str]:
