@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from coagent_rllib.errors import CoagentError, brief, located, suggest
+from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
 from coagent_rllib.experiment.catalogue import locate, tuned_configs
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.trainers import BASELINES, plan
@@ -62,6 +62,8 @@ def _other(given: str, experiment: Experiment) -> Experiment:
     if other.env != experiment.env:
         with other.document.blamed(), located("env"):
             raise CoagentError(f"its env is {other.env!r}, so its returns do not compare with {experiment.env!r}'s.")
+    if other.wrappers != experiment.wrappers:
+        warn(f"{other.name} and {experiment.name} have different wrappers. Returns compare only if rewards are alike.")
     return other
 
 

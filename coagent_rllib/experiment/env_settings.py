@@ -1,6 +1,9 @@
-"""Reads `env_config`, whose keys and types belong to the env."""
+"""Reads `env_config` and the arguments of `wrappers`, whose keys and types belong to the env and the wrappers."""
 
 import inspect
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -8,7 +11,22 @@ from gymnasium.envs.registration import load_env_creator
 
 from coagent_rllib.errors import CoagentError, located
 from coagent_rllib.experiment.reader import plain_value
+from coagent_rllib.multiagent.registry import EnvId
+from coagent_rllib.multiagent.wrappers import class_of, parameters_of, read_wrappers
 from coagent_rllib.network import values
+
+
+def read_env(data: Mapping[str, Any], places: Sequence[Path]) -> EnvId:
+    """From an experiment's keys. `places` are the folder of its file and the current one."""
+    if "env_folder" in data:
+        places = [places[0] / os.path.expanduser(values.text(data["env_folder"], "env_folder")), *places]
+    env = EnvId.among(values.text(data["env"], "env").strip(), read_wrappers(data.get("wrappers")), places)
+    for index, (name, arguments) in enumerate(env.wrappers):
+        with located("wrappers", str(index)):
+            defaults = _defaults_of(parameters_of(class_of(name, env.folder)))
+            with located(name):
+                arguments.update({key: _like(defaults.get(key), value, key) for key, value in arguments.items()})
+    return env
 
 
 def read_env_settings(env_id: str, data: Any) -> dict[str, Any]:
@@ -27,7 +45,11 @@ def _defaults(env_id: str) -> dict[str, Any]:
         parameters = inspect.signature(creator).parameters
     except (ImportError, AttributeError, TypeError, ValueError, gym.error.Error):
         return {}  # making the env will say what is wrong
-    return {name: "" if p.annotation in (str, "str") else p.default for name, p in parameters.items()} | spec.kwargs
+    return _defaults_of(parameters) | spec.kwargs
+
+
+def _defaults_of(parameters: Mapping[str, inspect.Parameter]) -> dict[str, Any]:
+    return {name: "" if p.annotation in (str, "str") else p.default for name, p in parameters.items()}
 
 
 def _like(default: Any, value: Any, key: str) -> Any:

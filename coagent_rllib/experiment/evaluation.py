@@ -16,7 +16,9 @@ from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.learning.sampling.sampler import Sampler
 from coagent_rllib.learning.sampling.vector_envs import vectorise
-from coagent_rllib.multiagent.registry import make_env, missing
+from coagent_rllib.multiagent.imports import missing
+from coagent_rllib.multiagent.registry import EnvId, make_env
+from coagent_rllib.multiagent.wrappers import read_wrappers
 
 ENDLESS = 10_000  # env steps at which an episode is cut, if its env has no time limit
 _ENVS = 16
@@ -28,7 +30,15 @@ def env_of(policy: CoagentPolicy, settings: Mapping[str, Any] | None = None) -> 
     """The env that the policy was trained on, with a time limit."""
     if not (policy.trained_on and isinstance(policy.trained_on.get("id"), str)):
         raise CoagentError("this policy was trained on an env with no id. Run it in Python, with CoagentPolicy.load.")
-    env = make_env(policy.trained_on["id"], {**(policy.trained_on.get("config") or {}), **(settings or {})})
+    stored = policy.trained_on
+    places = [Path(str(stored.get("folder") or ".")), Path.cwd()]
+    env_id = EnvId.among(stored["id"], read_wrappers(stored.get("wrappers")), places)
+    try:
+        env = make_env(env_id, {**(stored.get("config") or {}), **(settings or {})})
+    except CoagentError as error:
+        if stored.get("folder") and not env_id.folder:
+            raise CoagentError(f"{error} In training, your modules lay in {stored['folder']}.") from None
+        raise
     return env if env.spec and env.spec.max_episode_steps else gym.wrappers.TimeLimit(env, ENDLESS)
 
 

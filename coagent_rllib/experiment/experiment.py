@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -13,19 +14,22 @@ from coagent_rllib.architectures import resolve
 from coagent_rllib.errors import CoagentError, brief, located
 from coagent_rllib.experiment.catalogue import EXPERIMENT_FILE, locate
 from coagent_rllib.experiment.document import Document
-from coagent_rllib.experiment.env_settings import read_env_settings
+from coagent_rllib.experiment.env_settings import read_env, read_env_settings
 from coagent_rllib.experiment.reader import parse, read_document
 from coagent_rllib.experiment.search import Search
 from coagent_rllib.experiment.stop import read_stop
-from coagent_rllib.multiagent.registry import make_env
+from coagent_rllib.multiagent.registry import EnvId, make_env
 from coagent_rllib.network import values
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.wiring import Wiring
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ALGORITHMS = ("ppo", "pg", "actor_critic", "ippo", "mappo")
 LARGEST_SEED = 2**31 - 1
-_KEYS = ("env", "env_config", "network", "algorithm", "seed", "stop", "config", "search", "format_version", "versions")
+_KEYS = (
+    *("env", "env_config", "wrappers", "env_folder", "network", "algorithm", "seed", "stop", "config", "search"),
+    *("format_version", "versions"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +38,7 @@ class Experiment:
 
     name: str
     document: Document
-    env: str
+    env: EnvId
     env_config: dict[str, Any]
     network: Network
     algorithm: str
@@ -42,6 +46,7 @@ class Experiment:
     stop: dict[str, float]
     config: dict[str, Any]
     search: Search | None
+    places: tuple[Path, ...]  # where the user's modules are looked for
 
     @property
     def metric(self) -> str:
@@ -49,6 +54,10 @@ class Experiment:
         if self.search and self.search.metric:
             return self.search.metric
         return "length" if "length" in self.stop and "return" not in self.stop else "return"
+
+    @property
+    def wrappers(self) -> list[Any]:
+        return [wrapper.to_data() for wrapper in self.env.wrappers]
 
     @classmethod
     def load(cls, name: str, overrides: Sequence[str] = (), seed: int | None = None) -> "Experiment":
@@ -61,10 +70,12 @@ class Experiment:
                 document = document.with_values(_read_override(override), "--set")
             if seed is not None:
                 document = document.with_values({"seed": seed}, "--seed")
-        return cls.read(document, path.absolute().parent.name if path.name == EXPERIMENT_FILE else path.stem)
+        home = path.absolute().parent
+        return cls.read(document, home.name if path.name == EXPERIMENT_FILE else path.stem, (home, Path.cwd()))
 
     @classmethod
-    def read(cls, document: Document, name: str = "experiment") -> "Experiment":
+    def read(cls, document: Document, name: str = "experiment", places: Sequence[Path] = ()) -> "Experiment":
+        places = tuple(places) or (Path.cwd(),)
         with document.blamed():
             data = {k: v for k, v in values.mapping(document.data, "an experiment").items() if v is not None}
             if (version := values.whole(data.get("format_version", 1), "format_version", 1)) > FORMAT_VERSION:
@@ -77,7 +88,7 @@ class Experiment:
             for key, example in (("env", "CartPole-v1"), ("network", "{architecture: option_critic}")):
                 if key not in data:
                     raise CoagentError(f"an experiment needs {key!r}, such as '{key}: {example}'.", (key,))
-            env = values.text(data["env"], "env").strip()
+            env = read_env(data, places)
             with located("network"):
                 network = resolve(data["network"])
             with located("config"):
@@ -93,12 +104,13 @@ class Experiment:
                 stop=read_stop(data.get("stop")),
                 config=config,
                 search=Search.read(data.get("search")),
+                places=places,
             )
 
     def with_values(self, changes: Mapping[str, Any]) -> "Experiment":
         """A copy with new values at dotted keys."""
         with self.document.blamed():
-            return Experiment.read(self.document.with_values(changes), self.name)
+            return Experiment.read(self.document.with_values(changes), self.name, self.places)
 
     def make_env(self, **settings: Any) -> gym.Env:
         with self.document.blamed():
@@ -113,8 +125,10 @@ class Experiment:
         """As a file that gives the same run, without the search."""
         return {
             "format_version": FORMAT_VERSION,
-            "env": self.env,
+            "env": str(self.env),
             "env_config": self.env_config,
+            **({"wrappers": self.wrappers} if self.wrappers else {}),
+            **({"env_folder": self.env.folder} if self.env.folder else {}),
             "network": self.document.data["network"],
             "algorithm": self.algorithm,
             "seed": self.seed,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium.vector import SyncVectorEnv
+from gymnasium.wrappers import TimeLimit
 
 from coagent_rllib.analysis.exact import ExactSolver
 from coagent_rllib.analysis.gradcheck import cosine_distance, estimate_gradient, horizon, sample_episodes
@@ -19,6 +20,7 @@ from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.learning.sampling.sampler import Sampler
 from coagent_rllib.learning.sampling.vector_envs import make_vector_env
+from coagent_rllib.multiagent.wrappers import class_of
 
 Source = Callable[[int], Iterator[Rollout]]  # gives that many whole episodes
 _PILOT = 32  # episodes that tell how long one is
@@ -31,6 +33,7 @@ def check_gradient(
     random_logits: bool = False,
 ) -> dict[str, Any]:
     """At the tables of `models`, or else those that the experiment starts from."""
+    experiment = _without_time_limits(experiment)
     wiring, checked = experiment.wiring, plan(experiment)
     gamma = checked.settings["gamma"]
     with closing(experiment.make_env()) as env, experiment.document.blamed(), located("network"):
@@ -62,6 +65,13 @@ def check_gradient(
         "cosine_distance": {name: cosine_distance(estimate.mean[name], exact.gradient[name]) for name in models},
         "worst_miss": {name: float(miss.max()) for name, miss in misses.items()},
     }
+
+
+def _without_time_limits(experiment: Experiment) -> Experiment:
+    """The exact gradient is that of episodes which no clock cuts."""
+    env = experiment.env
+    kept = [wrapper.to_data() for wrapper in env.wrappers if class_of(wrapper.name, env.folder) is not TimeLimit]
+    return experiment if len(kept) == len(env.wrappers) else experiment.with_values({"wrappers": kept})
 
 
 def _source(

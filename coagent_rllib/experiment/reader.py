@@ -28,6 +28,9 @@ _WORDS |= {f"{sign}.inf": float(f"{sign}inf") for sign in ("", "+", "-")}
 _LONGEST_NUMBER = 100
 _TEXT_TAG = "tag:yaml.org,2002:str"
 _PLAIN_TAGS = {None, _TEXT_TAG, *(f"tag:yaml.org,2002:{kind}" for kind in ("int", "float", "bool", "map", "seq"))}
+# YAML would take a // comment for part of a key or a value. Strings, # comments and URLs are passed over.
+_JSON = re.compile(r"""\s*+(?:\{\s*+(?:"|/[/*])|/[/*])""")
+_JSON_PARTS = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*|\w://|(/[/*])""")
 _ODD_CHARACTERS = {
     "\t": "The line has a tab. Indent with spaces.",
     "\xa0": "The line has a no-break space. Type an ordinary one.",
@@ -35,7 +38,11 @@ _ODD_CHARACTERS = {
 
 
 def read_document(path: Path) -> Document:
-    return parse(read_text(path), str(path))
+    text = read_text(path)
+    if _JSON.match(text) and (comment := next((part for part in _JSON_PARTS.finditer(text) if part[1]), None)):
+        line = text.count("\n", 0, comment.start()) + 1
+        raise CoagentError(f"{path}, line {line}: JSON has no {comment[1]} comments. Remove it, or begin it with #.")
+    return parse(text, str(path))
 
 
 def parse(text: str, source: str) -> Document:
@@ -128,11 +135,16 @@ class _Builder:
         elif isinstance(event, events.MappingStartEvent):
             value = self._mapping(path)
         else:
-            value = [self._value(item, (*path, str(index))) for index, item in enumerate(self._inside())]
+            value = [self._item(item, (*path, str(index))) for index, item in enumerate(self._inside())]
         if event.anchor:
             self._anchors[event.anchor] = value, self._count - count, self._reached - len(path)
         self._reached = max(reached, self._reached)
         return value
+
+    def _item(self, event: Any, path: KeyPath) -> Any:
+        if path[:-1] == ("wrappers",):  # elsewhere a list is blamed as a whole, and may be huge
+            self.places[path] = f"{self._source}, line {event.start_mark.line + 1}"
+        return self._value(event, path)
 
     def _inside(self) -> Iterator[Any]:
         while not isinstance(event := next(self._events), events.CollectionEndEvent):

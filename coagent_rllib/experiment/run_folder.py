@@ -96,6 +96,9 @@ class RunFolder:
         for key in ("env", "env_config", "network", "algorithm", "seed"):
             if experiment.document.data.get(key) is not None:
                 self._require_same(key, getattr(experiment, key), getattr(stored, key))
+        self._require_same("wrappers", experiment.wrappers, stored.wrappers)
+        if experiment.env.folder != stored.env.folder and experiment.env.folder:  # the project has moved
+            stored = stored.with_values({"env_folder": experiment.env.folder})
         if experiment.config != stored.config:
             # Only the keys that are spelled out count, since defaults may differ between releases.
             given, kept = plan(experiment).settings, plan(stored).settings

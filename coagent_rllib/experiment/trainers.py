@@ -17,6 +17,7 @@ from coagent_rllib.learning.online.actor_critic import ActorCritic
 from coagent_rllib.learning.online.settings import ActorCriticSettings
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.learning.sampling.vector_envs import make_vector_env
+from coagent_rllib.multiagent.registry import describe_env
 from coagent_rllib.network import values
 
 BASELINES = ("ippo", "mappo")
@@ -126,7 +127,7 @@ class _OnlineTrainer:
         self._learner.set_state(safetensors.numpy.load((folder / "state.safetensors").read_bytes()))
 
     def policy(self) -> CoagentPolicy:
-        env = {"id": self._experiment.env, "config": self._experiment.env_config}
+        env = describe_env(self._experiment.env, self._experiment.env_config)
         return CoagentPolicy(self._learner.wiring, self._learner.models(0), env)
 
     def close(self) -> None:

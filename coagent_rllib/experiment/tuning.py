@@ -112,7 +112,8 @@ def _open(out: Path, experiment: Experiment, resume: bool) -> bool:
     if not (resume and (out / _SEARCH_FILE).is_file()):
         raise CoagentError(f"{out} is in use. Pass --resume if it holds this search, or change --out.")
     stored = read_document(out / _SEARCH_FILE).data
-    if changed := [key for key in data if key != "format_version" and data[key] != stored.get(key)]:
+    keys = [key for key in data | stored if key not in ("format_version", "env_folder")]
+    if changed := [key for key in keys if data.get(key) != stored.get(key)]:
         raise CoagentError(f"{out} holds a search with another {changed[0]}. Resume with {out / _SEARCH_FILE}.")
     return True
 

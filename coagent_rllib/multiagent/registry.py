@@ -1,36 +1,72 @@
 """Makes an env from its id, with errors that say what to do."""
 
-import importlib
 import pkgutil
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import coagent_envs  # noqa: F401  (registers our envs)
 import gymnasium as gym
 
 from coagent_rllib.errors import CoagentError, brief, suggest
+from coagent_rllib.multiagent import imports
+from coagent_rllib.multiagent.imports import missing
 from coagent_rllib.multiagent.joint import joint_env
+from coagent_rllib.multiagent.wrappers import Wrapper, wrap
 
 PETTINGZOO = "pettingzoo/"
-_EXTRAS = {"mpe2": "mpe", "pygame": "video", "onnx": "onnx", "onnxscript": "onnx", "onnxruntime": "onnx"}
 
 
-def missing(error: ImportError) -> CoagentError:
-    """Says how to install what an import lacked."""
-    package = (error.name or "").partition(".")[0]
-    if package in _EXTRAS:
-        command = f"pip install '.[{_EXTRAS[package]}]' in the coagent-rllib checkout, or pip install {package}"
-    else:
-        command = f"pip install {package or 'its package'}"
-    return CoagentError(f"{error}. Check the spelling, or install it: {command}", ("env",))
+class EnvId(str):
+    """An id that also says how the env is wrapped, and where the user's modules lie.
+
+    To RLlib it is a string, so both reach every process that the id does.
+    """
+
+    wrappers: tuple[Wrapper, ...] = ()
+    folder: str | None = None
+
+    @classmethod
+    def among(cls, name: str, wrappers: Sequence[Wrapper], places: Sequence[Path]) -> "EnvId":
+        """Looks for the modules in `places`, and imports nothing."""
+        made = cls(name)
+        modules = [name.removeprefix(PETTINGZOO) if name.startswith(PETTINGZOO) else name.rpartition(":")[0]]
+        modules += [wrapper.name.rpartition(":")[0] for wrapper in wrappers]
+        made.wrappers, made.folder = tuple(wrappers), imports.folder_of(filter(None, modules), places)
+        return made
 
 
-def _import(name: str) -> Any:
+def describe_env(env_id: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """What a policy keeps of its env, as plain data."""
+    data: dict[str, Any] = {"id": str(env_id), "config": dict(settings)}
+    if isinstance(env_id, EnvId) and env_id.wrappers:
+        data["wrappers"] = [wrapper.to_data() for wrapper in env_id.wrappers]
+    if isinstance(env_id, EnvId) and env_id.folder:
+        data["folder"] = env_id.folder
+    return data
+
+
+def make_env(env_id: str, settings: Mapping[str, Any]) -> gym.Env:
+    """A Gymnasium id, or `pettingzoo/MODULE` for that module's `parallel_env` as one joint env."""
+    if not isinstance(env_id, str):
+        raise CoagentError(f"env must be an id such as 'CartPole-v1', but is {brief(env_id)}.", ("env",))
+    wrappers, folder = (env_id.wrappers, env_id.folder) if isinstance(env_id, EnvId) else ((), None)
+    env = _bare(str(env_id), settings, folder)
     try:
-        return importlib.import_module(name)
+        return wrap(env, wrappers, folder)
+    except CoagentError:
+        env.close()
+        raise
+
+
+def _pettingzoo_module(name: str, folder: str | None) -> Any:
+    try:
+        return imports.load(name, folder)
     except ModuleNotFoundError as error:
-        parent = name.rpartition(".")[0]
+        first, parent = name.partition(".")[0], name.rpartition(".")[0]
+        if error.name == first and imports.exists(f"pettingzoo.{first}"):  # one of its own families, such as sisl
+            return _pettingzoo_module(f"pettingzoo.{name}", None)
         if error.name != name or sys.modules.get(parent) is None:
             raise
         # The package is installed, so the name is misspelt or of another version.
@@ -41,14 +77,19 @@ def _import(name: str) -> Any:
         ) from None
 
 
-def make_env(env_id: str, settings: Mapping[str, Any]) -> gym.Env:
-    """A Gymnasium id, or `pettingzoo/MODULE` for that module's `parallel_env` as one joint env."""
-    if not isinstance(env_id, str):
-        raise CoagentError(f"env must be an id such as 'CartPole-v1', but is {brief(env_id)}.", ("env",))
+def _unknown(env_id: str) -> CoagentError:
+    module, colon, name = env_id.rpartition(":")
+    hint = f"{module} must gymnasium.register it." if colon else "For an env of your own, write module:Name."
+    return CoagentError(f"unknown env {brief(env_id)}. {suggest(name, gym.registry)} {hint}", ("env",))
+
+
+def _bare(env_id: str, settings: Mapping[str, Any], folder: str | None) -> gym.Env:
     try:
         if not env_id.startswith(PETTINGZOO):
+            if ":" in env_id:
+                imports.load(env_id.rpartition(":")[0], folder)
             return gym.make(env_id, **settings)
-        module = _import(env_id.removeprefix(PETTINGZOO))
+        module = _pettingzoo_module(env_id.removeprefix(PETTINGZOO), folder)
         if not hasattr(module, "parallel_env"):
             raise CoagentError(f"the module of env {env_id!r} has no parallel_env().", ("env",))
         return joint_env(module.parallel_env(**settings))
@@ -59,7 +100,7 @@ def make_env(env_id: str, settings: Mapping[str, Any]) -> gym.Env:
     except gym.error.DependencyNotInstalled as error:
         raise CoagentError(f"env {env_id!r} needs a package: {error}", ("env",)) from None
     except gym.error.UnregisteredEnv:
-        raise CoagentError(f"unknown env {brief(env_id)}. {suggest(env_id, gym.registry)}", ("env",)) from None
+        raise _unknown(env_id) from None
     except gym.error.Error as error:
         raise CoagentError(f"env {brief(env_id)} cannot be made: {error}", ("env",)) from None
     except (TypeError, ValueError, AssertionError, LookupError) as error:

@@ -20,6 +20,7 @@ from coagent_rllib.learning.update.batch import Batch, CreditOptions
 from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
 from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.update import CRITIC, Recipe, update
+from coagent_rllib.multiagent.registry import describe_env
 from coagent_rllib.rllib import replicas
 from coagent_rllib.rllib.checks import check_learning, refuse
 from coagent_rllib.rllib.runners.samples import rollouts_of
@@ -177,11 +178,7 @@ class CoagentLearner(TorchLearner):
 
     def policy(self) -> tuple[Any, ...]:
         """The arguments of a CoagentPolicy with a copy of the present weights."""
-        env = (
-            {"id": self.config.env, "config": dict(self.config.env_config)}
-            if isinstance(self.config.env, str)
-            else None
-        )
+        env = describe_env(self.config.env, self.config.env_config) if isinstance(self.config.env, str) else None
         return self.wiring, {name: copy.deepcopy(model).cpu() for name, model in self.models.items()}, env
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:

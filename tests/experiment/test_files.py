@@ -92,7 +92,7 @@ def test_a_coagents_name_stays_text(load, name):
         ("seed: 3", "seed: 3\nseed: 4", 8, "repeated from line 7"),
         ("  lr: 0.002", "  lr: 0.002\n  lr: 0.1", 11, "repeated from line 10"),
         ("CartPole-v1", "Cartpole-v1", 1, "Did you mean 'CartPole-v1'"),
-        ("CartPole-v1", "pettingzoo/not_installed.task", 1, "pip install not_installed"),
+        ("CartPole-v1", "pettingzoo/not_installed.task", 1, "beside the experiment file"),
         ("max_episode_steps", "steps", 2, "steps"),
         ("100000", "100,000", 8, "comma"),
         ("0.002", "0,002", 10, "lr"),
@@ -104,7 +104,7 @@ def test_a_coagents_name_stays_text(load, name):
         ("use_kl_loss: false", "model_config: {use_lstm: true}", 12, "@prev"),
         ("use_kl_loss: false", "enable_rl_module_and_learner: false", 12, "new API stack"),
         ("use_kl_loss: false", "algorithm_config_overrides_per_module: {act: {gamma: 0.5}}", 12, "one γ"),
-        ("seed: 3", "format_version: 2", 7, "Upgrade"),
+        ("seed: 3", "format_version: 3", 7, "Upgrade"),
     ],
 )
 def test_a_mistake_is_given_its_file_line_and_cause(load, old, new, line, cause):

@@ -18,7 +18,7 @@ from coagent_rllib.network.network import Network
 from coagent_rllib.network.spaces import space_from_data, space_to_data
 from coagent_rllib.network.wiring import Wiring
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DESCRIPTION, WEIGHTS = "policy.json", "weights.safetensors"
 _PYTHON = "<python object>"
 _LARGEST_DESCRIPTION = 2**28
@@ -67,7 +67,7 @@ def read(path: Path, network: Network | None) -> tuple[Wiring, dict[str, PolicyM
         wiring = Wiring(network, *spaces)
         with torch.random.fork_rng(devices=[]):  # loading must not disturb the caller's random numbers
             models = build_models(wiring, _options(description["models"]))
-        env = values.mapping(description["env"], "env", ("id", "config"))
+        env = values.mapping(description["env"], "env", ("id", "config", "wrappers", "folder"))
     with located(label=str(folder / WEIGHTS)):
         _fill(models, folder / WEIGHTS)
     return wiring, models, env if env and _PYTHON not in json.dumps(env) else None

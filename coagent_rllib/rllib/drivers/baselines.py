@@ -40,6 +40,7 @@ SERVED = (
     *("model_config", "normalize_observations"),
 )
 _MOST_AGENTS = 256
+_TOTALS = "baseline_episode"  # not "episode", which the user's own wrapper may write
 
 
 class BaselineEnv(TurnEnv):
@@ -47,7 +48,7 @@ class BaselineEnv(TurnEnv):
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         env = make_env(config["env"], config["env_config"])
-        super().__init__(gym.wrappers.RecordEpisodeStatistics(env), config["network"])
+        super().__init__(gym.wrappers.RecordEpisodeStatistics(env, stats_key=_TOTALS), config["network"])
         self._central, self.finished = config["central"], list[tuple[float, int]]()
         if self._central:
             extra = self.game.state_space.shape[0]
@@ -59,7 +60,7 @@ class BaselineEnv(TurnEnv):
     def step(self, action_dict: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
         result = super().step(action_dict)
         if result[2]["__all__"] or result[3]["__all__"]:
-            self.finished.append((self.game.env_info["episode"]["r"], self.game.env_info["episode"]["l"]))
+            self.finished.append((self.game.env_info[_TOTALS]["r"], self.game.env_info[_TOTALS]["l"]))
         return result
 
     def _show(self, agents: list[str]) -> tuple[dict, dict]:

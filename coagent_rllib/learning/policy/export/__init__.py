@@ -7,7 +7,7 @@ from typing import Any
 
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.policy.trained import CoagentPolicy
-from coagent_rllib.multiagent.registry import missing
+from coagent_rllib.multiagent.imports import missing
 from coagent_rllib.network import limits
 from coagent_rllib.network.rules import Chance, Every, When
 from coagent_rllib.network.wiring import Wiring
