@@ -8,6 +8,7 @@ import numpy as np
 
 from coagent_rllib.errors import CoagentError, NonFiniteError, brief
 from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.infos import Infos, by_env
 from coagent_rllib.network.rules import Function
 from coagent_rllib.network.spaces import stack
 from coagent_rllib.network.wiring import CLOCK, MASK, Node, Wiring
@@ -51,7 +52,7 @@ class Stepper:
                 self._publish(node)
         self._roll_over()
 
-    def observe(self, observation: Any, info: Mapping[str, Any]) -> None:
+    def observe(self, observation: Any, info: Infos) -> None:
         """Takes a batch of observations and the batched info that came with it."""
         wiring = self.wiring
         for source, encoder in wiring.encoders.items():
@@ -70,8 +71,9 @@ class Stepper:
             if source in self._natural:
                 self._natural[source] = copy.deepcopy(batch)  # an env may reuse its buffer
         if wiring.network.action_mask:
-            out, mask = self.board[:, wiring.places[MASK]], info.get("action_mask")
-            if mask is None:
+            out = self.board[:, wiring.places[MASK]]
+            mask = [row.get("action_mask") for row in by_env(info, self.size)]
+            if any(row is None for row in mask):
                 raise CoagentError("the network sets action_mask, but the env's info has no 'action_mask'.")
             if np.size(mask) != out.size:
                 raise CoagentError(f"info['action_mask'] needs {out.shape[1]} flags, but is {brief(mask)}.")
@@ -83,7 +85,7 @@ class Stepper:
             batch = stack(self.wiring.observation_space, [observation])
         except (ValueError, LookupError, TypeError):
             raise CoagentError(f"the observation {brief(observation)} does not fit the observation space.") from None
-        self.observe(batch, info)
+        self.observe(batch, [info])
 
     def draw(self, node: Node) -> np.ndarray:
         """Decides which envs and units execute: [N, units]."""

@@ -1,6 +1,7 @@
 """The Algorithms: sample, update, and send the weights back."""
 
 import logging
+import pickle
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,15 +9,18 @@ from typing import Any
 import numpy as np
 import ray
 from ray.rllib.algorithms.ppo import PPO
+from ray.rllib.core import COMPONENT_ENV_RUNNER, DEFAULT_MODULE_ID
 from ray.rllib.utils import metrics as keys
 
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.policy.trained import CoagentPolicy
-from coagent_rllib.rllib.checks import needs_turns
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
 from coagent_rllib.rllib.group import weights_of
 from coagent_rllib.rllib.runners.envs import episode_metrics
+from coagent_rllib.rllib.runners.hooks import NeedsTurnsError, needs_turns
 from coagent_rllib.rllib.runners.samples import packed
+from coagent_rllib.rllib.runners.turns import TurnsRunner
+from coagent_rllib.rllib.runners.vector import VectorRunner
 from coagent_rllib.rllib.start import light_start
 
 logger = logging.getLogger("coagent_rllib")
@@ -25,12 +29,14 @@ _RECENT = "recent_episodes"
 
 def _sample(runner: Any) -> Any:
     try:
-        return packed(runner.sample()), runner.get_metrics()
+        return runner.collect() if isinstance(runner, VectorRunner) else packed(runner.sample()), runner.get_metrics()
     except CoagentError as error:  # raised in a remote runner, it would only make RLlib restart that runner
         return error
 
 
 class CoagentPPO(PPO):
+    config: Any
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         with light_start():
             super().__init__(*args, **kwargs)
@@ -41,10 +47,32 @@ class CoagentPPO(PPO):
 
     def setup(self, config: Any) -> None:
         if self.config.sampler == "auto" and (reason := needs_turns(self.config)):
-            logger.warning("Using the slower 'turns' sampler, because only RLlib's own runner serves %s.", reason)
+            logger.warning("Using the slower 'turns' sampler, because %s works on turns.", reason)
         self._recent = np.zeros((0, 2))  # return and length of the last episodes to finish
         self.finished_episodes = np.zeros((0, 2))  # the same, for all of the last iteration's
-        super().setup(config)
+        try:
+            super().setup(config)
+        except NeedsTurnsError as error:
+            if self.config.sampler != "auto":
+                raise CoagentError(str(error), ("sampler",)) from None
+            self._move_to_turns("a connector has multi_agent=True")
+
+    def _move_to_turns(self, reason: str) -> None:
+        logger.warning("Using the slower 'turns' sampler, because %s.", reason)
+        self.cleanup()
+        self.config = self.config.copy(copy_frozen=False).coagents(sampler="turns")
+        self.config.validate()
+        self.config.freeze()
+        with light_start():
+            self.setup(self.config)
+
+    def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> Any:
+        if module_id == DEFAULT_MODULE_ID:
+            raise CoagentError(
+                f"a network has one module for each of {list(self.config.policies)}. Name one, or to act use "
+                "CoagentPolicy.from_algorithm(algorithm)."
+            )
+        return super().get_module(module_id)
 
     def step(self) -> dict[str, Any]:
         self.finished_episodes = np.zeros((0, 2))
@@ -81,7 +109,7 @@ class CoagentPPO(PPO):
                 if isinstance(reply, CoagentError):
                     raise reply
                 samples += reply[0]
-                rollouts = [getattr(part, "rollout", part) for part in reply[0]]
+                rollouts = [getattr(part, "rollout", part) for part in packed(reply[0])]
                 env_steps += sum(rollout.env_steps() for rollout in rollouts)
                 self.finished_episodes = np.concatenate([self.finished_episodes, *(r.episodes for r in rollouts)])
             self.metrics.aggregate([metrics for _, metrics in replies], key=keys.ENV_RUNNER_RESULTS)
@@ -119,8 +147,20 @@ class CoagentPPO(PPO):
         self._recent = np.reshape(state.get(_RECENT, self._recent), (-1, 2))
 
     def restore_from_path(self, path: Any, *args: Any, **kwargs: Any) -> None:
+        self._match_level(Path(path) / COMPONENT_ENV_RUNNER / self.CLASS_AND_CTOR_ARGS_FILE_NAME)
         super().restore_from_path(_absolute(path), *args, **kwargs)
         self._send_weights()
+
+    def _match_level(self, runner_file: Path) -> None:
+        """Weights that were trained behind a connector fit only the level at which it ran."""
+        if self.config._env_to_module_connector is None or not runner_file.is_file():
+            return
+        saved = "turns" if pickle.loads(runner_file.read_bytes())["class"] is TurnsRunner else "vector"
+        if (saved == "turns") == (self.config.env_runner_cls is TurnsRunner):
+            return
+        if saved == "vector" or self.config.sampler != "auto":
+            raise CoagentError(f"the checkpoint's connectors ran on the {saved} sampler. Set sampler='{saved}'.")
+        self._move_to_turns("the checkpoint's connectors ran on it")
 
     def save_to_path(self, path: Any = None, **kwargs: Any) -> str:
         """A checkpoint on a local disk also holds a policy, which opens without Ray."""

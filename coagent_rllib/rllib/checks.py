@@ -4,9 +4,7 @@ import dataclasses
 from typing import Any
 
 from ray.rllib.algorithms.ppo import PPOConfig
-from ray.rllib.callbacks.callbacks import RLlibCallback
 from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
-from ray.rllib.utils import force_list
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.learning.models import ModelOptions
@@ -63,7 +61,6 @@ UNSERVED = {
 }
 _ANY_MODULE = ("lr", "grad_clip", "grad_clip_by", "log_gradients", "optimizer")
 _CLIPPED_ONLY = ("clip_param", "use_kl_loss", "kl_coeff", "kl_target")
-_EPISODE_HOOKS = ("on_episode_created", "on_episode_start", "on_episode_step", "on_episode_end", "on_sample_end")
 
 
 def refuse(key: str, value: Any, reason: str) -> CoagentError:
@@ -155,18 +152,3 @@ def model_options(config: Any) -> ModelOptions:
             }
         )
     return ModelOptions(model.hidden or (), str(model.activation), config.normalize_observations)
-
-
-def needs_turns(config: Any) -> str | None:
-    """The setting, if any, that only RLlib's own runner serves."""
-    for kind in ("env_to_module", "module_to_env", "learner"):
-        if getattr(config, f"_{kind}_connector") is not None:
-            return f"{kind}_connector"
-    for hook in _EPISODE_HOOKS:
-        if getattr(config, f"callbacks_{hook}") is not None:
-            return f"the {hook} callback"
-        for given in force_list(config.callbacks_class):
-            callback = given if isinstance(given, type) else type(given())
-            if getattr(callback, hook) is not getattr(RLlibCallback, hook):
-                return f"{callback.__name__}.{hook}"
-    return "restart_failed_sub_environments" if config.restart_failed_sub_environments else None

@@ -21,7 +21,8 @@ from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib import checks
 from coagent_rllib.rllib.learner import CoagentLearner
 from coagent_rllib.rllib.modules import build_spec, read_critic_model
-from coagent_rllib.rllib.runners.envs import WRAPPED_SPACES
+from coagent_rllib.rllib.runners.envs import WRAPPED_SPACES, DefaultMode
+from coagent_rllib.rllib.runners.hooks import needs_turns
 from coagent_rllib.rllib.runners.mapping import PolicyMapping
 from coagent_rllib.rllib.runners.turns import TurnsRunner
 from coagent_rllib.rllib.runners.vector import VectorRunner
@@ -35,6 +36,7 @@ class CoagentPPOConfig(PPOConfig):
 
     def __init__(self, algo_class: Any = None) -> None:
         super().__init__(algo_class or self.trained_by)
+        self._format_version = 2
         self.network: Any = None
         self.sampler = "auto"
         self.critic = "shared"
@@ -44,7 +46,7 @@ class CoagentPPOConfig(PPOConfig):
 
         self.num_env_runners = 0
         self.num_envs_per_env_runner = 16
-        self.gym_env_vectorize_mode = NATIVE
+        self.gym_env_vectorize_mode = DefaultMode(NATIVE)
         self.train_batch_size = 2048
         self.minibatch_size: int | None = 256
         self.num_epochs = 6
@@ -70,6 +72,14 @@ class CoagentPPOConfig(PPOConfig):
             if key != "self" and value is not NotProvided:
                 setattr(self, key, value)
         return self
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Any:
+        config = super().from_state(state)
+        # A version 1 checkpoint with connectors or callbacks was trained at the level of turns, and stays there.
+        if "_format_version" not in state and state.get("env_runner_cls") is TurnsRunner:
+            config.sampler = "turns"
+        return config
 
     def validate(self) -> None:
         if self.network is None:
@@ -102,9 +112,9 @@ class CoagentPPOConfig(PPOConfig):
             raise checks.refuse("learner_class", self.learner_class, "Derive it from CoagentLearner.")
 
     def _runner(self) -> type:
-        sampler, reason = values.choice(self.sampler, "sampler", ("auto", "vector", "turns")), checks.needs_turns(self)
+        sampler, reason = values.choice(self.sampler, "sampler", ("auto", "vector", "turns")), needs_turns(self)
         if sampler == "vector" and reason:
-            raise checks.refuse("sampler", sampler, f"Only RLlib's runner serves {reason}. Use 'auto' or 'turns'.")
+            raise checks.refuse("sampler", sampler, f"{reason} works on turns. Use 'auto' or 'turns'.")
         if sampler != "turns" and not reason:
             return VectorRunner
         if VectorizeMode(self.gym_env_vectorize_mode) == VectorizeMode.ASYNC:
@@ -155,9 +165,8 @@ def with_coagents(config: PPOConfig, network: Network | Mapping[str, Any], **opt
         )
     result, stock = CoagentPPOConfig(), PPOConfig()
     kept = {key: value for key, value in vars(config.copy(copy_frozen=False)).items() if key != "algo_class"}
-    for key in ("vf_clip_param", "gym_env_vectorize_mode"):  # RLlib's defaults stall the critic and slow the envs
-        if kept[key] == getattr(stock, key):
-            del kept[key]
+    if kept["vf_clip_param"] == stock.vf_clip_param:  # RLlib's default stalls the critic
+        del kept["vf_clip_param"]
     result.__dict__ |= kept
     if isinstance(result.evaluation_config, PPOConfig):
         result.evaluation_config = with_coagents(result.evaluation_config, network, **options)

@@ -71,7 +71,7 @@ def test_an_existing_config_learns_the_gridworld_and_keeps_its_settings(build):
     assert learns(build(config), -6.5, 100)
 
 
-def test_the_users_callbacks_and_connectors_still_run(build, caplog):
+def test_the_users_callbacks_and_connectors_still_run(build, sampler):
     calls = []
 
     class Notes(RLlibCallback):
@@ -96,12 +96,9 @@ def test_the_users_callbacks_and_connectors_still_run(build, caplog):
         module_to_env_connector=lambda *_: Watch("out"),
     )
     config.training(learner_connector=lambda *_: Watch("learner"))
-    results = build(with_coagents(config, OPTION_CRITIC)).train()
+    results = build(with_coagents(config, OPTION_CRITIC, sampler=sampler)).train()
     assert set(calls) == {"result", "in", "out", "learner"}
     assert results["env_runners"]["own_return"] == 3
-    assert "'turns' sampler, because" in caplog.text
-    with pytest.raises(CoagentError, match="env_to_module_connector"):
-        build(with_coagents(config, OPTION_CRITIC, sampler="vector"))
 
 
 def test_a_learner_connector_can_change_the_rewards(build):

@@ -16,7 +16,7 @@ from coagent_rllib.errors import CoagentError, NonFiniteError
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.online.actors import Actor, observation_critic
 from coagent_rllib.learning.online.settings import ActorCriticSettings, require_trainable
-from coagent_rllib.learning.sampling.vector_envs import Episodes
+from coagent_rllib.learning.sampling.episodes import Episodes
 from coagent_rllib.learning.update.credit import discount_weights
 from coagent_rllib.network import values
 from coagent_rllib.network.stepper import Stepper, require_finite_reward

@@ -5,32 +5,45 @@ import math
 import numpy as np
 from gymnasium.vector import VectorEnv
 
+from coagent_rllib.learning.sampling.episodes import Envs, Episodes
+from coagent_rllib.learning.sampling.recorder import Recorder
 from coagent_rllib.learning.sampling.rollout import Rollout
-from coagent_rllib.learning.sampling.vector_envs import Episodes
 from coagent_rllib.network.stepper import Chooser, Stepper, require_finite_reward
 from coagent_rllib.network.wiring import Wiring
 
 
 class Sampler:
+    """`envs` may be replaced by something that stands between the network and `raw`, and reads the attributes here."""
+
     def __init__(self, env: VectorEnv, wiring: Wiring, seed: int | np.random.SeedSequence | None = None) -> None:
         seeds = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
         for_envs, for_network = seeds.spawn(2)
         self.rng = np.random.default_rng(for_network)
         self.wiring, self.size = wiring, env.num_envs
-        self._envs, self._stepper = Episodes(env), Stepper(wiring, env.num_envs, self.rng)
+        self.raw, self._stepper = Episodes(env), Stepper(wiring, env.num_envs, self.rng)
+        self.envs: Envs = self.raw
+        self.recorder = Recorder(wiring, self.size, 0)
+        self.returns = np.zeros(self.size)  # of the running episodes
+        self.valid = np.zeros(self.size, bool)  # the envs whose present step is kept
+        self.admitting = True  # whether an episode that begins now is kept
+        self.running = False  # whether the next fragment goes on with the present episodes
         self._seeds: np.random.SeedSequence | None = for_envs
-        self._returns = np.zeros(self.size)
-        self._running = False
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Of the running episodes."""
+        return self._stepper.step // self.wiring.network.substeps
 
     def fragment(self, choose: Chooser, env_steps: int, *, reset: bool = False) -> Rollout:
         """Goes on where the last fragment ended, for `env_steps` and less than one round of all envs more."""
-        if reset or not self._running:
+        self.recorder = recorder = Recorder(self.wiring, self.size, env_steps)
+        if reset or not self.running:
             self._reset()
-        recorder = _Recorder(self.wiring, self.size, env_steps)
+        self.running, self.admitting = False, True  # after an error, the envs' state is unknown
         while recorder.env_steps < env_steps:
-            valid = ~self._envs.resetting
-            last = recorder.env_steps + np.count_nonzero(valid) >= env_steps
-            self._env_step(choose, recorder, valid, cut=bool(last))
+            self.valid = ~self.envs.resetting
+            self._env_step(choose, cut=bool(recorder.env_steps + np.count_nonzero(self.valid) >= env_steps))
+        self.running = True
         return recorder.finish()
 
     def episodes(self, choose: Chooser, count: float = math.inf, env_steps: float = math.inf) -> Rollout:
@@ -38,82 +51,50 @@ class Sampler:
 
         Every episode that begins is finished. Keeping the first to finish would favour short ones.
         """
+        self.recorder = recorder = Recorder(self.wiring, self.size, int(min(env_steps, 64 * self.size)))
+        self.running = False
         self._reset()
-        self._running = False
-        recorder = _Recorder(self.wiring, self.size, int(min(env_steps, 64 * self.size)))
-        wanted = np.arange(self.size) < count
-        begun = int(wanted.sum())
-        while wanted.any() or (begun < count and recorder.env_steps < env_steps):
-            done, fresh = self._env_step(choose, recorder, wanted, cut=False)
-            wanted = wanted & ~done
-            if begun < count and recorder.env_steps < env_steps and fresh.any():
+        self.valid = np.arange(self.size) < count
+        begun = int(self.valid.sum())
+        self.admitting = begun < count
+        while self.valid.any() or self.admitting:
+            done, fresh = self._env_step(choose, cut=False)
+            self.valid = self.valid & ~done
+            if self.admitting and recorder.env_steps < env_steps and fresh.any():
                 admitted = fresh & (fresh.cumsum() <= count - begun)
-                wanted |= admitted
+                self.valid |= admitted
                 begun += int(admitted.sum())
+            self.admitting = begun < count and recorder.env_steps < env_steps
         return recorder.finish()
 
     def _reset(self) -> None:
         self._stepper.restart()
-        self._stepper.observe(*self._envs.reset(self._seeds))
-        self._seeds, self._running = None, True
-        self._returns[:] = 0
+        self._stepper.observe(*self.envs.reset(self._seeds))
+        self._seeds = None
+        self.returns[:] = 0
 
-    def _env_step(
-        self, choose: Chooser, recorder: "_Recorder", valid: np.ndarray, cut: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _env_step(self, choose: Chooser, cut: bool) -> tuple[np.ndarray, np.ndarray]:
         """Returns which valid episodes ended, and which envs begin a new one."""
-        stepper = self._stepper
+        stepper, recorder, valid = self._stepper, self.recorder, self.valid
         for _ in range(self.wiring.network.substeps):
             stepper.run(choose)
             recorder.atomic_step(stepper, valid)
             stepper.advance()
-        reward, terminated, done = self._envs.step(stepper.action())
+        reward, terminated, done = self.envs.step(stepper.action())
         reward, terminated, done = np.where(valid, reward, 0), terminated & valid, done & valid
         require_finite_reward(reward)
-        self._returns += reward
+        self.returns += reward
         ends = valid if cut else done
         recorder.env_step(valid, reward, terminated, ends)
         if ends.any():
             if (unfinished := ends & ~terminated).any():
-                stepper.observe(*self._envs.last())
+                stepper.observe(*self.envs.last())
                 recorder.final.append(stepper.board[unfinished])
-            recorder.returns.append(self._returns[done])
-            recorder.lengths.append(stepper.step[done] // self.wiring.network.substeps)
-        fresh, observation, info = self._envs.resume()
+            recorder.returns.append(self.returns[done])
+            recorder.lengths.append(self.lengths[done])
+        fresh, *seen = self.envs.resume()
         if fresh.any():
             stepper.restart(fresh)
-            self._returns[fresh] = 0
-        stepper.observe(observation, info)
+            self.returns[fresh] = 0
+        stepper.observe(*seen)
         return done, fresh
-
-
-class _Recorder:
-    """Fills a preallocated rollout, and doubles it if it runs out."""
-
-    def __init__(self, wiring: Wiring, envs: int, env_steps: int) -> None:
-        rounds = math.ceil(1.125 * env_steps / envs) + 1  # room for the steps that resets take
-        self._rollout = Rollout.blank(wiring, rounds * wiring.network.substeps, envs)
-        self._length = self.env_steps = 0
-        self.final = [self._rollout.final]
-        self.returns, self.lengths = [np.zeros(0)], [np.zeros(0)]
-
-    def atomic_step(self, stepper: Stepper, valid: np.ndarray) -> None:
-        rollout, row = self._rollout, self._length
-        if row == len(rollout.step):
-            rollout.resize(2 * row)
-        rollout.board[row], rollout.step[row], rollout.valid[row] = stepper.board, stepper.step, valid
-        for name, held in stepper.held.items():
-            rollout.outputs[name][row] = held
-            rollout.executed[name][row] = stepper.executed[name]
-        self._length += 1
-
-    def env_step(self, valid: np.ndarray, reward: np.ndarray, terminated: np.ndarray, ends: np.ndarray) -> None:
-        rollout, row = self._rollout, self._length - 1
-        rollout.reward[row], rollout.terminated[row], rollout.ends[row] = reward, terminated, ends
-        self.env_steps += int(np.count_nonzero(valid))
-
-    def finish(self) -> Rollout:
-        self._rollout.resize(self._length)
-        self._rollout.final = np.concatenate(self.final)
-        self._rollout.episodes = np.stack([np.concatenate(self.returns), np.concatenate(self.lengths)], axis=1)
-        return self._rollout

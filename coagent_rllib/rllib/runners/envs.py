@@ -1,10 +1,13 @@
 """What the two runners share: how they make envs, seed them, and report."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.wrappers.vector import DictInfoToList
 from ray.rllib.env.env_context import EnvContext
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 from ray.rllib.utils import metrics as keys
@@ -12,10 +15,15 @@ from ray.tune.registry import ENV_CREATOR, _global_registry
 
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.learning.sampling.rollout import Rollout
+from coagent_rllib.learning.sampling.vector_envs import NATIVE, make_vector_env, vectorise
 from coagent_rllib.multiagent.registry import make_env
 
 WRAPPED_SPACES = "__wrapped_env__"  # in a runner's `get_spaces()`
 EXECUTION_RATE = "execution_rate"
+
+
+class DefaultMode(str):
+    """A vectorisation mode that the user did not choose."""
 
 
 def env_creator(env: Any) -> Any:
@@ -37,6 +45,46 @@ def make_one(env: Any, creator: Any, context: EnvContext) -> Any:
     return made
 
 
+def context_of(config: Any, worker: int, vector_index: int = 0, **more: Any) -> EnvContext:
+    return EnvContext({**config.env_config, **more}, worker, vector_index, num_workers=config.num_env_runners)
+
+
+def make_vector(config: Any, worker: int, as_stock: bool) -> gym.vector.VectorEnv:
+    """`as_stock` turns our default mode into RLlib's, whose sub-envs the user's code can reach."""
+    given, size, creator = config.gym_env_vectorize_mode, config.num_envs_per_env_runner, env_creator(config.env)
+    chosen = not isinstance(given, DefaultMode)
+    mode = "sync" if as_stock and not chosen else gym.VectorizeMode(given).value
+    if creator is None:
+        return make_vector_env(config.env, config.env_config, size, mode)
+    makers = [partial(make_one, config.env, creator, context_of(config, worker, index)) for index in range(size)]
+    first = None
+    if chosen and mode == NATIVE:
+        with suppress(TypeError):  # RLlib asks the creator for all envs at once. One that takes no such key gives one.
+            first = make_one(config.env, creator, context_of(config, worker, num_envs=size))
+    first = makers[0]() if first is None else first
+    if isinstance(first, gym.vector.VectorEnv):
+        if first.num_envs != size:
+            first.close()
+            raise CoagentError(
+                f"the env creator gave a vector env of {first.num_envs} envs, but num_envs_per_env_runner is "
+                f"{size}. Make them equal."
+            )
+        return first
+    if mode == "async":
+        first.close()
+        return vectorise(list(makers), mode)
+    return vectorise([lambda: first, *makers[1:]], mode)
+
+
+class InfosByEnv(DictInfoToList):
+    """RLlib's `runner.env`, through which the inner env's `envs`, `call` and so on can be reached as well."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "env":
+            raise AttributeError(name)
+        return getattr(self.env, name)
+
+
 def seeds_of(runner: Any) -> np.random.SeedSequence:
     """Streams that no other seed, runner or env shares, and that a resumed run does not replay."""
     place = (runner.worker_index or 0, runner.config.in_evaluation, runner.num_env_steps_sampled_lifetime)
@@ -52,17 +100,21 @@ def episode_metrics(episodes: np.ndarray) -> dict[str, float]:
     }
 
 
-def log_rollouts(metrics: Any, rollouts: Sequence[Rollout]) -> None:
-    """Every count is in the wrapped env's terms, and an agent step is an execution."""
+def log_rollouts(metrics: Any, rollouts: Sequence[Rollout], each: bool = True) -> None:
+    """Every count is in the wrapped env's terms, and an agent step is an execution.
+
+    With `each`, episodes are logged one by one, so that RLlib weighs them equally over several calls.
+    """
     episodes = np.concatenate([np.zeros((0, 2)), *(rollout.episodes for rollout in rollouts)])
     env_steps = sum(rollout.env_steps() for rollout in rollouts)
     metrics.log_value(keys.NUM_ENV_STEPS_SAMPLED, env_steps, reduce="sum")
     metrics.log_value(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, env_steps, reduce="lifetime_sum", with_throughput=True)
     metrics.log_value(keys.NUM_EPISODES, len(episodes), reduce="sum")
     metrics.log_value(keys.NUM_EPISODES_LIFETIME, len(episodes), reduce="lifetime_sum")
-    if len(episodes):
-        for key, value in episode_metrics(episodes).items():
-            metrics.log_value(key, value, reduce=key.rpartition("_")[2])
+    for key, value in episode_metrics(episodes).items() if len(episodes) else ():
+        how = key.rpartition("_")[2]
+        for one in episodes[:, int("_len_" in key)].tolist() if each and how == "mean" else [value]:
+            metrics.log_value(key, one, reduce=how)
     for name in rollouts[0].executed if rollouts else ():
         executed = np.concatenate([rollout.executed[name][rollout.valid] for rollout in rollouts])
         count = int(np.count_nonzero(executed))

@@ -1,74 +1,113 @@
 """From what either runner returns to rollouts, by way of the user's learner connectors."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import tree
 from ray.rllib.core.columns import Columns
 from ray.rllib.env.single_agent_episode import SingleAgentEpisode
+from ray.rllib.utils.spaces.space_utils import batch as batched
 
-from coagent_rllib.errors import CoagentError
+from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib.runners.callback import fragments_of
+from coagent_rllib.rllib.runners.episode import EnvEpisode
 from coagent_rllib.rllib.runners.trace import Fragment
 
-_OUR_COLUMNS = {
-    Columns.OBS,
-    Columns.ACTIONS,
-    Columns.REWARDS,
-    Columns.ADVANTAGES,
-    Columns.VALUE_TARGETS,
-    Columns.LOSS_MASK,
-}
+_OUR_COLUMNS = {Columns.ACTIONS, Columns.REWARDS, Columns.ADVANTAGES, Columns.VALUE_TARGETS, Columns.LOSS_MASK}
+_OBSERVE_ON_THE_RUNNER = "Coagents learn from what they saw. Change observations in an env-to-module connector."
 
 
-def packed(samples: Sequence[Any]) -> list[Rollout | Fragment]:
-    """Only what the learner reads, without RLlib's episodes."""
-    ours = [sample for sample in samples if isinstance(sample, Rollout | Fragment)]
-    return ours or list(fragments_of(samples))
+class _Placed(NamedTuple):
+    episode: Any
+    rollout: Rollout
+    column: int
+    moved: np.ndarray  # the rows on which the env moved
+
+
+def packed(samples: Sequence[Any], episodes: bool = False) -> list[Any]:
+    """Only what the learner reads: rollouts and fragments, or with `episodes` the env's episodes for its connectors."""
+    if all(isinstance(sample, Rollout | Fragment) for sample in samples):
+        return list(samples)
+    if isinstance(samples[0], SingleAgentEpisode):
+        return list(samples) if episodes else rollouts_behind(samples)
+    return list(fragments_of(samples))
 
 
 def rollouts_of(samples: Sequence[Any], wiring: Wiring, connectors: Callable[..., Any] | None) -> list[Rollout]:
-    parts = packed(samples)
-    fragments = [part for part in parts if isinstance(part, Fragment)]
-    rollouts = [part for part in parts if isinstance(part, Rollout)]
-    if fragments:
-        shaped = _shaped(fragments, wiring, connectors) if connectors else [part.rollout for part in fragments]
-        rollouts.append(Rollout.chain(shaped))
-    return rollouts
+    parts = packed(samples, episodes=True)
+    episodes = [part for part in parts if isinstance(part, SingleAgentEpisode)]
+    turns = [replace(part.rollout) for part in parts if isinstance(part, Fragment)]
+    if connectors:
+        fragments = (part for part in parts if isinstance(part, Fragment))
+        by_turns = [
+            _Placed(part.episode(wiring), rollout, 0, np.flatnonzero(rollout.moved))
+            for part, rollout in zip(fragments, turns, strict=True)
+            if part.actions
+        ]
+        _connect([*map(_placed, episodes), *by_turns], wiring, connectors)
+        for episode, rollout, _, moved in by_turns:
+            rollout.reward = rollout.reward.copy()
+            rollout.reward[moved, 0] = episode.get_rewards()
+    plain = [part for part in parts if isinstance(part, Rollout)]
+    return [*plain, *rollouts_behind(episodes), *([Rollout.chain(turns)] if turns else [])]
 
 
-def _shaped(fragments: list[Fragment], wiring: Wiring, connectors: Callable[..., Any]) -> list[Rollout]:
-    """Connectors see the wrapped env's episodes, as they did before there was a network, and may change rewards."""
-    episodes = {id(part): _episode(part, wiring) for part in fragments if part.actions}
-    batch = connectors(batch={}, episodes=list(episodes.values()), shared_data={})
-    if clash := _OUR_COLUMNS & set(batch or ()):
+def rollouts_behind(episodes: Sequence[Any]) -> list[Rollout]:
+    """The steps of these episodes alone, with their rewards as they stand: the user's code may have changed both."""
+    found: dict[int, Rollout] = {}
+    for episode, rollout, column, moved in map(_placed, episodes):
+        if id(rollout) not in found:
+            found[id(rollout)] = replace(rollout, valid=np.zeros_like(rollout.valid), reward=rollout.reward.copy())
+        found[id(rollout)].valid[moved[0] + 1 - rollout.substeps : moved[-1] + 1, column] = True
+        found[id(rollout)].reward[moved, column] = episode.get_rewards()
+    return list(found.values())
+
+
+def _placed(episode: Any) -> _Placed:
+    if not isinstance(episode, EnvEpisode) or episode.origin is None:
+        raise CoagentError(
+            "an episode holds no coagent's outputs: it was cut, sliced or built by hand. "
+            "Hand the learner the episodes that a runner's sample() returned."
+        )
+    rollout = episode.origin.rollout
+    return _Placed(episode, rollout, episode.origin.column, episode.rows[rollout.substeps - 1 :: rollout.substeps])
+
+
+def _connect(placed: list[_Placed], wiring: Wiring, connectors: Callable[..., Any]) -> None:
+    """Connectors may change rewards. Observations they may only rebuild, as frame stacking does."""
+    episodes = [each.episode for each in placed]
+    before = [copy.deepcopy(episode.observations.data) for episode in episodes]
+    batch = connectors(batch={}, episodes=episodes, shared_data={}) or {}
+    if clash := _OUR_COLUMNS & set(batch):
         raise CoagentError(
             f"a learner connector wrote {sorted(clash)} into the batch, which coagents do not learn from. "
-            "Change rewards in the episodes, and observations with a Gymnasium wrapper."
+            "Change rewards in the episodes, with set_rewards."
         )
-    rollouts = []
-    for part in fragments:
-        reward = part.rollout.reward.copy()
-        if part.actions:
-            reward[part.rollout.moved] = episodes[id(part)].get_rewards()
-        rollouts.append(replace(part.rollout, reward=reward))
-    return rollouts
+    written = batch.get(Columns.OBS, {})
+    for each, old in zip(placed, before, strict=True):
+        items = written.get((each.episode.id_,)) if isinstance(written, Mapping) else None
+        # Later chunks are let through: with a short episode_lookback_horizon, they lack frames that the runner had.
+        if items and each.episode.t_started == 0 and not _was_seen(items, each, wiring):
+            raise CoagentError(f"a learner connector wrote other 'obs' than the runner had. {_OBSERVE_ON_THE_RUNNER}")
+        old, new = tree.flatten(old), tree.flatten(each.episode.observations.data)
+        if len(old) != len(new) or not all(map(np.array_equal, old, new)):
+            warn(f"a learner connector changed observations, to no effect. {_OBSERVE_ON_THE_RUNNER}")
+    if not isinstance(written, Mapping):
+        warn(f"a learner connector wrote 'obs' for no particular episode, to no effect. {_OBSERVE_ON_THE_RUNNER}")
 
 
-def _episode(fragment: Fragment, wiring: Wiring) -> SingleAgentEpisode:
-    rollout = fragment.rollout
-    terminated = bool(rollout.terminated.any())
-    return SingleAgentEpisode(
-        observations=fragment.observations,
-        observation_space=wiring.observation_space,
-        actions=fragment.actions,
-        action_space=wiring.action_space,
-        rewards=np.ravel(rollout.reward[rollout.moved]).tolist(),
-        terminated=terminated,
-        truncated=len(rollout.episodes) > 0 and not terminated,
-        t_started=int(rollout.step[0, 0]) // rollout.substeps,
-        len_lookback_buffer=0,
-    ).to_numpy()
+def _was_seen(items: list[Any], placed: _Placed, wiring: Wiring) -> bool:
+    if "obs" not in wiring.encoders:
+        return True
+    seen = placed.rollout.board[placed.moved, placed.column, wiring.places["obs"]]
+    rebuilt = np.zeros_like(seen)
+    try:
+        wiring.encoders["obs"].write(rebuilt, batched(items, individual_items_already_have_batch_dim="auto"))
+    except CoagentError:
+        return False
+    return np.allclose(rebuilt, seen, atol=1e-5)

@@ -1,14 +1,20 @@
 """The vector sampler as an RLlib EnvRunner."""
 
-from functools import partial
+import logging
+import math
 from typing import Any
 
-import gymnasium as gym
+import numpy as np
 import ray
 from ray.rllib.callbacks.utils import make_callback
-from ray.rllib.core import COMPONENT_RL_MODULE
-from ray.rllib.env.env_context import EnvContext
-from ray.rllib.env.env_runner import EnvRunner
+from ray.rllib.core import (
+    COMPONENT_ENV_TO_MODULE_CONNECTOR,
+    COMPONENT_MODULE_TO_ENV_CONNECTOR,
+    COMPONENT_RL_MODULE,
+    DEFAULT_MODULE_ID,
+)
+from ray.rllib.env import INPUT_ENV_SINGLE_SPACES, INPUT_ENV_SPACES
+from ray.rllib.env.env_runner import NUM_ENV_STEP_FAILURES_LIFETIME, EnvRunner
 from ray.rllib.utils import force_list
 from ray.rllib.utils.checkpoints import Checkpointable
 from ray.rllib.utils.framework import get_device
@@ -19,38 +25,51 @@ from coagent_rllib.learning.models import chooser
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.learning.sampling.sampler import Sampler
-from coagent_rllib.learning.sampling.vector_envs import make_vector_env, vectorise
-from coagent_rllib.rllib.runners.envs import WRAPPED_SPACES, env_creator, log_rollouts, make_one, seeds_of
+from coagent_rllib.rllib.runners import connectors, hooks
+from coagent_rllib.rllib.runners.envs import WRAPPED_SPACES, InfosByEnv, context_of, log_rollouts, make_vector, seeds_of
+from coagent_rllib.rllib.runners.episode import EnvEpisode
+from coagent_rllib.rllib.runners.journal import Journal
+from coagent_rllib.rllib.runners.samples import packed
+
+logger = logging.getLogger("coagent_rllib")
+_FAILURES_IN_A_ROW = 100  # with no episode finished between them
 
 
 class VectorRunner(EnvRunner, Checkpointable):
+    """`_env_to_module` and `_module_to_env` have the names under which RLlib merges their states."""
+
     def __init__(self, config: Any, **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
+        self.tune_trial_id = kwargs.get("tune_trial_id")
         self._callbacks = [kind() for kind in force_list(config.callbacks_class)]
+        self.hooks = {hook: hooks.hooks_of(config, self._callbacks, hook) for hook in hooks.EPISODE_HOOKS}
+        self._watched = any(self.hooks.values()) or hooks.has_connectors(config)
         self._sampler: Sampler | None = None
+        self._envs_made = 0
         self.num_envs = config.num_envs_per_env_runner
-        self.spaces = kwargs.get("spaces") or {}
+        self.spaces = dict(kwargs.get("spaces") or {})
         if not self.spaces:  # beside remote runners, the local one is given spaces and needs no env
             self.make_env()
         try:
+            self._make_connectors()
             self.make_module()
-        except CoagentError:
+        except BaseException:
             self.stop()
             raise
 
     def make_env(self) -> None:
-        self.stop()
-        config, creator = self.config, env_creator(self.config.env)
-        mode = gym.VectorizeMode(config.gym_env_vectorize_mode).value
-        context = partial(EnvContext, config.env_config, self.worker_index or 0, num_workers=config.num_env_runners)
-        if creator is None:
-            self.env = make_vector_env(config.env, config.env_config, self.num_envs, mode)
-        else:
-            makers = [partial(make_one, config.env, creator, context(vector_index=i)) for i in range(self.num_envs)]
-            self.env = _vector_env_of(makers, mode)
-        self._sampler = None
-        self.spaces = {WRAPPED_SPACES: (self.env.single_observation_space, self.env.single_action_space)}
-        arguments = {"env_runner": self, "metrics_logger": self.metrics, "env": self.env, "env_context": context()}
+        try:
+            self.stop()
+        except Exception as error:
+            logger.warning("The env could not be closed before it was made again: %r", error)
+        config, self._sampler = self.config, None
+        as_stock = self._watched or config.custom_evaluation_function is not None
+        self.env = env = InfosByEnv(make_vector(config, self.worker_index or 0, as_stock))
+        self._envs_made += 1
+        self.spaces[INPUT_ENV_SPACES] = env.observation_space, env.action_space
+        self.spaces[INPUT_ENV_SINGLE_SPACES] = env.single_observation_space, env.single_action_space
+        arguments = {"env_runner": self, "metrics_logger": self.metrics, "env": env.unwrapped}
+        arguments["env_context"] = context_of(config, self.worker_index or 0)
         make_callback(
             "on_environment_created", self._callbacks, config.callbacks_on_environment_created, kwargs=arguments
         )
@@ -66,28 +85,26 @@ class VectorRunner(EnvRunner, Checkpointable):
         num_timesteps: int | None = None,
         num_episodes: int | None = None,
         explore: bool | None = None,
+        random_actions: bool = False,
         force_reset: bool = False,
-    ) -> list[Rollout]:
-        if num_timesteps == 0 or num_episodes == 0:  # evaluation may have nothing left for this runner
-            return []
-        if self.env is None:
-            self.make_env()
-        config = self.config
-        if self._sampler is None:
-            self._sampler = Sampler(self.env, self.module.model_config["wiring"], seeds_of(self))
-        steps = num_timesteps or config.get_rollout_fragment_length(self.worker_index or 0) * self.num_envs
-        with self.metrics.log_time(SAMPLE_TIMER), limited_threads(config.num_cpus_per_env_runner):
-            choose = chooser(
-                self._models, self._sampler.rng if (config.explore if explore is None else explore) else None
-            )
-            if num_episodes is not None:
-                rollout = self._sampler.episodes(choose, num_episodes)
-            elif num_timesteps is None and config.batch_mode == "complete_episodes":
-                rollout = self._sampler.episodes(choose, env_steps=steps)
+    ) -> list[EnvEpisode]:
+        """Episodes of the wrapped env, as RLlib's own runner returns them."""
+        if num_timesteps is not None and num_episodes is not None:
+            raise CoagentError("sample() takes num_timesteps or num_episodes, but got both. Leave one out.")
+        if num_timesteps is None and num_episodes is None:
+            if self.config.batch_mode == "complete_episodes":
+                num_episodes = self.num_envs
             else:
-                rollout = self._sampler.fragment(choose, steps, reset=force_reset)
-        log_rollouts(self.metrics, [rollout])
-        return [rollout]
+                num_timesteps = self._fragment_steps()
+        whole = num_episodes is not None
+        count, env_steps = (num_episodes or 0, math.inf) if whole else (math.inf, num_timesteps or 0)
+        return self._sample(count, env_steps, whole, explore, force_reset, random_actions, shown=True)
+
+    def collect(self) -> list[Any]:
+        """What training learns from. Episodes are built only for the user's code."""
+        if self._watched:
+            return packed(self.sample(), episodes=self.config._learner_connector is not None)
+        return self._sample(math.inf, self._fragment_steps(), self.config.batch_mode == "complete_episodes")
 
     def get_metrics(self) -> dict[str, Any]:
         return self.metrics.reduce()
@@ -100,6 +117,9 @@ class VectorRunner(EnvRunner, Checkpointable):
         if self._check_component(COMPONENT_RL_MODULE, components, not_components):
             wanted = self._get_subcomponents(COMPONENT_RL_MODULE, components)
             state[COMPONENT_RL_MODULE] = self.module.get_state(wanted, **kwargs)
+        for name, pipeline in self.get_checkpointable_components():
+            if self._check_component(name, components, not_components):
+                state[name] = pipeline.get_state()
         return state
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -107,6 +127,15 @@ class VectorRunner(EnvRunner, Checkpointable):
             self.module.set_state(ray.get(weights) if isinstance(weights, ray.ObjectRef) else weights)
         if NUM_ENV_STEPS_SAMPLED_LIFETIME in state:
             self.num_env_steps_sampled_lifetime = state[NUM_ENV_STEPS_SAMPLED_LIFETIME]
+        for name, pipeline in self.get_checkpointable_components():
+            pipeline.set_state(state.get(name, {}))
+
+    def get_checkpointable_components(self) -> list[tuple[str, Any]]:
+        pipelines = {
+            COMPONENT_ENV_TO_MODULE_CONNECTOR: self._env_to_module,
+            COMPONENT_MODULE_TO_ENV_CONNECTOR: self._module_to_env,
+        }
+        return [(name, pipeline) for name, pipeline in pipelines.items() if pipeline.connectors]
 
     def get_ctor_args_and_kwargs(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return (), {"config": self.config}
@@ -118,19 +147,94 @@ class VectorRunner(EnvRunner, Checkpointable):
         if self.env is not None:
             self.env.close()
 
+    def _make_connectors(self) -> None:
+        self._env_to_module = connectors.env_to_module(self.config, self.env, self.spaces)
+        self._module_to_env = connectors.module_to_env(self.config, self.env, self.spaces)
+        if any(map(hooks.is_by_agent, (*self._env_to_module.connectors, *self._module_to_env.connectors))):
+            raise hooks.NeedsTurnsError("a connector with multi_agent=True needs sampler='turns'.")
+        seen = self.spaces[INPUT_ENV_SINGLE_SPACES]
+        if self._env_to_module.connectors:
+            seen = self._env_to_module.observation_space, seen[1]
+        self.spaces |= {WRAPPED_SPACES: seen, DEFAULT_MODULE_ID: seen}
 
-def _vector_env_of(makers: list[Any], mode: str) -> gym.vector.VectorEnv:
-    """A creator may also return a vector env of its own."""
-    first = makers[0]()
-    if isinstance(first, gym.vector.VectorEnv):
-        if first.num_envs != len(makers):
-            first.close()
-            raise CoagentError(
-                f"the env creator gave a vector env of {first.num_envs} envs, but num_envs_per_env_runner is "
-                f"{len(makers)}. Make them equal."
-            )
-        return first
-    if mode == "async":
-        first.close()
-        return vectorise(makers, mode)
-    return vectorise([lambda: first, *makers[1:]])
+    def _fragment_steps(self) -> int:
+        return self.config.get_rollout_fragment_length(self.worker_index or 0) * self.num_envs
+
+    def _sample(
+        self,
+        count: float,
+        env_steps: float,
+        whole: bool,
+        explore: bool | None = None,
+        reset: bool = False,
+        random_actions: bool = False,
+        shown: bool = False,
+    ) -> list[Any]:
+        """Episodes if they are `shown`, else rollouts. A failed env costs the running episodes, as in RLlib."""
+        explore = self.config.explore if explore is None else explore
+        rollouts: list[Rollout] = []
+        episodes: list[EnvEpisode] = []
+        earned: dict[str, float] = {}
+        failures, wanted = 0, count > 0 and env_steps > 0
+        with self.metrics.log_time(SAMPLE_TIMER), limited_threads(self.config.num_cpus_per_env_runner):
+            while wanted:
+                sampler, journal = self._prepared(shown, explore, random_actions)
+                choose, failed = chooser(self._models, sampler.rng if explore else None), False
+                try:
+                    rollouts.append(
+                        sampler.episodes(choose, count, env_steps)
+                        if whole
+                        else sampler.fragment(choose, math.ceil(env_steps), reset=reset)
+                    )
+                except Exception as error:
+                    rollouts.append(sampler.recorder.salvage())
+                    failures, failed = 1 if len(rollouts[-1].episodes) else failures + 1, True
+                    self._recover(sampler, error, failures)
+                if journal is not None:
+                    episodes += journal.take(cut=not (whole or failed))
+                    earned = journal.earned = earned | journal.earned
+                count -= len(rollouts[-1].episodes)
+                wanted = failed and count > 0 and sum(rollout.env_steps() for rollout in rollouts) < env_steps
+            if shown:
+                self._show(episodes, rollouts, earned)
+        log_rollouts(self.metrics, rollouts, each=shown)
+        return episodes if shown else [rollout for rollout in rollouts if rollout.valid.any()]
+
+    def _prepared(self, shown: bool, explore: bool, random_actions: bool) -> tuple[Sampler, Journal | None]:
+        if self.env is None:
+            self.make_env()
+        if self._sampler is None:
+            seeds = seeds_of(self) if self._envs_made == 1 else seeds_of(self).spawn(self._envs_made + 2)[-1]
+            self._sampler = Sampler(self.env.env, self.module.model_config["wiring"], seeds)
+        sampler = self._sampler
+        if not shown:
+            sampler.envs = sampler.raw
+            return sampler, None
+        if not isinstance(sampler.envs, Journal) or not sampler.running:
+            sampler.envs = Journal(self, sampler)
+        sampler.envs.explore, sampler.envs.random_actions = explore, random_actions
+        return sampler, sampler.envs
+
+    def _recover(self, sampler: Sampler, error: Exception, failures: int) -> None:
+        if not sampler.raw.failed or isinstance(error, CoagentError):
+            raise error
+        self.metrics.log_value(NUM_ENV_STEP_FAILURES_LIFETIME, 1, reduce="lifetime_sum")
+        if not self.config.restart_failed_sub_environments:
+            raise error
+        if failures >= _FAILURES_IN_A_ROW:
+            raise CoagentError(f"the env failed {failures} times with no episode finished: {error!r}") from error
+        logger.warning("The env failed, and is made again: %r", error)
+        self.make_env()
+
+    def _show(self, episodes: list[EnvEpisode], rollouts: list[Rollout], earned: dict[str, float]) -> None:
+        """As in RLlib, returns are reported from the episodes, with any rewards that the user's code has changed."""
+        given = list(episodes)
+        for function in self.hooks["on_sample_end"]:
+            function(env_runner=self, metrics_logger=self.metrics, samples=episodes)
+        returns = []
+        for episode in given:
+            earned[episode.id_] = earned.get(episode.id_, 0.0) + float(np.sum(episode.get_rewards()))
+            if episode.is_done:
+                returns.append(earned.pop(episode.id_))
+        for rollout in rollouts:
+            rollout.episodes[:, 0], returns = returns[: len(rollout.episodes)], returns[len(rollout.episodes) :]

@@ -1,0 +1,47 @@
+"""Writes a sampler's steps into a rollout."""
+
+import math
+
+import numpy as np
+
+from coagent_rllib.learning.sampling.rollout import Rollout
+from coagent_rllib.network.stepper import Stepper
+from coagent_rllib.network.wiring import Wiring
+
+
+class Recorder:
+    """Fills a preallocated rollout, and doubles it if it runs out."""
+
+    def __init__(self, wiring: Wiring, envs: int, env_steps: int) -> None:
+        rounds = math.ceil(1.125 * env_steps / envs) + 1  # room for the steps that resets take
+        self.rollout = Rollout.blank(wiring, rounds * wiring.network.substeps, envs)
+        self.length = self.env_steps = 0
+        self.final = [self.rollout.final]
+        self.returns, self.lengths = [np.zeros(0)], [np.zeros(0)]
+
+    def atomic_step(self, stepper: Stepper, valid: np.ndarray) -> None:
+        rollout, row = self.rollout, self.length
+        if row == len(rollout.step):
+            rollout.resize(2 * row)
+        rollout.board[row], rollout.step[row], rollout.valid[row] = stepper.board, stepper.step, valid
+        for name, held in stepper.held.items():
+            rollout.outputs[name][row] = held
+            rollout.executed[name][row] = stepper.executed[name]
+        self.length += 1
+
+    def env_step(self, valid: np.ndarray, reward: np.ndarray, terminated: np.ndarray, ends: np.ndarray) -> None:
+        rollout, row = self.rollout, self.length - 1
+        rollout.reward[row], rollout.terminated[row], rollout.ends[row] = reward, terminated, ends
+        self.env_steps += int(np.count_nonzero(valid))
+
+    def finish(self) -> Rollout:
+        self.rollout.resize(self.length)
+        self.rollout.final = np.concatenate(self.final)
+        self.rollout.episodes = np.stack([np.concatenate(self.returns), np.concatenate(self.lengths)], axis=1)
+        return self.rollout
+
+    def salvage(self) -> Rollout:
+        """After an error: only the episodes that had ended."""
+        rollout = self.finish()
+        rollout.valid &= np.logical_or.accumulate(rollout.ends[::-1])[::-1]
+        return rollout

@@ -1,0 +1,88 @@
+"""An episode of the user's env, which also knows where its steps lie in a rollout."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ray.rllib.env.single_agent_episode import SingleAgentEpisode
+
+from coagent_rllib.errors import CoagentError
+from coagent_rllib.learning.sampling.rollout import Rollout
+from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.rllib.runners.connectors import NO_SINGLE_MODULE
+from coagent_rllib.rllib.runners.env import turn_space
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    rollout: Rollout
+    column: int
+    start: int  # the row of its first atomic step
+
+    def __deepcopy__(self, memo: object) -> "Origin":
+        return self
+
+
+class EnvEpisode(SingleAgentEpisode):
+    wiring: Wiring
+    origin: Origin | None = None  # None until it has a step in a rollout
+
+    @classmethod
+    def of(cls, plain: SingleAgentEpisode, wiring: Wiring) -> "EnvEpisode":
+        """RLlib's `cut` names its own class."""
+        episode = cls.__new__(cls)
+        for slot in SingleAgentEpisode.__slots__:
+            setattr(episode, slot, getattr(plain, slot))
+        episode.wiring = wiring
+        return episode
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Its atomic steps in the origin's rollout."""
+        return np.arange(len(self) * self.wiring.network.substeps) + (self.origin.start if self.origin else 0)
+
+    @property
+    def agent_ids(self) -> set[str]:
+        return set(self.wiring.nodes)
+
+    @property
+    def agent_episodes(self) -> dict[str, SingleAgentEpisode]:
+        """Each coagent's executions in this chunk: its inputs, its raw outputs, and the env's reward until the next."""
+        return {name: self._executions(node) for name, node in self.wiring.nodes.items()}
+
+    def module_for(self, agent_id: str) -> str:
+        return self.wiring.nodes[agent_id].policy
+
+    def get_extra_model_outputs(self, key: str, *args: Any, **kwargs: Any) -> Any:
+        if key not in self.extra_model_outputs:
+            raise CoagentError(f"the episode has no model output {key!r}. {NO_SINGLE_MODULE}")
+        return super().get_extra_model_outputs(key, *args, **kwargs)
+
+    def to_numpy(self) -> "EnvEpisode":
+        # RLlib compares the structure of every item, which costs more than the step that gave it.
+        for buffer in (self.observations, self.actions, self.rewards) if len(self) else ():
+            if not buffer.finalized and isinstance(buffer.data[0], np.ndarray | np.number):
+                buffer.data, buffer.finalized = np.array(buffer.data), True
+        return super().to_numpy()
+
+    def _executions(self, node: Node) -> SingleAgentEpisode:
+        space = turn_space(node.output, node.units)
+        ids = {"agent_id": node.name, "module_id": node.policy, "multi_agent_episode_id": self.id_}
+        if self.origin is None or not len(self):
+            return SingleAgentEpisode(action_space=space, **ids)
+        rollout, column, rows = self.origin.rollout, self.origin.column, self.rows
+        executed = np.flatnonzero(rollout.executed[node.name][rows, column].any(axis=-1))
+        shown = np.append(executed, len(rows) - 1)  # an episode has one observation more than actions
+        steps, infos = executed // rollout.substeps, self.get_infos()
+        earned = np.append(0, np.cumsum(self.get_rewards()))
+        return SingleAgentEpisode(
+            observations=list(rollout.board[rows[shown], column][:, node.columns]),
+            infos=[*({**infos[step], "executes": True} for step in steps), {**infos[-1], "executes": False}],
+            actions=[raw.ravel().astype(space.dtype) for raw in rollout.outputs[node.name][rows[executed], column]],
+            action_space=space,
+            rewards=np.diff(earned[np.append(steps, len(self))]).tolist(),
+            terminated=self.is_terminated,
+            truncated=self.is_truncated,
+            len_lookback_buffer=0,
+            **ids,
+        )
