@@ -5,10 +5,11 @@ import inspect
 import pytest
 from ray._private import ray_constants
 from ray.rllib.algorithms.ppo import PPOConfig
-from ray.rllib.connectors.env_to_module import MeanStdFilter
+from ray.rllib.connectors.env_to_module import AgentToModuleMapping, MeanStdFilter
 from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from ray.rllib.core.rl_module.torch import TorchRLModule
 from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
+from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 from ray.train.torch import config as backend
 from ray.tune import ResultGrid
 from ray.tune.registry import _global_registry
@@ -25,6 +26,7 @@ from coagent_rllib.rllib.modules import CoagentModule
         (MultiAgentEnvRunner, TurnsRunner, "_sample", ["num_timesteps", "num_episodes", "force_reset"]),
         (MultiAgentEnvRunner, TurnsRunner, "_new_episode", ["env_index", "episodes"]),
         (MultiAgentEnvRunner, TurnsRunner, "_increase_sampled_metrics", ["num_steps", "next_obs", "episode"]),
+        (MultiAgentEnvRunner, TurnsRunner, "_make_on_episode_callback", ["which", "idx", "episodes"]),
         (MultiAgentEnvRunner, TurnsRunner, "_log_episode_metrics", []),
         (MultiAgentEnvRunner, TurnsRunner, "_try_env_reset", ["seed", "options"]),
         (MultiAgentEnvRunner, TurnsRunner, "_try_env_step", ["actions"]),
@@ -42,7 +44,9 @@ def test_overridden_methods_are_still_there(base, ours, method, parameters):
 @pytest.mark.parametrize(
     ("owner", "names"),
     [
-        (MultiAgentEnvRunner, ["_ongoing_episodes", "_needs_initial_reset"]),
+        (MultiAgentEnvRunner, ["_ongoing_episodes", "_needs_initial_reset", "_cached_to_module", "_shared_data"]),
+        (MultiAgentEnvRunner, ["episodes_to_numpy", "_log_env_steps", "_metrics_num_try_env_step"]),
+        (MultiAgentEpisode, ["_hanging_actions_end"]),
         (TorchLearner, ["_learner_connector", "_weights_seq_no", "_optimizer_parameters", "_optimizer_lr_schedules"]),
         (TorchLearner, ["_set_optimizer_lr", "_device"]),
         (PPOConfig, ["_is_frozen", "_per_module_overrides", "_model_config", "_learner_connector"]),
@@ -54,6 +58,13 @@ def test_overridden_methods_are_still_there(base, ours, method, parameters):
 def test_attributes_are_still_there(owner, names):
     source = "".join(inspect.getsource(kind) for kind in owner.__mro__ if kind.__module__.startswith("ray"))
     assert [name for name in names if f"self.{name}" not in source] == []
+
+
+def test_the_loop_of_turns_is_still_the_one_that_we_steer():
+    loop = inspect.getsource(MultiAgentEnvRunner._sample)
+    assert "env_ts < num_timesteps" in loop  # answered by `Quota.__gt__`
+    assert "results == ENV_STEP_FAILURE" in loop
+    assert 'shared_data["memorized_map_structure"]' in inspect.getsource(AgentToModuleMapping)
 
 
 def test_module_level_names_are_still_there():

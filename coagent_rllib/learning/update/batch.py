@@ -112,10 +112,11 @@ def _credit_rollout(
         inputs, executed = rollout.inputs(node, positions), rows_of(rollout.executed[name], positions)
         outputs = rows_of(rollout.outputs[name], positions)
         if local and critic is not None:
-            width = wiring.blueprints[node.policy].width  # without the action mask
+            columns = node.columns[: wiring.blueprints[node.policy].width]  # without the action mask
+            # Never what connectors made of the inputs: bootstraps come from the board, which they do not touch.
+            own = inputs[:, : len(columns)] if rollout.seen is None else columns_of(rollout.board, columns, positions)
             trace = np.where(rollout.executed[name], options.lambda_, 1.0)
-            head, own = critic.by_policy[node.policy], inputs[:, :width]
-            returns, advantages = judge(head, positions, own, node.columns[:width], trace)
+            returns, advantages = judge(critic.by_policy[node.policy], positions, own, columns, trace)
             critics[node.policy].append(Rows(time[positions], own, executed, rows_of(returns, positions), outputs))
         policies[node.policy].append(Rows(time[positions], inputs, executed, rows_of(advantages, positions), outputs))
 

@@ -37,10 +37,13 @@ class ExecutionMaskCallback(RLlibCallback):
         single, trace = env.envs[env_index].unwrapped, self._traces[env_index]
         name, executes = single.last_turn, self.executes(single)
         if executes.any():
-            # From the episode, not the env: connectors may stand between the env and the module.
-            node, asked_again = single.wiring.nodes[name], episode.is_done or single.due() == name
-            seen = episode.agent_episodes[name].get_observations(-2 if asked_again else -1)
-            output = episode.get_actions(-1, agent_ids=name, env_steps=False)[name]
+            # Not the env's own inputs and outputs: connectors may stand between it and the module.
+            node, own, seen = single.wiring.nodes[name], episode.agent_episodes[name], single.last_seen
+            asked_again = episode.is_done or single.due() == name
+            if seen is None:
+                seen = own.get_observations(-2 if asked_again else -1)
+            # `episode.get_actions` would copy all of the coagent's actions to add the hanging one.
+            output = own.get_actions(-1) if asked_again else episode._hanging_actions_end[name]
             trace.turns[name] = Turn(executes, seen[: len(node.columns)], np.reshape(output, (node.units, -1)))
         if name == single.possible_agents[-1]:
             trace.end_atomic_step()
@@ -49,10 +52,9 @@ class ExecutionMaskCallback(RLlibCallback):
 
     def on_sample_end(self, *, samples: list[Any], **kwargs: Any) -> None:
         traces = {trace.episode_id: trace for trace in self._traces.values()}
-        finished = {episode.id_ for episode in samples if episode.is_done}
         for episode in samples:
             if not episode.is_done:
-                episode.custom_data[_KEY] = None if episode.id_ in finished else traces[episode.id_].take()
+                episode.custom_data[_KEY] = traces[episode.id_].take()
 
 
 def fragments_of(episodes: Iterable[Any]) -> list[Fragment]:

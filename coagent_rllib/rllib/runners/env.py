@@ -14,6 +14,7 @@ from ray.rllib.env.multi_agent_env import MultiAgentEnv
 from coagent_rllib.multiagent.aec import aec_env
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.outputs import Output
+from coagent_rllib.network.wiring import MASK
 
 
 class TurnEnv(MultiAgentEnv):
@@ -88,6 +89,12 @@ class CoagentEnv(TurnEnv):
         )
         self.last_turn = ""
         self.last_executes = np.zeros(0, bool)  # PettingZoo's info["executes"] of each unit on that turn
+        # What the module reads on the coming turn, and read on the last. Only `TurnsRunner` tells.
+        self.seen: np.ndarray | None = None
+        self.last_seen: np.ndarray | None = None
+
+    def action_mask(self) -> np.ndarray:
+        return self.game.stepper.board[0, self.wiring.places[MASK]]
 
     def due(self) -> str:
         return self.game.seats[self.game.agent_selection][0].name
@@ -98,6 +105,7 @@ class CoagentEnv(TurnEnv):
             executes.append(game.infos[unit]["executes"])
             game.step(raw + node.output.low if node.output.sizes else raw)
         self.last_turn, self.last_executes = agent, np.array(executes)
+        self.last_seen, self.seen = self.seen, None
 
     def _pay(self, last: str, reward: float) -> dict[str, float]:
         return {last: self.game.env_reward}

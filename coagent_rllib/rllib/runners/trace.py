@@ -1,13 +1,17 @@
 """One episode's turns, put together as atomic steps."""
 
 import copy
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.multiagent.game import Game
+from coagent_rllib.network.wiring import Wiring
 
 
 class Turn(NamedTuple):
@@ -31,6 +35,35 @@ class Fragment:
     # The wrapped env's own, for the user's learner connectors.
     observations: list[Any]
     actions: list[Any]
+    infos: list[dict[str, Any]]  # one for each observation
+    episode_id: str
+
+    def episode(self, wiring: Wiring) -> SingleAgentEpisode:
+        """The wrapped env's steps. With substeps, a short fragment may have none."""
+        rollout = self.rollout
+        terminated = bool(rollout.terminated.any())
+        return SingleAgentEpisode(
+            self.episode_id,
+            observations=list(self.observations),
+            observation_space=wiring.observation_space,
+            infos=[dict(info) for info in self.infos],
+            actions=list(self.actions),
+            action_space=wiring.action_space,
+            rewards=rollout.reward[rollout.moved].tolist(),
+            terminated=terminated,
+            truncated=len(rollout.episodes) > 0 and not terminated,
+            t_started=int(rollout.step[0, 0]) // rollout.substeps,
+            len_lookback_buffer=0,
+        ).to_numpy()
+
+
+def _copied(info: Mapping[str, Any]) -> dict[str, Any]:
+    """An env may reuse its info. What cannot be copied, such as a handle, could not travel to a learner either."""
+    copies = {}
+    for key, value in info.items():
+        with suppress(Exception):
+            copies[key] = copy.deepcopy(value)
+    return copies
 
 
 class Trace:
@@ -39,6 +72,7 @@ class Trace:
         self.turns: dict[str, Turn] = {}
         self._steps: list[_Step] = []
         self._observations: list[Any] = [copy.deepcopy(game.env_observation)]
+        self._infos = [_copied(game.env_info)]
         self._actions: list[Any] = []
         self._next_board = game.last_board
         self._return = 0.0
@@ -51,6 +85,7 @@ class Trace:
         self._return += game.env_reward
         if count % game.wiring.network.substeps == 0:
             self._observations.append(copy.deepcopy(game.env_observation))
+            self._infos.append(_copied(game.env_info))
             self._actions.append(game.env_action)
 
     def take(self, terminated: bool = False, done: bool = False) -> Fragment | None:
@@ -70,6 +105,7 @@ class Trace:
             rollout.final = self._next_board
         if done:
             rollout.episodes = np.array([[self._return, (steps[-1].step + 1) // rollout.substeps]])
-        fragment = Fragment(rollout, self._observations, self._actions)
-        self._steps, self._observations, self._actions = [], self._observations[-1:], []
+        fragment = Fragment(rollout, self._observations, self._actions, self._infos, self.episode_id)
+        self._steps, self._actions = [], []
+        self._observations, self._infos = self._observations[-1:], self._infos[-1:]
         return fragment

@@ -1,5 +1,6 @@
 """RLlib's multi-agent runner, counting in the wrapped env's terms."""
 
+import logging
 import math
 from collections.abc import Callable
 from itertools import count
@@ -7,9 +8,11 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from ray.rllib.env.env_errors import StepFailedRecreateEnvError
+from ray.rllib.env.env_runner import ENV_STEP_FAILURE, NUM_ENV_STEP_FAILURES_LIFETIME
 from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from ray.rllib.utils import force_list
-from ray.rllib.utils.metrics import WEIGHTS_SEQ_NO
+from ray.rllib.utils.metrics import ENV_RESET_TIMER, ENV_STEP_TIMER, WEIGHTS_SEQ_NO
 
 from coagent_rllib.architectures import resolve
 from coagent_rllib.errors import CoagentError
@@ -17,8 +20,12 @@ from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.rllib.runners.callback import ExecutionMaskCallback, fragments_of
 from coagent_rllib.rllib.runners.env import CoagentEnv
 from coagent_rllib.rllib.runners.envs import WRAPPED_SPACES, env_creator, log_rollouts, make_one, seeds_of
+from coagent_rllib.rllib.runners.turns_idle import IdleEpisode, resting
+from coagent_rllib.rllib.runners.turns_inputs import settle_inputs
+from coagent_rllib.rllib.runners.turns_quota import Quota
 
-_ROUNDS = 4  # env steps of each env between two looks at whether the wanted episodes are over
+logger = logging.getLogger("coagent_rllib")
+_MOST_RESTARTS = 100  # in a row, with no episode or fragment finished between them
 # RLlib's counts of turns, and a number that `set_state` does not keep.
 _NOT_OURS = ("env_to_module_sum_episodes_length_in", "env_to_module_sum_episodes_length_out", WEIGHTS_SEQ_NO)
 
@@ -26,79 +33,149 @@ _NOT_OURS = ("env_to_module_sum_episodes_length_in", "env_to_module_sum_episodes
 class TurnsRunner(MultiAgentEnvRunner):
     """RLlib's own loop steps the PettingZoo env. This class changes how it counts, seeds and picks episodes."""
 
+    episodes_to_numpy: bool
+
     def __init__(self, config: Any, **kwargs: Any) -> None:
         self._given_config = config
-        self._wanted: set[str] = set()
-        self._episodes_left = self._env_steps_left = 0.0  # while both last, a new episode is wanted
+        self._quota = Quota(whole=False, steps=0)
         self._mid_episode = False
+        self._restarts = 0
+        self._streams_used = 0
+        self._env_seeds: dict[int, int] = {}  # each awaits its env's first reset
         if getattr(config, "network", None) is not None:  # else it was wired by hand
             config = _wired(config)
         super().__init__(config, **kwargs)
 
     def sample(self, *, num_timesteps: int | None = None, num_episodes: int | None = None, **kwargs: Any) -> list[Any]:
-        config = self.config
         if num_episodes is not None:
-            self._episodes_left, self._env_steps_left = num_episodes, math.inf
-        elif num_timesteps is None and config.batch_mode == "complete_episodes":
-            self._episodes_left = math.inf
-            self._env_steps_left = config.get_rollout_fragment_length(self.worker_index or 0) * self.num_envs
-        with limited_threads(config.num_cpus_per_env_runner):
-            episodes = super().sample(num_timesteps=num_timesteps, num_episodes=num_episodes, **kwargs)
+            quota = Quota(whole=True, episodes=num_episodes)
+        elif num_timesteps is not None:
+            quota = Quota(whole=False, steps=num_timesteps)
+        else:
+            num_timesteps = self.config.get_rollout_fragment_length(self.worker_index or 0) * self.num_envs
+            quota = Quota(whole=self.config.batch_mode == "complete_episodes", steps=num_timesteps)
+        return self._fill(quota, num_timesteps=num_timesteps, num_episodes=num_episodes, **kwargs)
+
+    def whole_episodes(
+        self, count: float = math.inf, env_steps: float = math.inf, explore: bool | None = None
+    ) -> list[Any]:
+        """Begins episodes until `count` have begun or `env_steps` have passed, and finishes them all."""
+        if count == env_steps == math.inf:
+            raise CoagentError("whole_episodes() would never end. Give it a count or env_steps.")
+        return self._fill(Quota(whole=True, episodes=count, steps=env_steps), num_episodes=0, explore=explore)
+
+    def _fill(self, quota: Quota, **arguments: Any) -> list[Any]:
+        """RLlib checks the amounts in `arguments`, but the quota decides."""
+        self._quota, self._restarts = quota, 0
+        with limited_threads(self.config.num_cpus_per_env_runner):
+            episodes = super().sample(**arguments)
         log_rollouts(self.metrics, [fragment.rollout for fragment in fragments_of(episodes)])
         return episodes
 
     def _sample(
-        self,
-        *,
-        num_timesteps: int | None = None,
-        num_episodes: int | None = None,
-        force_reset: bool = False,
-        **kwargs: Any,
+        self, *, num_timesteps: Any = None, num_episodes: Any = None, force_reset: bool = False, **kwargs: Any
     ) -> list[Any]:
-        reset, self._mid_episode = force_reset or not self._mid_episode, num_timesteps is not None
-        if num_timesteps is not None:
-            return super()._sample(num_timesteps=num_timesteps, force_reset=reset, **kwargs)
-        # RLlib keeps the first episodes to finish, which favours short ones. Keep the first to begin.
-        kept: list[Any] = []
-        for index in count():
-            chunks = super()._sample(num_timesteps=_ROUNDS * self.num_envs, force_reset=index == 0, **kwargs)
-            kept += [chunk for chunk in chunks if chunk.id_ in self._wanted]
-            self._wanted -= {chunk.id_ for chunk in chunks if chunk.is_done}
-            if not self._wanted:
-                break
-        self._episodes_left = 0
-        return kept
+        quota = self._quota
+        reset, self._mid_episode = force_reset or quota.whole or not self._mid_episode, False
+        # RLlib would visit every finished episode again on each turn.
+        to_numpy, self.episodes_to_numpy = self.episodes_to_numpy, False
+        try:
+            episodes = super()._sample(num_timesteps=quota, force_reset=reset, **kwargs)
+        finally:
+            self.episodes_to_numpy = to_numpy
+        self._mid_episode = not quota.whole  # not reached after an error, which may leave a turn half taken
+        return [episode.to_numpy() for episode in episodes] if to_numpy else episodes
 
     def _new_episode(self, env_index: int, episodes: Any = None) -> None:
-        super()._new_episode(env_index, episodes)
-        if self._episodes_left > 0 and self._env_steps_left > 0:
-            self._wanted.add((episodes or self._ongoing_episodes)[env_index].id_)
-            self._episodes_left -= 1
+        episodes = self._ongoing_episodes if episodes is None else episodes
+        if self._quota.admits():
+            super()._new_episode(env_index, episodes)
+            self._quota.begin(episodes[env_index].id_)
+        else:
+            episodes[env_index] = IdleEpisode()
+
+    def _make_on_episode_callback(self, which: str, idx: int, episodes: Any) -> None:
+        if not isinstance(episodes[idx], IdleEpisode):
+            super()._make_on_episode_callback(which, idx, episodes)
 
     def _increase_sampled_metrics(self, num_steps: int, next_obs: Any, episode: Any) -> int:
-        """RLlib's loop adds up what this returns: 1 on the turn that moves the env."""
+        """Called after each turn. An env step counts on the turn that moves the env."""
         network = self.module.model_config["wiring"].network
         moved = int(episode.env_t % (len(network.order) * network.substeps) == 0)
-        self._env_steps_left -= moved
+        by_turns = self.config.count_steps_by == "agent_steps" and not self._quota.whole
+        self._quota.spend(episode.id_, len(next_obs) if by_turns else moved, episode.is_done)
+        if episode.is_done:
+            self._restarts = 0
         return moved
 
     def _log_episode_metrics(self, *args: Any, **kwargs: Any) -> None:
         """`sample` has logged them."""
 
+    # Not one more connector: checkpoints list those, and the user could put another behind it.
+    @property
+    def _cached_to_module(self) -> Any:
+        return self._to_module
+
+    @_cached_to_module.setter
+    def _cached_to_module(self, batch: Any) -> None:
+        if batch:
+            envs = {e.id_: env.unwrapped for e, env in zip(self._ongoing_episodes, self.env.envs, strict=True)}
+            settle_inputs(batch, self._shared_data["memorized_map_structure"], envs)
+        self._to_module = batch
+
     def _try_env_reset(self, *, seed: Any = None, options: Any = None) -> Any:
-        # Seeded even without config.seed, since RLlib's env check leaves every env on seed 42.
-        if self._needs_initial_reset:
-            for_envs, *for_modules = seeds_of(self).spawn(1 + len(self.module))
-            seed = for_envs.generate_state(self.num_envs).tolist()
-            for module, seeds in zip(self.module.values(), for_modules, strict=True):
-                module.rng = np.random.default_rng(seeds)
-        return super()._try_env_reset(seed=seed, options=options)
+        episodes = self._ongoing_episodes
+        while True:
+            if self._needs_initial_reset:
+                self._draw_seeds()
+            seeds = [
+                None if isinstance(e, IdleEpisode) else self._env_seeds.pop(i, None) for i, e in enumerate(episodes)
+            ]
+            try:
+                with self.metrics.log_time(ENV_RESET_TIMER), resting(self.env, episodes):
+                    return self.env.reset(seed=seeds, options=options)
+            except Exception as error:
+                self._restart_or_raise(error)
 
     def _try_env_step(self, actions: Any) -> Any:
         try:
-            return super()._try_env_step(actions)
-        except RuntimeError as error:  # RLlib's has no message
-            raise error.__cause__ or error from None
+            with self.metrics.log_time(ENV_STEP_TIMER), resting(self.env, self._ongoing_episodes):
+                results = self.env.step(actions)
+        except Exception as error:
+            self.metrics.log_value(NUM_ENV_STEP_FAILURES_LIFETIME, 1, reduce="lifetime_sum")
+            self._restart_or_raise(error)
+            self._quota.refund()
+            return ENV_STEP_FAILURE
+        self._log_env_steps(metric=self._metrics_num_try_env_step, num_steps=1)
+        return results
+
+    def _restart_or_raise(self, error: Exception) -> None:
+        # Ours say that the env does not fit the network, and a new one would not either.
+        if isinstance(error, CoagentError) or not self.config.restart_failed_sub_environments:
+            raise error
+        if self._restarts == _MOST_RESTARTS:
+            raise CoagentError(
+                f"the env was restarted {_MOST_RESTARTS} times in a row without finishing an episode, and failed "
+                f"again with {error!r}. Fix the env, or lower num_envs_per_env_runner: one failure restarts them all."
+            ) from error
+        self._restarts += 1
+        if not isinstance(error, StepFailedRecreateEnvError):  # with which an env asks for it
+            logger.error("An env failed, so this runner makes its envs anew.", exc_info=error)
+        self.config.disable_env_checking = True  # the check has passed once, and an env that failed in it would raise
+        self.make_env()
+
+    def _draw_seeds(self) -> None:
+        """New streams each time, or a remade env would replay its failure.
+
+        Needed even without config.seed, since RLlib's env check leaves every env on seed 42.
+        """
+        root = seeds_of(self)
+        root = np.random.SeedSequence(root.entropy, spawn_key=root.spawn_key, n_children_spawned=self._streams_used)
+        for_envs, *for_modules = root.spawn(1 + len(self.module))
+        self._streams_used = root.n_children_spawned
+        self._env_seeds = dict(enumerate(for_envs.generate_state(self.num_envs).tolist()))
+        for module, seeds in zip(self.module.values(), for_modules, strict=True):
+            module.rng = np.random.default_rng(seeds)
 
     def get_metrics(self) -> dict[str, Any]:
         return {key: value for key, value in super().get_metrics().items() if key not in _NOT_OURS}
