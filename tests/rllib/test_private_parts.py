@@ -45,7 +45,7 @@ def test_overridden_methods_are_still_there(base, ours, method, parameters):
     ("owner", "names"),
     [
         (MultiAgentEnvRunner, ["_ongoing_episodes", "_needs_initial_reset", "_cached_to_module", "_shared_data"]),
-        (MultiAgentEnvRunner, ["episodes_to_numpy", "_log_env_steps", "_metrics_num_try_env_step"]),
+        (MultiAgentEnvRunner, ["episodes_to_numpy", "_env_to_module", "_log_env_steps", "_metrics_num_try_env_step"]),
         (MultiAgentEpisode, ["_hanging_actions_end"]),
         (TorchLearner, ["_learner_connector", "_weights_seq_no", "_optimizer_parameters", "_optimizer_lr_schedules"]),
         (TorchLearner, ["_set_optimizer_lr", "_device"]),

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Callable
 from itertools import count
 from typing import Any
 
@@ -20,6 +19,7 @@ from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.rllib.runners.callback import ExecutionMaskCallback, fragments_of
 from coagent_rllib.rllib.runners.env import CoagentEnv
 from coagent_rllib.rllib.runners.envs import WRAPPED_SPACES, env_creator, log_rollouts, make_one, seeds_of
+from coagent_rllib.rllib.runners.turns_filters import for_each_agent, merge_agents_apart
 from coagent_rllib.rllib.runners.turns_idle import IdleEpisode, resting
 from coagent_rllib.rllib.runners.turns_inputs import settle_inputs
 from coagent_rllib.rllib.runners.turns_quota import Quota
@@ -45,6 +45,7 @@ class TurnsRunner(MultiAgentEnvRunner):
         if getattr(config, "network", None) is not None:  # else it was wired by hand
             config = _wired(config)
         super().__init__(config, **kwargs)
+        merge_agents_apart(self._env_to_module.connectors)
 
     def sample(self, *, num_timesteps: int | None = None, num_episodes: int | None = None, **kwargs: Any) -> list[Any]:
         if num_episodes is not None:
@@ -218,18 +219,5 @@ def _wired(config: Any) -> Any:
     if not any(isinstance(kind, type) and issubclass(kind, ExecutionMaskCallback) for kind in callbacks):
         wired.callbacks_class = [ExecutionMaskCallback, *callbacks]
     if config._env_to_module_connector is not None:
-        wired._env_to_module_connector = _for_each_agent(config._env_to_module_connector)
+        wired._env_to_module_connector = for_each_agent(config._env_to_module_connector)
     return wired
-
-
-def _for_each_agent(build: Callable[..., Any]) -> Callable[..., Any]:
-    """RLlib's filters, set up for one agent, have a switch to treat each agent apart."""
-
-    def connectors(*arguments: Any) -> list[Any]:
-        built = force_list(build(*arguments))
-        for connector in built:
-            if hasattr(connector, "_multi_agent"):
-                connector._multi_agent = True
-        return built
-
-    return connectors

@@ -223,6 +223,15 @@ def test_connectors_change_what_policies_read_but_not_masks_or_critics(wire, con
     assert batch.critics["act"].inputs[:, 0].tolist() == time
 
 
+def test_a_filter_merges_the_statistics_of_coagents_whose_inputs_differ(wire):
+    config = wire(NETWORK, {}).env_runners(env_to_module_connector=lambda *_: MeanStdFilter(multi_agent=True))
+    with runner_of(config) as remote, runner_of(config) as local:
+        remote.sample(num_episodes=1)
+        merged = local._env_to_module.merge_states([remote._env_to_module.get_state()] * 2)["MeanStdFilter"]
+    found = {name: state["running_stats"][0] for name, state in merged.items()}
+    assert {name: stats["num_pushes"] for name, stats in found.items()} == {"first": 22, "act": 22}
+
+
 def test_the_mask_callback_also_serves_rllibs_own_runner():
     with runner_of(by_hand(NETWORK, {}, env_runner_cls=MultiAgentEnvRunner, num_envs_per_env_runner=1)) as runner:
         assert runner.rollouts(num_episodes=1)[0].seen["act"][:, 0, 0].tolist() == list(range(10))
