@@ -6,7 +6,7 @@ import platform
 import subprocess
 import sys
 
-PARTS = ("throughput", "time_to_solve", "scaling", "memory", "scale_out", "comdp_sb3", "torchrl_parallel")
+PARTS = ("throughput", "pipeline", "time_to_solve", "scaling", "memory", "scale_out", "comdp_sb3", "torchrl_parallel")
 ON_REQUEST = ("tuned_configs", "options")  # about learning, not speed
 
 

@@ -27,13 +27,14 @@ _SHARED = {
 
 
 def ours(network: Network, env: Any = ENV, **settings: Any) -> Any:
-    connect(None, cpus=4)
+    if settings.get("num_env_runners"):
+        connect(None, cpus=4)
     config = CoagentPPOConfig().environment(env).coagents(network=network)
     return config.update_from_dict(_SHARED | settings).build_algo()
 
 
 def stock_config() -> PPOConfig:
-    connect(None, cpus=4)
+    connect(None, cpus=4)  # stock RLlib would start a Ray of its own
     model = {"fcnet_hiddens": [64, 64], "fcnet_activation": "tanh", "vf_share_layers": False}
     return PPOConfig().environment(ENV).rl_module(model_config=model).update_from_dict(_SHARED)
 

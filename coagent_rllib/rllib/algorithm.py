@@ -12,10 +12,11 @@ from ray.rllib.algorithms.ppo import PPO
 from ray.rllib.core import COMPONENT_ENV_RUNNER, DEFAULT_MODULE_ID
 from ray.rllib.utils import metrics as keys
 
-from coagent_rllib.errors import CoagentError
+from coagent_rllib.errors import CoagentError, suggest
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
 from coagent_rllib.rllib.group import weights_of
+from coagent_rllib.rllib.modules import no_single_policy
 from coagent_rllib.rllib.runners.envs import episode_metrics
 from coagent_rllib.rllib.runners.hooks import NeedsTurnsError, needs_turns
 from coagent_rllib.rllib.runners.samples import packed
@@ -32,6 +33,11 @@ def _sample(runner: Any) -> Any:
         return runner.collect() if isinstance(runner, VectorRunner) else packed(runner.sample()), runner.get_metrics()
     except CoagentError as error:  # raised in a remote runner, it would only make RLlib restart that runner
         return error
+
+
+class _ByModule(dict):
+    def __missing__(self, key: str) -> Any:
+        raise KeyError(f"{key!r}: the learners report under each policy's name. {suggest(key, self)}")
 
 
 class CoagentPPO(PPO):
@@ -68,11 +74,16 @@ class CoagentPPO(PPO):
 
     def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> Any:
         if module_id == DEFAULT_MODULE_ID:
-            raise CoagentError(
-                f"a network has one module for each of {list(self.config.policies)}. Name one, or to act use "
-                "CoagentPolicy.from_algorithm(algorithm)."
-            )
+            raise no_single_policy(self.config.policies)
         return super().get_module(module_id)
+
+    def get_policy(self, *args: Any, **kwargs: Any) -> Any:
+        """`compute_single_action` and the rest of RLlib's old API come here."""
+        raise no_single_policy(self.config.policies)
+
+    def set_weights(self, weights: dict[str, Any]) -> None:
+        self.learner_group.set_weights(weights)
+        self._send_weights()
 
     def step(self) -> dict[str, Any]:
         self.finished_episodes = np.zeros((0, 2))
@@ -82,6 +93,8 @@ class CoagentPPO(PPO):
         self._recent = window[-self.config.metrics_num_episodes_for_smoothing :]
         shown = self._recent if len(self._recent) else np.full((1, 2), np.nan)
         results.setdefault(keys.ENV_RUNNER_RESULTS, {}).update(episode_metrics(shown))
+        if keys.LEARNER_RESULTS in results:
+            results[keys.LEARNER_RESULTS] = _ByModule(results[keys.LEARNER_RESULTS])
         return results
 
     def training_step(self) -> None:

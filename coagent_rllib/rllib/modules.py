@@ -1,16 +1,16 @@
 """One RLModule for each policy, and one for the critic."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from ray.rllib.core.columns import Columns
-from ray.rllib.core.rl_module.multi_rl_module import MultiRLModuleSpec
+from ray.rllib.core.rl_module.multi_rl_module import MultiRLModule, MultiRLModuleSpec
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.core.rl_module.torch import TorchRLModule
 
-from coagent_rllib.errors import CoagentError, located
+from coagent_rllib.errors import CoagentError, brief, located
 from coagent_rllib.learning.models.critics import CRITICS, Critic
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
 from coagent_rllib.learning.update.update import CRITIC
@@ -76,6 +76,26 @@ class CriticModule(_Module):
         return {} if inference_only else super().get_state()
 
 
+class NetworkModule(MultiRLModule):
+    def _forward_inference(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
+        return super()._forward_inference(self._by_policy(batch), **kwargs)
+
+    def _forward_exploration(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
+        return super()._forward_exploration(self._by_policy(batch), **kwargs)
+
+    def _by_policy(self, batch: Mapping[str, Any]) -> Mapping[str, Any]:
+        if Columns.OBS in batch:  # RLlib would answer a single policy's batch with nothing
+            raise no_single_policy(self.keys())
+        return batch
+
+
+def no_single_policy(policies: Iterable[str]) -> CoagentError:
+    return CoagentError(
+        f"a network has no default policy, but one module for each of {brief(sorted(policies))}. Name one of them, "
+        "or to act use CoagentPolicy.from_algorithm(algorithm)."
+    )
+
+
 def read_critic_model(data: Any) -> Model:
     with located("critic_model", label="critic_model"):
         model = Model.read(data)
@@ -100,7 +120,7 @@ def build_spec(wiring: Wiring, options: ModelOptions, critic: str, critic_model:
         specs[CRITIC] = RLModuleSpec(
             CriticModule, space, space, learner_only=True, model_config={"name": CRITIC, "options": options, **settings}
         )
-    return MultiRLModuleSpec(rl_module_specs=specs, model_config={"wiring": wiring})
+    return MultiRLModuleSpec(NetworkModule, rl_module_specs=specs, model_config={"wiring": wiring})
 
 
 def module_spec(env: CoagentEnv, *, critic: str = "shared", normalize_observations: bool = False) -> MultiRLModuleSpec:

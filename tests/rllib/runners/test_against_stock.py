@@ -1,5 +1,7 @@
 """One pipeline under stock PPO and under `with_coagents`: the user's code must not be able to tell them apart."""
 
+import copy
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -23,9 +25,15 @@ def figures(results):
 
 
 def twice(algorithm):
-    """From the second iteration on, our episode figures span a window, and RLlib's that iteration alone."""
+    """Our episode figures span the last 100 episodes, and RLlib's one iteration."""
     first, second = (figures(algorithm.train()["env_runners"]) for _ in range(2))
-    return first, {key: value for key, value in second.items() if not key.startswith("episode_")}
+    return first, {key: value for key, value in second.items() if not key.startswith("episode_") or key not in first}
+
+
+def shield_episodes(algorithm):
+    """Stock PPO's local learner adds a step to the very chunks that its runner reports later. A remote one cannot."""
+    update = algorithm.learner_group.update
+    algorithm.learner_group.update = lambda episodes, **rest: update(episodes=copy.deepcopy(episodes), **rest)
 
 
 @pytest.fixture
@@ -37,6 +45,8 @@ def alike(build):
         for each in (config, with_coagents(config, NETWORK)):
             gym.crashed = False
             algorithm = build(each)
+            if each is config:
+                shield_episodes(algorithm)
             found.append((use(algorithm), notes(algorithm.env_runner_group), notes(algorithm.eval_env_runner_group)))
             algorithm.stop()
         assert found[1] == found[0]
@@ -147,10 +157,7 @@ def test_a_callback_that_changes_rewards_changes_the_reported_return(alike):
     def bonus(*, episode, **kwargs):
         episode.set_rewards(new_data=100.0, at_indices=-1)
 
-    found = alike(
-        pipeline(base=50).callbacks(on_episode_step=bonus),
-        lambda algorithm: [figures(algorithm.train()["env_runners"]) for _ in range(2)],
-    )
+    found = alike(pipeline(base=50).callbacks(on_episode_step=bonus))
     assert found[0][1]["episode_return_mean"] == 5000
 
 

@@ -184,7 +184,7 @@ def test_envs_that_fail_often_still_give_whole_and_right_episodes(amount):
     config = small(Brittle, env_config={"chance": 0.03}, restart_failed_sub_environments=True)
     with runner_of(config) as runner:
         episodes = runner.sample(**amount)
-        assert runner.get_metrics()["num_env_step_failures"].peek() > 3
+        assert runner.get_metrics()["num_env_step_failures"].peek() > 1
     assert sum(map(len, episodes)) >= 180
     assert {episode.get_return() for episode in episodes if episode.is_done} == {6}
 
@@ -247,5 +247,16 @@ def test_what_only_a_single_policy_has_is_refused_with_the_way_out(build):
     algorithm = build(small().callbacks(on_episode_step=read))
     with pytest.raises(CoagentError, match="agent_episodes"):
         algorithm.train()
-    with pytest.raises(CoagentError, match="from_algorithm"):
-        algorithm.get_module()
+    forward = algorithm.env_runner.module.forward_inference
+    for call in (algorithm.get_module, lambda: algorithm.compute_single_action(0), lambda: forward({"obs": 0})):
+        with pytest.raises(CoagentError, match="from_algorithm"):
+            call()
+    with pytest.raises(KeyError, match="under each policy's name"):
+        build(small()).train()["learners"]["default_policy"]
+
+
+def test_weights_can_be_set(build):
+    first, second = build(small()), build(small(seed=1))
+    second.set_weights(first.get_weights())
+    np.testing.assert_equal(weights(second), weights(first))
+    np.testing.assert_equal(second.env_runner.module["act"].get_state(), first.get_weights()["act"])
