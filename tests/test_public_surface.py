@@ -50,11 +50,11 @@ SIGNATURES = {
 }
 METHODS = {
     CoagentPPOConfig.coagents: "self network sampler critic critic_model discount_weighting normalize_observations",
-    CoagentPolicy.load: "path network",
+    CoagentPolicy.load: "path network config",
     CoagentPolicy.from_algorithm: "algorithm",
     CoagentPolicy.save: "self path",
     CoagentPolicy.reset: "self seed",
-    CoagentPolicy.act: "self observation info greedy",
+    CoagentPolicy.act: "self observation info greedy reward",
 }
 FLAGS = {
     "list": "--json",

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +10,8 @@ import numpy as np
 from PIL import Image
 
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.learning.models import chooser
 from coagent_rllib.learning.models.threads import limited_threads
-from coagent_rllib.learning.policy.trained import CoagentPolicy
+from coagent_rllib.learning.policy.trained import CoagentPolicy, as_seen_by, filtered_chooser
 from coagent_rllib.learning.sampling.sampler import Sampler
 from coagent_rllib.learning.sampling.vector_envs import vectorise
 from coagent_rllib.multiagent.imports import missing
@@ -44,9 +42,12 @@ def env_of(policy: CoagentPolicy, settings: Mapping[str, Any] | None = None) -> 
 
 def evaluate(policy: CoagentPolicy, episodes: int, seed: int, greedy: bool = False) -> dict[str, Any]:
     finished, executions, steps = np.zeros((0, 2)), dict.fromkeys(policy.wiring.nodes, 0.0), 0
-    with closing(vectorise([partial(env_of, policy)] * min(episodes, _ENVS))) as env, limited_threads(1):
+    with (
+        closing(vectorise([lambda: as_seen_by(policy, env_of(policy))] * min(episodes, _ENVS))) as env,
+        limited_threads(1),
+    ):
         sampler = Sampler(env, policy.wiring, seed)
-        choose = chooser(policy.models, None if greedy else sampler.rng)
+        choose = filtered_chooser(policy.models, policy.connectors, None if greedy else sampler.rng)
         while len(finished) < episodes:
             rollout = sampler.episodes(choose, episodes - len(finished), _STEPS_AT_ONCE)
             finished, steps = np.concatenate([finished, rollout.episodes]), steps + int(rollout.valid.sum())

@@ -21,7 +21,7 @@ from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
 from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.update import CRITIC, Recipe, update
 from coagent_rllib.multiagent.registry import describe_env
-from coagent_rllib.rllib import replicas
+from coagent_rllib.rllib import policy_connectors, replicas  # noqa: F401  (registers how a policy gets connectors)
 from coagent_rllib.rllib.checks import check_learning, refuse
 from coagent_rllib.rllib.runners.samples import rollouts_of
 

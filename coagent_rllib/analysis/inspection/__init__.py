@@ -18,7 +18,7 @@ from coagent_rllib.analysis.inspection.usage import Usage, collapses
 from coagent_rllib.analysis.inspection.usage_plot import draw_usage
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.learning.models import ModelOptions
-from coagent_rllib.learning.policy.trained import CoagentPolicy
+from coagent_rllib.learning.policy.trained import CoagentPolicy, as_seen_by
 from coagent_rllib.network import values
 from coagent_rllib.network.wiring import Wiring
 
@@ -33,7 +33,7 @@ def inspect_network(wiring: Wiring, options: ModelOptions, out: Path) -> dict[st
 def inspect_policy(policy: CoagentPolicy, env: gym.Env, out: Path, *, episodes: int, seed: int) -> dict[str, Any]:
     """`inspect_network`, and what the policy does in that many episodes. The policy's own state is left alone."""
     episodes, seed = values.whole(episodes, "episodes", 1), values.whole(seed, "seed", 0)
-    wiring = policy.wiring
+    wiring, env = policy.wiring, as_seen_by(policy, env)
     _check_env(wiring, env)
     report = _network(wiring, {name: count_parameters(model) for name, model in policy.models.items()}, out)
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import gymnasium as gym
 import numpy as np
 
-from coagent_rllib.learning.models import chooser
-from coagent_rllib.learning.policy.trained import CoagentPolicy
+from coagent_rllib.learning.policy.trained import CoagentPolicy, filtered_chooser
 from coagent_rllib.network.spaces import categories, leaves, pick
 from coagent_rllib.network.stepper import Stepper, require_finite_reward
 from coagent_rllib.network.wiring import Wiring
@@ -43,7 +42,7 @@ def record(policy: CoagentPolicy, env: gym.Env, episodes: int, seed: int) -> Ite
     wiring, limit = policy.wiring, step_limit(policy.wiring)
     # Not default_rng(seed), which is the env's own stream.
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
-    stepper, choose = Stepper(wiring, 1, rng), chooser(policy.models, rng)
+    stepper, choose = Stepper(wiring, 1, rng), filtered_chooser(policy.models, policy.connectors, rng)
     for episode in range(episodes):
         observation, info = env.reset(seed=None if episode else seed)
         stepper.restart()

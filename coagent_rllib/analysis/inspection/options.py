@@ -108,6 +108,6 @@ def _termination(policy: CoagentPolicy, stepper: Stepper, name: str) -> np.ndarr
 def _chance(policy: CoagentPolicy, stepper: Stepper, node: Node, category: int) -> np.ndarray:
     """[states]: the probability that the coagent, if it executes, gives that category."""
     model = policy.models[node.policy]
-    scores = model.snapshot()(stepper.inputs(node))
+    scores = model.snapshot()(policy.connectors.filters.inputs(node.name, stepper.inputs(node)))
     outputs = model.distribution.standard(np.full((stepper.size, 1, 1), category, np.float32))
     return np.exp(model.distribution.log_probability(scores, outputs).value[:, 0], dtype=float)

@@ -8,9 +8,11 @@ import gymnasium as gym
 import numpy as np
 
 from coagent_rllib.errors import CoagentError, brief, suggest
-from coagent_rllib.learning.models import build_models, chooser
-from coagent_rllib.learning.policy.trained import CoagentPolicy
+from coagent_rllib.learning.models import build_models
+from coagent_rllib.learning.policy.connectors import Connectors
+from coagent_rllib.learning.policy.trained import CoagentPolicy, as_seen_by, filtered_chooser
 from coagent_rllib.multiagent.game import Game
+from coagent_rllib.multiagent.registry import make_env
 from coagent_rllib.network import values
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.rules import Chance
@@ -65,6 +67,8 @@ class _Others(Game):
     """Plays every turn but those on which one agent executes."""
 
     def __init__(self, env: gym.Env | str, policy: CoagentPolicy | Network | Mapping[str, Any], agent: str) -> None:
+        if isinstance(policy, CoagentPolicy) and isinstance(env, gym.Env | str):
+            env = as_seen_by(policy, make_env(env, {}) if isinstance(env, str) else env)
         super().__init__(env, policy.network if isinstance(policy, CoagentPolicy) else policy)
         if isinstance(policy, CoagentPolicy):
             for key in ("observation_space", "action_space"):
@@ -84,7 +88,10 @@ class _Others(Game):
         if self._node.coagent.execute == Chance(0) and not self._node.coagent.execute_first:
             raise CoagentError(f"coagent {agent!r} never executes, so it has nothing to learn.", ("coagent",))
         self._models = copy.deepcopy(policy.models) if isinstance(policy, CoagentPolicy) else build_models(self.wiring)
-        self._choose = chooser(self._models, self.stepper.rng)
+        self._connectors = (
+            policy.connectors if isinstance(policy, CoagentPolicy) else Connectors(self.env.observation_space)
+        )
+        self._choose = filtered_chooser(self._models, self._connectors, self.stepper.rng)
         nodes = list(self.wiring.nodes.values())
         position = nodes.index(self._node)
         self._earlier, self._later = nodes[:position], nodes[position + 1 :]
@@ -97,7 +104,7 @@ class _Others(Game):
     def begin(self, seed: int | None, options: dict[str, Any] | None) -> None:
         self._begin(seed, options)
         if seed is not None:
-            self._choose = chooser(self._models, self.stepper.rng)
+            self._choose = filtered_chooser(self._models, self._connectors, self.stepper.rng)
         self.terminated = self.truncated = self._answered = False
         self._open_account()
 

@@ -12,6 +12,8 @@ from safetensors import SafetensorError
 
 from coagent_rllib.errors import CoagentError, brief, located
 from coagent_rllib.learning.models import ModelOptions, PolicyModel, build_models
+from coagent_rllib.learning.policy import connector_data
+from coagent_rllib.learning.policy.connectors import Connectors
 from coagent_rllib.network import values
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.network import Network
@@ -24,7 +26,14 @@ _PYTHON = "<python object>"
 _LARGEST_DESCRIPTION = 2**28
 
 
-def write(folder: Path, wiring: Wiring, models: Mapping[str, PolicyModel], env: Mapping[str, Any] | None) -> None:
+def write(
+    folder: Path,
+    wiring: Wiring,
+    models: Mapping[str, PolicyModel],
+    env: Mapping[str, Any] | None,
+    connectors: Connectors,
+) -> None:
+    arrays: dict[str, Any] = {}
     network = wiring.network.to_dict()
     for coagent in network["coagents"].values():
         if isinstance(coagent.get("model"), dict):
@@ -36,12 +45,14 @@ def write(folder: Path, wiring: Wiring, models: Mapping[str, PolicyModel], env: 
         "action_space": space_to_data(wiring.action_space),
         "models": asdict(next(iter(models.values())).options),
         "env": env,
+        "connectors": connector_data.to_data(connectors, arrays),
     }
     tensors = {
         f"{name}/{key}": tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
         for name, model in models.items()
         for key, tensor in model.state_dict().items()
     }
+    tensors |= {key: torch.from_numpy(array) for key, array in arrays.items()}
     text = json.dumps(description, indent=1, ensure_ascii=False, default=lambda _: _PYTHON)
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in ((WEIGHTS, safetensors.torch.save(tensors)), (DESCRIPTION, text.encode())):
@@ -50,7 +61,9 @@ def write(folder: Path, wiring: Wiring, models: Mapping[str, PolicyModel], env: 
         partial.replace(folder / name)
 
 
-def read(path: Path, network: Network | None) -> tuple[Wiring, dict[str, PolicyModel], Mapping[str, Any] | None]:
+def read(
+    path: Path, network: Network | None
+) -> tuple[Wiring, dict[str, PolicyModel], Mapping[str, Any] | None, Connectors]:
     folder = next((place for place in (path, path / "policy") if (place / DESCRIPTION).is_file()), None)
     if folder is None:
         raise CoagentError(f"{path} holds no policy. Give a run folder, a checkpoint or the policy folder inside one.")
@@ -69,8 +82,10 @@ def read(path: Path, network: Network | None) -> tuple[Wiring, dict[str, PolicyM
             models = build_models(wiring, _options(description["models"]))
         env = values.mapping(description["env"], "env", ("id", "config", "wrappers", "folder"))
     with located(label=str(folder / WEIGHTS)):
-        _fill(models, folder / WEIGHTS)
-    return wiring, models, env if env and _PYTHON not in json.dumps(env) else None
+        arrays = _fill(models, folder / WEIGHTS)
+    with located(label=str(folder / DESCRIPTION)):
+        connectors = connector_data.from_data(description.get("connectors"), arrays, wiring)  # version 1 has none
+    return wiring, models, env if env and _PYTHON not in json.dumps(env) else None, connectors
 
 
 def _description(file: Path) -> dict[str, Any]:
@@ -97,11 +112,13 @@ def _options(data: Any) -> ModelOptions:
     return ModelOptions(model.hidden or (), str(model.activation), normalize)
 
 
-def _fill(models: Mapping[str, PolicyModel], file: Path) -> None:
+def _fill(models: Mapping[str, PolicyModel], file: Path) -> dict[str, Any]:
+    """Returns the arrays that belong to connectors."""
     try:
         tensors = safetensors.torch.load(file.read_bytes())
     except (OSError, SafetensorError) as error:
         raise CoagentError(f"it is missing, cut short or damaged ({error}). Copy it again from the run.") from None
+    arrays = {key: tensors.pop(key).numpy() for key in list(tensors) if key.startswith(connector_data.PREFIX)}
     states: dict[str, dict[str, torch.Tensor]] = {name: {} for name in models}
     for key, tensor in tensors.items():
         name, _, inner = key.partition("/")
@@ -113,3 +130,4 @@ def _fill(models: Mapping[str, PolicyModel], file: Path) -> None:
             model.load_state_dict(states[name])
         except RuntimeError as error:
             raise CoagentError(f"its weights do not fit coagent {name!r}: {error}") from None
+    return arrays

@@ -2,17 +2,20 @@
 
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
-from coagent_rllib.errors import CoagentError
+from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.learning.policy import files
+from coagent_rllib.learning.policy.connectors import HOW_TO_PASS, Connectors, carried, play, rebuilt
 from coagent_rllib.network.network import Network
-from coagent_rllib.network.spaces import pick
-from coagent_rllib.network.stepper import Stepper
+from coagent_rllib.network.spaces import leaves
+from coagent_rllib.network.stepper import Chooser, Stepper
 from coagent_rllib.network.wiring import Wiring
 
 
@@ -22,52 +25,105 @@ class CoagentPolicy:
     Get one from `load` or `from_algorithm`.
     """
 
-    def __init__(self, wiring: Wiring, models: Mapping[str, PolicyModel], env: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        wiring: Wiring,
+        models: Mapping[str, PolicyModel],
+        env: Mapping[str, Any] | None = None,
+        connectors: Connectors | None = None,
+    ) -> None:
         self.wiring, self.models = wiring, dict(models)
-        self.trained_on = env  # {"id": ..., "config": ...}, where that is known
+        self.connectors = connectors or Connectors(wiring.observation_space)
+        self.trained_on = env  # as `describe_env` gives it, where that is known
         self._stepper = Stepper(wiring, 1, np.random.default_rng())
         self.reset()
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], network: Network | None = None) -> "CoagentPolicy":
+    def load(cls, path: str | os.PathLike[str], network: Network | None = None, config: Any = None) -> "CoagentPolicy":
         """Opens a policy folder, or the run folder or checkpoint that holds one.
 
-        A file holds no code, so a network with Python functions or modules must be passed in again.
+        A file holds no code, so a network with Python functions or modules must be passed in again. So must
+        the RLlib `config`, if it had connectors other than MeanStdFilter and FlattenObservations.
         """
-        return cls(*files.read(Path(path), network))
+        wiring, models, env, connectors = files.read(Path(path), network)
+        if config is not None:
+            connectors = rebuilt(config, wiring, connectors)
+        elif connectors.need_code:
+            warn(f"{connectors.obstacle}. Without them it does not act as it was trained. Use {HOW_TO_PASS}.")
+        return cls(wiring, models, env, connectors)
 
     @classmethod
     def from_algorithm(cls, algorithm: Any) -> "CoagentPolicy":
-        """A copy of a live RLlib Algorithm's present weights."""
+        """A copy of a live RLlib Algorithm's present weights, and of its connectors with their state frozen."""
         if not hasattr(getattr(getattr(algorithm, "config", None), "learner_class", None), "policy"):
             raise CoagentError(f"{type(algorithm).__name__} is not an Algorithm that trains a coagent network.")
         results = algorithm.learner_group.foreach_learner(lambda learner: learner.policy())
-        return cls(*next(iter(results)).get())
+        wiring, models, env = next(iter(results)).get()
+        return cls(wiring, models, env, carried(algorithm, wiring))
 
     @property
     def network(self) -> Network:
         return self.wiring.network
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        files.write(Path(path), self.wiring, self.models, self.trained_on)
+        files.write(Path(path), self.wiring, self.models, self.trained_on, self.connectors)
 
     def reset(self, seed: int | None = None) -> None:
         if seed is not None:
             # Not default_rng(seed): an env reset with the same seed would draw the same numbers.
             self._stepper.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
         self._stepper.restart()
+        if self.connectors.running:
+            self.connectors.running.reset()
         self._choosers: dict[bool, Any] = {}
 
-    def act(self, observation: Any, info: Mapping[str, Any] | None = None, *, greedy: bool = False) -> Any:
-        """The env's next action. `info` is needed only for its action mask.
+    def act(
+        self,
+        observation: Any,
+        info: Mapping[str, Any] | None = None,
+        *,
+        greedy: bool = False,
+        reward: float | None = None,
+    ) -> Any:
+        """The env's next action. `info` is needed only for its action mask, or by a connector.
 
         `greedy` takes each coagent's most likely output. Whether a coagent executes stays random.
+        `reward` is that of the step which gave `observation`, for a connector that reads rewards.
         """
-        stepper = self._stepper
+        stepper, connectors = self._stepper, self.connectors
         if greedy not in self._choosers:
-            self._choosers[greedy] = chooser(self.models, None if greedy else stepper.rng)
-        stepper.observe_one(observation, info or {})
-        for _ in range(self.network.substeps):
-            stepper.run(self._choosers[greedy])
-            stepper.advance()
-        return pick(self.wiring.action_space, stepper.action(), 0)
+            self._choosers[greedy] = filtered_chooser(self.models, connectors, None if greedy else stepper.rng)
+        choose = self._choosers[greedy]
+        if connectors.running:
+            return connectors.running.step(stepper, choose, observation, info or {}, reward, not greedy)
+        seen = connectors.filters.observation(connectors.observation_space, observation)
+        return play(stepper, choose, seen, info or {})
+
+
+def filtered_chooser(
+    models: Mapping[str, PolicyModel], connectors: Connectors, rng: np.random.Generator | None
+) -> Chooser:
+    """`chooser`, behind any filters of the coagents' inputs."""
+    choose, filters = chooser(models, rng), connectors.filters
+    if not filters.of_coagents:
+        return choose
+    return lambda node, inputs, rows: choose(node, filters.inputs(node.name, inputs), rows)
+
+
+def as_seen_by(policy: CoagentPolicy, env: gym.Env) -> gym.Env:
+    """The env behind any filters of its observation, for code that steps the policy's network itself."""
+    connectors, space = policy.connectors, policy.connectors.observation_space
+    if connectors.need_code:
+        raise CoagentError(
+            f"{connectors.obstacle}, and only CoagentPolicy.act can run them. Call it in Python, after {HOW_TO_PASS}."
+        )
+    if not connectors.filters.change_observation:
+        return env
+    found, needed = ([(path, leaf.shape) for path, leaf in leaves(own)] for own in (env.observation_space, space))
+    if found != needed:
+        raise CoagentError(
+            f"the env's observation_space is {brief(env.observation_space)}, but the policy's is {brief(space)}. "
+            "Pass the env that the policy was trained on, with the same wrappers."
+        )
+    seen = partial(connectors.filters.observation, space)
+    return gym.wrappers.TransformObservation(env, seen, policy.wiring.observation_space)

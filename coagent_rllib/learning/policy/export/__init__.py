@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from coagent_rllib.errors import CoagentError
+from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.multiagent.imports import missing
 from coagent_rllib.network import limits
@@ -20,12 +20,17 @@ _MOST_TURNS = 50_000  # substeps are unrolled
 def export_onnx(policy: CoagentPolicy, path: str | Path) -> dict[str, Any]:
     """Writes the model, and returns the description that its metadata also holds."""
     _check(policy.wiring)
+    if policy.connectors.need_code:
+        warn(
+            f"{policy.connectors.obstacle}. The ONNX model holds the network alone, and acts as it was trained only "
+            "if your program does their work. Or run it with CoagentPolicy."
+        )
     size = sum(4 * parameter.numel() for model in policy.models.values() for parameter in model.parameters())
     limits.require_within(size, _LARGEST_WEIGHTS, "bytes of weights", "One ONNX file cannot hold this policy.")
     try:
         from coagent_rllib.learning.policy.export.step import EnvStep
 
-        step = EnvStep(policy.wiring, policy.models)
+        step = EnvStep(policy.wiring, policy.models, policy.connectors)
     except ModuleNotFoundError as error:
         raise CoagentError(str(missing(error))) from None
     interface = {"inputs": step.graph.inputs, "outputs": step.graph.outputs, "noise": step.noise.columns}

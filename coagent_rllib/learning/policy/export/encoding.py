@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from coagent_rllib.learning.policy.connectors import Connectors
 from coagent_rllib.learning.policy.export.graph import Graph
+from coagent_rllib.learning.policy.filters import Filter, flat_order, is_one_hot
 from coagent_rllib.network.features import Segment
 from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.spaces import assemble, categories, leaves, reach
@@ -14,19 +16,25 @@ from coagent_rllib.network.views import View
 from coagent_rllib.network.wiring import Wiring
 
 
-def observe(graph: Graph, wiring: Wiring) -> dict[str, str]:
+def observe(graph: Graph, wiring: Wiring, connectors: Connectors) -> dict[str, str]:
     """Declares the observation, and returns the features [batch, width] of `obs` and of each view."""
     space, features = wiring.observation_space, {}
+    filters = connectors.filters
+    own = connectors.observation_space if filters.change_observation else space
     ports = (
         graph.input(_name("observation", path), np.dtype(leaf.dtype), leaf.shape or ()) if _numeric(leaf) else None
-        for path, leaf in leaves(space)
+        for path, leaf in leaves(own)
     )
-    observation = assemble(space, ports)
+    observation: Any = assemble(own, ports)
+    if filters.flatten:
+        observation = graph.join([_flat(graph, reach(observation, path), leaf) for path, leaf in flat_order(own)], 1)
+    observation = filtered(graph, observation, filters.of_env, space.dtype)
     read = {source for node in wiring.nodes.values() for source in node.coagent.inputs}
     for source, encoder in wiring.encoders.items():
         if source not in read:
             continue
-        part, part_space = observation, space
+        part: Any = observation
+        part_space = space
         if view := wiring.network.views.get(source):
             part_space = view.space_within(space)
             part = View(key=view.key).apply(space, observation, 1) if view.key else observation
@@ -37,6 +45,23 @@ def observe(graph: Graph, wiring: Wiring) -> dict[str, str]:
         pairs = zip(leaves(part_space), encoder.segments, strict=True)
         features[source] = graph.join([_leaf(graph, reach(part, at), leaf, kind) for (at, leaf), kind in pairs], 1)
     return features
+
+
+def filtered(graph: Graph, value: str, filters: Sequence[Filter], dtype: Any) -> str:
+    """In float64, as RLlib computes it: a large mean would swallow a small spread."""
+    for step in filters:
+        shift, scale, *limits = (
+            graph.constant(x, np.float64) for x in (step.shift, step.scale, -step.limit, step.limit)
+        )
+        scaled = graph.op("Div", graph.op("Sub", graph.cast(value, np.float64), shift), scale)
+        value = graph.cast(graph.clip(scaled, *limits), dtype)
+    return value
+
+
+def _flat(graph: Graph, value: str, space: spaces.Space) -> str:
+    """One part of what FlattenObservations gives."""
+    flat, found = graph.op("Flatten", graph.cast(value, np.float32)), categories(space)
+    return _one_hot(graph, flat, Segment(tuple(found[0].tolist()))) if found and is_one_hot(space) else flat
 
 
 def _numeric(space: spaces.Space) -> bool:
@@ -57,8 +82,12 @@ def encode(graph: Graph, flat: str, segment: Segment) -> str:
         return flat
     if segment.binary:
         return graph.op("Sub", graph.op("Mul", flat, 2), 1)
+    return _one_hot(graph, flat, segment)
+
+
+def _one_hot(graph: Graph, flat: str, segment: Segment) -> str:
     component = np.repeat(np.arange(len(segment.sizes)), segment.sizes)
-    category = np.arange(segment.width) - segment.offsets[component]
+    category = np.arange(len(component)) - segment.offsets[component]
     return graph.cast(graph.op("Equal", graph.take(flat, component, 1), category), np.float32)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from coagent_rllib.errors import located
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.distributions import Gaussian
+from coagent_rllib.learning.policy.connectors import Connectors
 from coagent_rllib.learning.policy.export import draws, encoding
 from coagent_rllib.learning.policy.export.graph import Graph
 from coagent_rllib.learning.policy.export.scores import Apply, array, translate
@@ -21,15 +22,15 @@ _EXCLUDED = -1e9
 class EnvStep:
     """Inside, outputs are [batch, units, components] and conditions [batch, units or 1, 1]."""
 
-    def __init__(self, wiring: Wiring, models: Mapping[str, PolicyModel]) -> None:
+    def __init__(self, wiring: Wiring, models: Mapping[str, PolicyModel], connectors: Connectors) -> None:
         self.graph = graph = Graph()
-        self._wiring, self._models = wiring, models
+        self._wiring, self._models, self._filters = wiring, models, connectors.filters.of_coagents
         self._scores: dict[str, Apply] = {}
         for policy, model in models.items():
             with located(label=f"coagent {wiring.members[policy][0].name!r}"):
                 self._scores[policy] = translate(graph, model)
 
-        self._features = encoding.observe(graph, wiring)
+        self._features = encoding.observe(graph, wiring, connectors)
         if wiring.network.action_mask:
             width = wiring.segments[MASK][0].width
             legal = graph.cast(graph.reshape(graph.input("action_mask", np.int8, [width]), 1, width), bool)
@@ -65,6 +66,7 @@ class EnvStep:
         self._reports["executed", name].append(self._executed[name])
         parts = [self._read(source, before) for source in node.coagent.inputs]
         features = graph.join(parts, 1) if parts else graph.cut("noise", 0, 0, 1)  # a batch of no columns
+        features = encoding.filtered(graph, features, self._filters.get(name, ()), np.float32)
         drawn = self._choose(node, self._scores[node.policy](features), self.noise.take(node, "output", substep))
         self._held[name] = graph.op("Where", self._executed[name], drawn, self._held[name])
 
