@@ -55,7 +55,7 @@ def _carried(algorithm: Algorithm, wiring: Wiring) -> Connectors:
         pipelines = runner._env_to_module, runner._module_to_env
     by_turns = not isinstance(runner, VectorRunner)
     before, after = (_with(pipeline, [_copied(piece) for piece in _own(pipeline)]) for pipeline in pipelines)
-    space = wiring.observation_space if by_turns else before.input_observation_space
+    space = wiring.observation_space if by_turns or not before.connectors else before.input_observation_space
     filters = None if after.connectors else _as_filters(before.connectors, wiring, space, by_turns)
     pieces = [tuple(Piece(type(p).__name__, _state_of(p)) for p in side.connectors) for side in (before, after)]
     known = Connectors(space, by_turns, pieces[0], pieces[1], filters is None, filters or Filters())
@@ -71,7 +71,7 @@ def _rebuilt(config: AlgorithmConfig, wiring: Wiring, stored: Connectors) -> Con
             f"config builds the connectors {names}, but the policy was saved with {stored.names}. Pass the config "
             "that trained it, or restore its checkpoint and use CoagentPolicy.from_algorithm."
         )
-    if not stored.by_turns and before.observation_space != wiring.observation_space:
+    if before.connectors and not stored.by_turns and before.observation_space != wiring.observation_space:
         raise CoagentError(
             f"the connectors of config give {brief(before.observation_space)}, but the network was trained on "
             f"{brief(wiring.observation_space)}. Give them the arguments that they had in training."
@@ -264,7 +264,8 @@ class _OnEnv(_Frozen):
         space, true_info = self._wiring.action_space, dict(info)
         columns = {Columns.OBS: [observation], Columns.INFOS: [info]}
         if self._episode is None:
-            episode = SingleAgentEpisode(observation_space=self._before.input_observation_space, action_space=space)
+            own = self._before.input_observation_space if self._before.connectors else self._wiring.observation_space
+            episode = SingleAgentEpisode(observation_space=own, action_space=space)
             episode.add_env_reset(observation, info)
         else:
             episode = self._episode
@@ -272,8 +273,10 @@ class _OnEnv(_Frozen):
             episode.add_env_step(observation, self._action, paid, info, extra_model_outputs=self._outputs or None)
             columns |= {Columns.ACTIONS: [self._action], Columns.REWARDS: np.array([paid])}
             columns |= dict.fromkeys((Columns.TERMINATEDS, Columns.TRUNCATEDS), np.zeros(1, bool))
-        seen = connectors.observed(self._before, [episode], **self._arguments, **columns)
-        action = play(stepper, choose, pick(self._wiring.observation_space, seen, 0), true_info)
+        if self._before.connectors:  # an empty pipeline has no spaces
+            seen = connectors.observed(self._before, [episode], **self._arguments, **columns)
+            observation = pick(self._wiring.observation_space, seen, 0)
+        action = play(stepper, choose, observation, true_info)
         scaling = connectors.Scaling(space)
         self._episode, self._action = episode, pick(space, scaling.to_module(stack(space, [action])), 0)
         if not self._after.connectors:

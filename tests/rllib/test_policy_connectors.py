@@ -209,6 +209,7 @@ def test_the_commands_and_comdp_use_the_filters(sampler, build, coagent, tmp_pat
 CODE = {
     "frames": lambda: configured(lambda: FrameStackingEnvToModule(num_frames=3), space="image"),
     "history": lambda: configured(lambda: [MeanStdFilter(), PrevActionsPrevRewards(), FlattenObservations()]),
+    "actions": lambda: configured(list, Changed, space="image", box=True),
     "both ways": lambda: configured(Smoothed, Changed, box=True),
     "turns": lambda: configured(lambda: [MeanStdFilter(), Smoothed()], Changed, sampler="turns"),
 }
@@ -221,10 +222,10 @@ def test_other_connectors_are_carried_or_built_again(case, build, tmp_path):
     expected = by_runner(algorithm)
     for policy in (live, quietly_loaded(loaded, config=config)):
         assert by_policy(policy, config) == expected
-        if case != "frames":
+        if case not in ("frames", "actions"):
             with pytest.raises(CoagentError, match="reward=reward"):
                 by_policy(policy, config, rewards=False)
-        assert by_policy(policy, config, rewards=case != "frames") == expected
+        assert by_policy(policy, config, rewards=case not in ("frames", "actions")) == expected
 
 
 def test_state_is_saved_and_frozen_and_the_algorithm_is_left_alone(build, tmp_path):
