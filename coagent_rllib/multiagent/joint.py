@@ -41,7 +41,8 @@ class JointEnv(gym.Env):
         observations, rewards, terminations, truncations, infos = self.game.step({a: action[a] for a in present})
         over = not self.game.agents
         truncated = over and any(truncations.get(agent) and not terminations.get(agent) for agent in present)
-        reward = float(np.mean([rewards.get(agent, 0.0) for agent in present]))
+        # A mean over the living would pay the team for losing a member who earns less than the rest.
+        reward = float(np.sum([rewards.get(agent, 0.0) for agent in present]) / len(self.game.possible_agents))
         return self._observe(observations), reward, over and not truncated, truncated, dict(infos)
 
     def _observe(self, observations: dict[str, Any]) -> dict[str, Any]:
@@ -58,8 +59,8 @@ class JointEnv(gym.Env):
 
 
 def joint_env(env: ParallelEnv) -> gym.Env:
-    """Observations and actions are Dicts by agent, and the reward is the mean over the agents that acted.
+    """Observations and actions are Dicts by agent, and the reward is the mean over all of `possible_agents`.
 
-    An agent that leaves early keeps its last observation. The episode ends when all have left.
+    An agent that leaves early earns 0 and keeps its last observation. The episode ends when all have left.
     """
     return JointEnv(env)

@@ -83,19 +83,29 @@ def test_a_frame_comes_through():
     env.close()
 
 
-def test_an_agent_that_leaves_keeps_its_last_observation_and_counts_no_more():
+def test_an_agent_that_leaves_keeps_its_last_observation_and_earns_nothing():
     env = joint_env(task := Leavers())
     env.reset()
     steps = [env.step({"early": 2, "late": 4}) for _ in range(3)]
     assert [(seen["early"][0], seen["late"][0], *rest) for seen, *rest, _ in steps] == [
         (1, 1, 3, False, False),
-        (1, 2, 4, False, False),
-        (1, 3, 4, True, False),
+        (1, 2, 2, False, False),
+        (1, 3, 2, True, False),
     ]
     with pytest.raises(CoagentError, match="Call reset"):
         env.step({})
     env.close()
     assert task.closed
+
+
+def test_a_team_is_not_paid_for_losing_a_member_who_earns_nothing():
+    def team_return(stays):
+        env = joint_env(task := Leavers())
+        task.endings["early"] = (stays, (True, False))
+        env.reset()
+        return sum(env.step({"early": 0, "late": 4})[1] for _ in range(3))
+
+    assert [team_return(stays) for stays in (1, 2, 3)] == [6, 6, 6]
 
 
 @pytest.mark.parametrize(
