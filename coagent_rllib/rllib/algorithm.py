@@ -14,25 +14,18 @@ from ray.rllib.utils import metrics as keys
 
 from coagent_rllib.errors import CoagentError, suggest
 from coagent_rllib.learning.policy.trained import CoagentPolicy
+from coagent_rllib.rllib.checks import warn_of_model_settings
+from coagent_rllib.rllib.collector import Collector
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
 from coagent_rllib.rllib.group import weights_of
 from coagent_rllib.rllib.modules import no_single_policy
 from coagent_rllib.rllib.runners.envs import episode_metrics
 from coagent_rllib.rllib.runners.hooks import NeedsTurnsError, needs_turns
-from coagent_rllib.rllib.runners.samples import packed
 from coagent_rllib.rllib.runners.turns import TurnsRunner
-from coagent_rllib.rllib.runners.vector import VectorRunner
 from coagent_rllib.rllib.start import light_start
 
 logger = logging.getLogger("coagent_rllib")
 _RECENT = "recent_episodes"
-
-
-def _sample(runner: Any) -> Any:
-    try:
-        return runner.collect() if isinstance(runner, VectorRunner) else packed(runner.sample()), runner.get_metrics()
-    except CoagentError as error:  # raised in a remote runner, it would only make RLlib restart that runner
-        return error
 
 
 class _ByModule(dict):
@@ -62,6 +55,10 @@ class CoagentPPO(PPO):
             if self.config.sampler != "auto":
                 raise CoagentError(str(error), ("sampler",)) from None
             self._move_to_turns("a connector has multi_agent=True")
+            return
+        warn_of_model_settings(self.config, self.env_runner.module.model_config["wiring"])
+        self._collector = Collector(self.config, self.env_runner_group, self.metrics)
+        self._send_weights()  # RLlib sends none without broadcast_env_runner_states
 
     def _move_to_turns(self, reason: str) -> None:
         logger.warning("Using the slower 'turns' sampler, because %s.", reason)
@@ -107,26 +104,43 @@ class CoagentPPO(PPO):
         with self.metrics.log_time((keys.TIMERS, keys.SYNCH_WORKER_WEIGHTS_TIMER)):
             self._send_weights()
 
+    def restore_env_runners(self, env_runner_group: Any) -> list[int]:
+        if env_runner_group is not self.env_runner_group:
+            return super().restore_env_runners(env_runner_group)
+        restored = env_runner_group.probe_unhealthy_env_runners()  # their state comes with the next request
+        self._counters["total_num_restored_workers"] += len(restored)
+        return restored
+
     def _collect(self) -> list[Any]:
-        group, samples, env_steps = self.env_runner_group, [], 0
-        while env_steps < self.config.total_train_batch_size:
-            if group.num_remote_env_runners():
-                timeout = self.config.sample_timeout_s
-                replies = group.foreach_env_runner(_sample, local_env_runner=False, timeout_seconds=timeout)
-            else:
-                replies = [_sample(group.local_env_runner)]
-            if not replies:  # RLlib restores lost runners before the next step
-                logger.warning("No runner answered. If the env is slow, raise sample_timeout_s.")
+        self.env_runner.set_state(weights_of(self.learner_group))  # the user's code may have changed either
+        collected = self._collector.batch()
+        self.finished_episodes = np.concatenate([self.finished_episodes, collected.episodes])
+        return collected.samples
+
+    def _evaluate_on_local_env_runner(self, env_runner: Any) -> Any:
+        env_runner.evaluating = True
+        try:
+            return super()._evaluate_on_local_env_runner(env_runner)
+        finally:
+            env_runner.evaluating = False
+
+    def _evaluate_with_auto_duration(self, parallel_train_future: Any) -> Any:
+        """RLlib throws away what is still being sampled when training ends, and so the longest episodes."""
+        least, replies = self.config.evaluation_auto_duration_min_env_steps_per_sample, []
+
+        def work(runner: Any) -> Any:
+            # One episode in each env, so that every reply weighs the same in RLlib's mean of means.
+            episodes = runner.sample(num_timesteps=least if runner.endless else 1)
+            return sum(e.env_steps() for e in episodes), sum(e.agent_steps() for e in episodes), runner.get_metrics()
+
+        while more := self.eval_env_runner_group.foreach_env_runner(
+            work, local_env_runner=False, timeout_seconds=self.config.evaluation_sample_timeout_s
+        ):
+            replies += more
+            if parallel_train_future.done():
                 break
-            for reply in replies:
-                if isinstance(reply, CoagentError):
-                    raise reply
-                samples += reply[0]
-                rollouts = [getattr(part, "rollout", part) for part in packed(reply[0])]
-                env_steps += sum(rollout.env_steps() for rollout in rollouts)
-                self.finished_episodes = np.concatenate([self.finished_episodes, *(r.episodes for r in rollouts)])
-            self.metrics.aggregate([metrics for _, metrics in replies], key=keys.ENV_RUNNER_RESULTS)
-        return samples
+        self.metrics.aggregate([reply[2] for reply in replies], key=(keys.EVALUATION_RESULTS, keys.ENV_RUNNER_RESULTS))
+        return None, sum(reply[0] for reply in replies), sum(reply[1] for reply in replies), []
 
     def _learn(self, samples: Sequence[Any]) -> list[Any]:
         sampled = self.metrics.peek((keys.ENV_RUNNER_RESULTS, keys.NUM_ENV_STEPS_SAMPLED_LIFETIME))
@@ -145,12 +159,7 @@ class CoagentPPO(PPO):
         return [result.get() for result in results]
 
     def _send_weights(self) -> None:
-        group, weights = self.env_runner_group, weights_of(self.learner_group)
-        group.local_env_runner.set_state(weights)
-        if group.num_remote_env_runners():
-            # Awaited, unlike RLlib's sync: the learner scores a batch by its own present weights.
-            shared = ray.put(weights)
-            group.foreach_env_runner(lambda runner: runner.set_state(ray.get(shared)), local_env_runner=False)
+        self.env_runner_group.sync_weights(from_worker_or_learner_group=self.learner_group)
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return {**super().get_state(*args, **kwargs), _RECENT: self._recent.tolist()}

@@ -6,12 +6,13 @@ from typing import Any
 from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 
-from coagent_rllib.errors import CoagentError, brief, located, suggest
+from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
 from coagent_rllib.learning.models import ModelOptions
 from coagent_rllib.learning.update.update import CRITIC
 from coagent_rllib.network import values
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.network import Network
+from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib import versions
 
 _OLD_STACK = "Only RLlib's old API stack reads it. Remove it."
@@ -152,3 +153,18 @@ def model_options(config: Any) -> ModelOptions:
             }
         )
     return ModelOptions(model.hidden or (), str(model.activation), config.normalize_observations)
+
+
+def warn_of_model_settings(config: Any, wiring: Wiring) -> None:
+    """Two of RLlib's defaults cannot hold for coagents. A DefaultModelConfig sets them even where nobody chose them."""
+    given = config._model_config
+    chosen = not isinstance(given, DefaultModelConfig)
+    given = given if chosen else dataclasses.asdict(given)
+    if given.get("vf_share_layers"):
+        warn("vf_share_layers=True has no effect: the critic shares no layer with any coagent. Set it to False.")
+    gaussian = any(not node.output.sizes for node in wiring.nodes.values())
+    if not given.get("free_log_std", True) and (chosen or gaussian):
+        warn(
+            "free_log_std=False has no effect: a Gaussian output's spread does not depend on the inputs. "
+            "Set it to True, or give the coagent a model of your own."
+        )

@@ -12,7 +12,7 @@ from ray.rllib.utils.from_config import NotProvided
 from ray.util import log_once
 
 from coagent_rllib.architectures import resolve
-from coagent_rllib.errors import CoagentError, located
+from coagent_rllib.errors import CoagentError, located, warn
 from coagent_rllib.learning.models.critics import CRITICS
 from coagent_rllib.learning.sampling.vector_envs import NATIVE
 from coagent_rllib.network import values
@@ -37,6 +37,7 @@ class CoagentPPOConfig(PPOConfig):
     def __init__(self, algo_class: Any = None) -> None:
         super().__init__(algo_class or self.trained_by)
         self._format_version = 2
+        self._errors_end_the_run = False  # whether an error on a remote runner is raised, as on a local one
         self.network: Any = None
         self.sampler = "auto"
         self.critic = "shared"
@@ -106,6 +107,9 @@ class CoagentPPOConfig(PPOConfig):
     def _check_own_parts(self) -> None:
         if not isinstance(self.policy_mapping_fn, PolicyMapping) and set(self.policies) != {DEFAULT_MODULE_ID}:
             raise checks.refuse("policies", list(self.policies), "The network's 'policy' keys are the mapping.")
+        mapping = self.policy_mapping_fn
+        if not isinstance(mapping, PolicyMapping) and mapping is not self.DEFAULT_POLICY_MAPPING_FN:
+            warn("policy_mapping_fn has no effect: each coagent's 'policy' key is the mapping. Remove it.")
         if self.env_runner_cls not in (None, VectorRunner, TurnsRunner):
             raise checks.refuse("env_runner_cls", self.env_runner_cls, "Choose a runner with sampler=.")
         if not issubclass(self.learner_class, CoagentLearner):

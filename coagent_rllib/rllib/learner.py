@@ -14,7 +14,7 @@ from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from ray.rllib.utils import metrics as keys
 from ray.rllib.utils.schedules.scheduler import Scheduler
 
-from coagent_rllib.errors import CoagentError, NonFiniteError
+from coagent_rllib.errors import CoagentError, NonFiniteError, warn
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.update.batch import Batch, CreditOptions
 from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
@@ -23,8 +23,11 @@ from coagent_rllib.learning.update.update import CRITIC, Recipe, update
 from coagent_rllib.multiagent.registry import describe_env
 from coagent_rllib.rllib import policy_connectors, replicas  # noqa: F401  (registers how a policy gets connectors)
 from coagent_rllib.rllib.checks import check_learning, refuse
-from coagent_rllib.rllib.runners.samples import rollouts_of
+from coagent_rllib.rllib.moments import restore_moments
+from coagent_rllib.rllib.runners.base import weights_in
+from coagent_rllib.rllib.runners.samples import drawn_by, rollouts_of
 
+DROPPED = "num_env_steps_dropped"
 _STATE, _STATE_VERSION = "coagents", 1
 _UNUSED_HOOKS = (
     "compute_losses",
@@ -90,7 +93,9 @@ class CoagentLearner(TorchLearner):
         connectors = None
         if self._learner_connector.connectors:
             connectors = partial(self._learner_connector, rl_module=self.module, metrics=self.metrics)
-        rollouts = rollouts_of(training_data.episodes if episodes is None else episodes, self.wiring, connectors)
+        rollouts = rollouts_of(
+            self._on_policy(training_data.episodes if episodes is None else episodes), self.wiring, connectors
+        )
         if not rollouts:
             return self.metrics.reduce()
         config, timesteps = self.config, timesteps or {}
@@ -115,6 +120,18 @@ class CoagentLearner(TorchLearner):
         self._env_steps = timesteps.get(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, 0)
         self.after_gradient_based_update(timesteps=timesteps)
         return self.metrics.reduce()
+
+    def _on_policy(self, samples: Sequence[Any]) -> list[Any]:
+        """A batch is scored by the present weights, so it must have been drawn by them."""
+        kept, dropped = drawn_by(weights_in(self), samples)
+        if dropped and not kept:
+            warn(
+                "a whole batch was dropped, since other weights than the learner's drew it. Sync them before sampling."
+            )
+        dropped *= replicas.rank(self.config) == 0
+        self.metrics.log_value((ALL_MODULES, DROPPED), dropped, reduce="sum")
+        self.metrics.log_value((ALL_MODULES, f"{DROPPED}_lifetime"), dropped, reduce="lifetime_sum")
+        return kept
 
     def _recipe(self, epochs: int, minibatch_size: int | None) -> Recipe:
         config, critic = self.config, self._settings.get(CRITIC)
@@ -183,6 +200,7 @@ class CoagentLearner(TorchLearner):
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         own = {"format_version": _STATE_VERSION, "kl": dict(self.kl_coefficients), "env_steps": self._env_steps}
+        own["kl_start"] = {name: self._settings[name].kl_coeff for name in self.models}
         return {**super().get_state(*args, **kwargs), _STATE: own}
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -192,10 +210,17 @@ class CoagentLearner(TorchLearner):
         self._weights_seq_no = 0  # RLlib would skip weights that are older than the present ones
         # What is trained, and how fast, is the present config's to say: PBT changes it on a restore.
         super().set_state({key: value for key, value in state.items() if key != "should_module_be_updated"})
-        self.kl_coefficients.update(own.get("kl", {}))
+        for name, coefficient in own.get("kl", {}).items():
+            start = self._settings[name].kl_coeff
+            self.kl_coefficients[name] = coefficient if own.get("kl_start", {}).get(name, start) == start else start
         self._env_steps = own.get("env_steps", self._env_steps)
         for optimizer, schedule in self._optimizer_lr_schedules.items():
             self._set_optimizer_lr(optimizer, schedule.update(self._env_steps))
+
+    def _set_optimizer_state(self, state: dict[str, Any]) -> None:
+        for name, saved in state.items():
+            if name in self._named_optimizers:
+                restore_moments(self._named_optimizers[name], saved["state"], saved["module_id"])
 
     def _make_modules_ddp_if_necessary(self) -> None:
         # Not DistributedDataParallel, which hangs when one learner's share lacks a rare coagent.

@@ -44,11 +44,14 @@ def running(arguments, ready):
                     child.kill()
 
 
-@pytest.mark.parametrize(("number", "code", "extra"), [(signal.SIGTERM, 143, []), (signal.SIGINT, 130, ONLINE)])
+@pytest.mark.parametrize(
+    ("number", "code", "extra"),
+    [(signal.SIGTERM, 143, ["--set", "config.num_env_runners=1"]), (signal.SIGINT, 130, ONLINE)],
+)
 def test_a_signal_saves_and_exits(coagent, number, code, extra):
     with running([*ENDLESS, *extra], lambda: len(logged_steps()) > 2) as process:
         listening = [c for child in process.family for c in child.net_connections() if c.status == "LISTEN"]
-        assert {c.laddr.ip.removeprefix("::ffff:") for c in listening} == (set() if extra else {"127.0.0.1"})
+        assert {c.laddr.ip.removeprefix("::ffff:") for c in listening} == (set() if extra is ONLINE else {"127.0.0.1"})
         assert "still running" in coagent(*ENDLESS, *extra, "--resume", code=2).err
         process.send_signal(number)
         out, err = process.communicate(timeout=120)

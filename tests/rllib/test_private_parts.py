@@ -4,7 +4,7 @@ import inspect
 
 import pytest
 from ray._private import ray_constants
-from ray.rllib.algorithms.ppo import PPOConfig
+from ray.rllib.algorithms.ppo import PPO, PPOConfig
 from ray.rllib.connectors.env_to_module import AgentToModuleMapping, MeanStdFilter
 from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from ray.rllib.core.rl_module.torch import TorchRLModule
@@ -14,7 +14,7 @@ from ray.train.torch import config as backend
 from ray.tune import ResultGrid
 from ray.tune.registry import _global_registry
 
-from coagent_rllib.rllib import CoagentLearner, TurnsRunner, checks, versions
+from coagent_rllib.rllib import CoagentLearner, CoagentPPO, TurnsRunner, checks, versions
 from coagent_rllib.rllib.config import CoagentPPOConfig
 from coagent_rllib.rllib.drivers import settings
 from coagent_rllib.rllib.modules import CoagentModule
@@ -30,6 +30,9 @@ from coagent_rllib.rllib.modules import CoagentModule
         (MultiAgentEnvRunner, TurnsRunner, "_log_episode_metrics", []),
         (MultiAgentEnvRunner, TurnsRunner, "_try_env_reset", ["seed", "options"]),
         (MultiAgentEnvRunner, TurnsRunner, "_try_env_step", ["actions"]),
+        (TorchLearner, CoagentLearner, "_set_optimizer_state", ["state"]),
+        (PPO, CoagentPPO, "_evaluate_on_local_env_runner", ["env_runner"]),
+        (PPO, CoagentPPO, "_evaluate_with_auto_duration", ["parallel_train_future"]),
         (TorchLearner, CoagentLearner, "_make_modules_ddp_if_necessary", []),
         (TorchRLModule, CoagentModule, "_forward_train", ["batch"]),
         (TorchRLModule, CoagentModule, "_forward_exploration", ["batch"]),
@@ -52,6 +55,11 @@ def test_overridden_methods_are_still_there(base, ours, method, parameters):
         (PPOConfig, ["_is_frozen", "_per_module_overrides", "_model_config", "_learner_connector"]),
         (PPOConfig, ["_env_to_module_connector", "_module_to_env_connector"]),
         (MeanStdFilter, ["_multi_agent"]),
+        (MeanStdFilter, ["_update_stats"]),
+        (FlattenObservations, ["_keys_to_remove"]),
+        (TorchLearner, ["_named_optimizers"]),
+        (EnvRunnerGroup, ["_worker_manager", "_remote_config", "_setup"]),
+        (PPO, ["_counters"]),
         (ResultGrid, ["_experiment_analysis"]),
     ],
 )

@@ -11,6 +11,7 @@ import ray
 import torch
 
 from coagent_rllib import CoagentPolicy, Network
+from coagent_rllib.rllib.runners.base import weights_in
 from tests.configs import runner_of, small, toy, train_once, weights
 from tests.sockets import assert_only_loopback
 
@@ -49,13 +50,13 @@ def test_two_learners_give_one_learners_update_even_with_a_rare_coagent(build):
     }
     config = small(toy("Script"), network, optimizer={"type": "sgd", "momentum": 0.5}, lr=0.01, **settings)
     with runner_of(config.copy()) as runner:
-        batch = runner.sample()
+        batch = runner.collect()
     assert batch[0].executed["rare"].sum() == 1  # so one learner's share lacks it
 
     one, two = build(config), build(config.copy(copy_frozen=False).learners(num_learners=2))
     assert_only_loopback()
     two.learner_group.set_weights(one.learner_group.get_weights())
-    before = weights(one)
+    before, batch[0].drawn_by = weights(one), weights_in(one.env_runner)
     for algorithm in (one, two):
         algorithm._collect = lambda: batch
         algorithm.metrics.log_value(("env_runners", "num_env_steps_sampled_lifetime"), 64, reduce="lifetime_sum")

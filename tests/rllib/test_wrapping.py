@@ -150,5 +150,5 @@ def test_env_classes_and_registered_creators_get_their_config(build, sampler, re
 @pytest.mark.parametrize("mode", ["sync", "async"])
 def test_vectorisation_on_request(mode):
     with runner_of(small(GRID, gym_env_vectorize_mode=mode)) as runner:
-        assert type(runner.env).__name__ == f"{mode.title()}VectorEnv"
+        assert isinstance(runner.env.unwrapped, getattr(gym.vector, f"{mode.title()}VectorEnv"))
         assert runner.rollouts(num_timesteps=40)[0].env_steps() == 40

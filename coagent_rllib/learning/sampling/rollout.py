@@ -9,7 +9,7 @@ import numpy as np
 
 from coagent_rllib.network.wiring import Node, Wiring
 
-_NOT_BY_STEP = ("substeps", "final", "episodes")
+_NOT_BY_STEP = ("substeps", "final", "episodes", "drawn_by")
 
 
 @dataclass(eq=False)
@@ -28,6 +28,8 @@ class Rollout:
     final: np.ndarray  # [K, F] the next board after each end that is no termination, in row order
     episodes: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))  # return and length of each finished one
     seen: dict[str, np.ndarray] | None = None  # [T, N, features], where connectors may have changed the inputs
+    drawn_by: str | None = None  # the fingerprint of the weights that drew its outputs, if any did
+    scored: dict[str, np.ndarray] | None = None  # [T, N] false for a turn taken before a cut, under other weights
 
     @classmethod
     def blank(cls, wiring: Wiring, length: int, envs: int) -> "Rollout":
@@ -103,7 +105,8 @@ class Rollout:
 
     def executions(self, name: str) -> np.ndarray:
         """Flat positions of the valid steps on which any unit of that coagent executed."""
-        return np.flatnonzero(self.executed[name].any(axis=-1) & self.valid)
+        valid = self.valid if self.scored is None else self.valid & self.scored[name]
+        return np.flatnonzero(self.executed[name].any(axis=-1) & valid)
 
     def inputs(self, node: Node, positions: np.ndarray) -> np.ndarray:
         if self.seen is not None:

@@ -12,6 +12,10 @@ from coagent_rllib.network.stepper import Chooser, Stepper, require_finite_rewar
 from coagent_rllib.network.wiring import Wiring
 
 
+class EndlessError(Exception):
+    """An episode has outlasted the limit that the caller gave."""
+
+
 class Sampler:
     """`envs` may be replaced by something that stands between the network and `raw`, and reads the attributes here."""
 
@@ -46,7 +50,9 @@ class Sampler:
         self.running = True
         return recorder.finish()
 
-    def episodes(self, choose: Chooser, count: float = math.inf, env_steps: float = math.inf) -> Rollout:
+    def episodes(
+        self, choose: Chooser, count: float = math.inf, env_steps: float = math.inf, longest: float = math.inf
+    ) -> Rollout:
         """Whole episodes. New ones begin until `count` have begun or `env_steps` have passed.
 
         Every episode that begins is finished. Keeping the first to finish would favour short ones.
@@ -60,6 +66,8 @@ class Sampler:
         while self.valid.any() or self.admitting:
             done, fresh = self._env_step(choose, cut=False)
             self.valid = self.valid & ~done
+            if longest < math.inf and (self.lengths[self.valid] > longest).any():
+                raise EndlessError
             if self.admitting and recorder.env_steps < env_steps and fresh.any():
                 admitted = fresh & (fresh.cumsum() <= count - begun)
                 self.valid |= admitted

@@ -43,6 +43,7 @@ def config_of(algorithm: str, data: Any, **fixed: Any) -> tuple[CoagentPPOConfig
     if config.minibatch_size and "minibatch_size" not in settings:
         config.minibatch_size = min(config.minibatch_size, config.train_batch_size_per_learner)
     config.log_sys_usage, config.log_level = False, "ERROR"
+    config._errors_end_the_run = not (settings.get("restart_failed_env_runners") or config.ignore_env_runner_failures)
     with our_errors():
         config.validate()
     stored = {key: getattr(config, key) for key in _STORED} | settings

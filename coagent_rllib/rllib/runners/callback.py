@@ -7,6 +7,7 @@ import numpy as np
 from ray.rllib.callbacks.callbacks import RLlibCallback
 
 from coagent_rllib.errors import CoagentError
+from coagent_rllib.rllib.runners.base import weights_in
 from coagent_rllib.rllib.runners.env import CoagentEnv
 from coagent_rllib.rllib.runners.trace import Fragment, Trace, Turn
 
@@ -50,11 +51,16 @@ class ExecutionMaskCallback(RLlibCallback):
         if episode.is_done:
             episode.custom_data[_KEY] = trace.take(episode.is_terminated, done=True)
 
-    def on_sample_end(self, *, samples: list[Any], **kwargs: Any) -> None:
+    def on_sample_end(self, *, samples: list[Any], env_runner: Any, **kwargs: Any) -> None:
         traces = {trace.episode_id: trace for trace in self._traces.values()}
         for episode in samples:
             if not episode.is_done:
                 episode.custom_data[_KEY] = traces[episode.id_].take()
+        weights = weights_in(env_runner)
+        for fragment in fragments_of(samples):
+            fragment.sign(weights)
+        for trace in traces.values():
+            trace.carried = dict.fromkeys(trace.turns, weights) | trace.carried
 
 
 def fragments_of(episodes: Iterable[Any]) -> list[Fragment]:

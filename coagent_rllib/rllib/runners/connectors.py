@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, Space
-from ray.rllib.connectors.env_to_module import EnvToModulePipeline
+from ray.rllib.connectors.env_to_module import EnvToModulePipeline, MeanStdFilter
 from ray.rllib.core.columns import Columns
 
 from coagent_rllib.errors import CoagentError, brief, warn
@@ -28,6 +28,16 @@ class _MergedByName(EnvToModulePipeline):
 def env_to_module(config: Any, env: Any, spaces: Any) -> Any:
     """A pipeline of the user's pieces alone."""
     stock = _without_defaults(config).build_env_to_module_connector(env=env, spaces=spaces, device=None)
+    for piece in stock.connectors:  # RLlib's would fail on the first step, with no word of why
+        if (
+            type(piece) is MeanStdFilter
+            and not piece._multi_agent
+            and not isinstance(piece.input_observation_space, Box)
+        ):
+            raise CoagentError(
+                f"MeanStdFilter needs a Box, but gets {brief(piece.input_observation_space)}. Put "
+                "FlattenObservations before it, or set normalize_observations in its place."
+            )
     stock.__class__ = _MergedByName
     return stock
 

@@ -38,6 +38,21 @@ def packed(samples: Sequence[Any], episodes: bool = False) -> list[Any]:
     return list(fragments_of(samples))
 
 
+def rollouts_in(samples: Sequence[Any]) -> list[Rollout]:
+    """For counting: fragments are not joined, and no connector runs."""
+    return [part.rollout if isinstance(part, Fragment) else part for part in packed(samples)]
+
+
+def drawn_by(weights: str, samples: Sequence[Any]) -> tuple[list[Any], int]:
+    """The samples that those weights drew, and the env steps of the others."""
+    kept: list[Any] = []
+    others: list[Any] = []
+    for part in packed(samples, episodes=True):
+        holder: Any = _placed(part) if isinstance(part, SingleAgentEpisode) else part
+        (kept if getattr(holder, "rollout", holder).drawn_by == weights else others).append(part)
+    return kept, sum(rollout.env_steps() for rollout in rollouts_in(others))
+
+
 def rollouts_of(samples: Sequence[Any], wiring: Wiring, connectors: Callable[..., Any] | None) -> list[Rollout]:
     parts = packed(samples, episodes=True)
     episodes = [part for part in parts if isinstance(part, SingleAgentEpisode)]

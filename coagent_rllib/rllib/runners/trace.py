@@ -37,6 +37,13 @@ class Fragment:
     actions: list[Any]
     infos: list[dict[str, Any]]  # one for each observation
     episode_id: str
+    carried: dict[str, str]  # turns of its first atomic step that an earlier call took, with their weights' fingerprint
+
+    def sign(self, weights: str) -> None:
+        self.rollout.drawn_by = weights
+        self.rollout.scored = {name: np.ones_like(self.rollout.valid) for name in self.rollout.executed}
+        for name, earlier in self.carried.items():
+            self.rollout.scored[name][0] = earlier == weights
 
     def episode(self, wiring: Wiring) -> SingleAgentEpisode:
         """The wrapped env's steps. With substeps, a short fragment may have none."""
@@ -70,6 +77,7 @@ class Trace:
     def __init__(self, episode_id: str, game: Game) -> None:
         self.episode_id, self._game = episode_id, game
         self.turns: dict[str, Turn] = {}
+        self.carried: dict[str, str] = {}
         self._steps: list[_Step] = []
         self._observations: list[Any] = [copy.deepcopy(game.env_observation)]
         self._infos = [_copied(game.env_info)]
@@ -105,7 +113,7 @@ class Trace:
             rollout.final = self._next_board
         if done:
             rollout.episodes = np.array([[self._return, (steps[-1].step + 1) // rollout.substeps]])
-        fragment = Fragment(rollout, self._observations, self._actions, self._infos, self.episode_id)
-        self._steps, self._actions = [], []
+        fragment = Fragment(rollout, self._observations, self._actions, self._infos, self.episode_id, self.carried)
+        self._steps, self._actions, self.carried = [], [], {}
         self._observations, self._infos = self._observations[-1:], self._infos[-1:]
         return fragment

@@ -16,6 +16,8 @@ from ray.rllib.utils.metrics import ENV_RESET_TIMER, ENV_STEP_TIMER, WEIGHTS_SEQ
 from coagent_rllib.architectures import resolve
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models.threads import limited_threads
+from coagent_rllib.learning.sampling.sampler import EndlessError
+from coagent_rllib.rllib.runners.base import NetworkRunner
 from coagent_rllib.rllib.runners.callback import ExecutionMaskCallback, fragments_of
 from coagent_rllib.rllib.runners.env import CoagentEnv
 from coagent_rllib.rllib.runners.envs import WRAPPED_SPACES, env_creator, log_rollouts, make_one, seeds_of
@@ -30,7 +32,7 @@ _MOST_RESTARTS = 100  # in a row, with no episode or fragment finished between t
 _NOT_OURS = ("env_to_module_sum_episodes_length_in", "env_to_module_sum_episodes_length_out", WEIGHTS_SEQ_NO)
 
 
-class TurnsRunner(MultiAgentEnvRunner):
+class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
     """RLlib's own loop steps the PettingZoo env. This class changes how it counts, seeds and picks episodes."""
 
     episodes_to_numpy: bool
@@ -39,7 +41,7 @@ class TurnsRunner(MultiAgentEnvRunner):
         self._given_config = config
         self._quota = Quota(whole=False, steps=0)
         self._mid_episode = False
-        self._restarts = 0
+        self._restarts, self._longest = 0, math.inf
         self._streams_used = 0
         self._env_seeds: dict[int, int] = {}  # each awaits its env's first reset
         if getattr(config, "network", None) is not None:  # else it was wired by hand
@@ -48,6 +50,8 @@ class TurnsRunner(MultiAgentEnvRunner):
         merge_agents_apart(self._env_to_module.connectors)
 
     def sample(self, *, num_timesteps: int | None = None, num_episodes: int | None = None, **kwargs: Any) -> list[Any]:
+        if num_timesteps and self.judges_by_steps():
+            return self.judge(num_timesteps, kwargs.get("explore"))
         if num_episodes is not None:
             quota = Quota(whole=True, episodes=num_episodes)
         elif num_timesteps is not None:
@@ -58,19 +62,29 @@ class TurnsRunner(MultiAgentEnvRunner):
         return self._fill(quota, num_timesteps=num_timesteps, num_episodes=num_episodes, **kwargs)
 
     def whole_episodes(
-        self, count: float = math.inf, env_steps: float = math.inf, explore: bool | None = None
+        self,
+        count: float = math.inf,
+        env_steps: float = math.inf,
+        explore: bool | None = None,
+        longest: float = math.inf,
     ) -> list[Any]:
-        """Begins episodes until `count` have begun or `env_steps` have passed, and finishes them all."""
         if count == env_steps == math.inf:
             raise CoagentError("whole_episodes() would never end. Give it a count or env_steps.")
-        return self._fill(Quota(whole=True, episodes=count, steps=env_steps), num_episodes=0, explore=explore)
+        return self._fill(Quota(whole=True, episodes=count, steps=env_steps), longest, num_episodes=0, explore=explore)
 
-    def _fill(self, quota: Quota, **arguments: Any) -> list[Any]:
+    def collect(self, episodes: int | None = None) -> list[Any]:
+        return list(fragments_of(self.sample(num_episodes=episodes)))
+
+    def _fill(self, quota: Quota, longest: float = math.inf, **arguments: Any) -> list[Any]:
         """RLlib checks the amounts in `arguments`, but the quota decides."""
-        self._quota, self._restarts = quota, 0
+        self._quota, self._restarts, self._longest = quota, 0, longest
         with limited_threads(self.config.num_cpus_per_env_runner):
-            episodes = super().sample(**arguments)
-        log_rollouts(self.metrics, [fragment.rollout for fragment in fragments_of(episodes)])
+            episodes = MultiAgentEnvRunner.sample(self, **arguments)
+        rollouts = [fragment.rollout for fragment in fragments_of(episodes)]
+        explore = self.config.explore if arguments.get("explore") is None else arguments["explore"]
+        for rollout in rollouts if arguments.get("random_actions") or not explore else ():
+            rollout.drawn_by = None
+        log_rollouts(self.metrics, rollouts)
         return episodes
 
     def _sample(
@@ -102,7 +116,10 @@ class TurnsRunner(MultiAgentEnvRunner):
     def _increase_sampled_metrics(self, num_steps: int, next_obs: Any, episode: Any) -> int:
         """Called after each turn. An env step counts on the turn that moves the env."""
         network = self.module.model_config["wiring"].network
-        moved = int(episode.env_t % (len(network.order) * network.substeps) == 0)
+        env_steps, turn = divmod(episode.env_t, len(network.order) * network.substeps)
+        if env_steps > self._longest:
+            raise EndlessError
+        moved = int(turn == 0)
         by_turns = self.config.count_steps_by == "agent_steps" and not self._quota.whole
         self._quota.spend(episode.id_, len(next_obs) if by_turns else moved, episode.is_done)
         if episode.is_done:

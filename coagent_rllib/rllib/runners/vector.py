@@ -26,6 +26,7 @@ from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.learning.sampling.sampler import Sampler
 from coagent_rllib.rllib.runners import connectors, hooks
+from coagent_rllib.rllib.runners.base import NetworkRunner, weights_in
 from coagent_rllib.rllib.runners.envs import WRAPPED_SPACES, InfosByEnv, context_of, log_rollouts, make_vector, seeds_of
 from coagent_rllib.rllib.runners.episode import EnvEpisode
 from coagent_rllib.rllib.runners.journal import Journal
@@ -35,7 +36,7 @@ logger = logging.getLogger("coagent_rllib")
 _FAILURES_IN_A_ROW = 100  # with no episode finished between them
 
 
-class VectorRunner(EnvRunner, Checkpointable):
+class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
     """`_env_to_module` and `_module_to_env` have the names under which RLlib merges their states."""
 
     def __init__(self, config: Any, **kwargs: Any) -> None:
@@ -91,6 +92,8 @@ class VectorRunner(EnvRunner, Checkpointable):
         """Episodes of the wrapped env, as RLlib's own runner returns them."""
         if num_timesteps is not None and num_episodes is not None:
             raise CoagentError("sample() takes num_timesteps or num_episodes, but got both. Leave one out.")
+        if num_timesteps and self.judges_by_steps():
+            return self.judge(num_timesteps, explore)
         if num_timesteps is None and num_episodes is None:
             if self.config.batch_mode == "complete_episodes":
                 num_episodes = self.num_envs
@@ -100,10 +103,20 @@ class VectorRunner(EnvRunner, Checkpointable):
         count, env_steps = (num_episodes or 0, math.inf) if whole else (math.inf, num_timesteps or 0)
         return self._sample(count, env_steps, whole, explore, force_reset, random_actions, shown=True)
 
-    def collect(self) -> list[Any]:
-        """What training learns from. Episodes are built only for the user's code."""
-        if self._watched:
-            return packed(self.sample(), episodes=self.config._learner_connector is not None)
+    def whole_episodes(
+        self,
+        count: float = math.inf,
+        env_steps: float = math.inf,
+        explore: bool | None = None,
+        longest: float = math.inf,
+    ) -> list[EnvEpisode]:
+        return self._sample(count, env_steps, True, explore, shown=True, longest=longest)
+
+    def collect(self, episodes: int | None = None) -> list[Any]:
+        if self._watched:  # episodes are built only for the user's code
+            return packed(self.sample(num_episodes=episodes), episodes=self.config._learner_connector is not None)
+        if episodes is not None:
+            return self._sample(episodes, math.inf, whole=True)
         return self._sample(math.inf, self._fragment_steps(), self.config.batch_mode == "complete_episodes")
 
     def get_metrics(self) -> dict[str, Any]:
@@ -169,12 +182,14 @@ class VectorRunner(EnvRunner, Checkpointable):
         reset: bool = False,
         random_actions: bool = False,
         shown: bool = False,
+        longest: float = math.inf,
     ) -> list[Any]:
         """Episodes if they are `shown`, else rollouts. A failed env costs the running episodes, as in RLlib."""
         explore = self.config.explore if explore is None else explore
         rollouts: list[Rollout] = []
         episodes: list[EnvEpisode] = []
         earned: dict[str, float] = {}
+        weights = weights_in(self) if explore and not random_actions else None
         failures, wanted = 0, count > 0 and env_steps > 0
         with self.metrics.log_time(SAMPLE_TIMER), limited_threads(self.config.num_cpus_per_env_runner):
             while wanted:
@@ -182,7 +197,7 @@ class VectorRunner(EnvRunner, Checkpointable):
                 choose, failed = chooser(self._models, sampler.rng if explore else None), False
                 try:
                     rollouts.append(
-                        sampler.episodes(choose, count, env_steps)
+                        sampler.episodes(choose, count, env_steps, longest)
                         if whole
                         else sampler.fragment(choose, math.ceil(env_steps), reset=reset)
                     )
@@ -190,6 +205,7 @@ class VectorRunner(EnvRunner, Checkpointable):
                     rollouts.append(sampler.recorder.salvage())
                     failures, failed = 1 if len(rollouts[-1].episodes) else failures + 1, True
                     self._recover(sampler, error, failures)
+                rollouts[-1].drawn_by = weights
                 if journal is not None:
                     episodes += journal.take(cut=not (whole or failed))
                     earned = journal.earned = earned | journal.earned

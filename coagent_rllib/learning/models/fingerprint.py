@@ -1,0 +1,15 @@
+"""Tells one set of weights from any other."""
+
+import hashlib
+from collections.abc import Mapping
+
+from torch import nn
+
+
+def fingerprint(models: Mapping[str, nn.Module]) -> str:
+    """Of the contents, so that no restart, restore or lost message can leave it saying what is not so."""
+    digest = hashlib.sha1(usedforsecurity=False)
+    for name in sorted(models):
+        for tensor in (*models[name].parameters(), *models[name].buffers()):
+            digest.update(tensor.detach().cpu().numpy().tobytes())
+    return digest.hexdigest()

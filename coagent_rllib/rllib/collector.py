@@ -1,0 +1,126 @@
+"""Gathers a batch that the learner's present weights drew, whatever has happened to the runners."""
+
+import logging
+import math
+import time
+import traceback
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import ray
+from ray import cloudpickle
+from ray.exceptions import RayError
+from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS
+
+from coagent_rllib.errors import CoagentError
+from coagent_rllib.rllib.group import RunnerGroup
+from coagent_rllib.rllib.runners.base import weights_in
+from coagent_rllib.rllib.runners.samples import rollouts_in
+
+logger = logging.getLogger("coagent_rllib")
+_FAILURES = 3  # of each runner with no sample between them, after which restarting is given up
+
+
+class Collected(NamedTuple):
+    samples: list[Any]  # stale ones too, which the learner drops and counts
+    env_steps: int  # of the others
+    episodes: np.ndarray  # their returns and lengths
+
+
+class Collector:
+    def __init__(self, config: Any, group: RunnerGroup, metrics: Any) -> None:
+        self._config, self._group, self._metrics = config, group, metrics
+        self._episode_length: float | None = None  # the mean of the last batch
+        self._failures, self._answered_at = 0, time.monotonic()
+
+    def batch(self) -> Collected:
+        """The local runner must have the learner's weights."""
+        config = self._config
+        if config.plain_gradient and config.batch_mode == "complete_episodes":
+            return self._counted_episodes()
+        parts = [self._round()]
+        while parts[-1].samples and sum(part.env_steps for part in parts) < config.total_train_batch_size:
+            parts.append(self._round())
+        samples, env_steps, episodes = zip(*parts, strict=True)
+        return Collected([sample for some in samples for sample in some], sum(env_steps), np.concatenate(episodes))
+
+    def _counted_episodes(self) -> Collected:
+        """Their number is fixed beforehand. If their own lengths decided it, their mean would be biased."""
+        config, pilot = self._config, np.zeros((0, 2))
+        if self._episode_length is None:
+            pilot = self._round(config.num_envs_per_env_runner).episodes  # measured, and not learned from
+            if not len(pilot):
+                return Collected([], 0, pilot)
+            self._episode_length = pilot[:, 1].mean()
+        share = config.total_train_batch_size / max(1, self._group.num_healthy_remote_env_runners())
+        found = self._round(max(config.num_envs_per_env_runner, math.ceil(share / self._episode_length)))
+        if len(found.episodes):
+            self._episode_length = found.episodes[:, 1].mean()
+        return found._replace(episodes=np.concatenate([pilot, found.episodes]))
+
+    def _round(self, episodes: int | None = None) -> Collected:
+        local = self._group.local_env_runner
+        weights = weights_in(local)
+        if self._group.num_remote_env_runners():
+            replies = self._ask(partial(_collect, episodes, weights, ray.put(local.get_state())))
+        else:
+            replies = [(local.collect(episodes), local.get_metrics())]
+        self._metrics.aggregate([metrics for _, metrics in replies], key=ENV_RUNNER_RESULTS)
+        fresh = [rollout for some, _ in replies for rollout in rollouts_in(some) if rollout.drawn_by == weights]
+        return Collected(
+            [sample for some, _ in replies for sample in some],
+            sum(rollout.env_steps() for rollout in fresh),
+            np.concatenate([np.zeros((0, 2)), *(rollout.episodes for rollout in fresh)]),
+        )
+
+    def _ask(self, work: Any) -> list[Any]:
+        replies = self._group.gather(work, self._config.sample_timeout_s)
+        good = [reply for reply in replies.values() if not isinstance(reply, Exception)]
+        if good:
+            self._failures, self._answered_at = 0, time.monotonic()
+        for runner, reply in replies.items():
+            if isinstance(reply, Exception):
+                self._failed(runner, reply)
+        if not replies:
+            self._unanswered()
+        return good
+
+    def _failed(self, runner: int, error: Exception) -> None:
+        config, died = self._config, isinstance(error, RayError)
+        self._failures += 1
+        tolerated = config.restart_failed_env_runners or config.ignore_env_runner_failures
+        hopeless = self._failures >= _FAILURES * self._group.num_remote_env_runners()
+        if isinstance(error, CoagentError) or hopeless or not tolerated or (config._errors_end_the_run and not died):
+            raise error
+        logger.warning("Runner %d failed: %s", runner, "its process died" if died else repr(error))
+        if not died:
+            self._group.ask(runner, partial(_raise, error))  # RLlib then ends its process, and Ray starts another
+
+    def _unanswered(self) -> None:
+        config = self._config
+        if self._group.num_healthy_remote_env_runners():
+            logger.warning("No runner answered. If the env is slow, raise sample_timeout_s.")
+            return
+        waited = time.monotonic() - self._answered_at
+        if not config.restart_failed_env_runners or waited > config.env_runner_restore_timeout_s:
+            raise RuntimeError("every remote runner has died, and none has come back.")
+        time.sleep(1)  # RLlib looks for restarted runners before the next step
+
+
+def _collect(episodes: int | None, weights: str, state: Any, runner: Any) -> Any:
+    """On a remote runner. Errors are returned, since RLlib would log them there and only restart the runner."""
+    try:
+        if weights_in(runner) != weights:  # it was restarted, or was busy when the weights were sent
+            runner.set_state(ray.get(state))
+        return runner.collect(episodes), runner.get_metrics()
+    except Exception as error:
+        error.add_note(f"On runner {runner.worker_index}:\n{''.join(traceback.format_tb(error.__traceback__))}")
+        try:
+            return cloudpickle.loads(cloudpickle.dumps(error))
+        except Exception:  # it holds something that cannot travel
+            return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def _raise(error: Exception, runner: Any) -> None:
+    raise error
