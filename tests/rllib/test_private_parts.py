@@ -5,9 +5,10 @@ import inspect
 import pytest
 from ray._private import ray_constants
 from ray.rllib.algorithms.ppo import PPO, PPOConfig
-from ray.rllib.connectors.env_to_module import AgentToModuleMapping, MeanStdFilter
+from ray.rllib.connectors.env_to_module import AgentToModuleMapping, FlattenObservations, MeanStdFilter
 from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from ray.rllib.core.rl_module.torch import TorchRLModule
+from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 from ray.train.torch import config as backend
