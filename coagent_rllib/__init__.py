@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from coagent_rllib.multiagent.parallel import parallel_env
     from coagent_rllib.network.coagent import Coagent
     from coagent_rllib.network.network import Network
-    from coagent_rllib.network.rules import Every, When
+    from coagent_rllib.network.rules import Every, Flag, When
     from coagent_rllib.network.views import View
 
 __version__ = "0.1.0"
@@ -24,6 +24,7 @@ __all__ = [
     "CoagentError",
     "CoagentPolicy",
     "Every",
+    "Flag",
     "Network",
     "View",
     "When",
@@ -42,6 +43,7 @@ _HOMES = {
     "CoagentError": "errors",
     "CoagentPolicy": "learning.policy.trained",
     "Every": "network.rules",
+    "Flag": "network.rules",
     "Network": "network.network",
     "View": "network.views",
     "When": "network.rules",

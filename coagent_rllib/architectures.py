@@ -4,11 +4,12 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from coagent_rllib.errors import CoagentError
+from coagent_rllib.errors import CoagentError, brief, suggest
 from coagent_rllib.network import limits, values
 from coagent_rllib.network.coagent import Coagent
+from coagent_rllib.network.names import names_for
 from coagent_rllib.network.network import Network
-from coagent_rllib.network.rules import Every, When
+from coagent_rllib.network.rules import Every, Flag, When
 
 __all__ = [
     "factored_actions",
@@ -17,6 +18,7 @@ __all__ = [
     "option_critic",
     "recurrent_memory",
     "stochastic_mlp",
+    "team",
 ]
 
 
@@ -70,6 +72,36 @@ def stochastic_mlp(layers: Sequence[int] = (32,), execute: Any = 1.0) -> Network
         coagents[f"layer{depth}"] = Coagent([below], 2, execute, model="linear", units=units)
         below = f"layer{depth}"
     return Network({**coagents, "act": Coagent([below], model="linear")}, "act")
+
+
+def team(
+    agents: Sequence[Any], masks: Any = False, shared: bool = False, model: Any = "mlp", *, duration: Any = None
+) -> Network:
+    """A coagent for each agent of a joint env. It sees that agent's observation, and executes when the agent acts.
+
+    `masks` is true, or lists the agents whose actions are masked. With `shared`, all have one policy.
+    """
+    keys = [values.text(agent, "agents") for agent in values.items(agents, "agents")]
+    if not keys or len(set(keys)) < len(keys):
+        raise CoagentError(f"agents must list each of the env's agents once, but is {brief(agents)}.", ("agents",))
+    if isinstance(masks, list | tuple):
+        masked = [values.text(agent, "masks") for agent in masks]
+    else:
+        masked = keys * values.flag(masks, "masks")
+    for key in set(masked) - set(keys):
+        raise CoagentError(f"masks names no agent: {brief(key)}. {suggest(key, keys)}", ("masks",))
+    names, policy = names_for(keys), "team" if values.flag(shared, "shared") else None
+    coagents = {
+        name: Coagent(
+            [f"{name} sees"],
+            execute=Flag({"info": [key, "acts"]}),
+            mask={"info": [key, "action_mask"]} if key in masked else None,
+            model=model,
+            policy=policy,
+        )
+        for key, name in names.items()
+    }
+    return Network(coagents, names, {f"{name} sees": {"key": key} for key, name in names.items()}, duration=duration)
 
 
 def _sizes(given: Any, key: str) -> list[int]:

@@ -14,11 +14,12 @@ from coagent_rllib.rllib import CoagentPPOConfig
 
 SIGNATURES = {
     coagent_rllib: {
-        "Coagent": "inputs output execute initial execute_first model policy units execution_cost",
+        "Coagent": "inputs output execute initial execute_first model policy units execution_cost mask",
         "CoagentError": None,
         "CoagentPolicy": None,
         "Every": "every offset",
-        "Network": "coagents action views substeps action_mask",
+        "Flag": "flag",
+        "Network": "coagents action views substeps action_mask duration",
         "View": "indices key function space",
         "When": "when equals",
         "aec_env": "env network",
@@ -36,6 +37,7 @@ SIGNATURES = {
         "option_critic": "options execution_cost model",
         "recurrent_memory": "states model",
         "stochastic_mlp": "layers execute",
+        "team": "agents masks shared model duration",
     },
     rllib: {
         **dict.fromkeys(["CoagentLearner", "CoagentPG", "CoagentPPO", "ExecutionMaskCallback", "TurnsRunner"]),

@@ -6,13 +6,14 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box, Space
+from gymnasium.spaces import Box, MultiBinary, Space
 
 from coagent_rllib.architectures import resolve
-from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.multiagent.registry import make_env
 from coagent_rllib.network import values
 from coagent_rllib.network.network import Network, agent_names
+from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.space_data import space_from_data, space_to_data
 from coagent_rllib.network.spaces import pick
 from coagent_rllib.network.stepper import Stepper, require_finite_reward
@@ -26,6 +27,16 @@ def features_space(width: int) -> Box:
 
 def _padded(features: np.ndarray) -> np.ndarray:
     return features if len(features) else np.zeros(1, np.float32)
+
+
+def _as_gymnasium_takes_it(mask: np.ndarray, output: Output) -> Any:
+    """The form of `space.sample(mask)`."""
+    if isinstance(output.space, MultiBinary):  # 0, 1, or 2 for either
+        return np.where(mask[0::2] == mask[1::2], 2, mask[1::2]).astype(np.int8).reshape(output.shape)
+    parts: Any = np.split(mask, np.cumsum(output.sizes)[:-1])
+    for size in reversed(output.shape):
+        parts = [tuple(parts[start : start + size]) for start in range(0, len(parts), size)]
+    return parts[0]
 
 
 class Game:
@@ -60,8 +71,10 @@ class Game:
         self.env_observation: Any = None
         self.env_action: Any = None
         self.env_reward = 0.0
+        self.duration = 0.0  # the time that the last atomic step let pass
         self.env_info: dict[str, Any] = {}
         self.last_board = self.stepper.board[0]  # as the last atomic step left it
+        self.last_time = 0.0  # at which that step began
 
     def observation_space(self, agent: str) -> Space:
         return self.observation_spaces[agent]
@@ -71,6 +84,8 @@ class Game:
 
     def discount(self, gamma: float) -> float:
         """The discount for each of an agent's turns that amounts to `gamma` for each env step."""
+        if self.wiring.network.duration is not None:
+            warn("this network's env steps differ in length, which no one discount can show. Read info['duration'].")
         return values.number(gamma, "gamma", 0, 1) ** (1 / (self.wiring.network.substeps * self.turns_per_atomic_step))
 
     def state(self) -> np.ndarray:
@@ -90,6 +105,7 @@ class Game:
         self.env_observation, self.env_info = self.env.reset(seed=seed, options=options)
         self.stepper.board[:] = 0  # agents can look before their turn, and must not see the last episode
         self.stepper.restart()
+        self.duration = 0.0
         self.stepper.observe_one(self.env_observation, self.env_info)
         self.agents = list(self.possible_agents)
 
@@ -103,8 +119,11 @@ class Game:
     def _info(self, agent: str, asked: bool) -> dict[str, Any]:
         node, unit = self.seats[agent]
         info: dict[str, Any] = {"executes": asked and bool(self.stepper.executed[node.name][0, unit])}
-        if self.wiring.blueprints[node.policy].mask_width:
-            info["action_mask"] = self.stepper.board[0, self.wiring.places[MASK]].astype(np.int8)
+        if node.name in self.wiring.masks:
+            mask = self.stepper.board[0, self.wiring.places[node.name + MASK]].reshape(node.units, -1)[unit]
+            info["action_mask"] = _as_gymnasium_takes_it(mask.astype(np.int8), node.output)
+        if self.wiring.network.duration is not None:
+            info["duration"] = self.duration
         return info
 
     def _take(self, agent: str, answer: Any) -> None:
@@ -123,6 +142,7 @@ class Game:
         """Moves the env if that is due. Returns the shared reward, terminated and truncated."""
         stepper, terminated, truncated = self.stepper, False, False
         self.last_board, self.env_reward = stepper.board[0].copy(), 0.0
+        self.last_time, self.duration = float(stepper.time[0]), 0.0
         cost = float(stepper.cost()[0])
         stepper.advance()
         if stepper.step[0] % self.wiring.network.substeps == 0:
@@ -133,5 +153,8 @@ class Game:
             except (TypeError, ValueError):
                 raise CoagentError(f"the env's reward must be one number, but is {brief(reward)}.") from None
             require_finite_reward(self.env_reward)
+            if self.wiring.network.duration is not None:
+                stepper.elapse(np.array([terminated]), [self.env_observation], [self.env_info])
+            self.duration = float(stepper.duration[0])
             stepper.observe_one(self.env_observation, self.env_info)
         return self.env_reward - cost, bool(terminated), bool(truncated and not terminated)

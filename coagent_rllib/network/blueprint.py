@@ -20,7 +20,7 @@ class Blueprint:
     output: Output
     units: int
     model: Model
-    mask_width: int = 0  # columns of action mask that follow the inputs
+    mask_width: int = 0  # columns of its mask, unit by unit, that follow the inputs
 
     @cached_property
     def segments(self) -> tuple[Segment, ...]:

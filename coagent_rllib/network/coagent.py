@@ -14,6 +14,7 @@ from coagent_rllib.network.model import Model
 from coagent_rllib.network.names import read_name
 from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.rules import read_rule
+from coagent_rllib.network.signal import Signal
 from coagent_rllib.network.space_data import space_from_data, space_to_data
 
 PREV = "@prev"
@@ -35,6 +36,7 @@ class Coagent:
     policy: str | None = None
     units: int | None = None
     execution_cost: float = 0.0
+    mask: Any = None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Coagent) and to_data(read_coagent(self)) == to_data(read_coagent(other))
@@ -55,7 +57,7 @@ def _under(key: str) -> Iterator[None]:
 
 def read_coagent(given: Any) -> Coagent:
     """Checks a Coagent or its mapping. In the result, `output` is a space, `execute` a `Rule`,
-    `initial` an `Initial` and `model` a `Model`."""
+    `initial` an `Initial`, `model` a `Model` and `mask` a `Signal`."""
     if not isinstance(given, Coagent):
         data = values.mapping(given, "a coagent", [field.name for field in fields(Coagent)])
         given = Coagent(**{key: value for key, value in data.items() if value is not None})
@@ -74,6 +76,8 @@ def read_coagent(given: Any) -> Coagent:
     with _under("output"):
         # A copy, since a space can be changed and a network cannot.
         output = None if given.output is None else deepcopy(space_from_data(given.output, "output"))
+    with _under("mask"):
+        mask = None if given.mask is None else Signal.read(given.mask, "mask")
     if output is not None:
         initial.check(Output(output))
     return Coagent(
@@ -86,6 +90,7 @@ def read_coagent(given: Any) -> Coagent:
         policy=policy,
         units=None if given.units is None else values.whole(given.units, "units", 1, limits.UNITS),
         execution_cost=values.number(given.execution_cost, "execution_cost"),
+        mask=mask,
     )
 
 
@@ -98,5 +103,6 @@ def to_data(coagent: Coagent) -> dict[str, Any]:
         "execute": coagent.execute.to_data(),
         "initial": coagent.initial.to_data(),
         "model": coagent.model.to_data(),
+        "mask": coagent.mask and coagent.mask.to_data(),
     }
     return {field.name: data[field.name] for field in fields(Coagent) if data[field.name] != field.default}

@@ -8,6 +8,14 @@ import numpy as np
 Infos = list[Any] | Mapping[str, Any]
 
 
+def _by_row(column: Any, size: int) -> Any:
+    if isinstance(column, Mapping):
+        return by_env(column, size)
+    if isinstance(column, tuple) and all(isinstance(part, np.ndarray | Mapping | tuple) for part in column):
+        return list(zip(*(_by_row(part, size) for part in column), strict=True))  # a batch of a Tuple space
+    return column if isinstance(column, list | tuple) or np.ndim(column) else [column] * size
+
+
 def by_env(infos: Infos, size: int) -> list[Any]:
     if isinstance(infos, list):
         return infos
@@ -15,9 +23,7 @@ def by_env(infos: Infos, size: int) -> list[Any]:
     for key, column in infos.items():
         if str(key).startswith("_") and str(key)[1:] in infos:
             continue
-        column = by_env(column, size) if isinstance(column, Mapping) else column
-        if not (isinstance(column, list | tuple) or np.ndim(column)):
-            column = [column] * size
+        column = _by_row(column, size)
         for row in np.flatnonzero(infos[f"_{key}"]) if f"_{key}" in infos else range(size):
             rows[row][key] = column[row]
     return rows

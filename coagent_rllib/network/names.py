@@ -1,7 +1,7 @@
 """The names that users choose. They become agent ids, metric keys, labels and folders in checkpoints."""
 
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network import values
@@ -29,6 +29,17 @@ def read_name(value: object, key: str) -> str:
     if folded(word) in _RESERVED:
         raise CoagentError(f"the name {word!r} is reserved. Choose another.")
     return word
+
+
+def names_for(keys: Sequence[str]) -> dict[str, str]:
+    """Names for an env's agents: their own ids if all of those will do, and else `agent0`, `agent1` and so on."""
+    try:
+        for key in keys:
+            read_name(key, "agents"), read_name(f"{key} sees", "agents")
+        check_names(dict.fromkeys(keys), [f"{key} sees" for key in keys], {key: key for key in keys})
+    except CoagentError:
+        return {key: f"agent{number}" for number, key in enumerate(keys)}
+    return {key: key for key in keys}
 
 
 def check_names(units: Mapping[str, int | None], views: Collection[str], policies: Mapping[str, str]) -> None:

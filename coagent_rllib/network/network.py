@@ -14,9 +14,10 @@ from coagent_rllib.network.names import check_names
 from coagent_rllib.network.order import execution_order, layers
 from coagent_rllib.network.rules import When
 from coagent_rllib.network.sections import about, read_coagents, read_views
+from coagent_rllib.network.signal import Signal
 from coagent_rllib.network.views import View
 
-_KEYS = ("coagents", "action", "views", "substeps", "action_mask")
+_KEYS = ("coagents", "action", "views", "substeps", "action_mask", "duration")
 
 
 def agent_names(name: str, coagent: Coagent) -> list[str]:
@@ -31,6 +32,7 @@ class Network:
     views: Mapping[str, View]
     substeps: int
     action_mask: bool
+    duration: Signal | None
     order: tuple[str, ...]
     layers: tuple[tuple[str, ...], ...]
     _action: Any
@@ -42,12 +44,14 @@ class Network:
         views: Mapping[str, Any] | None = None,
         substeps: int = 1,
         action_mask: bool = False,
+        duration: Any = None,
     ) -> None:
         vars(self).update(
             coagents=MappingProxyType(read_coagents(coagents)),
             views=MappingProxyType(read_views(views)),
             substeps=values.whole(substeps, "substeps", 1, limits.SUBSTEPS),
             action_mask=values.flag(action_mask, "action_mask"),
+            duration=None if duration is None else Signal.read(duration, "duration"),
         )
         with located("action"):
             vars(self)["_action"] = read_action(action, self.coagents)
@@ -80,6 +84,8 @@ class Network:
             data["substeps"] = self.substeps
         if self.action_mask:
             data["action_mask"] = True
+        if self.duration is not None:
+            data["duration"] = self.duration.to_data()
         return data
 
     @property

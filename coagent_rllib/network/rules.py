@@ -10,6 +10,7 @@ from gymnasium.spaces import Discrete, Space
 
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network import limits, values
+from coagent_rllib.network.signal import Signal
 
 
 class Moment(Protocol):
@@ -20,6 +21,9 @@ class Moment(Protocol):
 
     def gave(self, name: str, value: int) -> np.ndarray:
         """[N, units]: whether that coagent executed on this atomic step and gave `value`."""
+
+    def flagged(self, name: str) -> np.ndarray:
+        """[N, units]: that coagent's flag."""
 
     def natural_inputs(self, name: str) -> dict[str, Any]:
         """That coagent's inputs by name, as batches of values of their spaces."""
@@ -91,6 +95,22 @@ class When(Rule):
 
 
 @dataclass(frozen=True)
+class Flag(Rule):
+    """Executes when the env says so. `flag` is `{"info": PATH}`, or `{"key": PATH}` in a Dict observation."""
+
+    flag: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "flag", Signal.read(self.flag, "flag"))
+
+    def chance(self, moment: Moment, name: str) -> np.ndarray:
+        return moment.flagged(name)
+
+    def to_data(self) -> dict[str, Any]:
+        return {"flag": self.flag.to_data()}
+
+
+@dataclass(frozen=True)
 class Function(Rule):
     """The user's `function(inputs, step)`."""
 
@@ -124,9 +144,11 @@ def read_rule(data: Any) -> Rule:
         return Function(data)
     if not isinstance(data, Mapping):
         return Chance(values.number(data, "execute", 0, 1))
-    data = values.mapping(data, "execute", ("every", "offset", "when", "equals"))
+    data = values.mapping(data, "execute", ("every", "offset", "when", "equals", "flag"))
+    if "flag" in data:
+        return Flag(**values.mapping(data, "execute with 'flag'", ("flag",)))
     if "every" in data:
         return Every(**values.mapping(data, "execute with 'every'", ("every", "offset")))
     if "when" in data:
         return When(**values.mapping(data, "execute with 'when'", ("when", "equals")))
-    raise CoagentError(f"execute needs 'every' or 'when', but is {brief(data)}.", ("execute",))
+    raise CoagentError(f"execute needs 'every', 'when' or 'flag', but is {brief(data)}.", ("execute",))

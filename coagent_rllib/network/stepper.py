@@ -8,10 +8,11 @@ import numpy as np
 
 from coagent_rllib.errors import CoagentError, NonFiniteError, brief
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.infos import Infos, by_env
+from coagent_rllib.network.infos import Infos
 from coagent_rllib.network.rules import Function
+from coagent_rllib.network.signals import Signals
 from coagent_rllib.network.spaces import stack
-from coagent_rllib.network.wiring import CLOCK, MASK, Node, Wiring
+from coagent_rllib.network.wiring import CLOCK, Node, Wiring
 
 # Given a coagent, its inputs [B, features] and the env of each row, returns raw outputs [B, units, components].
 Chooser = Callable[[Node, np.ndarray, np.ndarray | slice], np.ndarray]
@@ -21,7 +22,7 @@ ALL = slice(None)
 class Stepper:
     """The state of one network in each of `size` envs.
 
-    An episode is `restart`, `observe`, then for each atomic step `run` and `advance`, with an
+    An episode is `restart`, `observe`, then for each atomic step `run` and `advance`, with `elapse` and
     `observe` after each env step. `run` is `draw` and `commit` for each coagent in order.
     """
 
@@ -30,6 +31,9 @@ class Stepper:
         nodes = wiring.nodes
         self.board = np.zeros((size, wiring.width), np.float32)
         self.step = np.zeros(size, np.int64)
+        self.time = np.zeros(size)  # that has passed in the episode, for a network with a duration
+        self.duration = np.ones(size)  # of the last env step
+        self.signals = Signals(wiring, self.board, self.step)
         self.held = {name: np.zeros((size, n.units, n.output.width), np.float32) for name, n in nodes.items()}
         self.executed = {name: np.zeros((size, node.units), bool) for name, node in nodes.items()}
         self._carried = [
@@ -44,7 +48,7 @@ class Stepper:
 
     def restart(self, rows: np.ndarray | slice = ALL) -> None:
         """Begins a new episode in those envs."""
-        self.step[rows] = 0
+        self.step[rows] = self.time[rows] = 0
         count = len(self.step[rows])
         for name, node in self.wiring.nodes.items():
             if name + PREV in self.wiring.places:  # any other is overwritten before it is read
@@ -52,8 +56,8 @@ class Stepper:
                 self._publish(node)
         self._roll_over()
 
-    def observe(self, observation: Any, info: Infos) -> None:
-        """Takes a batch of observations and the batched info that came with it."""
+    def observe(self, observation: Any, info: Infos, raw: Any = None) -> None:
+        """Takes a batch of observations and their infos. Signals are read from `raw`, if connectors changed them."""
         wiring = self.wiring
         for source, encoder in wiring.encoders.items():
             view = wiring.network.views.get(source)
@@ -70,22 +74,21 @@ class Stepper:
                 )
             if source in self._natural:
                 self._natural[source] = copy.deepcopy(batch)  # an env may reuse its buffer
-        if wiring.network.action_mask:
-            out = self.board[:, wiring.places[MASK]]
-            mask = [row.get("action_mask") for row in by_env(info, self.size)]
-            if any(row is None for row in mask):
-                raise CoagentError("the network sets action_mask, but the env's info has no 'action_mask'.")
-            if np.size(mask) != out.size:
-                raise CoagentError(f"info['action_mask'] needs {out.shape[1]} flags, but is {brief(mask)}.")
-            out[:] = np.reshape(mask, out.shape) != 0
+        if wiring.flags or wiring.masks:
+            self.signals.observe(observation if raw is None else raw, info)
 
-    def observe_one(self, observation: Any, info: Mapping[str, Any]) -> None:
+    def elapse(self, terminated: np.ndarray, observation: Any, info: Infos, raw: Any = None) -> None:
+        """After an env step of a network with a duration. It takes what `observe` does."""
+        self.duration = self.signals.durations(observation if raw is None else raw, info, terminated)
+        self.time += self.duration
+
+    def observe_one(self, observation: Any, info: Mapping[str, Any], raw: Any = None) -> None:
         """`observe` for a single env that is not a vector env."""
         try:
             batch = stack(self.wiring.observation_space, [observation])
         except (ValueError, LookupError, TypeError):
             raise CoagentError(f"the observation {brief(observation)} does not fit the observation space.") from None
-        self.observe(batch, [info])
+        self.observe(batch, [info], [observation if raw is None else raw])
 
     def draw(self, node: Node) -> np.ndarray:
         """Decides which envs and units execute: [N, units]."""
@@ -93,13 +96,14 @@ class Stepper:
         chance = node.coagent.execute.chance(self, node.name)
         if isinstance(chance, float) and chance == 1:
             executed[:] = True
-            return executed
-        if isinstance(chance, np.ndarray) and chance.dtype == bool:
+        elif isinstance(chance, np.ndarray) and chance.dtype == bool:
             executed[:] = chance
         else:
             np.less(self.rng.random(executed.shape, np.float32), chance, out=executed)
         if node.coagent.execute_first:
             executed |= (self.step == 0)[:, None]
+        if node.name in self.wiring.masks:
+            self.signals.require_mask(node.name, executed)
         return executed
 
     def inputs(self, node: Node, rows: np.ndarray | slice = ALL) -> np.ndarray:
@@ -142,6 +146,9 @@ class Stepper:
 
     def gave(self, name: str, value: int) -> np.ndarray:
         return self.executed[name] & (self.held[name][:, :, 0] == value - self.wiring.nodes[name].output.low[0])
+
+    def flagged(self, name: str) -> np.ndarray:
+        return self.signals.flagged(name)
 
     def natural(self, source: str) -> np.ndarray:
         """`NAME` or `NAME@prev` as values of its space: [N, ...], or [N, units, ...] for a population."""

@@ -1,7 +1,7 @@
 """A network bound to an env's spaces.
 
 Everything that a coagent or a critic can read on an atomic step lies side by side in one float32
-row, the *board*: the observation, its views, the action mask, this step's outputs, the outputs of
+row, the *board*: the observation, its views, the flags and masks, this step's outputs, the outputs of
 the step before, and the clock. Each reader has a list of columns.
 """
 
@@ -20,10 +20,12 @@ from coagent_rllib.network.coagent import PREV, Coagent
 from coagent_rllib.network.features import Encoder, Segment
 from coagent_rllib.network.network import Network, continuous_input, unlike
 from coagent_rllib.network.outputs import Output
-from coagent_rllib.network.rules import ALWAYS, When
+from coagent_rllib.network.rules import ALWAYS, Flag, When
 from coagent_rllib.network.sections import about
+from coagent_rllib.network.signal import ACTION_MASK, Signal
 
-MASK, CLOCK = "@mask", "@clock"
+MASK, FLAG = "@mask", "@flag"  # after a coagent's name
+CLOCK = "@clock"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +50,13 @@ class Wiring:
         self.places: dict[str, slice] = {}  # where each source lies on the board
         self.segments: dict[str, tuple[Segment, ...]] = {}
         self.encoders: dict[str, Encoder] = {}
+        self.flags: dict[str, Signal] = {}  # by coagent
+        self.masks: dict[str, Signal] = {}
 
         outputs = {name: self.actions.outputs.get(name) or Output(c.output) for name, c in network.coagents.items()}
         read = {source for coagent in network.coagents.values() for source in coagent.inputs}
         self._place_observation(read)
+        self._place_signals(outputs)
         remembered = self._place_outputs(outputs, read)
         self._place(CLOCK, (Segment(shape=(self.clock.width,)),))
 
@@ -60,6 +65,7 @@ class Wiring:
 
         # The Markov state of network and env. An output that is neither held nor read later adds nothing.
         state = [*(["obs"] if "obs" in self.encoders else self.encoders), *remembered, CLOCK]
+        state += [name + FLAG for name in self.flags]
         self.state_columns = self._columns(state)
         self.state_segments = tuple(segment for source in state for segment in self.segments[source])
 
@@ -98,13 +104,40 @@ class Wiring:
                 space = view.space_within(self.observation_space)
                 if name in read:
                     self._place_encoder(name, space)
-        if self.network.action_mask:
-            if not isinstance(self.action_space, spaces.Discrete):
-                raise CoagentError(
-                    f"action_mask needs a Discrete action, but the env takes {brief(self.action_space)}.",
-                    ("action_mask",),
-                )
-            self._place(MASK, (Segment(shape=(int(self.action_space.n),)),))
+
+    def _place_signals(self, outputs: dict[str, Output]) -> None:
+        if self.network.action_mask and not isinstance(self.action_space, spaces.Discrete):
+            raise CoagentError(
+                f"action_mask needs a Discrete action, but the env takes {brief(self.action_space)}. "
+                "Give each coagent a 'mask' of its own.",
+                ("action_mask",),
+            )
+        for name, coagent in self.network.coagents.items():
+            units = coagent.units or 1
+            if isinstance(coagent.execute, Flag):
+                self.flags[name] = coagent.execute.flag
+                self._place(name + FLAG, (Segment(shape=(units,)),))
+            with about(name):
+                if (mask := self._mask_of(name, outputs[name])) is not None:
+                    self.masks[name] = mask
+                    self._place(name + MASK, (Segment(shape=(units * outputs[name].features,)),))
+
+    def _mask_of(self, name: str, output: Output) -> Signal | None:
+        coagent = self.network.coagents[name]
+        if not (self.network.action_mask and name in self.actions.outputs):
+            if coagent.mask is not None and not output.sizes:
+                found = brief(output.space)
+                raise CoagentError(f"a mask needs a discrete output, but this one is {found}. Remove it.", ("mask",))
+            return coagent.mask
+        if coagent.mask is not None:
+            raise CoagentError("it has a mask, and the network sets action_mask too. Keep one.", ("mask",))
+        if coagent.execute != ALWAYS and not isinstance(coagent.execute, Flag):
+            raise CoagentError(
+                "with action_mask it must always execute, since a held action can become illegal. Remove 'execute' "
+                "or, if the env copes with that, give the coagent 'mask: {info: action_mask}' instead.",
+                ("execute",),
+            )
+        return ACTION_MASK
 
     def _place_outputs(self, outputs: dict[str, Output], read: set[str]) -> list[str]:
         """Returns the sources that carry over from the step before."""
@@ -125,14 +158,10 @@ class Wiring:
         coagent.initial.check(outputs[name])
         if isinstance(coagent.execute, When):
             coagent.execute.check(outputs[coagent.execute.when].space)
-        masked = self.network.action_mask and name in self.actions.outputs
-        if masked and coagent.execute != ALWAYS:
-            raise CoagentError(
-                "with action_mask it must always execute, since a held action can become illegal. Remove 'execute'.",
-                ("execute",),
-            )
+        masked = name in self.masks
         inputs = tuple(self.segments[source] for source in coagent.inputs)
-        units, mask_width = coagent.units or 1, outputs[name].sizes[0] if masked else 0
+        units = coagent.units or 1
+        mask_width = units * outputs[name].features * masked
         blueprint = Blueprint(inputs, outputs[name], units, coagent.model, mask_width)
         if coagent.model.kind == "tabular":
             for source in coagent.inputs:
@@ -143,7 +172,7 @@ class Wiring:
         for key, shape in _SHAPES.items():
             if shape(shared) != shape(blueprint):
                 raise unlike(policy, self.members[policy][0].name, key, shape(blueprint), shape(shared))
-        columns = self._columns([*coagent.inputs, *([MASK] if masked else [])])
+        columns = self._columns([*coagent.inputs, *([name + MASK] if masked else [])])
         self.nodes[name] = Node(name, coagent, policy, outputs[name], units, columns)
         self.members.setdefault(policy, []).append(self.nodes[name])
 
@@ -157,5 +186,5 @@ class Wiring:
 _SHAPES: dict[str, Any] = {
     "input sizes": lambda blueprint: [segment.sizes or segment.shape for segment in blueprint.segments],
     "output": lambda blueprint: blueprint.output.space,
-    "action masking": lambda blueprint: bool(blueprint.mask_width),
+    "masking": lambda blueprint: bool(blueprint.mask_width),
 }

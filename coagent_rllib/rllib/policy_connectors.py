@@ -273,10 +273,11 @@ class _OnEnv(_Frozen):
             episode.add_env_step(observation, self._action, paid, info, extra_model_outputs=self._outputs or None)
             columns |= {Columns.ACTIONS: [self._action], Columns.REWARDS: np.array([paid])}
             columns |= dict.fromkeys((Columns.TERMINATEDS, Columns.TRUNCATEDS), np.zeros(1, bool))
+        raw = observation
         if self._before.connectors:  # an empty pipeline has no spaces
             seen = connectors.observed(self._before, [episode], **self._arguments, **columns)
             observation = pick(self._wiring.observation_space, seen, 0)
-        action = play(stepper, choose, observation, true_info)
+        action = play(stepper, choose, observation, true_info, raw)
         scaling = connectors.Scaling(space)
         self._episode, self._action = episode, pick(space, scaling.to_module(stack(space, [action])), 0)
         if not self._after.connectors:

@@ -57,7 +57,7 @@ def test_overridden_methods_are_still_there(base, ours, method, parameters):
         (PPOConfig, ["_env_to_module_connector", "_module_to_env_connector"]),
         (MeanStdFilter, ["_multi_agent"]),
         (MeanStdFilter, ["_update_stats"]),
-        (FlattenObservations, ["_keys_to_remove"]),
+        (type(FlattenObservations()), ["_keys_to_remove"]),
         (TorchLearner, ["_named_optimizers"]),
         (EnvRunnerGroup, ["_worker_manager", "_remote_config", "_setup"]),
         (PPO, ["_counters"]),

@@ -29,8 +29,8 @@ class Distribution(ABC):
         return logits
 
     def restrict(self, scores: Array, mask: Array) -> Array:
-        """Rules out the outputs where `mask` [B, n] is 0."""
-        return scores + _EXCLUDED * (1 - mask[:, None])
+        """Rules out the outputs where `mask` [B, units * outputs] is 0."""
+        return scores + _EXCLUDED * (1 - mask.reshape(scores.shape))
 
     def standard(self, raw: np.ndarray) -> np.ndarray:
         """Raw outputs in the form that `log_probability` reads."""
@@ -73,7 +73,7 @@ class Bernoulli(Distribution):
         return logits[..., 1::2] - logits[..., 0::2]
 
     def restrict(self, scores: Array, mask: Array) -> Array:
-        return scores + _EXCLUDED * (mask[:, None, :1] - mask[:, None, 1:])
+        return scores + _EXCLUDED * (mask[:, 0::2] - mask[:, 1::2]).reshape(scores.shape)
 
     def standard(self, raw: np.ndarray) -> np.ndarray:
         return 2 * raw - 1

@@ -116,7 +116,7 @@ class _Others(Game):
                 reward, self.terminated, self.truncated = self._end_atomic_step()
                 self._reward += self._discount * reward
                 if self.stepper.step[0] % self.wiring.network.substeps == 0:
-                    self._discount *= gamma
+                    self._discount *= gamma**self.duration
                     self._env_steps += 1
                     self._env_return += self.env_reward
             # Also after the last step, so that a time limit is bootstrapped from inputs that are up to date.

@@ -51,9 +51,9 @@ class Connectors:
         return f"this policy was trained behind the connectors {', '.join(self.names)}, which are Python code"
 
 
-def play(stepper: Stepper, choose: Chooser, observation: Any, info: Mapping[str, Any]) -> Any:
-    """One env step of the network alone."""
-    stepper.observe_one(observation, info)
+def play(stepper: Stepper, choose: Chooser, observation: Any, info: Mapping[str, Any], raw: Any) -> Any:
+    """One env step of the network alone. `raw` is the observation before any connector."""
+    stepper.observe_one(observation, info, raw)
     for _ in range(stepper.wiring.network.substeps):
         stepper.run(choose)
         stepper.advance()

@@ -85,7 +85,7 @@ class CoagentPolicy:
         greedy: bool = False,
         reward: float | None = None,
     ) -> Any:
-        """The env's next action. `info` is needed only for its action mask, or by a connector.
+        """The env's next action. `info` is needed only for the flags and masks in it, or by a connector.
 
         `greedy` takes each coagent's most likely output. Whether a coagent executes stays random.
         `reward` is that of the step which gave `observation`, for a connector that reads rewards.
@@ -97,7 +97,7 @@ class CoagentPolicy:
         if connectors.running:
             return connectors.running.step(stepper, choose, observation, info or {}, reward, not greedy)
         seen = connectors.filters.observation(connectors.observation_space, observation)
-        return play(stepper, choose, seen, info or {})
+        return play(stepper, choose, seen, info or {}, observation)
 
 
 def filtered_chooser(

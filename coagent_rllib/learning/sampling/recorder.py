@@ -24,6 +24,8 @@ class Recorder:
         if row == len(rollout.step):
             rollout.resize(2 * row)
         rollout.board[row], rollout.step[row], rollout.valid[row] = stepper.board, stepper.step, valid
+        if rollout.time is not None:
+            rollout.time[row] = stepper.time
         for name, held in stepper.held.items():
             rollout.outputs[name][row] = held
             rollout.executed[name][row] = stepper.executed[name]
@@ -33,6 +35,10 @@ class Recorder:
         rollout, row = self.rollout, self.length - 1
         rollout.reward[row], rollout.terminated[row], rollout.ends[row] = reward, terminated, ends
         self.env_steps += int(np.count_nonzero(valid))
+
+    def lasted(self, duration: np.ndarray) -> None:
+        assert self.rollout.duration is not None
+        self.rollout.duration[self.length - 1] = duration
 
     def finish(self) -> Rollout:
         self.rollout.resize(self.length)

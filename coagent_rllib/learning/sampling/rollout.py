@@ -28,6 +28,8 @@ class Rollout:
     final: np.ndarray  # [K, F] the next board after each end that is no termination, in row order
     episodes: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))  # return and length of each finished one
     seen: dict[str, np.ndarray] | None = None  # [T, N, features], where connectors may have changed the inputs
+    duration: np.ndarray | None = None  # [T, N] of the env step, where it moved; None if the network has none
+    time: np.ndarray | None = None  # [T, N] the durations of the episode's earlier env steps, added up
     drawn_by: str | None = None  # the fingerprint of the weights that drew its outputs, if any did
     scored: dict[str, np.ndarray] | None = None  # [T, N] false for a turn taken before a cut, under other weights
 
@@ -45,6 +47,8 @@ class Rollout:
             ends=np.zeros(shape, bool),
             terminated=np.zeros(shape, bool),
             final=np.zeros((0, wiring.width), np.float32),
+            duration=None if wiring.network.duration is None else np.ones(shape),
+            time=None if wiring.network.duration is None else np.zeros(shape),
         )
 
     @classmethod

@@ -84,14 +84,18 @@ class Sampler:
     def _env_step(self, choose: Chooser, cut: bool) -> tuple[np.ndarray, np.ndarray]:
         """Returns which valid episodes ended, and which envs begin a new one."""
         stepper, recorder, valid = self._stepper, self.recorder, self.valid
+        stepper.signals.idle = self.envs.resetting
         for _ in range(self.wiring.network.substeps):
             stepper.run(choose)
             recorder.atomic_step(stepper, valid)
             stepper.advance()
-        reward, terminated, done = self.envs.step(stepper.action())
-        reward, terminated, done = np.where(valid, reward, 0), terminated & valid, done & valid
+        reward, over, done = self.envs.step(stepper.action())
+        reward, terminated, done = np.where(valid, reward, 0), over & valid, done & valid
         require_finite_reward(reward)
         self.returns += reward
+        if self.wiring.network.duration is not None:
+            stepper.elapse(over, *self.envs.last())
+            recorder.lasted(stepper.duration)
         ends = valid if cut else done
         recorder.env_step(valid, reward, terminated, ends)
         if ends.any():

@@ -30,14 +30,22 @@ def lambda_returns(
     return returns
 
 
-def discounts(moved: np.ndarray, gamma: float) -> np.ndarray:
+def discounts(moved: np.ndarray, gamma: float | np.ndarray) -> np.ndarray:
     """γ where the env moves, and 1 on the atomic steps between."""
     return np.where(moved, gamma, 1.0)
 
 
-def discount_weights(step: np.ndarray, substeps: int, gamma: float) -> np.ndarray:
-    """The theorem's γ^t, where t counts env steps from the start of the episode."""
-    return gamma ** (step // substeps)
+def discount_weights(step: np.ndarray, substeps: int, gamma: float, time: np.ndarray | None = None) -> np.ndarray:
+    """The theorem's γ^t, where t is the `time` since the episode began, or else counts env steps."""
+    return gamma ** (step // substeps if time is None else time)
+
+
+def decays(step: np.ndarray, substeps: int, lambda_: float, duration: np.ndarray | None) -> float | np.ndarray:
+    """λ for one unit of time, over the env step that ended before each atomic step [T, N]."""
+    if duration is None:
+        return lambda_
+    before = np.arange(len(step))[:, None] - step % substeps - 1
+    return lambda_ ** np.take_along_axis(duration, np.maximum(before, 0), axis=0)
 
 
 def standardise(advantages: list[np.ndarray], executed: list[np.ndarray]) -> list[np.ndarray]:

@@ -93,8 +93,8 @@ class CoagentEnv(TurnEnv):
         self.seen: np.ndarray | None = None
         self.last_seen: np.ndarray | None = None
 
-    def action_mask(self) -> np.ndarray:
-        return self.game.stepper.board[0, self.wiring.places[MASK]]
+    def mask(self, name: str) -> np.ndarray:
+        return self.game.stepper.board[0, self.wiring.places[name + MASK]]
 
     def due(self) -> str:
         return self.game.seats[self.game.agent_selection][0].name

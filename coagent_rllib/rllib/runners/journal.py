@@ -233,7 +233,7 @@ class Journal:
         return {**shared, "metrics": runner.metrics, "metrics_prefix_key": (prefix,)}
 
     def _shown(self, observation: Any, info: Infos) -> tuple[Any, ...]:
-        return self._seen if self._filtered else observation, info
+        return self._seen if self._filtered else observation, info, observation
 
     def _sealed(self, episode: EnvEpisode) -> EnvEpisode:
         return episode.to_numpy() if self._runner.config.episodes_to_numpy else episode

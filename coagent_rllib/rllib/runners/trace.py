@@ -25,6 +25,8 @@ class _Step(NamedTuple):
     board: np.ndarray
     step: int
     reward: float
+    duration: float
+    time: float
 
 
 @dataclass(eq=False)
@@ -88,7 +90,9 @@ class Trace:
     def end_atomic_step(self) -> None:
         game = self._game
         count = int(game.stepper.step[0])
-        self._steps.append(_Step(self.turns, game.last_board, count - 1, game.env_reward))
+        self._steps.append(
+            _Step(self.turns, game.last_board, count - 1, game.env_reward, game.duration, game.last_time)
+        )
         self.turns, self._next_board = {}, game.stepper.board.copy()
         self._return += game.env_reward
         if count % game.wiring.network.substeps == 0:
@@ -103,8 +107,10 @@ class Trace:
         wiring, steps = self._game.wiring, self._steps
         rollout = Rollout.blank(wiring, len(steps), 1)
         rollout.seen = {name: np.zeros((len(steps), 1, len(n.columns)), np.float32) for name, n in wiring.nodes.items()}
-        for row, (turns, board, step, reward) in enumerate(steps):
+        for row, (turns, board, step, reward, duration, time) in enumerate(steps):
             rollout.board[row, 0], rollout.step[row, 0], rollout.reward[row, 0] = board, step, reward
+            if rollout.duration is not None and rollout.time is not None:
+                rollout.duration[row, 0], rollout.time[row, 0] = duration, time
             for name, turn in turns.items():
                 rollout.executed[name][row, 0], rollout.outputs[name][row, 0] = turn.executes, turn.output
                 rollout.seen[name][row, 0] = turn.seen

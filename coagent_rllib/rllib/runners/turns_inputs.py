@@ -24,7 +24,7 @@ def settle_inputs(
         if inputs.shape[1:] != (max(1, blueprint.width + blueprint.mask_width),):
             continue  # the module says what is wrong
         if blueprint.mask_width:
-            masks = np.stack([envs[episode_id].action_mask() for episode_id, _ in owners])
+            masks = np.stack([envs[episode_id].mask(owner) for episode_id, owner in owners])
             inputs[:, blueprint.width :] = torch.from_numpy(masks).to(inputs)
         for (episode_id, _), seen in zip(owners, inputs.float().numpy(force=True).copy(), strict=True):
             envs[episode_id].seen = seen

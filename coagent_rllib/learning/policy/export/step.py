@@ -32,7 +32,7 @@ class EnvStep:
 
         self._features = encoding.observe(graph, wiring, connectors)
         if wiring.network.action_mask:
-            width = wiring.segments[MASK][0].width
+            width = wiring.segments[next(iter(wiring.masks)) + MASK][0].width
             legal = graph.cast(graph.reshape(graph.input("action_mask", np.int8, [width]), 1, width), bool)
             self._penalty = graph.op("Where", legal, 0, _EXCLUDED)
         self.noise = draws.Noise(graph, wiring)
