@@ -21,11 +21,11 @@ import psutil
 
 from benchmarks.measure import held
 
-SEEDS, ENV_STEPS, PATIENCE = range(700, 704), 250_000, 180
+SEEDS, ENV_STEPS, PATIENCE = range(700, 704), 300_000, 180
 FAULTS = {
-    "kill a runner": 7,
-    "stall a runner": 12,
-    "restart a runner unnoticed": 4,
+    "kill a runner": 5,
+    "stall a runner": 15,
+    "restart a runner unnoticed": 3,
     "kill -9 the run": 2,
 }  # in each run
 SETTINGS = ["config.num_env_runners=2", "config.sample_timeout_s=0.5", "config.num_envs_per_env_runner=16"]
@@ -105,7 +105,7 @@ class Run:
         runner = self.runners()[rng.integers(2)]
         if fault == "stall a runner":
             runner.suspend()
-            time.sleep(rng.uniform(0.55, 0.8))
+            time.sleep(rng.uniform(0.6, 0.9))
             runner.resume()
             return
         # The driver stands still while Ray starts the new process, or the run would end before all faults had struck.

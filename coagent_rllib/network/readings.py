@@ -83,7 +83,7 @@ def _reach(value: Any, path: tuple[str, ...]) -> Any:
 def _flat(value: Any) -> np.ndarray | None:
     """Gymnasium gives a MultiDiscrete's mask as one array for each component."""
     if isinstance(value, list | tuple) and any(isinstance(part, list | tuple | np.ndarray) for part in value):
-        parts = [_flat(part) for part in value]
+        parts: Any = [_flat(part) for part in value]
         return None if any(part is None for part in parts) else np.concatenate(parts)
     numbers = np.asarray(value)
     return numbers.astype(np.float64).ravel() if numbers.dtype.kind in "biuf" else None

@@ -57,7 +57,9 @@ class Signals:
         assert signal is not None
         found, problems = read(signal, observation, info, len(self._board), 1)
         durations = found[:, 0].astype(np.float64)
-        problems |= {row: f"must be at least 0, but is {durations[row]:g}" for row in np.flatnonzero(durations < 0)}
+        problems |= {
+            row: f"must be at least 0, but is {durations[row]:g}" for row in np.flatnonzero(durations < 0).tolist()
+        }
         for row, problem in problems.items():
             if not self.idle[row] and not (terminated[row] and problem == MISSING):
                 raise self._error(f"the network's duration {signal}", row, problem)
