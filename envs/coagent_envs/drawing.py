@@ -8,6 +8,7 @@ RENDER_MODES = ["rgb_array", "ansi"]
 _WALL, _FLOOR, _GOAL, _AGENT = range(4)
 _SYMBOLS = np.array(list("#.GA"))
 _COLOURS = np.array([(55, 62, 74), (244, 244, 240), (60, 170, 100), (215, 85, 40)], np.uint8)
+_JOB_COLOURS = np.array([(244, 244, 240), (60, 170, 100), (70, 130, 200), (215, 85, 40)], np.uint8)
 _LONGEST_SIDE = 512  # pixels, where the grid allows
 
 
@@ -31,6 +32,22 @@ def draw(task: Task, phase: int, state: int, mode: str) -> str | np.ndarray:
     offsets = np.arange(side) - side / 2
     disc = np.hypot(offsets[:, None], offsets) < 0.35 * side
     image[row * side : (row + 1) * side, column * side : (column + 1) * side][disc] = _COLOURS[_AGENT]
+    return image
+
+
+def draw_shift(machines: int, jobs: list[tuple[int, int, int, int]], now: int, mode: str) -> str | np.ndarray:
+    """A row for each machine, over the time around `now`. A job is its machine, start, length and kind."""
+    first, span, side = max(0, now - 36), 48, 10
+    kinds, starts = np.zeros((machines, span), int), np.zeros((machines, span), bool)
+    for machine, start, length, kind in jobs:
+        kinds[machine, max(0, start - first) : max(0, start + length - first)] = kind
+        starts[machine, max(0, start - first) : max(0, start + 1 - first)] = True
+    if mode == "ansi":
+        rows = ("".join(row) for row in np.array(list(".smlSML"))[kinds + 3 * starts])
+        return "".join(f"{row}\n" for row in (*rows, " " * (now - first) + "^"))
+    image = _JOB_COLOURS[kinds].repeat(4 * side, axis=0).repeat(side, axis=1)
+    image[:, ::side][starts.repeat(4 * side, axis=0)] = image[:: 4 * side] = _COLOURS[_FLOOR]
+    image[:, (now - first) * side : (now - first) * side + 2] = _COLOURS[_WALL]
     return image
 
 
