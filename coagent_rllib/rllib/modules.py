@@ -20,6 +20,8 @@ from coagent_rllib.network.model import Model
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib.runners.env import CoagentEnv, turn_space
 
+_BOOTSTRAP = "critic.bootstrap."
+
 
 class _Module(TorchRLModule):
     # RLlib's own versions round float64 statistics, and let weights of another shape pass in part.
@@ -74,6 +76,20 @@ class CriticModule(_Module):
 
     def get_state(self, *args: Any, inference_only: bool = False, **kwargs: Any) -> dict[str, np.ndarray]:
         return {} if inference_only else super().get_state()
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        if state and not self.critic.shared and not any(key.startswith(_BOOTSTRAP) for key in state):
+            state = {**state, **self._first_bootstrap(state)}
+        super().set_state(state)
+
+    def _first_bootstrap(self, saved: Mapping[str, Any]) -> dict[str, Any]:
+        """Version 1's local critic has no such head. It starts at the busiest head's mean return, and not at 0."""
+        head = {key: value for key, value in self.get_state().items() if key.startswith(_BOOTSTRAP)}
+        counts = {key.removesuffix("count"): saved[key].item() for key in saved if key.endswith(".returns.count")}
+        if counts:
+            busiest = max(counts, key=counts.__getitem__)
+            head |= {f"{_BOOTSTRAP}returns.{key}": saved[busiest + key] for key in ("count", "mean", "variance")}
+        return head
 
 
 class NetworkModule(MultiRLModule):

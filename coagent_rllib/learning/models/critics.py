@@ -1,4 +1,4 @@
-"""Value functions: one for the whole network, or one for each policy."""
+"""Value functions: one for the whole network, and perhaps one for each policy."""
 
 from collections.abc import Sequence
 
@@ -14,6 +14,7 @@ from coagent_rllib.network.model import Model
 from coagent_rllib.network.wiring import Wiring
 
 CRITICS = ("shared", "local", "none")
+STATE = ""  # the key of the value of the whole state, which is no policy's name
 
 
 class ValueModel(nn.Module):
@@ -44,12 +45,18 @@ class ValueModel(nn.Module):
 
 
 class Critic(nn.Module):
+    """`heads` give the baselines. Where a rollout stops short of a termination, the state's value stands for the rest.
+
+    A policy's own head could not: there the outputs that it reads are not yet drawn, and its coagent may be holding.
+    """
+
     def __init__(self, wiring: Wiring, kind: str, model: Model, options: ModelOptions) -> None:
         super().__init__()
         self.shared = kind == "shared"
-        if self.shared:
-            heads = {"": ValueModel(wiring.state_segments, 1, model, options)}
-        else:
-            heads = {name: ValueModel(b.segments, b.units, model, options) for name, b in wiring.blueprints.items()}
-        self.by_policy = heads  # a ModuleDict would refuse names such as "keys"
-        self.heads = nn.ModuleList(heads.values())
+        blueprints = {} if self.shared else wiring.blueprints
+        own = {name: ValueModel(b.segments, b.units, model, options) for name, b in blueprints.items()}
+        state = ValueModel(wiring.state_segments, 1, model, options)
+        self.by_policy = {**own, STATE: state}  # a ModuleDict would refuse names such as "keys"
+        self.heads = nn.ModuleList([state] if self.shared else own.values())
+        # Last, since a saved optimiser knows parameters by their place, and version 1 lacks these.
+        self.bootstrap = None if self.shared else state

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from coagent_rllib.learning.models.critics import Critic, ValueModel
+from coagent_rllib.learning.models.critics import STATE, Critic, ValueModel
 from coagent_rllib.learning.sampling.rollout import Rollout, columns_of, rows_of
 from coagent_rllib.learning.update import credit
 from coagent_rllib.network.stepper import execution_cost
@@ -30,7 +30,7 @@ class Rows:
     inputs: np.ndarray  # [B, features]
     executed: np.ndarray  # [B, units]
     signal: np.ndarray  # [B, 1 or units]: a policy's credit, or a critic's target
-    outputs: np.ndarray  # [B, units, components]; empty for the shared critic
+    outputs: np.ndarray  # [B, units, components]; empty for the state's value
 
 
 @dataclass
@@ -82,41 +82,43 @@ def _credit_rollout(
     time = first_step + rollout.valid.cumsum() - 1
     reward = _clipped(rollout.reward, options.clip_rewards) - execution_cost(wiring, rollout.executed, shape)
     discount = credit.discounts(rollout.moved, options.gamma)
+    ends = (rollout.ends | ~rollout.valid)[..., None]
+    bootstrap = np.zeros((*shape, 1))
+    if critic is not None:
+        final = rollout.final[:, wiring.state_columns]
+        bootstrap[rollout.ends & ~rollout.terminated] = critic.by_policy[STATE].predict(final)
 
     def judge(
-        head: ValueModel | None, positions: np.ndarray, inputs: np.ndarray, columns: np.ndarray, trace: np.ndarray
+        head: ValueModel | None, positions: np.ndarray, inputs: np.ndarray, trace: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Returns and advantages [T, N, units], by a critic that reads `inputs` at `positions`."""
-        values, bootstrap = np.zeros(trace.shape), np.zeros(trace.shape)
+        values = np.zeros(trace.shape)
         if head is not None:
             values.reshape(-1, trace.shape[2])[positions] = head.predict(inputs)
-            bootstrap[rollout.ends & ~rollout.terminated] = head.predict(rollout.final[:, columns])
-        ends = (rollout.ends | ~rollout.valid)[..., None]
         returns = credit.lambda_returns(reward[..., None], discount[..., None], ends, values, trace, bootstrap)
         return returns, returns - values
 
-    local = critic is not None and not critic.shared
     if critic is None:
         nothing = np.zeros(0, np.intp)
-        advantages = judge(None, nothing, nothing, nothing, np.ones((*shape, 1)))[1]
-    elif critic.shared:
+        advantages = judge(None, nothing, nothing, np.ones((*shape, 1)))[1]
+    else:
         positions = np.flatnonzero(rollout.valid)
         states = columns_of(rollout.board, wiring.state_columns, positions)
         trace = np.where(rollout.step % rollout.substeps == 0, options.lambda_, 1.0)[..., None]
-        returns, advantages = judge(critic.by_policy[""], positions, states, wiring.state_columns, trace)
+        returns, advantages = judge(critic.by_policy[STATE], positions, states, trace)
         everywhere = np.ones((len(positions), 1), bool)
-        critics[""].append(Rows(time[positions], states, everywhere, rows_of(returns, positions), states[:, :0]))
+        critics[STATE].append(Rows(time[positions], states, everywhere, rows_of(returns, positions), states[:, :0]))
 
     for name, node in wiring.nodes.items():
         positions = rollout.executions(name)
         inputs, executed = rollout.inputs(node, positions), rows_of(rollout.executed[name], positions)
         outputs = rows_of(rollout.outputs[name], positions)
-        if local and critic is not None:
+        if critic is not None and not critic.shared:
             columns = node.columns[: wiring.blueprints[node.policy].width]  # without the action mask
-            # Never what connectors made of the inputs: bootstraps come from the board, which they do not touch.
+            # Like the state's value, it reads the board, and never what connectors made of that.
             own = inputs[:, : len(columns)] if rollout.seen is None else columns_of(rollout.board, columns, positions)
             trace = np.where(rollout.executed[name], options.lambda_, 1.0)
-            returns, advantages = judge(critic.by_policy[node.policy], positions, own, columns, trace)
+            returns, advantages = judge(critic.by_policy[node.policy], positions, own, trace)
             critics[node.policy].append(Rows(time[positions], own, executed, rows_of(returns, positions), outputs))
         policies[node.policy].append(Rows(time[positions], inputs, executed, rows_of(advantages, positions), outputs))
 

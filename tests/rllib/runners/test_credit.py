@@ -27,7 +27,7 @@ class Tenfold(nn.Module):
 
 def critic_of(wiring, kind):
     critic = Critic(wiring, kind, Model.read("linear"), ModelOptions())
-    for head in critic.heads:
+    for head in critic.by_policy.values():
         head.body = Tenfold()
     return critic
 
@@ -77,6 +77,18 @@ def test_only_a_time_limit_bootstraps_and_from_the_true_last_observation(
     batch = build_batch(rollouts, wiring, critic_of(wiring, kind), CreditOptions(1))
     assert signals(batch, "manager") == [3 + bootstrap] * 2
     assert signals(batch, "act") == [3 + bootstrap, 2 + bootstrap - 10, 1 + bootstrap - 20] * 2
+
+
+@pytest.mark.parametrize("substeps", [1, 3])
+def test_a_local_critic_bootstraps_from_the_states_value_and_not_from_its_own(sampler, substeps):
+    network = managed(0, substeps, execute_first=True, units=2)
+    with scripted(sampler, network, rewards=[1] * 9) as runner:
+        rollouts, wiring = runner.rollouts(num_timesteps=4), runner.wiring
+    critic = Critic(wiring, "local", Model.read("linear"), ModelOptions())  # whose heads say 0
+    critic.bootstrap.body = Tenfold()
+    batch = build_batch(rollouts, wiring, critic, CreditOptions(1))
+    assert signals(batch, "manager") == [4 + 40] * 2
+    assert batch.critics[""].signal.ravel().tolist() == np.repeat([44, 43, 42, 41], substeps).tolist()
 
 
 @pytest.mark.parametrize("envs", [1, 3])
