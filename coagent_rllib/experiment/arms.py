@@ -11,7 +11,7 @@ from coagent_rllib.experiment.trainers import BASELINES, plan
 from coagent_rllib.network.actions import action_coagents
 
 DERIVED = (*BASELINES, "flat")
-_BY_POLICY = ("policies_to_train", "algorithm_config_overrides_per_module")
+_OF_THE_TASK = ("gamma", "clip_rewards")
 
 
 @dataclass(frozen=True)
@@ -24,17 +24,19 @@ class Arm:
         source = self.source.with_values({**changes, "search": None})
         if self.baseline is None:
             return source
+        from coagent_rllib.rllib.drivers.baseline_settings import BY_POLICY, SERVED  # importing Ray takes seconds
+
+        settings, flat = plan(source).settings, self.baseline == "flat"
         # The learning rates of the other algorithms mean something else than PPO's.
-        keeps = source.algorithm == "ppo" or (self.baseline == "flat" and source.algorithm == "pg")
-        settings = plan(source).settings
-        settings = settings if keeps else {"gamma": settings["gamma"]}
-        if self.baseline == "flat":
-            config = {key: value for key, value in settings.items() if key not in _BY_POLICY}
+        keeps = source.algorithm == "ppo" or (flat and source.algorithm == "pg")
+        served = _OF_THE_TASK if not keeps else settings.keys() - BY_POLICY if flat else SERVED
+        config = {key: value for key, value in settings.items() if key in served}
+        usual = plan(source.with_values({"config": {}})).settings
+        if lost := [key for key, value in settings.items() if key not in config and value != usual.get(key)]:
+            warn(f"the baseline {self.baseline} does not get these settings of {source.name}: {', '.join(lost)}.")
+        if flat:
             algorithm = source.algorithm if keeps else "ppo"
             return source.with_values({"network": _flat(source), "algorithm": algorithm, "config": config})
-        from coagent_rllib.rllib.drivers.baselines import SERVED
-
-        config = {key: value for key, value in settings.items() if key in SERVED}
         return source.with_values({"algorithm": self.baseline, "config": config})
 
 

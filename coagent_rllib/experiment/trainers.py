@@ -63,7 +63,7 @@ def _in_config(experiment: Experiment) -> Iterator[None]:
 
 def _on_rllib(experiment: Experiment) -> Plan:
     from coagent_rllib.rllib import checks  # importing Ray takes seconds
-    from coagent_rllib.rllib.drivers import baselines, trainer
+    from coagent_rllib.rllib.drivers import baseline_settings, baselines, trainer
 
     config, settings = trainer.config_of(
         experiment.algorithm,
@@ -76,10 +76,11 @@ def _on_rllib(experiment: Experiment) -> Plan:
     baseline = experiment.algorithm in BASELINES
     if baseline:
         for key in experiment.config:
-            if key not in (*baselines.SERVED, "lambda", "train_batch_size"):
+            if key not in (*baseline_settings.SERVED, "lambda", "train_batch_size"):
                 raise CoagentError(f"{experiment.algorithm} is stock PPO, which has no use for {key}.", (key,))
-        settings = {key: value for key, value in settings.items() if key in baselines.SERVED}
+        settings = {key: value for key, value in settings.items() if key in baseline_settings.SERVED}
         stock = baselines.baseline_config(config, experiment.wiring, central=experiment.algorithm == "mappo")
+        baseline_settings.warn_of_the_rest(config, experiment.wiring)
 
     def start(address: str | None) -> Trainer:
         with _in_config(experiment), trainer.our_errors():

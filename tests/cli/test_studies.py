@@ -111,4 +111,4 @@ def test_only_mappos_critic_sees_the_whole_state(coagent):
         module = config.get_multi_rl_module_spec(env=config.env(config.env_config)).build()["act"]
         critic, actor = (module.critic, module.actor) if central else (module, module)
         assert (critic.observation_space.shape, actor.observation_space.shape) == ((width,), (2,))
-        assert config.learner_class.__name__ == "PPOTorchLearner"
+        assert config.learner_class.compute_loss_for_module.__qualname__.startswith("PPOTorchLearner")

@@ -80,7 +80,7 @@ def _credit_rollout(
 ) -> None:
     shape = rollout.valid.shape
     time = first_step + rollout.valid.cumsum() - 1
-    reward = _clipped(rollout.reward, options.clip_rewards) - execution_cost(wiring, rollout.executed, shape)
+    reward = clipped(rollout.reward, options.clip_rewards) - execution_cost(wiring, rollout.executed, shape)
     discount = credit.discounts(rollout.moved, options.gamma)
     ends = (rollout.ends | ~rollout.valid)[..., None]
     bootstrap = np.zeros((*shape, 1))
@@ -123,7 +123,7 @@ def _credit_rollout(
         policies[node.policy].append(Rows(time[positions], inputs, executed, rows_of(advantages, positions), outputs))
 
 
-def _clipped(reward: np.ndarray, limit: bool | float | None) -> np.ndarray:
+def clipped(reward: np.ndarray, limit: bool | float | None) -> np.ndarray:
     if limit is True:
         return np.sign(reward)
     return np.clip(reward, -limit, limit) if limit else reward

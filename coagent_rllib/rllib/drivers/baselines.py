@@ -20,25 +20,17 @@ from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LI
 
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models.threads import limited_threads
+from coagent_rllib.learning.update.batch import clipped
 from coagent_rllib.multiagent.game import features_space
 from coagent_rllib.multiagent.registry import make_env
-from coagent_rllib.network.network import agent_names
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib.checks import model_options
+from coagent_rllib.rllib.drivers.baseline_learner import BaselineLearner
+from coagent_rllib.rllib.drivers.baseline_settings import modules_by_agent, stock_settings, turns_per_env_step
 from coagent_rllib.rllib.drivers.trainer import AlgorithmTrainer, losses_in
 from coagent_rllib.rllib.runners.env import TurnEnv
 from coagent_rllib.rllib.start import light_start
 
-_SAME = (
-    *("lambda_", "clip_param", "use_kl_loss", "kl_coeff", "kl_target", "vf_loss_coeff", "vf_clip_param", "num_epochs"),
-    *("grad_clip", "grad_clip_by", "shuffle_batch_per_epoch", "num_envs_per_env_runner", "num_env_runners", "seed"),
-    *("batch_mode", "clip_rewards", "log_sys_usage", "log_level"),
-)
-SERVED = (
-    *_SAME,
-    *("gamma", "lr", "entropy_coeff", "train_batch_size_per_learner", "minibatch_size"),
-    *("model_config", "normalize_observations"),
-)
 _MOST_AGENTS = 256
 _TOTALS = "baseline_episode"  # not "episode", which the user's own wrapper may write
 
@@ -47,8 +39,11 @@ class BaselineEnv(TurnEnv):
     """Notes the wrapped env's returns. With `central`, the global state follows each agent's own inputs."""
 
     def __init__(self, config: Mapping[str, Any]) -> None:
-        env = make_env(config["env"], config["env_config"])
-        super().__init__(gym.wrappers.RecordEpisodeStatistics(env, stats_key=_TOTALS), config["network"])
+        env: gym.Env = make_env(config["env"], config["env_config"])
+        env = gym.wrappers.RecordEpisodeStatistics(env, stats_key=_TOTALS)
+        if limit := config.get("clip_rewards"):  # which RLlib's new API stack never reads
+            env = gym.wrappers.TransformReward(env, lambda reward: clipped(np.asarray(reward), limit).item())
+        super().__init__(env, config["network"])
         self._central, self.finished = config["central"], list[tuple[float, int]]()
         if self._central:
             extra = self.game.state_space.shape[0]
@@ -88,45 +83,27 @@ class CentralCritic(TorchRLModule, ValueFunctionAPI):
 
 
 def baseline_config(ours: Any, wiring: Wiring, central: bool) -> PPOConfig:
-    """A stock config with the settings of `ours`. RLlib counts turns, so counts of env steps are scaled."""
+    """A stock config with the settings of `ours`."""
     network, options = wiring.network, model_options(ours)
-    policy_of = {
-        agent: node.policy if node.coagent.units is None else f"{node.policy}_{unit}"
-        for name, node in wiring.nodes.items()
-        for unit, agent in enumerate(agent_names(name, node.coagent))
-    }
+    policy_of = modules_by_agent(wiring)
     if len(policy_of) > _MOST_AGENTS or network.action_mask:
         raise CoagentError(f"stock PPO serves neither action_mask nor more than {_MOST_AGENTS} agents. Use 'flat'.")
-    turns = _turns_per_env_step(wiring)
     mlp = asdict(DefaultModelConfig(list(options.hidden), options.activation, vf_share_layers=False))
     spec = partial(RLModuleSpec, model_config=mlp)
     if central:
         settings = {"mlp": mlp, "state_width": max(1, len(wiring.state_columns))}
         spec = partial(RLModuleSpec, CentralCritic, model_config=settings)
     policies = list(dict.fromkeys(policy_of.values()))
-    config = PPOConfig().update_from_dict({key: getattr(ours, key) for key in _SAME})
+    config = PPOConfig().update_from_dict(stock_settings(ours, wiring)).learners(learner_class=BaselineLearner)
     described = {"env": ours.env, "env_config": ours.env_config, "network": network, "central": central}
-    config.environment(BaselineEnv, env_config=described, disable_env_checking=True)
-    config.multi_agent(policies=set(policies), policy_mapping_fn=lambda agent, *_, **__: policy_of[agent])
-    config.rl_module(rl_module_spec=MultiRLModuleSpec(rl_module_specs={policy: spec() for policy in policies}))
-    config.training(
-        gamma=ours.gamma ** (1 / network.substeps),
-        lr=_scaled(ours.lr, turns),
-        entropy_coeff=_scaled(ours.entropy_coeff, turns),
-        train_batch_size_per_learner=ours.train_batch_size_per_learner * turns,
-        minibatch_size=ours.minibatch_size and ours.minibatch_size * network.substeps,  # RLlib's is in a module's rows
+    config.environment(
+        BaselineEnv, env_config={**described, "clip_rewards": ours.clip_rewards}, disable_env_checking=True
     )
+    config.multi_agent(policies=policies, policy_mapping_fn=lambda agent, *_, **__: policy_of[agent])
+    config.rl_module(rl_module_spec=MultiRLModuleSpec(rl_module_specs={policy: spec() for policy in policies}))
     if options.normalize_observations and any(s.observed and not s.sizes for s in wiring.state_segments):
         config.env_runners(env_to_module_connector=lambda *_, **__: MeanStdFilter(multi_agent=True))
     return config
-
-
-def _turns_per_env_step(wiring: Wiring) -> int:
-    return wiring.network.substeps * sum(node.units for node in wiring.nodes.values())
-
-
-def _scaled(schedule: Any, turns: int) -> Any:
-    return [[steps * turns, value] for steps, value in schedule] if isinstance(schedule, list) else schedule
 
 
 def _finished(runner: Any) -> list[tuple[float, int]]:
@@ -139,7 +116,7 @@ def _finished(runner: Any) -> list[tuple[float, int]]:
 
 class BaselineTrainer(AlgorithmTrainer):
     def __init__(self, config: PPOConfig, wiring: Wiring, address: str | None = None) -> None:
-        self._turns = _turns_per_env_step(wiring)
+        self._turns = turns_per_env_step(wiring)
         with light_start():
             super().__init__(config, address)
 

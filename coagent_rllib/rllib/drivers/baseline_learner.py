@@ -1,0 +1,64 @@
+"""RLlib's PPO learner, with the experiment's optimiser and with its agents in a fixed order."""
+
+from typing import Any
+
+from ray.rllib.algorithms.ppo.torch.ppo_torch_learner import PPOTorchLearner
+from ray.rllib.connectors.connector_v2 import ConnectorV2
+from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
+from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME
+
+from coagent_rllib.learning.update.optimizers import make_optimizer
+from coagent_rllib.rllib.moments import restore_moments
+
+
+class _OrderedEpisode(MultiAgentEpisode):
+    __slots__ = ()  # so that an episode can change its class to this one
+
+    @property
+    def agent_ids(self) -> Any:
+        return dict.fromkeys(sorted(self.agent_episodes)).keys()
+
+
+class _InOrder(ConnectorV2):
+    """RLlib takes the agents from a set, so the batch's order, and with it each shuffle, would differ by process."""
+
+    def __call__(self, *, batch: dict[str, Any], episodes: list[Any], **kwargs: Any) -> dict[str, Any]:
+        for episode in episodes:
+            episode.__class__ = _OrderedEpisode
+        return batch
+
+
+class BaselineLearner(PPOTorchLearner):
+    def build(self) -> None:
+        super().build()
+        self._learner_connector.prepend(_InOrder())
+        self._restored = False
+
+    def update(self, *args: Any, **kwargs: Any) -> Any:
+        if not kwargs.get("minibatch_size"):  # Ray 2.55 would take one step for as many epochs as there are agents
+            kwargs["num_total_minibatches"] = kwargs.get("num_epochs", 1)
+        return super().update(*args, **kwargs)
+
+    def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
+        """RLlib's own takes Adam, whatever the config says."""
+        parameters = self.get_parameters(self.module[module_id])
+        optimizer = make_optimizer(parameters, config.optimizer)
+        self.register_optimizer(
+            module_id=module_id, optimizer=optimizer, params=parameters, lr_or_lr_schedule=config.lr
+        )
+
+    def _set_optimizer_state(self, state: dict[str, Any]) -> None:
+        """RLlib's own would bring back the saved rate and arguments, which PBT changes."""
+        for name, saved in state.items():
+            restore_moments(self._named_optimizers[name], saved["state"], saved["module_id"])
+        self._restored = True
+
+    def before_gradient_based_update(self, *, timesteps: dict[str, Any]) -> None:
+        super().before_gradient_based_update(timesteps=timesteps)
+        if self._restored:  # RLlib moves schedules only after an update, so they would stand at step 0 for this one
+            self._restored = False
+            turns = max(0, timesteps[NUM_ENV_STEPS_SAMPLED_LIFETIME] - self.config.train_batch_size_per_learner)
+            for optimizer, schedule in self._optimizer_lr_schedules.items():
+                self._set_optimizer_lr(optimizer, schedule.update(turns))
+            for name in self.module.keys():  # noqa: SIM118
+                self.entropy_coeff_schedulers_per_module[name].update(turns)

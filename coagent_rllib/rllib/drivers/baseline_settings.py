@@ -1,0 +1,103 @@
+"""An experiment's settings, which count env steps, in the terms of stock PPO, which counts turns."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from coagent_rllib.errors import brief, warn
+from coagent_rllib.learning.update.update import CRITIC
+from coagent_rllib.network.network import agent_names
+from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.rllib.checks import model_options
+
+_SAME = (
+    *("clip_param", "use_kl_loss", "kl_coeff", "kl_target", "vf_loss_coeff", "vf_clip_param", "num_epochs"),
+    *("grad_clip", "grad_clip_by", "shuffle_batch_per_epoch", "num_envs_per_env_runner", "num_env_runners", "seed"),
+    *("batch_mode", "optimizer", "log_sys_usage", "log_level"),
+)
+_SCHEDULES = ("lr", "entropy_coeff")
+_OF_THE_CRITIC = ("vf_loss_coeff", "vf_clip_param")
+BY_POLICY = ("policies_to_train", "algorithm_config_overrides_per_module")
+SERVED = (
+    *(*_SAME, *_SCHEDULES, *BY_POLICY),
+    *("gamma", "lambda_", "train_batch_size_per_learner", "minibatch_size"),
+    *("clip_rewards", "model_config", "normalize_observations"),
+)
+
+
+def modules_by_agent(wiring: Wiring) -> dict[str, str]:
+    return {
+        agent: node.policy if node.coagent.units is None else f"{node.policy}_{unit}"
+        for name, node in wiring.nodes.items()
+        for unit, agent in enumerate(agent_names(name, node.coagent))
+    }
+
+
+def turns_per_env_step(wiring: Wiring) -> int:
+    return wiring.network.substeps * sum(node.units for node in wiring.nodes.values())
+
+
+def stock_settings(ours: Any, wiring: Wiring) -> dict[str, Any]:
+    """All of `SERVED` but what the env, the modules and the connectors see to."""
+    substeps, turns = wiring.network.substeps, turns_per_env_step(wiring)
+    # RLlib counts a minibatch in one module's rows, and an epoch by the module that has the most.
+    rows = substeps * max(Counter(modules_by_agent(wiring).values()).values())
+    return {
+        **_by_turns({key: getattr(ours, key) for key in (*_SAME, *_SCHEDULES)}, turns),
+        **_of_the_critic(ours),
+        "gamma": ours.gamma ** (1 / substeps),
+        "lambda_": ours.lambda_ ** (1 / substeps),
+        "train_batch_size_per_learner": ours.train_batch_size_per_learner * turns,
+        "minibatch_size": ours.minibatch_size and ours.minibatch_size * rows,
+        "algorithm_config_overrides_per_module": _overrides(ours, wiring),
+    }
+
+
+def _by_turns(settings: Mapping[str, Any], turns: int) -> dict[str, Any]:
+    schedules = {key: value for key, value in settings.items() if key in _SCHEDULES and isinstance(value, list)}
+    return {**settings, **{key: [[steps * turns, value] for steps, value in s] for key, s in schedules.items()}}
+
+
+def _of_the_critic(ours: Any) -> dict[str, Any]:
+    given = ours.algorithm_config_overrides_per_module.get(CRITIC, {})
+    return {key: value for key, value in given.items() if key in _OF_THE_CRITIC}
+
+
+def _overrides(ours: Any, wiring: Wiring) -> dict[str, dict[str, Any]]:
+    modules = modules_by_agent(wiring)
+    result: dict[str, dict[str, Any]] = {}
+    for name, node in wiring.nodes.items():
+        own = _by_turns(ours.algorithm_config_overrides_per_module.get(node.policy, {}), turns_per_env_step(wiring))
+        if ours.policies_to_train is not None and node.policy not in ours.policies_to_train:
+            own["lr"] = 0.0  # and not RLlib's own list, which must not be empty
+        if own:
+            result |= {modules[agent]: own for agent in agent_names(name, node.coagent)}
+    return result
+
+
+def warn_of_the_rest(ours: Any, wiring: Wiring) -> None:
+    """What `SERVED` lets through, and stock PPO cannot do."""
+    options = model_options(ours)
+    unlike = [
+        policy
+        for policy, model in ((policy, blueprint.model) for policy, blueprint in wiring.blueprints.items())
+        if model.kind != "mlp"
+        or model.hidden not in (None, options.hidden)
+        or model.activation not in (None, options.activation)
+    ]
+    if unlike:
+        warn(
+            f"ippo and mappo do not use the model of {brief(unlike)}, but an MLP with the hidden layers "
+            f"{list(options.hidden)}. Set its size in config.model_config."
+        )
+    if ignored := [key for key in ("free_log_std", "vf_share_layers") if ours._model_config.get(key)]:
+        warn(f"ippo and mappo do not get {' or '.join(ignored)} of model_config, and run without.")
+    if ignored := [k for k in ours.algorithm_config_overrides_per_module.get(CRITIC, {}) if k not in _OF_THE_CRITIC]:
+        warn(f"ippo and mappo do not get the {' or '.join(ignored)} of {CRITIC}. Each critic has its policy's.")
+    sharers = Counter(modules_by_agent(wiring).values())
+    fewer = [module for module, count in sharers.items() if count < max(sharers.values())]
+    if fewer and ours.minibatch_size:
+        warn(
+            f"ippo and mappo train {brief(fewer)} for more than num_epochs, since RLlib repeats a policy's rows "
+            "until it has as many as the policy that the most coagents share."
+        )
