@@ -29,6 +29,7 @@ from coagent_rllib.rllib.drivers.baseline_learner import BaselineLearner
 from coagent_rllib.rllib.drivers.baseline_settings import modules_by_agent, stock_settings, turns_per_env_step
 from coagent_rllib.rllib.drivers.trainer import AlgorithmTrainer, losses_in
 from coagent_rllib.rllib.runners.env import TurnEnv
+from coagent_rllib.rllib.runners.turns_filters import merge_agents_apart
 from coagent_rllib.rllib.start import light_start
 
 _MOST_AGENTS = 256
@@ -102,8 +103,13 @@ def baseline_config(ours: Any, wiring: Wiring, central: bool) -> PPOConfig:
     config.multi_agent(policies=policies, policy_mapping_fn=lambda agent, *_, **__: policy_of[agent])
     config.rl_module(rl_module_spec=MultiRLModuleSpec(rl_module_specs={policy: spec() for policy in policies}))
     if options.normalize_observations and any(s.observed and not s.sizes for s in wiring.state_segments):
-        config.env_runners(env_to_module_connector=lambda *_, **__: MeanStdFilter(multi_agent=True))
+        config.env_runners(env_to_module_connector=_filters)
     return config
+
+
+def _filters(*_: Any, **__: Any) -> list[MeanStdFilter]:
+    merge_agents_apart(filters := [MeanStdFilter(multi_agent=True)])
+    return filters
 
 
 def _finished(runner: Any) -> list[tuple[float, int]]:
@@ -125,7 +131,8 @@ class BaselineTrainer(AlgorithmTrainer):
             results = self._train()
         episodes = [one for some in self.algorithm.env_runner_group.foreach_env_runner(_finished) for one in some]
         turns = int(results[ENV_RUNNER_RESULTS][NUM_ENV_STEPS_SAMPLED_LIFETIME])
-        return turns // self._turns, np.reshape(episodes, (-1, 2)), losses_in(results)
+        losses = dict(sorted(losses_in(results).items()))  # RLlib's order differs by process
+        return turns // self._turns, np.reshape(episodes, (-1, 2)), losses
 
     def policy(self) -> None:
         return None

@@ -137,6 +137,18 @@ def test_an_update_takes_as_many_steps_as_ours(start, coagents, size, steps):
     assert len(seen) == steps
 
 
+def test_the_filters_of_remote_runners_merge_though_the_agents_inputs_differ(start):
+    trainer, _ = start()
+    trainer.iterate()
+    connectors = trainer.algorithm.env_runner._env_to_module
+    states = connectors.get_state(), connectors.merge_states([connectors.get_state()])
+    before, after = (
+        {a: s["running_stats"][0]["num_pushes"] for a, s in state["MeanStdFilter"].items()} for state in states
+    )
+    assert after["act"] > before["act"]
+    assert after["boss"] > before["boss"]
+
+
 def said(file, baseline):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -172,7 +184,7 @@ from coagent_rllib.experiment.trainers import plan
 
 for algorithm in ("ippo", "mappo"):
     trainer = plan(Experiment.load(sys.argv[1]).with_values({"algorithm": algorithm})).start(None)
-    trainer.iterate(), trainer.iterate()
+    print(trainer.iterate()[2], trainer.iterate()[2])
     modules = sorted(trainer.algorithm.learner_group._learner.module.items())
     print(hashlib.sha1(b"".join(p.detach().numpy().tobytes() for _, m in modules for p in m.parameters())).hexdigest())
     trainer.close()
