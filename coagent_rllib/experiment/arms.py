@@ -10,7 +10,8 @@ from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.trainers import BASELINES, plan
 from coagent_rllib.network.actions import action_coagents
 
-DERIVED = (*BASELINES, "flat")
+DERIVED = ("ippo", "mappo", "flat")  # unless the user names others
+_KNOWN = (*BASELINES, "flat")
 _OF_THE_TASK = ("gamma", "clip_rewards")
 
 
@@ -45,7 +46,7 @@ def arms_of(experiment: Experiment, baselines: Sequence[str]) -> dict[str, Arm]:
     arms = {experiment.name: Arm(experiment)}
     for given in baselines:
         name, arm = given.lower(), Arm(experiment, given.lower())
-        if name not in DERIVED:
+        if name not in _KNOWN:
             other = _other(given, experiment)
             name, arm = other.name, Arm(other)
         if name.casefold() in {taken.casefold() for taken in arms}:
@@ -58,7 +59,7 @@ def _other(given: str, experiment: Experiment) -> Experiment:
     try:
         locate(given)
     except CoagentError:
-        hint = suggest(given, [*DERIVED, *tuned_configs()])
+        hint = suggest(given, [*_KNOWN, *tuned_configs()])
         raise CoagentError(f"--baselines: {brief(given)} is no baseline or experiment. {hint}") from None
     other = Experiment.load(given)
     if other.env != experiment.env:
@@ -77,8 +78,13 @@ def _flat(experiment: Experiment) -> dict[str, Any]:
     model = first.model.to_data() if "obs" in first.inputs else "mlp"
     policy = {"inputs": ["obs"], "model": "tabular" if first.model.logits is not None and model != "mlp" else model}
     data: dict[str, Any] = {"coagents": {"policy": policy}, "action": "policy", "action_mask": network.action_mask}
-    if len({bool(output.sizes) for output in wiring.actions.outputs.values()}) > 1:  # no one output is both kinds
+    if network.duration is not None:
+        data["duration"] = network.duration.to_data()
+    signalled = any(name in wiring.flags or network.coagents[name].mask for name in acting)
+    # No one output is both discrete and real, or has several flags or masks.
+    if signalled or len({bool(output.sizes) for output in wiring.actions.outputs.values()}) > 1:
         described = network.to_dict()["coagents"]
-        parts = {name: {key: described[name].get(key) for key in ("output", "units")} for name in acting}
+        kept = {name: ("output", "units", "mask", *["execute"] * (name in wiring.flags)) for name in acting}
+        parts = {name: {key: described[name].get(key) for key in kept[name]} for name in acting}
         data |= {"coagents": {name: policy | part for name, part in parts.items()}, "action": network.action}
     return data

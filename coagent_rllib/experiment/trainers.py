@@ -20,7 +20,7 @@ from coagent_rllib.learning.sampling.vector_envs import make_vector_env
 from coagent_rllib.multiagent.registry import describe_env
 from coagent_rllib.network import values
 
-BASELINES = ("ippo", "mappo")
+BASELINES = ("ippo", "ippo-async", "mappo")
 _ONLINE_STEPS = 500  # env steps of each trial in one iteration
 
 
@@ -79,7 +79,7 @@ def _on_rllib(experiment: Experiment) -> Plan:
             if key not in (*baseline_settings.SERVED, "lambda", "train_batch_size"):
                 raise CoagentError(f"{experiment.algorithm} is stock PPO, which has no use for {key}.", (key,))
         settings = {key: value for key, value in settings.items() if key in baseline_settings.SERVED}
-        stock = baselines.baseline_config(config, experiment.wiring, central=experiment.algorithm == "mappo")
+        stock = baselines.baseline_config(config, experiment.wiring, experiment.algorithm)
         baseline_settings.warn_of_the_rest(config, experiment.wiring)
 
     def start(address: str | None) -> Trainer:

@@ -18,6 +18,7 @@ from ray.tune.registry import _global_registry
 from coagent_rllib.rllib import CoagentLearner, CoagentPPO, TurnsRunner, checks, versions
 from coagent_rllib.rllib.config import CoagentPPOConfig
 from coagent_rllib.rllib.drivers import settings
+from coagent_rllib.rllib.drivers.baseline_learner import BaselineLearner
 from coagent_rllib.rllib.modules import CoagentModule
 
 
@@ -32,6 +33,7 @@ from coagent_rllib.rllib.modules import CoagentModule
         (MultiAgentEnvRunner, TurnsRunner, "_try_env_reset", ["seed", "options"]),
         (MultiAgentEnvRunner, TurnsRunner, "_try_env_step", ["actions"]),
         (TorchLearner, CoagentLearner, "_set_optimizer_state", ["state"]),
+        (TorchLearner, BaselineLearner, "_set_optimizer_state", ["state"]),
         (PPO, CoagentPPO, "_evaluate_on_local_env_runner", ["env_runner"]),
         (PPO, CoagentPPO, "_evaluate_with_auto_duration", ["parallel_train_future"]),
         (TorchLearner, CoagentLearner, "_make_modules_ddp_if_necessary", []),

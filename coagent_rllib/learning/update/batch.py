@@ -63,7 +63,10 @@ def build_batch(rollouts: Sequence[Rollout], wiring: Wiring, critic: Critic | No
             rows.signal = signal
     if options.discount_weighting:
         step = np.concatenate([rollout.step[rollout.valid] for rollout in rollouts])
-        weights = credit.discount_weights(step, wiring.network.substeps, options.gamma)
+        times = [rollout.time[rollout.valid] for rollout in rollouts if rollout.time is not None]
+        weights = credit.discount_weights(
+            step, wiring.network.substeps, options.gamma, np.concatenate(times) if times else None
+        )
         for rows in everyone:
             rows.signal = rows.signal * weights[rows.time, None]
     return batch
@@ -81,7 +84,8 @@ def _credit_rollout(
     shape = rollout.valid.shape
     time = first_step + rollout.valid.cumsum() - 1
     reward = clipped(rollout.reward, options.clip_rewards) - execution_cost(wiring, rollout.executed, shape)
-    discount = credit.discounts(rollout.moved, options.gamma)
+    discount = credit.discounts(rollout.moved, options.gamma ** (1 if rollout.duration is None else rollout.duration))
+    decay = credit.decays(rollout.step, rollout.substeps, options.lambda_, rollout.duration)
     ends = (rollout.ends | ~rollout.valid)[..., None]
     bootstrap = np.zeros((*shape, 1))
     if critic is not None:
@@ -104,7 +108,7 @@ def _credit_rollout(
     else:
         positions = np.flatnonzero(rollout.valid)
         states = columns_of(rollout.board, wiring.state_columns, positions)
-        trace = np.where(rollout.step % rollout.substeps == 0, options.lambda_, 1.0)[..., None]
+        trace = np.where(rollout.step % rollout.substeps == 0, decay, 1.0)[..., None]
         returns, advantages = judge(critic.by_policy[STATE], positions, states, trace)
         everywhere = np.ones((len(positions), 1), bool)
         critics[STATE].append(Rows(time[positions], states, everywhere, rows_of(returns, positions), states[:, :0]))
@@ -117,7 +121,7 @@ def _credit_rollout(
             columns = node.columns[: wiring.blueprints[node.policy].width]  # without the action mask
             # Like the state's value, it reads the board, and never what connectors made of that.
             own = inputs[:, : len(columns)] if rollout.seen is None else columns_of(rollout.board, columns, positions)
-            trace = np.where(rollout.executed[name], options.lambda_, 1.0)
+            trace = np.where(rollout.executed[name], np.expand_dims(decay, -1), 1.0)
             returns, advantages = judge(critic.by_policy[node.policy], positions, own, trace)
             critics[node.policy].append(Rows(time[positions], own, executed, rows_of(returns, positions), outputs))
         policies[node.policy].append(Rows(time[positions], inputs, executed, rows_of(advantages, positions), outputs))

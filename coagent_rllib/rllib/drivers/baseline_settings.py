@@ -1,8 +1,9 @@
 """An experiment's settings, which count env steps, in the terms of stock PPO, which counts turns."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from coagent_rllib.errors import brief, warn
 from coagent_rllib.learning.update.update import CRITIC
@@ -33,29 +34,39 @@ def modules_by_agent(wiring: Wiring) -> dict[str, str]:
     }
 
 
-def turns_per_env_step(wiring: Wiring) -> int:
-    return wiring.network.substeps * sum(node.units for node in wiring.nodes.values())
+class Pace(NamedTuple):
+    """How many there are for each env step."""
+
+    turns: float  # RLlib's env steps
+    rows: float  # of the module that has the most. RLlib counts a minibatch in one module's rows, and an epoch by that.
+    discounts: int  # that each agent applies
 
 
-def stock_settings(ours: Any, wiring: Wiring) -> dict[str, Any]:
+def every_turn(wiring: Wiring) -> Pace:
+    substeps, agents = wiring.network.substeps, modules_by_agent(wiring)
+    return Pace(substeps * len(agents), substeps * max(Counter(agents.values()).values()), substeps)
+
+
+def stock_settings(ours: Any, wiring: Wiring, pace: Pace) -> dict[str, Any]:
     """All of `SERVED` but what the env, the modules and the connectors see to."""
-    substeps, turns = wiring.network.substeps, turns_per_env_step(wiring)
-    # RLlib counts a minibatch in one module's rows, and an epoch by the module that has the most.
-    rows = substeps * max(Counter(modules_by_agent(wiring).values()).values())
+    batch = math.ceil(ours.train_batch_size_per_learner * pace.turns)
     return {
-        **_by_turns({key: getattr(ours, key) for key in (*_SAME, *_SCHEDULES)}, turns),
+        **_by_turns({key: getattr(ours, key) for key in (*_SAME, *_SCHEDULES)}, pace.turns),
         **_of_the_critic(ours),
-        "gamma": ours.gamma ** (1 / substeps),
-        "lambda_": ours.lambda_ ** (1 / substeps),
-        "train_batch_size_per_learner": ours.train_batch_size_per_learner * turns,
-        "minibatch_size": ours.minibatch_size and ours.minibatch_size * rows,
-        "algorithm_config_overrides_per_module": _overrides(ours, wiring),
+        "gamma": ours.gamma ** (1 / pace.discounts),
+        "lambda_": ours.lambda_ ** (1 / pace.discounts),
+        "train_batch_size_per_learner": batch,
+        "minibatch_size": ours.minibatch_size and min(batch, math.ceil(ours.minibatch_size * pace.rows)),
+        "algorithm_config_overrides_per_module": _overrides(ours, wiring, pace.turns),
     }
 
 
-def _by_turns(settings: Mapping[str, Any], turns: int) -> dict[str, Any]:
+def _by_turns(settings: Mapping[str, Any], turns: float) -> dict[str, Any]:
     schedules = {key: value for key, value in settings.items() if key in _SCHEDULES and isinstance(value, list)}
-    return {**settings, **{key: [[steps * turns, value] for steps, value in s] for key, s in schedules.items()}}
+    return {
+        **settings,
+        **{key: [[math.ceil(steps * turns), value] for steps, value in s] for key, s in schedules.items()},
+    }
 
 
 def _of_the_critic(ours: Any) -> dict[str, Any]:
@@ -63,11 +74,11 @@ def _of_the_critic(ours: Any) -> dict[str, Any]:
     return {key: value for key, value in given.items() if key in _OF_THE_CRITIC}
 
 
-def _overrides(ours: Any, wiring: Wiring) -> dict[str, dict[str, Any]]:
+def _overrides(ours: Any, wiring: Wiring, turns: float) -> dict[str, dict[str, Any]]:
     modules = modules_by_agent(wiring)
     result: dict[str, dict[str, Any]] = {}
     for name, node in wiring.nodes.items():
-        own = _by_turns(ours.algorithm_config_overrides_per_module.get(node.policy, {}), turns_per_env_step(wiring))
+        own = _by_turns(ours.algorithm_config_overrides_per_module.get(node.policy, {}), turns)
         if ours.policies_to_train is not None and node.policy not in ours.policies_to_train:
             own["lr"] = 0.0  # and not RLlib's own list, which must not be empty
         if own:

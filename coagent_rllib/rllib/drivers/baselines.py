@@ -1,14 +1,18 @@
 """Stock RLlib PPO for each agent of the PettingZoo env, with none of our corrections: IPPO and MAPPO."""
 
+import json
+from collections import Counter
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import asdict
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.algorithms.ppo.torch.default_ppo_torch_rl_module import DefaultPPOTorchRLModule
+from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.connectors.env_to_module import MeanStdFilter
 from ray.rllib.core.columns import Columns
 from ray.rllib.core.rl_module.apis import ValueFunctionAPI
@@ -20,54 +24,27 @@ from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LI
 
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models.threads import limited_threads
-from coagent_rllib.learning.update.batch import clipped
 from coagent_rllib.multiagent.game import features_space
-from coagent_rllib.multiagent.registry import make_env
+from coagent_rllib.network.network import agent_names
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib.checks import model_options
+from coagent_rllib.rllib.drivers.baseline_envs import TRUE_MASK, BaselineEnv, DecisionEnv
 from coagent_rllib.rllib.drivers.baseline_learner import BaselineLearner
-from coagent_rllib.rllib.drivers.baseline_settings import modules_by_agent, stock_settings, turns_per_env_step
+from coagent_rllib.rllib.drivers.baseline_settings import Pace, every_turn, modules_by_agent, stock_settings
 from coagent_rllib.rllib.drivers.trainer import AlgorithmTrainer, losses_in
-from coagent_rllib.rllib.runners.env import TurnEnv
 from coagent_rllib.rllib.runners.turns_filters import merge_agents_apart
 from coagent_rllib.rllib.start import light_start
 
 _MOST_AGENTS = 256
-_TOTALS = "baseline_episode"  # not "episode", which the user's own wrapper may write
-
-
-class BaselineEnv(TurnEnv):
-    """Notes the wrapped env's returns. With `central`, the global state follows each agent's own inputs."""
-
-    def __init__(self, config: Mapping[str, Any]) -> None:
-        env: gym.Env = make_env(config["env"], config["env_config"])
-        env = gym.wrappers.RecordEpisodeStatistics(env, stats_key=_TOTALS)
-        if limit := config.get("clip_rewards"):  # which RLlib's new API stack never reads
-            env = gym.wrappers.TransformReward(env, lambda reward: clipped(np.asarray(reward), limit).item())
-        super().__init__(env, config["network"])
-        self._central, self.finished = config["central"], list[tuple[float, int]]()
-        if self._central:
-            extra = self.game.state_space.shape[0]
-            spaces = {
-                agent: features_space(gym.spaces.flatdim(s) + extra) for agent, s in self.observation_spaces.items()
-            }
-            self._seat(spaces, self.action_spaces)
-
-    def step(self, action_dict: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
-        result = super().step(action_dict)
-        if result[2]["__all__"] or result[3]["__all__"]:
-            self.finished.append((self.game.env_info[_TOTALS]["r"], self.game.env_info[_TOTALS]["l"]))
-        return result
-
-    def _show(self, agents: list[str]) -> tuple[dict, dict]:
-        seen, infos = super()._show(agents)
-        if self._central:
-            seen = {agent: np.concatenate([own, self.game.state()]) for agent, own in seen.items()}
-        return seen, infos
+_EXCLUDED = -1e9
+_STEPS_FILE = "atomic_steps.json"
 
 
 class CentralCritic(TorchRLModule, ValueFunctionAPI):
-    """Two of RLlib's default modules: the actor of one reads the agent's own columns, the critic of the other all."""
+    """Two of RLlib's default modules: the actor of one reads the agent's own columns, the critic of the other all.
+
+    With a `state_width` of 0 the critic is not central, and the module serves only to apply a mask.
+    """
 
     def setup(self) -> None:
         self._own = self.observation_space.shape[0] - self.model_config["state_width"]
@@ -77,62 +54,110 @@ class CentralCritic(TorchRLModule, ValueFunctionAPI):
         self.action_dist_cls = self.actor.action_dist_cls
 
     def _forward(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
-        return self.actor._forward({Columns.OBS: batch[Columns.OBS][:, : self._own]})
+        outputs = self.actor._forward({Columns.OBS: batch[Columns.OBS][:, : self._own]})
+        if columns := self.model_config.get("mask"):
+            illegal = 1 - batch[Columns.OBS][:, slice(*columns)]
+            outputs[Columns.ACTION_DIST_INPUTS] = outputs[Columns.ACTION_DIST_INPUTS] + _EXCLUDED * illegal
+        return outputs
 
     def compute_values(self, batch: Mapping[str, Any], embeddings: Any = None) -> Any:
         return self.critic.compute_values(batch)
 
 
-def baseline_config(ours: Any, wiring: Wiring, central: bool) -> PPOConfig:
+class _TrueMasks(ConnectorV2):
+    """Follows the filter, which standardises the masks too."""
+
+    def __call__(self, *, batch: dict[str, Any], episodes: list[Any], **kwargs: Any) -> dict[str, Any]:
+        for episode in self.single_agent_episode_iterator(episodes):
+            if TRUE_MASK in (info := episode.get_infos(-1)):
+                start, mask = info[TRUE_MASK]
+                episode.get_observations(-1)[start : start + len(mask)] = mask
+        return batch
+
+
+def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
     """A stock config with the settings of `ours`."""
-    network, options = wiring.network, model_options(ours)
-    policy_of = modules_by_agent(wiring)
-    if len(policy_of) > _MOST_AGENTS or network.action_mask:
-        raise CoagentError(f"stock PPO serves neither action_mask nor more than {_MOST_AGENTS} agents. Use 'flat'.")
-    mlp = asdict(DefaultModelConfig(list(options.hidden), options.activation, vf_share_layers=False))
-    spec = partial(RLModuleSpec, model_config=mlp)
-    if central:
-        settings = {"mlp": mlp, "state_width": max(1, len(wiring.state_columns))}
-        spec = partial(RLModuleSpec, CentralCritic, model_config=settings)
-    policies = list(dict.fromkeys(policy_of.values()))
-    config = PPOConfig().update_from_dict(stock_settings(ours, wiring)).learners(learner_class=BaselineLearner)
-    described = {"env": ours.env, "env_config": ours.env_config, "network": network, "central": central}
-    config.environment(
-        BaselineEnv, env_config={**described, "clip_rewards": ours.clip_rewards}, disable_env_checking=True
+    options, policy_of, central = model_options(ours), modules_by_agent(wiring), algorithm == "mappo"
+    if len(policy_of) > _MOST_AGENTS:
+        raise CoagentError(f"stock PPO serves at most {_MOST_AGENTS} agents, not {len(policy_of):,}. Use 'flat'.")
+    described = {"env": ours.env, "env_config": ours.env_config, "network": wiring.network, "central": central}
+    described["clip_rewards"] = ours.clip_rewards
+    env, pace = (
+        (DecisionEnv, _decisions(described, policy_of))
+        if algorithm == "ippo-async"
+        else (BaselineEnv, every_turn(wiring))
     )
-    config.multi_agent(policies=policies, policy_mapping_fn=lambda agent, *_, **__: policy_of[agent])
-    config.rl_module(rl_module_spec=MultiRLModuleSpec(rl_module_specs={policy: spec() for policy in policies}))
+    config = PPOConfig().update_from_dict(stock_settings(ours, wiring, pace)).learners(learner_class=BaselineLearner)
+    config.environment(env, env_config=described, disable_env_checking=True)
+
+    mlp, specs = asdict(DefaultModelConfig(list(options.hidden), options.activation, vf_share_layers=False)), {}
+    for name, node in wiring.nodes.items():
+        for unit, agent in enumerate(agent_names(name, node.coagent)):
+            settings = {"mlp": mlp, "state_width": max(1, len(wiring.state_columns)) * central}
+            if name in wiring.masks:
+                start = wiring.blueprints[node.policy].width + unit * node.output.features
+                settings["mask"] = start, start + node.output.features
+            plain = not central and name not in wiring.masks
+            specs[policy_of[agent]] = (
+                RLModuleSpec(model_config=mlp) if plain else RLModuleSpec(CentralCritic, model_config=settings)
+            )
+    config.multi_agent(policies=list(specs), policy_mapping_fn=lambda agent, *_, **__: policy_of[agent])
+    config.rl_module(rl_module_spec=MultiRLModuleSpec(rl_module_specs=specs))
     if options.normalize_observations and any(s.observed and not s.sizes for s in wiring.state_segments):
         config.env_runners(env_to_module_connector=_filters)
     return config
 
 
-def _filters(*_: Any, **__: Any) -> list[MeanStdFilter]:
+def _filters(*_: Any, **__: Any) -> list[ConnectorV2]:
     merge_agents_apart(filters := [MeanStdFilter(multi_agent=True)])
-    return filters
+    return [*filters, _TrueMasks()]
 
 
-def _finished(runner: Any) -> list[tuple[float, int]]:
-    episodes = []
-    for env in runner.env.envs if runner.env else ():
-        episodes += env.unwrapped.finished
-        env.unwrapped.finished.clear()
-    return episodes
+def _decisions(described: Mapping[str, Any], policy_of: Mapping[str, str]) -> Pace:
+    with closing(DecisionEnv(described)) as env:
+        turns, asked = env.pilot()
+    rows: Counter[str] = Counter()
+    for agent, rate in asked.items():
+        rows[policy_of[agent]] += rate
+    return Pace(turns, max(rows.values()), discounts=1)
+
+
+def _progress(runner: Any) -> tuple[list[tuple[float, int]], int]:
+    """The episodes that have ended since the last call and, if the envs count them, their atomic steps."""
+    episodes, steps = [], 0
+    for env in (env.unwrapped for env in runner.env.envs) if runner.env else ():
+        episodes, env.finished = episodes + env.finished, []
+        if isinstance(env, DecisionEnv):
+            steps, env.atomic_steps = steps + env.atomic_steps, 0
+    return episodes, steps
 
 
 class BaselineTrainer(AlgorithmTrainer):
     def __init__(self, config: PPOConfig, wiring: Wiring, address: str | None = None) -> None:
-        self._turns = turns_per_env_step(wiring)
+        self._turns, self._substeps = int(every_turn(wiring).turns), wiring.network.substeps
+        self._counts, self._atomic_steps = config.env is DecisionEnv, 0  # its turns say nothing of env steps
         with light_start():
             super().__init__(config, address)
 
     def iterate(self) -> tuple[int, np.ndarray, dict[str, float]]:
         with limited_threads(1):  # as our own learner has
             results = self._train()
-        episodes = [one for some in self.algorithm.env_runner_group.foreach_env_runner(_finished) for one in some]
+        episodes, steps = zip(*self.algorithm.env_runner_group.foreach_env_runner(_progress), strict=True)
+        self._atomic_steps += sum(steps)
         turns = int(results[ENV_RUNNER_RESULTS][NUM_ENV_STEPS_SAMPLED_LIFETIME])
+        env_steps = self._atomic_steps // self._substeps if self._counts else turns // self._turns
         losses = dict(sorted(losses_in(results).items()))  # RLlib's order differs by process
-        return turns // self._turns, np.reshape(episodes, (-1, 2)), losses
+        return env_steps, np.reshape([one for some in episodes for one in some], (-1, 2)), losses
+
+    def save(self, folder: Path) -> None:
+        super().save(folder)
+        if self._counts:
+            (folder / _STEPS_FILE).write_text(json.dumps(self._atomic_steps))
+
+    def restore(self, folder: Path) -> None:
+        super().restore(folder)
+        if self._counts:
+            self._atomic_steps = json.loads((folder / _STEPS_FILE).read_text())
 
     def policy(self) -> None:
         return None

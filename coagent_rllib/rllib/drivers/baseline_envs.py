@@ -1,0 +1,134 @@
+"""The envs that stock PPO trains on: one that asks every agent on every turn, and one that asks only for decisions."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from ray.rllib.env.multi_agent_env import MultiAgentEnv
+
+from coagent_rllib.errors import CoagentError
+from coagent_rllib.learning.update.batch import clipped
+from coagent_rllib.multiagent.game import Game, features_space
+from coagent_rllib.multiagent.parallel import parallel_env
+from coagent_rllib.multiagent.registry import make_env
+from coagent_rllib.network.wiring import MASK
+from coagent_rllib.rllib.runners.env import TurnEnv
+
+TRUE_MASK = "mask_columns"  # in an agent's info, for when a filter has changed those of its observation
+_TOTALS = "baseline_episode"  # not "episode", which the user's own wrapper may write
+_MOST_IDLE_EPISODES = 1000
+_PILOT_STEPS = 1000
+
+
+def _wrapped(config: Mapping[str, Any]) -> gym.Env:
+    env: gym.Env = make_env(config["env"], config["env_config"])
+    env = gym.wrappers.RecordEpisodeStatistics(env, stats_key=_TOTALS)
+    if limit := config.get("clip_rewards"):  # which RLlib's new API stack never reads
+        env = gym.wrappers.TransformReward(env, lambda reward: clipped(np.asarray(reward), limit).item())
+    return env
+
+
+def _totals(game: Game) -> tuple[float, int]:
+    return game.env_info[_TOTALS]["r"], game.env_info[_TOTALS]["l"]
+
+
+def _info(game: Game, agent: str, own: Mapping[str, Any]) -> dict[str, Any]:
+    node, wiring = game.seats[agent][0], game.wiring
+    if node.name not in wiring.masks:
+        return dict(own)
+    place = wiring.places[node.name + MASK]
+    return {**own, TRUE_MASK: (wiring.blueprints[node.policy].width, game.stepper.board[0, place].copy())}
+
+
+class BaselineEnv(TurnEnv):
+    """Notes the wrapped env's returns. With `central`, the global state follows each agent's own inputs."""
+
+    def __init__(self, config: Mapping[str, Any]) -> None:
+        super().__init__(_wrapped(config), config["network"])
+        self._central, self.finished = config["central"], list[tuple[float, int]]()
+        if self._central:
+            extra = self.game.state_space.shape[0]
+            spaces = {
+                agent: features_space(gym.spaces.flatdim(s) + extra) for agent, s in self.observation_spaces.items()
+            }
+            self._seat(spaces, self.action_spaces)
+
+    def step(self, action_dict: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
+        result = super().step(action_dict)
+        if result[2]["__all__"] or result[3]["__all__"]:
+            self.finished.append(_totals(self.game))
+        return result
+
+    def _show(self, agents: list[str]) -> tuple[dict, dict]:
+        seen, infos = super()._show(agents)
+        if self._central:
+            seen = {agent: np.concatenate([own, self.game.state()]) for agent, own in seen.items()}
+        return seen, {agent: _info(self.game, agent, own) for agent, own in infos.items()}
+
+
+class DecisionEnv(MultiAgentEnv):
+    """An agent is asked only when it executes, and is paid all that the team earns until it is asked again."""
+
+    def __init__(self, config: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.game = game = parallel_env(_wrapped(config), config["network"])
+        self.observation_spaces, self.action_spaces = dict(game.observation_spaces), dict(game.action_spaces)
+        self.possible_agents, self.agents = list(game.possible_agents), list(game.possible_agents)
+        self.finished: list[tuple[float, int]] = []
+        self.atomic_steps = 0
+        self._asked: dict[str, None] = {}  # so far in this episode
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict, dict]:
+        for attempt in range(_MOST_IDLE_EPISODES):
+            observations, infos = self.game.reset(seed=None if attempt else seed, options=options or None)
+            self._asked = {}
+            while self.game.agents and not self._due(infos):
+                observations, *_, infos = self._step({})
+            if self.game.agents:
+                return self._show(self._due(infos), observations, infos)
+        raise CoagentError(f"no coagent executed in {_MOST_IDLE_EPISODES} episodes, so there is nothing to learn.")
+
+    def step(self, action_dict: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
+        earned, first = 0.0, self.possible_agents[0]
+        while True:
+            observations, rewards, terminated, truncated, infos = self._step(action_dict)
+            earned, action_dict = earned + rewards[first], {}
+            if not self.game.agents or self._due(infos):
+                break
+        paid = dict.fromkeys(self._asked, earned)
+        observations, infos = self._show(self._due(infos) or list(self._asked), observations, infos)
+        return observations, paid, {"__all__": terminated[first]}, {"__all__": truncated[first]}, infos
+
+    def close(self) -> None:
+        self.game.close()
+
+    def pilot(self) -> tuple[float, Counter[str]]:
+        """For each env step of a random team: how often this env is stepped, and each agent is asked."""
+        asked, (observations, infos) = Counter[str](), self.reset(seed=0)
+        for index, space in enumerate(self.action_spaces.values()):
+            space.seed(index)
+        for _ in range(_PILOT_STEPS):
+            asked.update(list(observations))
+            actions = {a: self.action_spaces[a].sample(infos[a].get("action_mask")) for a in observations}
+            observations, *_, infos = self.step(actions)
+            if not self.game.agents:
+                observations, infos = self.reset()
+        env_steps = max(1, self.atomic_steps) / self.game.wiring.network.substeps
+        return _PILOT_STEPS / env_steps, Counter({agent: count / env_steps for agent, count in asked.items()})
+
+    def _step(self, actions: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
+        before = int(self.game.stepper.step[0])
+        result = self.game.step(actions)
+        self.atomic_steps += int(self.game.stepper.step[0]) - before
+        if not self.game.agents:
+            self.finished.append(_totals(self.game))
+        return result
+
+    def _due(self, infos: Mapping[str, Any]) -> list[str]:
+        return [agent for agent, info in infos.items() if info["executes"]]
+
+    def _show(self, agents: list[str], observations: Mapping[str, Any], infos: Mapping[str, Any]) -> tuple[dict, dict]:
+        self._asked |= dict.fromkeys(agents)
+        return {a: observations[a] for a in agents}, {a: _info(self.game, a, infos[a]) for a in agents}
