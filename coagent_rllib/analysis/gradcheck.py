@@ -1,18 +1,20 @@
-"""Holds the gradient that training would follow against the exact one."""
+"""The gradient that training would follow, as a mean over episodes with its standard error."""
 
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from coagent_rllib.learning.models import PolicyModel, chooser
+from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.learning.sampling.sampler import Sampler
 from coagent_rllib.learning.update.batch import build_batch
-from coagent_rllib.learning.update.update import ascent, theorem
+from coagent_rllib.learning.update.update import Recipe, ascent, theorem
 from coagent_rllib.network.wiring import Wiring
 
 FALSE_ALARMS = 1e-3  # the chance that a right estimator fails, over all entries together
@@ -31,19 +33,79 @@ class Estimate:
     largest_credit: float
     groups: int = _GROUPS
 
-    def misses(self, exact: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Each entry's distance from `exact`, as a multiple of what chance allows. Above 1 fails."""
-        entries = sum(table.size for table in self.mean.values())
-        quantile = stats.t.isf(FALSE_ALARMS / 2 / entries, self.groups - 1)
+    def allowances(self, false_alarms: float = FALSE_ALARMS) -> dict[str, np.ndarray]:
+        """How far chance may take each entry. A right estimator oversteps any of them at most that often."""
+        entries = max(1, sum(table.size for table in self.mean.values()))
+        quantile = stats.t.isf(false_alarms / 2 / entries, self.groups - 1)
         # As in Bernstein's bound, the second term covers events too rare to show in the standard error.
-        rare = math.log(entries / FALSE_ALARMS) * self.largest_credit / self.episodes
-        return {
-            name: np.abs(mean - exact[name]) / (quantile * self.stderr[name] + rare + 1e-12)
-            for name, mean in self.mean.items()
-        }
+        rare = math.log(entries / false_alarms) * self.largest_credit / self.episodes
+        return {name: quantile * stderr + rare + 1e-12 for name, stderr in self.stderr.items()}
+
+    def misses(self, exact: Mapping[str, Any], false_alarms: float = FALSE_ALARMS) -> dict[str, np.ndarray]:
+        """Each entry's distance from `exact`, as a multiple of what chance allows. Above 1 fails."""
+        allowed = self.allowances(false_alarms)
+        return {name: np.abs(mean - exact[name]) / allowed[name] for name, mean in self.mean.items()}
 
     def agrees_with(self, exact: Mapping[str, np.ndarray]) -> bool:
         return all((miss <= 1).all() for miss in self.misses(exact).values())
+
+
+class Tally:
+    """Sums of the gradients of whole episodes, in independent groups. Models are tabular."""
+
+    def __init__(self, wiring: Wiring) -> None:
+        self._sums = {
+            name: np.zeros((_GROUPS, *[shape.units] * bool(wiring.members[name][0].coagent.units), *shape.table_shape))
+            for name, shape in wiring.blueprints.items()
+        }
+        self._counts, self._turns = np.zeros(_GROUPS), itertools.cycle(range(_GROUPS))
+        self.episodes, self.env_steps, self.largest_credit = 0, 0, 0.0
+
+    def add(self, sums: Mapping[str, np.ndarray], episodes: int, env_steps: int) -> None:
+        group = next(self._turns)
+        for name, total in self._sums.items():
+            total[group] += sums[name].reshape(total.shape[1:])
+        self._counts[group] += episodes
+        self.episodes += episodes
+        self.env_steps += env_steps
+
+    def add_rollouts(
+        self,
+        rollouts: Iterable[Rollout],
+        wiring: Wiring,
+        models: Mapping[str, PolicyModel],
+        critic: Critic | None,
+        recipe: Recipe,
+    ) -> None:
+        """Adds what training's own update makes of them."""
+        for rollout in rollouts:
+            for rows in build_batch([rollout], wiring, critic, recipe.credit).policies.values():
+                self.largest_credit = max(self.largest_credit, float(np.abs(rows.signal).max(initial=0)))
+            for part in rollout.split(_GROUPS):
+                # Counted apart from the update, whose denominator is on trial too.
+                episodes = int(np.count_nonzero(part.ends & part.valid))
+                env_steps = int(np.count_nonzero(part.valid)) // wiring.network.substeps
+                count, moves = (
+                    episodes if recipe.by_episode else env_steps,
+                    ascent([part], wiring, models, critic, recipe),
+                )
+                self.add({name: count * move for name, move in moves.items()}, episodes, env_steps)
+
+    def estimate(self) -> Estimate:
+        return self._estimate(self._sums)
+
+    def along(self, directions: Mapping[str, np.ndarray]) -> Estimate:
+        """One entry for each of these policies: its gradient's component in that direction."""
+        units = {name: table.ravel() / np.linalg.norm(table) for name, table in directions.items()}
+        return self._estimate({name: self._sums[name].reshape(_GROUPS, -1) @ unit for name, unit in units.items()})
+
+    def _estimate(self, sums: Mapping[str, np.ndarray]) -> Estimate:
+        used, mean, stderr = self._counts > 0, {}, {}
+        for name, total in sums.items():
+            centre, sizes = total.sum(axis=0) / self.episodes, self._counts[used].reshape(-1, *[1] * (total.ndim - 1))
+            variance = ((total[used] - sizes * centre) ** 2 / sizes).sum(axis=0) / (len(sizes) - 1)
+            mean[name], stderr[name] = centre, np.sqrt(variance / self.episodes)
+        return Estimate(mean, stderr, self.episodes, self.largest_credit, int(used.sum()))
 
 
 def horizon(gamma: float) -> int:
@@ -64,24 +126,9 @@ def estimate_gradient(
     rollouts: Iterable[Rollout], wiring: Wiring, models: Mapping[str, PolicyModel], gamma: float
 ) -> Estimate:
     """The mean over whole episodes of training's own gradient, at the theorem's settings. Models are tabular."""
-    recipe, shapes = theorem(wiring, gamma), {name: next(model.parameters()).shape for name, model in models.items()}
-    sums = {name: np.zeros((_GROUPS, math.prod(shape))) for name, shape in shapes.items()}
-    counts, largest, groups = np.zeros(_GROUPS), 0.0, itertools.cycle(range(_GROUPS))
-    for rollout in rollouts:
-        for rows in build_batch([rollout], wiring, None, recipe.credit).policies.values():
-            largest = max(largest, np.abs(rows.signal).max(initial=0))
-        for part, group in zip(rollout.split(_GROUPS), groups, strict=False):
-            count = np.count_nonzero(part.ends)  # counted apart from the update, whose denominator is on trial too
-            counts[group] += count
-            for name, move in ascent([part], wiring, models, None, recipe).items():
-                sums[name][group] += count * move
-    used, episodes, mean, stderr = counts > 0, int(counts.sum()), {}, {}
-    for name, total in sums.items():
-        shape = shapes[name] if wiring.members[name][0].coagent.units else shapes[name][1:]
-        centre, sizes = total.sum(axis=0) / episodes, counts[used, None]
-        variance = ((total[used] - sizes * centre) ** 2 / sizes).sum(axis=0) / (len(sizes) - 1)
-        mean[name], stderr[name] = centre.reshape(shape), np.sqrt(variance / episodes).reshape(shape)
-    return Estimate(mean, stderr, episodes, float(largest), int(used.sum()))
+    tally = Tally(wiring)
+    tally.add_rollouts(rollouts, wiring, models, None, theorem(wiring, gamma))
+    return tally.estimate()
 
 
 def cosine_distance(first: np.ndarray, second: np.ndarray) -> float:

@@ -86,7 +86,9 @@ def train(
 @app.command()
 def gradcheck(
     experiment: Name,
-    episodes: Annotated[int | None, typer.Option(metavar="N", min=2, help="By default some 10 seconds' worth.")] = None,
+    episodes: Annotated[
+        int | None, typer.Option(metavar="N", min=2, help="For each check. By default, until it is conclusive.")
+    ] = None,
     random_logits: Annotated[bool, typer.Option("--random-logits", help="Checks at random tables.")] = False,
     seed: OwnSeed = None,
     overrides: Set = None,
@@ -103,7 +105,7 @@ def gradcheck(
         trained = CoagentPolicy.load(experiment, loaded.network).models if catalogue.holds_policy(experiment) else None
         result = check_gradient(loaded, episodes, trained, random_logits)
     report(result, as_json, results.gradient)
-    raise typer.Exit(0 if result["passed"] else 1)
+    raise typer.Exit(1 if result["verdict"] == "failed" else 0)
 
 
 @app.command()

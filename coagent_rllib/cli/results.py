@@ -30,17 +30,26 @@ def run(result: Result, console: Console) -> None:
 
 
 def gradient(result: Result, console: Console) -> None:
+    _gradient_check("At the tables asked for", result, console)
+    if second := result["second_check"]:
+        _gradient_check(f"At tables with steep gradients, and gamma {second['gamma']:g}", second, console)
+    word = {"passed": "Passed", "failed": "FAILED", "inconclusive": "Inconclusive"}[result["verdict"]]
+    console.print(f"{word}: {result['reason']}")
+
+
+def _gradient_check(where: str, check: Result, console: Console) -> None:
     import numpy as np
 
     rows = []
-    for name, exact in result["exact"].items():
-        norms = (float(np.linalg.norm(result[key][name])) for key in ("exact", "estimate", "stderr"))
-        angle = result["cosine_distance"][name] if np.linalg.norm(exact) > 1e-12 else "no direction"
-        rows.append([name, int(np.size(exact)), *norms, angle, result["worst_miss"][name]])
-    console.print(table(["policy", "entries", "|exact|", "|estimate|", "|stderr|", "cosine distance", "miss"], rows))
-    verdict = "Passed: every" if result["passed"] else "FAILED: not every"
-    console.print(f"Exact return {result['return']:.8g}. Estimate from {result['episodes']:,} episodes.")
-    console.print(f"{verdict} entry is within what chance allows (a miss of at most 1).")
+    for name, scale in check["scale"].items():
+        norms = (float(np.linalg.norm(check[key][name])) for key in ("exact", "estimate", "stderr"))
+        along = ["-"] * 3 if scale is None else [check["cosine_distance"][name], scale, check["resolution"][name]]
+        cells = [*norms, *along, check["worst_miss"][name]]
+        rows.append([name, *(cell if isinstance(cell, str) else f"{cell:.3g}" for cell in cells)])
+    console.print(f"{where}: exact return {check['return']:.8g}, estimate from {check['episodes']:,} episodes.")
+    console.print(
+        table(["policy", "|exact|", "|estimate|", "|stderr|", "1 - cos", "scale", "resolution", "miss"], rows)
+    )
 
 
 def evaluation(result: Result, console: Console) -> None:

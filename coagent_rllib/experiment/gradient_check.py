@@ -1,29 +1,61 @@
-"""Checks an experiment's gradient, on the sampler that it trains with."""
+"""Checks an experiment's gradient, on the sampler and with the learner that it trains with."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from gymnasium.vector import SyncVectorEnv
+from gymnasium.vector import SyncVectorEnv, VectorEnv
 from gymnasium.wrappers import TimeLimit
 
+from coagent_rllib.analysis.augmented.stages import AugmentedMDP
+from coagent_rllib.analysis.baseline import fit_critic
 from coagent_rllib.analysis.exact import ExactSolver
-from coagent_rllib.analysis.gradcheck import cosine_distance, estimate_gradient, horizon, sample_episodes
+from coagent_rllib.analysis.gradcheck import Tally, cosine_distance, horizon, sample_episodes
+from coagent_rllib.analysis.steep_tables import Tables, steep_tables
+from coagent_rllib.analysis.verdict import Check, sample_until_resolved, unresolved
 from coagent_rllib.errors import located
 from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.trainers import plan
-from coagent_rllib.learning.models import PolicyModel, build_models
+from coagent_rllib.experiment.trainers import BASELINES, Plan, plan
+from coagent_rllib.learning.models import PolicyModel, build_models, chooser
 from coagent_rllib.learning.models.threads import limited_threads
+from coagent_rllib.learning.online.frozen import FrozenActorCritic
+from coagent_rllib.learning.online.settings import ActorCriticSettings
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.learning.sampling.sampler import Sampler
 from coagent_rllib.learning.sampling.vector_envs import make_vector_env
 from coagent_rllib.multiagent.wrappers import class_of
 
 Source = Callable[[int], Iterator[Rollout]]  # gives that many whole episodes
-_PILOT = 32  # episodes that tell how long one is
+_SECOND_GAMMA = 0.7  # far enough from 1 to show a missing γ^t, and to keep episodes short
+_PILOT_ENVS, _PILOT_STEPS = 32, 30_000  # to fit the baseline, and to tell how long an episode is
+_FEWEST_EPISODES = 200
+_TRACES = 2**19  # entries over all of the actor-critic's trials, each of which it updates on every step
+
+
+@dataclass(frozen=True)
+class _Budget:
+    """In env steps, so that a seed gives the same result on any machine."""
+
+    least: int
+    first: int  # the most for each check
+    second: int
+
+
+_NATIVE = _Budget(300_000, 5_000_000, 10_000_000)
+_COPIES = _Budget(50_000, 500_000, 1_500_000)
+_TURNS = _Budget(10_000, 20_000, 200_000)
+
+
+@dataclass(frozen=True)
+class _Estimator:
+    draw: Callable[[int], None]  # adds that many episodes to each tally
+    tallies: list[Tally]
+    length: float  # of an episode, in env steps
+    budget: _Budget
 
 
 def check_gradient(
@@ -32,39 +64,89 @@ def check_gradient(
     models: Mapping[str, PolicyModel] | None = None,
     random_logits: bool = False,
 ) -> dict[str, Any]:
-    """At the tables of `models`, or else those that the experiment starts from."""
+    """At the tables of `models`, or else those that the experiment starts from, and then at steep ones."""
     experiment = _without_time_limits(experiment)
-    wiring, checked = experiment.wiring, plan(experiment)
-    gamma = checked.settings["gamma"]
+    checked = plan(experiment)
+    gamma, own_update = checked.settings["gamma"], experiment.algorithm not in BASELINES
+    second_gamma = min(gamma, _SECOND_GAMMA)
     with closing(experiment.make_env()) as env, experiment.document.blamed(), located("network"):
-        solver = ExactSolver(env, experiment.network, gamma)
-    models = models or build_models(wiring)
-    tables = {name: next(model.parameters()).detach() for name, model in models.items()}
-    if random_logits:
-        generator = torch.Generator().manual_seed(experiment.seed)
-        for table in tables.values():
-            table.normal_(generator=generator)
-    exact = solver.solve({name: table.double().numpy().ravel() for name, table in tables.items()})
+        solver, second_solver = (ExactSolver(env, experiment.network, each) for each in (gamma, second_gamma))
+        stages = AugmentedMDP(env.unwrapped, solver.wiring, gamma).stages
+    # A reward may be too rare to be drawn, so the credits that were seen do not bound those that were not.
+    largest_reward = max(float(np.abs(stage.reward).max()) for stage in stages)
 
-    settings = {**experiment.env_config, "max_episode_steps": horizon(gamma)}
-    with ExitStack() as stack:
-        stack.enter_context(limited_threads(1))
-        source, affordable = _source(experiment, checked.rllib, settings, models, stack)
-        if episodes is None:
-            length = sum(rollout.env_steps() for rollout in source(_PILOT)) / _PILOT
-            episodes = int(np.clip(round(affordable / length, -2), 200, 200_000))
-        estimate = estimate_gradient(source(episodes), wiring, models, gamma)
-    misses = estimate.misses(exact.gradient)
+    def check(solver: ExactSolver, gamma: float, tables: Tables, second: bool) -> Check:
+        exact = solver.solve(tables)
+        with ExitStack() as stack:
+            stack.enter_context(limited_threads(1))
+            stack.enter_context(torch.random.fork_rng(devices=[]))
+            torch.manual_seed(experiment.seed)
+            prepare = _online if checked.rllib is None else _batched
+            estimator = prepare(experiment, checked, gamma, tables, second, stack)
+            for tally in estimator.tallies:
+                tally.largest_credit = largest_reward
+            if episodes is not None:
+                estimator.draw(episodes)
+                return Check.of(estimator.tallies, exact)
+            budget = estimator.budget
+            least = max(_FEWEST_EPISODES, int(round(budget.least / estimator.length, -2)))
+            most = budget.second if second else budget.first
+            return sample_until_resolved(estimator.draw, estimator.tallies, exact, least, most)
+
+    checks = [check(solver, gamma, _asked_tables(experiment, models, random_logits), second=False)]
+    if own_update:
+        edges = sum(len(stage.source) for stage in stages)
+        tables = steep_tables(second_solver, edges, np.random.default_rng(experiment.seed))
+        checks.append(check(second_solver, second_gamma, tables, second=True))
+    return _result(checks, second_gamma) if own_update else _result_of_baseline(checks[0], experiment.algorithm)
+
+
+def _result(checks: list[Check], second_gamma: float) -> dict[str, Any]:
+    first, second = checks
+    if not (first.agrees and second.agrees):
+        names = [name for name in first.worst_miss if not all(check.worst_miss[name] <= 1 for check in checks)]
+        verdict, reason = (
+            "failed",
+            f"the gradient of {_listed(names)} is further from the exact one than chance allows.",
+        )
+    elif names := unresolved(checks):
+        advice = "Give more --episodes." if first.scale or second.scale else "Every exact gradient that was tried is 0."
+        verdict = "inconclusive"
+        reason = f"nothing disagrees, but a halved gradient of {_listed(names)} might not have shown. {advice}"
+    else:
+        verdict, reason = "passed", "every entry and scale is within chance, and a halved gradient would have shown."
     return {
-        "return": exact.value,
-        "passed": estimate.agrees_with(exact.gradient),
-        "episodes": episodes,
-        "exact": {name: table.tolist() for name, table in exact.gradient.items()},
+        "passed": verdict != "failed",
+        "verdict": verdict,
+        "reason": reason,
+        **_figures(first),
+        "second_check": {"gamma": second_gamma, **_figures(second)},
+    }
+
+
+def _result_of_baseline(check: Check, algorithm: str) -> dict[str, Any]:
+    reason = f"{algorithm} is stock PPO, whose update was not run. These figures are those of 'algorithm: ppo'."
+    passed, verdict = (None, "inconclusive") if check.agrees else (False, "failed")
+    return {"passed": passed, "verdict": verdict, "reason": reason, **_figures(check), "second_check": None}
+
+
+def _figures(check: Check) -> dict[str, Any]:
+    exact, estimate = check.exact.gradient, check.estimate
+    return {
+        "return": check.exact.value,
+        "episodes": estimate.episodes,
+        "exact": {name: table.tolist() for name, table in exact.items()},
         "estimate": {name: table.tolist() for name, table in estimate.mean.items()},
         "stderr": {name: table.tolist() for name, table in estimate.stderr.items()},
-        "cosine_distance": {name: cosine_distance(estimate.mean[name], exact.gradient[name]) for name in models},
-        "worst_miss": {name: float(miss.max()) for name, miss in misses.items()},
+        "cosine_distance": {name: cosine_distance(estimate.mean[name], exact[name]) for name in exact},
+        "worst_miss": check.worst_miss,
+        "scale": {name: check.scale.get(name) for name in exact},
+        "resolution": {name: check.resolution.get(name) for name in exact},
     }
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names))
 
 
 def _without_time_limits(experiment: Experiment) -> Experiment:
@@ -74,16 +156,80 @@ def _without_time_limits(experiment: Experiment) -> Experiment:
     return experiment if len(kept) == len(env.wrappers) else experiment.with_values({"wrappers": kept})
 
 
+def _asked_tables(experiment: Experiment, models: Mapping[str, PolicyModel] | None, random_logits: bool) -> Tables:
+    tables = {name: _table(model) for name, model in (models or build_models(experiment.wiring)).items()}
+    if random_logits:
+        generator = torch.Generator().manual_seed(experiment.seed)
+        tables = {name: torch.empty_like(table).normal_(generator=generator) for name, table in tables.items()}
+    return {name: table.double().numpy().ravel() for name, table in tables.items()}
+
+
+def _table(model: PolicyModel) -> torch.Tensor:
+    return next(model.parameters()).detach()
+
+
+def _batched(
+    experiment: Experiment, checked: Plan, gamma: float, tables: Tables, second: bool, stack: ExitStack
+) -> _Estimator:
+    from coagent_rllib.rllib.drivers.frozen import unbiased_learner
+
+    wiring, models = experiment.wiring, build_models(experiment.wiring)
+    for name, model in models.items():
+        _table(model).view(-1).copy_(torch.from_numpy(tables[name].ravel()))
+    recipe, critic = unbiased_learner(checked.rllib, wiring, gamma, needs_critic=second)
+    env = _envs(experiment, gamma, _PILOT_ENVS, stack)
+    sampler = Sampler(env, wiring, np.random.SeedSequence([experiment.seed, 1, second]))
+    pilot = sampler.episodes(chooser(models, sampler.rng), env_steps=1 if critic is None else _PILOT_STEPS)
+    if critic is not None:
+        fit_critic(critic, pilot, wiring, models, recipe, sampler.rng)
+    source, budget = _source(experiment, checked.rllib, gamma, models, not isinstance(env, SyncVectorEnv), stack)
+    # Scores whose mean is not 0, as those of held outputs, all but vanish under a good baseline and are plain without.
+    baselines = [critic, None] if second else [critic]
+    tallies = [Tally(wiring) for _ in baselines]
+
+    def draw(episodes: int) -> None:
+        for rollout in source(episodes):
+            for tally, baseline in zip(tallies, baselines, strict=True):
+                tally.add_rollouts([rollout], wiring, models, baseline, recipe)
+
+    return _Estimator(draw, tallies, pilot.env_steps() / len(pilot.episodes), budget)
+
+
 def _source(
-    experiment: Experiment, config: Any, settings: dict[str, Any], models: Mapping[str, PolicyModel], stack: ExitStack
-) -> tuple[Source, int]:
-    """Also the env steps that it gives in some ten seconds."""
-    if config is not None and config.env_runner_cls.__name__ == "TurnsRunner":
+    experiment: Experiment, config: Any, gamma: float, models: Mapping[str, PolicyModel], native: bool, stack: ExitStack
+) -> tuple[Source, _Budget]:
+    if config.env_runner_cls.__name__ == "TurnsRunner":
         from coagent_rllib.rllib.drivers.frozen import frozen_turns
 
-        return stack.enter_context(frozen_turns(config, settings, models)), 20_000
-    env = stack.enter_context(closing(make_vector_env(experiment.env, settings, 8)))
-    native = not isinstance(env, SyncVectorEnv)
-    env = stack.enter_context(closing(make_vector_env(experiment.env, settings, 1024 if native else 32)))
-    sampler = Sampler(env, experiment.wiring, experiment.seed)
-    return partial(sample_episodes, sampler, models), 5_000_000 if native else 500_000
+        return stack.enter_context(frozen_turns(config, _env_settings(experiment, gamma), models)), _TURNS
+    sampler = Sampler(_envs(experiment, gamma, 1024 if native else 32, stack), experiment.wiring, experiment.seed)
+    return partial(sample_episodes, sampler, models), _NATIVE if native else _COPIES
+
+
+def _online(
+    experiment: Experiment, checked: Plan, gamma: float, tables: Tables, second: bool, stack: ExitStack
+) -> _Estimator:
+    given = {key: value for key, value in checked.settings.items() if key != "trials"}
+    settings = replace(ActorCriticSettings(**given), gamma=gamma)
+    pilot = _envs(experiment, gamma, _PILOT_ENVS, stack)
+    native = not isinstance(pilot, SyncVectorEnv)
+    trials = int(np.clip(_TRACES // sum(table.size for table in tables.values()), 32, 1024 if native else 32))
+    env = _envs(experiment, gamma, trials, stack)
+    learner = FrozenActorCritic(env, experiment.wiring, settings, tables, experiment.seed)
+    length = learner.fit_critic(pilot, _PILOT_STEPS // _PILOT_ENVS, experiment.seed + 1)
+    tally = Tally(experiment.wiring)
+
+    def draw(episodes: int) -> None:
+        for sums in learner.sums(episodes):
+            tally.add(*sums)
+        tally.largest_credit = max(tally.largest_credit, learner.largest_credit)
+
+    return _Estimator(draw, [tally], length, _NATIVE if trials == 1024 else _COPIES)
+
+
+def _envs(experiment: Experiment, gamma: float, size: int, stack: ExitStack) -> VectorEnv:
+    return stack.enter_context(closing(make_vector_env(experiment.env, _env_settings(experiment, gamma), size)))
+
+
+def _env_settings(experiment: Experiment, gamma: float) -> dict[str, Any]:
+    return {**experiment.env_config, "max_episode_steps": horizon(gamma)}

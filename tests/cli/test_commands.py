@@ -30,19 +30,38 @@ def test_gradcheck_gives_the_exact_return_and_passes(coagent):
 
 
 def test_gradcheck_exits_1_on_a_wrong_estimator(coagent, monkeypatch):
-    command = ("gradcheck", "gridworld-paper", "--set", "config.gamma=0.8", "--random-logits", "--episodes", 20_000)
+    command = ("gradcheck", "gridworld-paper", "--set", "config.gamma=0.8", "--random-logits", "--episodes", 5000)
     assert "Passed" in coagent(*command).out
     monkeypatch.setattr(credit, "discounts", lambda moved, gamma: np.where(moved, gamma**3, 1.0))
     assert "FAILED" in coagent(*command, code=1).out
 
 
+@pytest.mark.parametrize(("change", "passed"), [("seed=1", True), ("algorithm=ippo", None)])
+def test_an_inconclusive_gradcheck_exits_0_and_claims_no_pass(coagent, change, passed):
+    command = ("gradcheck", "gridworld-paper", "--episodes", 20, "--set", "config={gamma: 0.7}", "--set", change)
+    out = coagent(*command).out
+    assert "Inconclusive" in out
+    assert "Passed" not in out
+    assert coagent(*command, "--json").json["passed"] is passed
+
+
 @pytest.mark.parametrize(
-    ("env", "sampler"), [("FrozenLake-v1", "turns"), ("CliffWalking-v1", "vector"), ("Taxi-v3", "vector")]
+    ("env", "settings", "sampler", "episodes"),
+    [
+        ("FrozenLake-v1", "{desc: [SF, HG], is_slippery: false}", "turns", 400),
+        ("CliffWalking-v1", "{}", "vector", 600),
+        ("Taxi-v3", "{}", "vector", 1000),
+    ],
 )
-def test_gradcheck_on_gymnasiums_tables(coagent, env, sampler):
+def test_gradcheck_on_gymnasiums_tables(coagent, monkeypatch, env, settings, sampler, episodes):
     network = "{architecture: option_critic, options: 2, model: tabular}"
-    Path("e.yaml").write_text(f"env: {env}\nnetwork: {network}\nconfig: {{gamma: 0.7, sampler: {sampler}}}")
-    assert coagent("gradcheck", "e.yaml", "--episodes", 200, "--json").json["passed"]
+    config = f"{{gamma: 0.4, sampler: {sampler}, critic_model: linear}}"
+    Path("e.yaml").write_text(f"env: {env}\nenv_config: {settings}\nnetwork: {network}\nconfig: {config}")
+    command = ("gradcheck", "e.yaml", "--episodes", episodes, "--json")
+    assert coagent(*command).json["passed"]
+    weights = credit.discount_weights
+    monkeypatch.setattr(credit, "discount_weights", lambda *arguments: -weights(*arguments))
+    assert coagent(*command, code=1).json["verdict"] == "failed"
 
 
 def test_inspect_and_reproduce_write_their_pictures(coagent):

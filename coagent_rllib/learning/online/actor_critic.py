@@ -53,14 +53,16 @@ class ActorCritic:
 
     def episodes(self, count: int) -> np.ndarray:
         """Like `run`, for exactly `count` new and whole episodes in each trial. A trial that is through waits."""
-        left = np.full(self.trials, values.whole(count, "count", 0))
+        return self._episodes(np.full(self.trials, values.whole(count, "count", 0)))
+
+    def _episodes(self, left: np.ndarray) -> np.ndarray:
         self._reset()
         self._running = False
         wanted, finished = left > 0, [np.zeros((0, 3))]
         while left.any():
             episodes, done, fresh = self._env_step(wanted)
             finished.append(episodes)
-            left -= done
+            left = left - done
             wanted = (wanted & ~done) | (fresh & (left > 0))
         return np.concatenate(finished)
 

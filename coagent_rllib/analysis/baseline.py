@@ -1,0 +1,39 @@
+"""Fits a critic to fixed policies. As a baseline it cuts a gradient's noise, and leaves its mean alone."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from coagent_rllib.learning.models import PolicyModel
+from coagent_rllib.learning.models.critics import Critic
+from coagent_rllib.learning.sampling.rollout import Rollout
+from coagent_rllib.learning.update.losses import ValueObjective
+from coagent_rllib.learning.update.optimizers import make_optimizer
+from coagent_rllib.learning.update.update import Recipe, update
+from coagent_rllib.network.wiring import Wiring
+
+_RATES = (3e-2, 1e-2, 3e-3)  # one update at each, so that later ones bootstrap from a critic that has learnt
+_MINIBATCH, _MINIBATCHES = 256, 120  # env steps in one, and about how many make an update
+
+
+def fit_critic(
+    critic: Critic,
+    pilot: Rollout,
+    wiring: Wiring,
+    models: Mapping[str, PolicyModel],
+    recipe: Recipe,
+    rng: np.random.Generator,
+) -> None:
+    """The gradient must be estimated on other episodes than `pilot`, or the baseline would bias it."""
+    epochs = max(1, round(_MINIBATCH * _MINIBATCHES / pilot.env_steps()))
+    recipe = replace(recipe, policies={}, critic=ValueObjective(), epochs=epochs, minibatch_size=_MINIBATCH)
+    optimizer = make_optimizer(list(critic.parameters()), {})
+
+    def step(modules: list[str]) -> None:
+        optimizer.step()
+        optimizer.zero_grad()
+
+    for rate in _RATES:
+        optimizer.param_groups[0]["lr"] = rate
+        update([pilot], wiring, models, critic, recipe, step, shuffle=rng)
