@@ -85,7 +85,7 @@ def _credit_rollout(
     time = first_step + rollout.valid.cumsum() - 1
     reward = clipped(rollout.reward, options.clip_rewards) - execution_cost(wiring, rollout.executed, shape)
     discount = credit.discounts(rollout.moved, options.gamma ** (1 if rollout.duration is None else rollout.duration))
-    decay = credit.decays(rollout.step, rollout.substeps, options.lambda_, rollout.duration)
+    decay = credit.decays(rollout.step, rollout.ends, rollout.substeps, options.lambda_, rollout.duration)
     ends = (rollout.ends | ~rollout.valid)[..., None]
     bootstrap = np.zeros((*shape, 1))
     if critic is not None:

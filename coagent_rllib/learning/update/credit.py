@@ -40,12 +40,16 @@ def discount_weights(step: np.ndarray, substeps: int, gamma: float, time: np.nda
     return gamma ** (step // substeps if time is None else time)
 
 
-def decays(step: np.ndarray, substeps: int, lambda_: float, duration: np.ndarray | None) -> float | np.ndarray:
-    """λ for one unit of time, over the env step that ended before each atomic step [T, N]."""
+def decays(
+    step: np.ndarray, ends: np.ndarray, substeps: int, lambda_: float, duration: np.ndarray | None
+) -> float | np.ndarray:
+    """λ to the power of the duration of the env step before each atomic step [T, N], or of its own if it has none."""
     if duration is None:
         return lambda_
     before = np.arange(len(step))[:, None] - step % substeps - 1
-    return lambda_ ** np.take_along_axis(duration, np.maximum(before, 0), axis=0)
+    row = np.maximum(before, 0)
+    known = (before >= 0) & (step >= substeps) & ~np.take_along_axis(ends, row, axis=0)
+    return lambda_ ** np.take_along_axis(duration, np.where(known, row, before + substeps).clip(max=len(step) - 1), 0)
 
 
 def standardise(advantages: list[np.ndarray], executed: list[np.ndarray]) -> list[np.ndarray]:

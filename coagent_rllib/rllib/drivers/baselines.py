@@ -124,7 +124,7 @@ def _decisions(described: Mapping[str, Any], policy_of: Mapping[str, str]) -> Pa
 
 def _progress(runner: Any) -> tuple[list[tuple[float, int]], int]:
     """The episodes that have ended since the last call and, if the envs count them, their atomic steps."""
-    episodes, steps = [], 0
+    episodes, steps = list[tuple[float, int]](), 0
     for env in (env.unwrapped for env in runner.env.envs) if runner.env else ():
         episodes, env.finished = episodes + env.finished, []
         if isinstance(env, DecisionEnv):
