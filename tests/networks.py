@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Discrete, MultiBinary, MultiDiscrete
+from gymnasium.spaces import Dict, Discrete, MultiBinary, MultiDiscrete
 from hypothesis import strategies as st
 
 from coagent_rllib import Network, View
+from coagent_rllib.network.spaces import categories
 from coagent_rllib.network.wiring import Wiring
 
 
@@ -92,6 +93,52 @@ class RandomMDP(gym.Env):
         return np.array(self._state) if self.factored else self._state
 
 
+class SignalMDP(RandomMDP):
+    """A `RandomMDP` that keeps its own time. States are numbers, of which the first two never occur.
+
+    `wanted` has, by name, the sizes of an output and how many units get a flag and a mask of their own. A duration
+    in the info depends on the transition or, for one in three, on the next state.
+    """
+
+    observation_space = Dict([("legal", MultiBinary(2)), ("late", Discrete(2))])
+
+    def __init__(self, seed=0, factored=False, wanted=(("act", (4,), 1),)):
+        rng = np.random.default_rng(seed)
+        self.factored, self.action_space = factored, MultiDiscrete([2, 2]) if factored else Discrete(4)
+        self._keys = list(range(8))
+
+        def outcomes():
+            first, second = rng.integers(2, 8, 2).tolist()
+            chances, info = 0.1 + 0.7 * rng.dirichlet(np.ones(3)), {"elapsed": rng.choice([0.0, 0.5, 4.0])}
+            ends = [(0, True), (first, False, info), (second, False, *[{"elapsed": 2.5}] * (second % 3 > 0))]
+            return [(p, after, rng.normal(), *rest) for p, (after, *rest) in zip(chances, ends, strict=True)]
+
+        def signals(sizes, units):
+            parts = [rng.permutation(np.arange(n) <= rng.integers(n + 1)) for _ in range(units) for n in sizes]
+            return {"acts": rng.random(units) < 0.7, "mask": np.concatenate(parts)}
+
+        self.P = {state: {action: outcomes() for action in range(4)} for state in self._keys}
+        self.initial_state_distrib = np.append([0, 0], rng.dirichlet(np.full(6, 3)))
+        self._infos = {
+            state: {name: signals(*shape) for name, *shape in wanted} | {"elapsed": 0.25 * state}
+            for state in self._keys[2:]
+        }
+
+    def info_of(self, state):
+        return self._infos[state]
+
+    def reset(self, *, seed=None, options=None):
+        return super().reset(seed=seed)[0], self.info_of(self._state)
+
+    def step(self, action):
+        outcomes = self.P[self._state][2 * action[0] + action[1] if self.factored else action]
+        _, self._state, reward, ended, *info = outcomes[self._pick([outcome[0] for outcome in outcomes])]
+        return self._observation(), reward, ended, False, {} if ended else self.info_of(self._state) | dict(*info)
+
+    def _observation(self):
+        return {"legal": np.int8([self._state // 4, self._state // 2 % 2]), "late": self._state % 2}
+
+
 @dataclass(frozen=True)
 class Problem:
     """`network` holds `tables` as its logits. `make_env` gives a new copy of the env."""
@@ -101,14 +148,16 @@ class Problem:
     gamma: float
     seed: int
     factored: bool
+    wanted: tuple = ()
 
     def make_env(self):
-        return RandomMDP(self.seed, self.factored)
+        return SignalMDP(self.seed, self.factored, self.wanted) if self.wanted else RandomMDP(self.seed, self.factored)
 
 
 def restless(inputs, step):
     """An execute function that reads all its inputs, and repeats every 2 steps from step 2 on."""
-    total = sum(np.reshape(value, (len(step), -1)).sum(axis=1) for value in inputs.values())
+    parts = (part for value in inputs.values() for part in (value.values() if isinstance(value, dict) else [value]))
+    total = sum(np.reshape(part, (len(step), -1)).sum(axis=1) for part in parts)
     return np.where(step < 2, 0.9, 0.2 + 0.3 * ((total + step) % 2)) - 0.1 * (total % 3 == 0)
 
 
@@ -126,9 +175,32 @@ _KINDS = [
 ]
 
 
+def _add_signals(draw, coagents, factored):
+    """Gives some coagent a flag and some a mask, and any other either by chance. Returns `SignalMDP`'s `wanted`."""
+    flagged, masked = (draw(st.sampled_from(list(coagents))) for _ in "fm")
+    wanted = []
+    for name, coagent in coagents.items():
+        space, units = coagent["output"], coagent["units"] or 1
+        if space is not None:
+            sizes = tuple(categories(space)[0].tolist())
+        else:
+            sizes = (4,) if not factored else (2,) if units > 1 or "other" in coagents else (2, 2)
+        wanted.append((name, sizes, draw(st.sampled_from([units, 1]))))
+        if name == flagged or draw(st.booleans()):
+            coagent["execute"] = {"flag": draw(st.sampled_from([{"info": [name, "acts"]}, {"key": "late"}]))}
+        if name == masked or draw(st.booleans()):
+            coagent["mask"] = draw(st.sampled_from([{"info": [name, "mask"]}, *[{"key": "legal"}] * (sizes == (2,))]))
+    for name, coagent in coagents.items():  # those that share a policy are masked alike
+        pair = {name: coagent, coagent.get("policy", name): coagents[coagent.get("policy", name)]}
+        if any("mask" in each for each in pair.values()):
+            for own, each in pair.items():
+                each.setdefault("mask", {"info": [own, "mask"]})
+    return tuple(wanted)
+
+
 @st.composite
-def problems(draw):
-    """A small random network on a `RandomMDP`, with random logits."""
+def problems(draw, signals=False):
+    """A small random network on a `RandomMDP`, with random logits. `signals` adds flags, masks and a duration."""
     factored, seed = draw(st.booleans()), draw(st.integers(0, 2**16))
     views = {"part": View(indices=[1]) if factored else View(function=_parity, space=Discrete(2))}
     hidden = {"first": draw(st.sampled_from(_KINDS))}
@@ -158,10 +230,15 @@ def problems(draw):
         if twin in kinds and kinds[one] == kinds[twin] and draw(st.booleans()):
             coagents[twin].update(inputs=coagents[one]["inputs"], policy=one)
     action = list(acting) if len(acting) > 1 else "act"
-    network = Network(coagents, action, views, substeps=draw(st.sampled_from([1, 2])))
-    env, rng = RandomMDP(seed, factored), np.random.default_rng(seed)
+    wanted, duration = (), None
+    if signals:
+        views, wanted = {"part": View(key="late")}, _add_signals(draw, coagents, factored)
+        duration = draw(st.sampled_from([{"info": "elapsed"}, {"key": "late"}]))
+    network = Network(coagents, action, views, substeps=draw(st.sampled_from([1, 2])), duration=duration)
+    env, rng = (SignalMDP if signals else RandomMDP)(seed, factored), np.random.default_rng(seed)
     tables = {
         name: rng.normal(size=(blueprint.units,) * (blueprint.units > 1) + blueprint.table_shape)
         for name, blueprint in Wiring(network, env.observation_space, env.action_space).blueprints.items()
     }
-    return Problem(with_tables(network, tables), tables, draw(st.sampled_from([0.8, 0.5, 1.0])), seed, factored)
+    gamma = draw(st.sampled_from([0.8, 0.5, 1.0]))
+    return Problem(with_tables(network, tables), tables, gamma, seed, factored, wanted)

@@ -14,11 +14,10 @@ import gymnasium as gym
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
-from scipy.special import softmax
 
 from coagent_rllib.analysis.augmented.env_table import require_table
-from coagent_rllib.analysis.augmented.reachable import can_end, reachable
-from coagent_rllib.analysis.augmented.stages import SHRINK, TRANSITIONS, AugmentedMDP
+from coagent_rllib.analysis.augmented.reachable import can_fade, reachable
+from coagent_rllib.analysis.augmented.stages import SHRINK, TRANSITIONS, AugmentedMDP, Stage
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.network import limits, values
 from coagent_rllib.network.network import Network, about
@@ -53,7 +52,13 @@ class ExactSolver:
         mdp = AugmentedMDP(env.unwrapped, wiring, gamma)
         self._stages, self._start = mdp.stages, mdp.start
         self._states = np.flatnonzero(reachable(mdp.stages, mdp.start))
-        if gamma == 1 and not can_end(mdp.stages, mdp.may_end)[self._states].all():
+        if (gamma == 1 or network.duration) and not can_fade(mdp.stages, mdp.fades)[self._states].all():
+            if gamma < 1:
+                raise CoagentError(
+                    f"the return is undefined, since time may never pass: some episodes go on for ever with a "
+                    f"duration {network.duration} of 0. Let the env give such steps a duration, or end the episode.",
+                    ("duration",),
+                )
             raise CoagentError(
                 "with gamma = 1 the return is undefined, since some episodes of this network never end "
                 "(the exact solver ignores time limits). Use a gamma below 1.",
@@ -61,10 +66,10 @@ class ExactSolver:
             )
 
     def solve(self, tables: Mapping[str, Any] | None = None) -> Exact:
-        chances = self._probabilities(tables or {})
-        # The 1 that is appended serves entry -1, which marks the edges on which an output is held.
-        flat = {name: np.append(table, 1) for name, table in chances.items()}
-        matrices = [s.matrix(s.weight if s.policy is None else flat[s.policy][s.entry]) for s in self._stages]
+        # The 0 that is appended serves entry -1, which marks the edges on which an output is held.
+        logits = {name: np.append(table, 0) for name, table in self._logits(tables or {}).items()}
+        weights = [s.weight if s.policy is None else _softmax(s, logits[s.policy][s.entry]) for s in self._stages]
+        matrices = [stage.matrix(weight) for stage, weight in zip(self._stages, weights, strict=True)]
         factors, reward = self._factorise(matrices)
         worth, flow = np.zeros((2, len(self._start)))
         worth[self._states] = factors.solve(reward)
@@ -75,13 +80,15 @@ class ExactSolver:
         flows = [flow]
         for matrix in matrices[:-1]:
             flows.append(flows[-1] @ matrix)
-        slopes = {name: np.zeros(table.size) for name, table in chances.items()}
-        for stage, matrix, flow in zip(self._stages[::-1], matrices[::-1], flows[::-1], strict=True):
+        slopes = {name: np.zeros(len(table)) for name, table in logits.items()}
+        for stage, weight, matrix, flow in reversed(list(zip(self._stages, weights, matrices, flows, strict=True))):
+            mean = matrix @ worth
             if stage.policy is not None and stage.entry is not None:
-                drawn = stage.entry >= 0
-                np.add.at(slopes[stage.policy], stage.entry[drawn], (flow[stage.source] * worth[stage.target])[drawn])
-            worth = stage.reward + matrix @ worth
-        return Exact(value, {name: self._through_softmax(name, chances[name], slopes[name]) for name in chances})
+                # A softmax's derivative: an edge's logit moves weight to it from all of its source's edges.
+                gain = flow[stage.source] * weight * (worth[stage.target] - mean[stage.source])
+                np.add.at(slopes[stage.policy], stage.entry, gain)
+            worth = stage.reward + mean
+        return Exact(value, {name: slopes[name][:-1].reshape(shape) for name, shape in self.shapes.items()})
 
     def _factorise(self, matrices: list[sparse.csr_array]) -> tuple[SuperLU, np.ndarray]:
         """The factors of I − M, and r, over the reachable states."""
@@ -97,13 +104,14 @@ class ExactSolver:
         except RuntimeError:  # singular
             lengths = np.array([np.inf])
         if not ((lengths > 0) & (lengths < _LONGEST)).all():
-            raise CoagentError("with these logits some episodes all but never end. Use a smaller gamma.", ("gamma",))
+            fix = "Use a smaller gamma" + ", or longer durations" * bool(self.wiring.network.duration)
+            raise CoagentError(f"with these logits some episodes all but never end. {fix}.", ("gamma",))
         return factors, reward
 
-    def _probabilities(self, tables: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    def _logits(self, tables: Mapping[str, Any]) -> dict[str, np.ndarray]:
         for name in tables.keys() - self.shapes.keys():
             raise CoagentError(f"tables names no policy: {brief(name)}. {suggest(name, self.shapes)}")
-        chances = {}
+        found = {}
         for name, shape in self.shapes.items():
             blueprint = self.wiring.blueprints[name]
             given, one = tables.get(name, blueprint.model.logits), blueprint.table_shape
@@ -116,22 +124,19 @@ class ExactSolver:
                     raise CoagentError(f"it has the shape {logits.shape}, but needs {shape}.")
                 if not np.isfinite(logits).all():
                     raise CoagentError("its logits must be finite. A logit of -30 rules an output out.")
-            logits = np.broadcast_to(logits.reshape(-1, *one), (blueprint.units, *one)).reshape(shape)
-            chances[name] = np.concatenate([softmax(part, axis=-1) for part in self._components(name, logits)], -1)
-        return chances
+            found[name] = np.broadcast_to(logits.reshape(-1, *one), (blueprint.units, *one))
+        return found
 
-    def _through_softmax(self, name: str, chances: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """From dJ/d(probabilities) to dJ/d(logits)."""
-        pairs = zip(self._components(name, chances), self._components(name, slopes.reshape(chances.shape)), strict=True)
-        return np.concatenate([p * (slope - (p * slope).sum(-1, keepdims=True)) for p, slope in pairs], -1)
 
-    def _components(self, name: str, table: np.ndarray) -> list[np.ndarray]:
-        return np.split(table, np.cumsum(self.wiring.blueprints[name].output.sizes)[:-1], axis=-1)
+def _softmax(stage: Stage, logits: np.ndarray) -> np.ndarray:
+    """Over the edges of each source."""
+    highest = np.full(stage.shape[0], -np.inf)
+    np.maximum.at(highest, stage.source, logits)
+    weight = np.exp(logits - highest[stage.source])
+    return weight / np.bincount(stage.source, weight)[stage.source]
 
 
 def _require_tabular(wiring: Wiring) -> None:
-    if wiring.network.action_mask:
-        raise CoagentError("the exact solver cannot use action_mask, as P holds no masks. Remove it.", ("action_mask",))
     for name, node in wiring.nodes.items():
         with about(name):
             if not node.output.sizes:

@@ -149,7 +149,7 @@ HELD = {"output": 2, "execute": 0.5}
     [
         (Gridworld, architectures.option_critic(), 0.9, "coagent 'terminate'.*tabular.*mlp"),
         (Gridworld, tabular(noise={"output": Box(0, 1)}, act={}), 0.9, "coagent 'noise'.*discrete outputs"),
-        (Gridworld, Network({"act": {"model": "tabular"}}, "act", action_mask=True), 0.9, "action_mask"),
+        (Gridworld, Network({"act": {"model": "tabular"}}, "act", action_mask=True), 0.9, "action_mask.state"),
         (TMaze, paper(False), 0.9, "needs the env's P"),
         (lambda: gym.make("CartPole-v1"), paper(False), 0.9, "needs the env's P"),
         (lambda: gym.wrappers.FlattenObservation(Gridworld()), paper(False), 0.9, "FlattenObservation"),

@@ -9,7 +9,6 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import Space, wrappers
-from scipy import sparse
 
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network.spaces import assemble, categories, leaves, reach
@@ -64,9 +63,15 @@ class Numbering:
 
 @dataclass(frozen=True)
 class EnvTable:
-    """Row `state * actions + action` describes one move."""
+    """Row `state * actions + action` describes one move. The transitions are those on which the episode goes on."""
 
-    onward: sparse.csr_array  # [row, next state]: the chance of getting there without the episode ending
+    states: list[Any]  # as P names them
+    actions: list[Any]
+    infos: list[Any]  # the distinct fifth items; the first is None
+    row: np.ndarray  # [transition]
+    after: np.ndarray  # [transition], the next state
+    chance: np.ndarray  # [transition]
+    info: np.ndarray  # [transition], an index into `infos`
     reward: np.ndarray  # [row], the mean
     may_end: np.ndarray  # [row]
     start: np.ndarray  # [state]
@@ -90,18 +95,24 @@ def require_table(env: gym.Env) -> None:
 
 
 def read_table(env: Any, states: Numbering, actions: Numbering) -> EnvTable:
+    infos: dict[int, tuple[int, Any]] = {id(None): (0, None)}
+
+    def read(chance: float, after: Any, reward: float, ends: bool, info: Any = None) -> tuple[Any, ...]:
+        return chance, number[after], reward, ends, infos.setdefault(id(info), (len(infos), info))[0]
+
     try:
         state_keys = states.keys(env.P)
         action_keys = actions.keys(env.P[state_keys[0]])
         number = {key: index for index, key in enumerate(state_keys)}
         moves = (env.P[state][action] for state in state_keys for action in action_keys)
-        entries = [(row, p, number[after], r, end) for row, move in enumerate(moves) for p, after, r, end in move]
-        row, chance, after, reward, ends = np.array(entries, np.float64).T
+        entries = [(row, *read(*outcome)) for row, move in enumerate(moves) for outcome in move]
+        row, chance, after, reward, ends, info = np.array(entries, np.float64).T
         start = np.asarray(env.initial_state_distrib, np.float64).reshape(states.size)
     except (LookupError, TypeError, ValueError, StopIteration) as error:
         raise CoagentError(
             f"the env's table does not fit its spaces ({type(error).__name__}: {error}). P[state][action] must list "
-            "(probability, next state, reward, terminated), and initial_state_distrib one probability for each state."
+            "(probability, next state, reward, terminated), with or without the step's info as a fifth item, and "
+            "initial_state_distrib one probability for each state."
         ) from None
     rows, row = states.size * actions.size, row.astype(np.intp)
     totals = np.append(np.bincount(row, chance, rows), start.sum())
@@ -109,6 +120,16 @@ def read_table(env: Any, states: Numbering, actions: Numbering) -> EnvTable:
         raise CoagentError(
             "the env's P and initial_state_distrib must hold probabilities that add up to 1, and finite rewards."
         )
-    onward = sparse.csr_array((chance * (ends == 0), (row, after.astype(np.intp))), (rows, states.size))
-    onward.eliminate_zeros()
-    return EnvTable(onward, np.bincount(row, chance * reward, rows), np.bincount(row, chance * ends, rows) > 0, start)
+    onward = (chance > 0) & (ends == 0)
+    return EnvTable(
+        states=state_keys,
+        actions=action_keys,
+        infos=[own for _, own in infos.values()],
+        row=row[onward],
+        after=after[onward].astype(np.intp),
+        chance=chance[onward],
+        info=info[onward].astype(np.intp),
+        reward=np.bincount(row, chance * reward, rows),
+        may_end=np.bincount(row, chance * ends, rows) > 0,
+        start=start,
+    )

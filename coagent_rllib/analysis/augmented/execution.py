@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from coagent_rllib.analysis.augmented.env_signals import EnvSignals
 from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, executes, outputs
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network import limits
 from coagent_rllib.network.network import about
-from coagent_rllib.network.rules import Chance, Every, Function, When
+from coagent_rllib.network.rules import Chance, Every, Flag, Function, When
 from coagent_rllib.network.wiring import Node
 
 PROBED_STEPS = 2048  # every one of these; the later half must repeat
@@ -47,7 +48,7 @@ def find_cycle(inputs: Inputs) -> Cycle:
 
 
 def deciders(node: Node, unit: int, inputs: Inputs) -> list[Variable]:
-    """The variables, apart from the clock, on which a unit's execution depends."""
+    """The variables, apart from the clock and the env's state, on which a unit's execution depends."""
     rule = node.coagent.execute
     if isinstance(rule, When):
         trigger = inputs.wiring.nodes[rule.when]
@@ -55,7 +56,9 @@ def deciders(node: Node, unit: int, inputs: Inputs) -> list[Variable]:
     return inputs.variables(node) if isinstance(rule, Function) else []
 
 
-def execution_chance(node: Node, unit: int, inputs: Inputs, among: Combinations, clock: Variable) -> np.ndarray:
+def execution_chance(
+    node: Node, unit: int, inputs: Inputs, signals: EnvSignals, among: Combinations, clock: Variable
+) -> np.ndarray:
     rule, step = node.coagent.execute, among[clock]
     if isinstance(rule, Chance):
         chance = np.full(among.size, rule.probability)
@@ -64,6 +67,8 @@ def execution_chance(node: Node, unit: int, inputs: Inputs, among: Combinations,
     elif isinstance(rule, When):
         executed, output = deciders(node, unit, inputs)
         chance = 1.0 * among[executed] * (among[output] + inputs.wiring.nodes[rule.when].output.low[0] == rule.equals)
+    elif isinstance(rule, Flag):
+        chance = 1.0 * signals.flags[node.name].values[among[inputs.state], unit]
     elif isinstance(rule, Function):
         chance = _call(node, inputs, among, np.arange(among.size), step)[:, unit]
     else:

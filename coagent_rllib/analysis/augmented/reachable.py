@@ -10,15 +10,19 @@ from coagent_rllib.analysis.augmented.stages import Stage
 
 
 def reachable(stages: Sequence[Stage], start: np.ndarray) -> np.ndarray:
-    """A flag for each state: whether an episode can get there."""
+    """A flag for each state: whether an episode can get there. It must not be able to reach any stage's gaps."""
     source, target, size = _edges(stages)
-    return _search(source, target, size, np.flatnonzero(start))[: len(start)]
+    found = _search(source, target, size, np.flatnonzero(start))
+    for stage, own in zip(stages, np.split(found, np.cumsum([stage.shape[0] for stage in stages])), strict=False):
+        if stage.gaps is not None and (met := own & stage.gaps.where).any():
+            stage.gaps.refuse(int(met.argmax()))
+    return found[: len(start)]
 
 
-def can_end(stages: Sequence[Stage], may_end: np.ndarray) -> np.ndarray:
-    """A flag for each state: whether an episode can end from there."""
+def can_fade(stages: Sequence[Stage], fades: np.ndarray) -> np.ndarray:
+    """A flag for each state: whether an episode can end from there, or be discounted."""
     source, target, size = _edges(stages)
-    return _search(target, source, size, size - len(may_end) + np.flatnonzero(may_end))[: stages[0].shape[0]]
+    return _search(target, source, size, size - len(fades) + np.flatnonzero(fades))[: stages[0].shape[0]]
 
 
 def _edges(stages: Sequence[Stage]) -> tuple[np.ndarray, np.ndarray, int]:

@@ -7,14 +7,16 @@ moves the env and the clock. Between two stages only the variables that are read
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from coagent_rllib.analysis.augmented.env_table import EnvTable, Numbering, read_table
+from coagent_rllib.analysis.augmented.env_signals import EnvSignals
+from coagent_rllib.analysis.augmented.env_table import Numbering, read_table
 from coagent_rllib.analysis.augmented.execution import deciders, execution_chance, find_cycle
 from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, executes, outputs
+from coagent_rllib.errors import CoagentError
 from coagent_rllib.network import limits
 from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.network import about
@@ -27,9 +29,20 @@ COMPONENTS = 1_000  # of all units' outputs
 SHRINK = "Give the exact solver a smaller env, fewer held outputs or shorter periods."
 
 
+class Gaps(NamedTuple):
+    """The combinations that lack edges, for want of a valid signal."""
+
+    where: np.ndarray  # a flag for each
+    refuse: Callable[[int], None]  # raises the error for one
+
+
 @dataclass(frozen=True)
 class Stage:
-    """Edges between combinations. One with `entry` >= 0 is weighted by that entry of the policy's probabilities."""
+    """Edges between combinations.
+
+    With a `policy`, a source's edges are weighted by a softmax over their `entry` of its logits. An output that is
+    held has one edge, with the entry -1, and one that is masked has none.
+    """
 
     shape: tuple[int, int]
     source: np.ndarray
@@ -38,14 +51,15 @@ class Stage:
     reward: np.ndarray  # [shape[0]]
     policy: str | None = None
     entry: np.ndarray | None = None
+    gaps: Gaps | None = None
 
     def matrix(self, weight: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((weight, (self.source, self.target)), self.shape)
 
 
 class AugmentedMDP:
-    """`stages` lead from the augmented states round to them again. `start` and `may_end` are as their names say:
-    one chance for each state, and one flag for each row of the last stage."""
+    """`stages` lead from the augmented states round to them again. `start` has a chance for each state. `fades`
+    has a flag for each row of the last stage: whether the episode may end there, or be discounted."""
 
     def __init__(self, env: Any, wiring: Wiring, gamma: float) -> None:
         nodes = wiring.nodes.values()
@@ -60,9 +74,10 @@ class AugmentedMDP:
         limits.require_within(self._states.size, STATES, "states of env, held outputs and clock", SHRINK)
 
         plan, last = self._plan()
-        table = read_table(env, self._inputs.states, Numbering(wiring.action_space))
+        self._table = table = read_table(env, self._inputs.states, Numbering(wiring.action_space))
+        self._signals = EnvSignals(env, wiring, self._inputs.states, table)
         self.stages = [build() for build in plan]
-        self._add_env_stage(table, last, gamma)
+        self._add_env_stage(last, gamma)
         self.start = table.start[self._states[self._state]] * (self._states[self._clock] == 0)
         for node in carried:
             for variable in outputs(node, PREV):
@@ -93,42 +108,80 @@ class AugmentedMDP:
 
     def _decide(self, node: Node, flag: Variable, before: Combinations, after: Combinations) -> Stage:
         with about(node.name):
-            chance = execution_chance(node, flag.unit, self._inputs, before, self._clock)
-        weights = np.stack([1 - chance, chance], axis=1)
+            chance = execution_chance(node, flag.unit, self._inputs, self._signals, before, self._clock)
+        weights, gaps = np.stack([1 - chance, chance], axis=1), None
+        if node.name in self._signals.flags:
+            problems = self._signals.flags[node.name].problems
+            unread = np.isin(before[self._state], list(problems))
+            weights[unread] = 0
+            gaps = self._gaps(node, "execute", f"flag {self._wiring.flags[node.name]}", problems, before, unread)
         source, value = weights.nonzero()
         target = before.number_in(after)[source] + value * after.stride(flag)
         reward = -node.coagent.execution_cost * chance
-        return Stage((before.size, after.size), source, target, weights[source, value], reward)
+        return Stage((before.size, after.size), source, target, weights[source, value], reward, gaps=gaps)
 
     def _draw(self, node: Node, new: Variable, before: Combinations, after: Combinations) -> Stage:
         executed = before[executes(node, new.unit)] == 1
-        possible = executed[:, None].repeat(new.size, axis=1)
+        possible, gaps = executed[:, None].repeat(new.size, axis=1), None
+        first = sum(node.output.sizes[: new.component])
+        if node.name in self._signals.masks:
+            masks, problems = self._signals.masks[node.name]
+            possible &= masks[before[self._state], new.unit, first : first + new.size]
+            stuck = executed & ~possible.any(axis=1)
+            gaps = self._gaps(node, "mask", f"mask {self._wiring.masks[node.name]}", problems, before, stuck)
         if node.coagent.execute != ALWAYS:
-            possible[np.arange(before.size), before[new._replace(source=node.name + PREV)]] = True
+            possible[np.arange(before.size), before[new._replace(source=node.name + PREV)]] |= ~executed
         source, value = possible.nonzero()
         target = before.number_in(after)[source] + value * after.stride(new)
         shape = self._wiring.blueprints[node.policy].table_shape
         row = new.unit * int(np.prod(shape[:-1])) + self._inputs.rows(node, before)[source]
-        entry = np.where(executed[source], row * shape[-1] + sum(node.output.sizes[: new.component]) + value, -1)
+        entry = np.where(executed[source], row * shape[-1] + first + value, -1)
         weight, reward = np.ones(len(source)), np.zeros(before.size)
-        return Stage((before.size, after.size), source, target, weight, reward, node.policy, entry)
+        return Stage((before.size, after.size), source, target, weight, reward, node.policy, entry, gaps)
 
-    def _add_env_stage(self, table: EnvTable, before: Combinations, gamma: float) -> None:
+    def _gaps(
+        self, node: Node, key: str, signal: str, problems: dict[int, str], before: Combinations, where: np.ndarray
+    ) -> Gaps:
+        def refuse(combination: int) -> None:
+            state = before[self._state][combination]
+            problem = problems.get(state, "allows nothing, though it executes.")
+            with about(node.name):
+                raise CoagentError(f"in state {self._table.states[state]}, its {signal} {problem}", (key,))
+
+        return Gaps(where, refuse)
+
+    def _add_env_stage(self, before: Combinations, gamma: float) -> None:
+        table, signal = self._table, self._wiring.network.duration
+        durations, problems = self._signals.durations(signal)
+        by_row = {int(table.row[transition]): problem for transition, problem in problems.items()}
+        discount, known = gamma**durations, ~np.isin(table.row, list(by_row))
+        onward = sparse.csr_array(
+            ((table.chance * discount)[known], (table.row[known], table.after[known])),
+            (len(table.reward), self._state.size),
+        )
         state, step, substeps = before[self._state], before[self._clock], self._wiring.network.substeps
         moves = step % substeps == substeps - 1
         move = state * self._action.size + before.number_in(self._action)
         # Below the env's own rows come those of the atomic steps on which it stands still.
-        dynamics = sparse.vstack([table.onward, sparse.eye_array(self._state.size)], format="csr")
+        dynamics = sparse.vstack([onward, sparse.eye_array(self._state.size)], format="csr")
         rows = np.where(moves, move, len(table.reward) + state)
         limits.require_within(int(np.diff(dynamics.indptr)[rows].sum()), TRANSITIONS, "transitions", SHRINK)
         edges = dynamics[rows].tocoo()
         kept = before.number_in(self._states, self._carried)
         kept += self._cycle.reading(step + 1) * self._states.stride(self._clock)
         target = kept[edges.row] + edges.col * self._states.stride(self._state)
-        weight = edges.data * np.where(moves, gamma, 1)[edges.row]
-        shape = before.size, self._states.size
-        self.stages.append(Stage(shape, edges.row, target, weight, moves * table.reward[move]))
-        self.may_end = moves & table.may_end[move]
+
+        def refuse(combination: int) -> None:
+            own, action = divmod(move[combination], self._action.size)
+            place = f"P[{table.states[own]}][{table.actions[action]}]"
+            raise CoagentError(
+                f"after {place}, the network's duration {signal} {by_row[move[combination]]}", ("duration",)
+            )
+
+        shape, gaps = (before.size, self._states.size), Gaps(moves & np.isin(move, list(by_row)), refuse)
+        self.stages.append(Stage(shape, edges.row, target, edges.data, moves * table.reward[move], gaps=gaps))
+        discounted = np.bincount(table.row, discount < 1, len(table.reward)) > 0
+        self.fades = moves & (table.may_end | discounted)[move]
 
 
 def _initial_chances(node: Node, variable: Variable) -> np.ndarray:
