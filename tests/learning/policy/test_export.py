@@ -14,8 +14,11 @@ from scipy.special import softmax
 from torch import nn
 
 from coagent_rllib import CoagentError, CoagentPolicy, Network, View, architectures
+from coagent_rllib.errors import CoagentWarning
 from coagent_rllib.learning.models import ModelOptions, build_models
+from coagent_rllib.learning.policy.connectors import Connectors, Piece
 from coagent_rllib.learning.policy.export import export_onnx
+from coagent_rllib.learning.policy.filters import Filter, Filters
 from coagent_rllib.network.spaces import leaves, reach, stack
 from coagent_rllib.network.stepper import Stepper
 from coagent_rllib.network.wiring import Wiring
@@ -69,7 +72,7 @@ def chances_of(model, scores):
     output, distribution = model.blueprint.output, model.distribution
     components = []
     for component, size in enumerate(output.sizes):
-        raw = np.zeros((size, *scores.shape[:2], output.width), np.float32)
+        raw = np.stack([distribution.draw(scores.numpy(), None)] * size)  # the other components must be legal
         raw[..., component] = np.arange(size)[:, None, None]
         logs = [distribution.log_probability(scores.numpy(), distribution.standard(x)).value for x in raw]
         components.append(softmax(np.stack(logs, -1), axis=-1))
@@ -94,6 +97,19 @@ def assert_close(found, expected):
     np.testing.assert_allclose(found.reshape(expected.shape), expected, atol=2e-4, rtol=2e-4)
 
 
+def random_infos(feed, rng):
+    """Fills the inputs `info.KEY` and `info.KEY.KEY`. Any two neighbours in a mask have a legal one between them."""
+    info = {}
+    for name in [name for name in feed if name.startswith("info.")]:
+        drawn = rng.random(feed[name].shape) < 0.5
+        if feed[name].dtype != bool:
+            drawn |= np.arange(drawn.shape[-1]) % 2 == rng.integers(2, size=(*drawn.shape[:-1], 1))
+        feed[name][:] = drawn
+        _, *outer, key = name.split(".")
+        (info.setdefault(outer[0], {}) if outer else info)[key] = feed[name]
+    return info
+
+
 def assert_same_episodes(policy, folder, size=5, steps=9):
     wiring, substeps = policy.wiring, policy.network.substeps
     exported, rng = Exported(policy, folder), np.random.default_rng(0)
@@ -112,13 +128,16 @@ def assert_same_episodes(policy, folder, size=5, steps=9):
         stepper.restart(fresh)
 
         observation = stack(wiring.observation_space, [wiring.observation_space.sample() for _ in range(size)])
+        if isinstance(observation, dict) and "legal" in observation:
+            for part in observation["legal"] if isinstance(observation["legal"], tuple) else [observation["legal"]]:
+                part[:, 0] |= ~part.any(axis=1)
         for path, leaf in leaves(wiring.observation_space):
             if not isinstance(leaf, Text):
                 feed[".".join(["observation", *map(str, path)])] = reach(observation, path)
         if policy.network.action_mask:
             values = np.arange(wiring.action_space.n)
             feed["action_mask"] = (rng.random((size, 1)) * len(values) // 1 != values).astype(np.int8)
-        stepper.observe(observation, feed)
+        stepper.observe(observation, feed | random_infos(feed, rng))
         results = exported(feed)
 
         for substep in range(substeps):
@@ -181,6 +200,17 @@ def populations():
     return policy_of(Network(coagents, "act"), action_space=MultiDiscrete([3, 3]))
 
 
+def signalled():
+    """Signals in a Tuple and inside an array, and one that a population shares with a single coagent."""
+    observation = Dict(legal=Tuple([MultiBinary(2), MultiBinary(3)]), due=MultiBinary([2, 3]), speed=VECTOR)
+    coagents = {
+        "cells": {"output": 4, "units": 3, "execute": {"flag": {"key": ["due", 1]}}, "mask": {"info": "free"}},
+        "one": {"inputs": ["obs"], "output": 4, "execute": {"flag": {"key": ["due", 0, 2]}}, "mask": {"info": "free"}},
+        "act": {"inputs": ["cells", "one"], "execute": 0.5, "mask": {"key": "legal"}},
+    }
+    return policy_of(Network(coagents, "act", substeps=2), observation, MultiDiscrete([2, 3]), normalize=True)
+
+
 class Residual(nn.Module):
     def __init__(self, inputs, outputs):
         super().__init__()
@@ -207,6 +237,10 @@ CASES = {
     "populations": populations,
     "mask": lambda: policy_of(Network(flat().coagents, "act", action_mask=True), normalize=True),
     "mask of two": lambda: policy_of(Network(flat().coagents, "act", action_mask=True), action_space=Discrete(2)),
+    "signals": signalled,
+    "team": lambda: policy_of(
+        architectures.team(["a", "b"], True, True), Dict(a=VECTOR, b=VECTOR), Dict(a=Discrete(3), b=Discrete(3))
+    ),
     "table of means": lambda: policy_of(flat(model="tabular"), Discrete(3), Box(-np.inf, np.inf, (2,))),
     "one value": lambda: policy_of(architectures.option_critic(1)),
     "image": lambda: policy_of(flat(), Dict(image=Box(0, 255, (9, 9, 3), np.uint8), speed=VECTOR)),
@@ -218,13 +252,13 @@ def test_it_steps_as_the_policy_does(case, tmp_path):
     assert_same_episodes(CASES[case](), tmp_path)
 
 
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
-@given(networks.problems())
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@given(networks.problems() | networks.problems(signals=True))
 def test_random_networks_step_as_the_policy_does(tmp_path_factory, problem):
     data, env = problem.network.to_dict(), problem.make_env()
     for coagent in data["coagents"].values():
         coagent["execute"] = 0.4 if callable(coagent.get("execute")) else coagent.get("execute")
-    assume(problem.factored or all("part" not in c.inputs for c in problem.network.coagents.values()))
+    assume(problem.factored or problem.wanted or all("part" not in c.inputs for c in problem.network.coagents.values()))
     policy = policy_of(Network.from_dict(data), env.observation_space, env.action_space)
     assert_same_episodes(policy, tmp_path_factory.mktemp("random"), steps=7)
 
@@ -270,6 +304,31 @@ def test_noise_at_either_end_draws_no_illegal_action(tmp_path):
     feed["observation"][:] = np.random.default_rng(0).normal(size=(400, 4))
     feed["action_mask"][:, 1:4] = feed["noise"][::2] = 1
     assert exported(feed)["action"].tolist() == [3, 1] * 200
+
+
+def test_the_observations_action_mask_serves_where_the_input_has_none(tmp_path):
+    space = Dict(action_mask=MultiBinary(3), speed=VECTOR)
+    exported = Exported(policy_of(Network(flat().coagents, "act", action_mask=True), space), tmp_path)
+    feed = exported.zeros(2)
+    feed["observation.action_mask"][:, 2] = feed["action_mask"][1, 1] = 1
+    assert exported(feed)["probabilities.act"].tolist() == [[0, 0, 1], [0, 1, 0]]
+
+
+def test_a_key_is_read_before_any_connector(tmp_path):
+    own, seen = Dict(legal=MultiBinary(3)), policy_of(flat(mask={"key": "legal"}), Box(-9, 9, (3,)))
+    filters = Filters(flatten=True, of_env=(Filter(np.ones(3), np.ones(3), 9),))  # which turns 1 into 0
+    filtered = Exported(CoagentPolicy(seen.wiring, seen.models, None, Connectors(own, filters=filters)), tmp_path)
+    connectors = Connectors(own, env_to_module=(Piece("Mine", None),), need_code=True)
+    with pytest.warns(CoagentWarning, match="Mine"):
+        bare = Exported(CoagentPolicy(seen.wiring, seen.models, None, connectors), tmp_path)
+    for exported, name in ((filtered, "observation.legal"), (bare, "env_observation.legal")):
+        assert exported(exported.zeros(3) | {name: np.eye(3, dtype=np.int8)})["action"].tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(("key", "message"), [("sped", "no numeric part"), ("speed", "must have 3 value.*has 4")])
+def test_a_key_that_holds_no_mask_is_refused(key, message, tmp_path):
+    with pytest.raises(CoagentError, match=f"coagent 'act': its mask obs.*{message}"):
+        export_onnx(policy_of(flat(mask={"key": key}), Dict(speed=VECTOR)), tmp_path / "policy.onnx")
 
 
 def test_the_file_describes_itself(tmp_path):

@@ -16,16 +16,20 @@ from coagent_rllib.network.views import View
 from coagent_rllib.network.wiring import Wiring
 
 
-def observe(graph: Graph, wiring: Wiring, connectors: Connectors) -> dict[str, str]:
-    """Declares the observation, and returns the features [batch, width] of `obs` and of each view."""
-    space, features = wiring.observation_space, {}
-    filters = connectors.filters
-    own = connectors.observation_space if filters.change_observation else space
+def declare_observation(graph: Graph, wiring: Wiring, connectors: Connectors) -> Any:
+    """An input for each numeric part and None for any other, nested as the space is."""
+    own = connectors.observation_space if connectors.filters.change_observation else wiring.observation_space
     ports = (
-        graph.input(_name("observation", path), np.dtype(leaf.dtype), leaf.shape or ()) if _numeric(leaf) else None
+        graph.input(port_name("observation", path), np.dtype(leaf.dtype), leaf.shape or ()) if _numeric(leaf) else None
         for path, leaf in leaves(own)
     )
-    observation: Any = assemble(own, ports)
+    return assemble(own, ports)
+
+
+def observe(graph: Graph, wiring: Wiring, connectors: Connectors, observation: Any) -> dict[str, str]:
+    """The features [batch, width] of `obs` and of each view."""
+    space, own, features = wiring.observation_space, connectors.observation_space, {}
+    filters = connectors.filters
     if filters.flatten:
         observation = graph.join([_flat(graph, reach(observation, path), leaf) for path, leaf in flat_order(own)], 1)
     observation = filtered(graph, observation, filters.of_env, space.dtype)
@@ -109,7 +113,7 @@ def act(graph: Graph, wiring: Wiring, held: Mapping[str, str]) -> None:
             part = graph.clip(
                 graph.cast(part, np.float64), *(graph.constant(x, np.float64) for x in (leaf.low, leaf.high))
             )
-        graph.output(_name("action", path), part, np.dtype(space.dtype), leaf.shape)
+        graph.output(port_name("action", path), part, np.dtype(space.dtype), leaf.shape)
 
 
 def _bounds(output: Output) -> list[np.ndarray]:
@@ -117,6 +121,6 @@ def _bounds(output: Output) -> list[np.ndarray]:
     return [np.clip(bound.astype(np.float64), -largest, largest) for bound in (output.low, output.high)]
 
 
-def _name(root: str, path: Sequence[Any]) -> str:
+def port_name(root: str, path: Sequence[Any]) -> str:
     """A dot inside a key is escaped, so that no two parts share a name."""
     return ".".join([root, *(str(key).replace("\\", "\\\\").replace(".", "\\.") for key in path)])

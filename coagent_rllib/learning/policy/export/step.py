@@ -12,9 +12,10 @@ from coagent_rllib.learning.policy.connectors import Connectors
 from coagent_rllib.learning.policy.export import draws, encoding
 from coagent_rllib.learning.policy.export.graph import Graph
 from coagent_rllib.learning.policy.export.scores import Apply, array, translate
+from coagent_rllib.learning.policy.export.signals import read_signals
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.rules import ALWAYS, Every, When
-from coagent_rllib.network.wiring import MASK, Node, Wiring
+from coagent_rllib.network.rules import ALWAYS, Every, Flag, When
+from coagent_rllib.network.wiring import Node, Wiring
 
 _EXCLUDED = -1e9
 
@@ -30,11 +31,9 @@ class EnvStep:
             with located(label=f"coagent {wiring.members[policy][0].name!r}"):
                 self._scores[policy] = translate(graph, model)
 
-        self._features = encoding.observe(graph, wiring, connectors)
-        if wiring.network.action_mask:
-            width = wiring.segments[next(iter(wiring.masks)) + MASK][0].width
-            legal = graph.cast(graph.reshape(graph.input("action_mask", np.int8, [width]), 1, width), bool)
-            self._penalty = graph.op("Where", legal, 0, _EXCLUDED)
+        ports = encoding.declare_observation(graph, wiring, connectors)
+        self._features = encoding.observe(graph, wiring, connectors, ports)
+        self._signals = read_signals(graph, wiring, connectors, ports)
         self.noise = draws.Noise(graph, wiring)
         self._greedy = graph.reshape(graph.input("greedy", bool, []), 1, 1)
         self._step = graph.reshape(graph.input("step", np.int64, []), 1, 1)
@@ -77,6 +76,8 @@ class EnvStep:
         if isinstance(rule, When):
             category = rule.equals - self._wiring.nodes[rule.when].output.low[0]
             return graph.op("And", self._executed[rule.when], graph.op("Equal", self._held[rule.when], category))
+        if isinstance(rule, Flag):
+            return self._signals[node.name, "flag"]
         if rule == ALWAYS:
             return graph.op("Equal", self._step, self._step)  # true, in the size of the batch
         return graph.op("Less", self.noise.take(node, "execute", substep), rule.probability)
@@ -92,8 +93,9 @@ class EnvStep:
     def _choose(self, node: Node, scores: str, uniform: str) -> str:
         graph, model, width = self.graph, self._models[node.policy], node.output.width
         if not isinstance(model.distribution, Gaussian):
-            logits = graph.op("Add", scores, self._penalty) if model.blueprint.mask_width else scores
-            drawn, chances = draws.categorical(graph, node, logits, uniform, self._greedy)
+            if legal := self._signals.get((node.name, "mask")):
+                scores = graph.op("Add", scores, graph.op("Where", legal, 0, _EXCLUDED))
+            drawn, chances = draws.categorical(graph, node, scores, uniform, self._greedy)
             self._reports["probabilities", node.name].append(chances)
             return drawn
         centre, radius = model.distribution.centre, model.distribution.radius
