@@ -19,14 +19,16 @@ def show(report: dict[str, Any], console: Console) -> None:
     substeps = f", {report['substeps']:,} atomic steps to an env step" * (report["substeps"] > 1)
     acting = ", ".join(_few([row["name"] for row in coagents if row["acts"]]))
     console.print(Text(f"{report['parameters']:,} parameters{substeps}. Action: {report['action_space']} by {acting}."))
+    if report["duration"]:
+        console.print(Text(f"An env step lasts {report['duration']}."))
     if "outputs" in report:
         numbers = ("executes", "env steps between executions", "env steps until a change")
         rows = [_output(name, summary) for name, summary in report["outputs"].items()]
         console.print(_table(("coagent", *numbers, "outputs held"), rows, numbers))
         returns, lengths = report["returns"], report["lengths"]
-        console.print(
-            Text(f"Episodes: {len(returns):,}, mean return {fmean(returns):,.5g}, mean length {fmean(lengths):,.5g}.")
-        )
+        means = f"mean return {fmean(returns):,.5g}, mean length {fmean(lengths):,.5g}"
+        means += f", mean elapsed time {fmean(report['elapsed']):,.5g}" * bool(report["duration"])
+        console.print(Text(f"Episodes: {len(returns):,}, {means}."))
         for note in report["notes"]:
             console.print(Text(note))
         for warning in _few(report["warnings"], _MOST_WARNINGS):
@@ -56,7 +58,7 @@ def _coagent(row: Mapping[str, Any]) -> list[str]:
     return [
         row["name"],
         "\n".join(_few([f"{source}: {space}" for source, space in row["inputs"].items()])) or "none",
-        f"{row['units']:,} × " * (row["units"] > 1) + row["output"],
+        f"{row['units']:,} × " * (row["units"] > 1) + row["output"] + f"\nmask {row['mask']}" * bool(row["mask"]),
         row["execute"] + f"; cost {row['execution_cost']:g}" * bool(row["execution_cost"]),
         row["model"] + f", policy {row['policy']}" * (row["policy"] != row["name"]),
         f"{row['parameters']:,}",

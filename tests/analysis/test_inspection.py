@@ -24,6 +24,8 @@ from coagent_rllib.analysis.inspection.canvas import label
 from coagent_rllib.analysis.inspection.layout import ACTION, Layout
 from coagent_rllib.cli.inspection import show
 from coagent_rllib.learning.models import ModelOptions, build_models
+from coagent_rllib.learning.policy.connectors import Connectors
+from coagent_rllib.learning.policy.filters import Filters
 from coagent_rllib.network.wiring import Wiring
 from tests.networks import with_tables
 
@@ -246,6 +248,49 @@ def test_every_kind_of_output_is_drawn_under_any_name_in_silence(tmp_path, caplo
     assert list(report["outputs"]["мозг"]["usage"]) == ["-1", "0"]
     assert all(text in printed(report) for text in (key, "[red]", "管理者"))
     assert_pictures(report, "network", "timeline", "outputs")
+
+
+def test_a_team_is_shown_with_its_signals(tmp_path):
+    env = coagent_envs.Dispatch(machines=2, shift=30)
+    report = inspect(architectures.team(env.machines, masks=True, duration={"info": "elapsed"}), env, tmp_path)
+    row = report["coagents"][1]
+    assert (row["flag"], row["mask"]) == ("info['machine_1']['acts']", "info['machine_1']['action_mask']")
+    assert all(text in printed(report) for text in (f"flag {row['flag']}", row["mask"], "lasts info['elapsed']"))
+    assert max(report["lengths"]) < 30 <= min(report["elapsed"])
+    assert 0 < report["outputs"]["machine_1"]["execution_rate"] < 1
+    assert_pictures(report, "network", "timeline", "outputs")
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_signals_in_the_observation_are_read_before_it_is_flattened(tmp_path):
+    env = gym.wrappers.TransformObservation(Line(8), lambda state: {"count": state}, Dict(count=Discrete(4)))
+    count = {"key": "count"}
+    network = Network({"act": {"inputs": ["obs"], "execute": {"flag": count}}}, "act", duration=count)
+    wiring = Wiring(network, Box(0, 1, (4,)), env.action_space)
+    connectors = Connectors(env.observation_space, filters=Filters(flatten=True))
+    report = inspect_policy(
+        CoagentPolicy(wiring, build_models(wiring), None, connectors), env, tmp_path, episodes=1, seed=0
+    )
+    assert (report["outputs"]["act"]["execution_rate"], report["elapsed"]) == (0.75, [12])
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_maps_come_before_any_mask_and_a_flag_is_no_collapse(tmp_path):
+    class Signalling(gym.Wrapper):
+        def reset(self, **arguments):
+            return self.env.reset(**arguments)[0], {"due": True, "legal": [0, 1, 0, 1]}
+
+        def step(self, action):
+            return *self.env.step(action)[:4], {"due": True, "legal": [0, 1, 0, 1]}
+
+    manager = {"output": 2, "execute": {"flag": {"info": "due"}}, "model": "tabular"}
+    act = {"inputs": ["manager"], "mask": {"info": "legal"}, "model": "tabular"}
+    report = inspect(
+        Network({"manager": manager, "act": act}, "act"), Signalling(coagent_envs.Gridworld()), tmp_path, 5
+    )
+    np.testing.assert_allclose([option["policy"] for option in report["options"]], 0.25, atol=1e-6)
+    assert [share > 0 for share in report["outputs"]["act"]["usage"].values()] == [False, True, False, True]
+    assert report["warnings"] == []
 
 
 def test_a_character_without_a_font_is_spelled():

@@ -33,7 +33,7 @@ def inspect_network(wiring: Wiring, options: ModelOptions, out: Path) -> dict[st
 def inspect_policy(policy: CoagentPolicy, env: gym.Env, out: Path, *, episodes: int, seed: int) -> dict[str, Any]:
     """`inspect_network`, and what the policy does in that many episodes. The policy's own state is left alone."""
     episodes, seed = values.whole(episodes, "episodes", 1), values.whole(seed, "seed", 0)
-    wiring, env = policy.wiring, as_seen_by(policy, env)
+    wiring, own, env = policy.wiring, env, as_seen_by(policy, env)
     _check_env(wiring, env)
     report = _network(wiring, {name: count_parameters(model) for name, model in policy.models.items()}, out)
 
@@ -42,10 +42,11 @@ def inspect_policy(policy: CoagentPolicy, env: gym.Env, out: Path, *, episodes: 
     mapped = mapping.is_grid(env) and obstacle is None
     context = mapping.context(wiring) if mapped else []
     combinations: Counter[tuple[int, ...]] = Counter()
-    returns, lengths, unfinished, longest = [], [], 0, None
-    for episode in recording.record(policy, env, episodes, seed):
+    returns, lengths, elapsed, unfinished, longest = [], [], [], 0, None
+    for episode in recording.record(policy, own, episodes, seed):
         returns.append(float(episode.rewards.sum()))
         lengths.append(len(episode.rewards))
+        elapsed.append(float(episode.durations.sum()))
         unfinished += not episode.finished
         if longest is None or len(episode.rewards) > len(longest.rewards):
             longest = episode
@@ -64,6 +65,7 @@ def inspect_policy(policy: CoagentPolicy, env: gym.Env, out: Path, *, episodes: 
     report |= {
         "returns": returns,
         "lengths": lengths,
+        "elapsed": elapsed,
         "outputs": {name: tally.summary() for name, tally in usage.items()},
         "warnings": collapses(wiring, usage),
         "notes": notes,

@@ -56,9 +56,12 @@ def draw_network(wiring: Wiring, report: Mapping[str, Any], path: Path) -> str:
     middles = (heights + _ROW_GAP).cumsum() - heights / 2 - _ROW_GAP
     reach = {slot: boxes[slot].width / 2 if slot in boxes else 0 for slot in x}
     left, right = min(x[slot] - reach[slot] for slot in x), max(x[slot] + reach[slot] for slot in x)
-    width, height = max(right - left + 2 * _MARGIN, 4.4), middles[-1] + heights[-1] / 2 + _MARGIN + 0.7
+    timing = [label(f"an env step lasts {report['duration']}", 60)] if report["duration"] else []
+    width = max(right - left + 2 * _MARGIN, 4.4)
+    height = middles[-1] + heights[-1] / 2 + _MARGIN + 0.7 + _LINE * len(timing)
+    texts = [*timing, *(line for box in boxes.values() for line in box.lines)]
 
-    with picture(path, width, height, (line for box in boxes.values() for line in box.lines), layout=False) as figure:
+    with picture(path, width, height, texts, layout=False) as figure:
         axes = figure.add_axes((0, 0, 1, 1))
         centre = (left + right) / 2
         axes.set(xlim=(centre - width / 2, centre + width / 2), ylim=(height - _MARGIN, -_MARGIN))
@@ -74,7 +77,7 @@ def draw_network(wiring: Wiring, report: Mapping[str, Any], path: Path) -> str:
         used = {link.kind for link in layout.links}
         keys = [Line2D([], [], label=text, **look) for kind, (text, look) in _ARROWS.items() if kind in used]
         substeps = f", {report['substeps']:,} atomic steps to an env step" * (report["substeps"] > 1)
-        title = f"{_count(report['parameters'], 'parameter')}{substeps}"
+        title = "\n".join([f"{_count(report['parameters'], 'parameter')}{substeps}", *timing])
         axes.legend(handles=keys, loc="lower center", ncols=4, fontsize=8, columnspacing=1.2, title=title)
     return str(path)
 
@@ -102,6 +105,8 @@ def _box(wiring: Wiring, table: Mapping[str, Any], names: list[str], action_spac
     lines[1] += f", {row['model']}"
     if row["execute"] != "always":
         lines += [label(part) for part in row["execute"].replace(", or ", ", or\n").splitlines()]
+    if wiring.network.coagents[name].mask:  # the env's action shows `action_mask`
+        lines.append(label(f"mask {row['mask']}"))
     if row["execution_cost"]:
         lines.append(f"cost {row['execution_cost']:g}")
     if row["policy"] != name or len(wiring.members[name]) > 1:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -20,6 +21,7 @@ class Episode:
     held: dict[str, np.ndarray]  # [T, units, components], as other coagents see them
     executed: dict[str, np.ndarray]  # [T, units]
     rewards: np.ndarray  # [env steps]
+    durations: np.ndarray  # [env steps]
     finished: bool
 
 
@@ -39,7 +41,9 @@ def step_limit(wiring: Wiring) -> int:
 
 
 def record(policy: CoagentPolicy, env: gym.Env, episodes: int, seed: int) -> Iterator[Episode]:
+    """`env` is the policy's own, without any filters, since signals are read from what it gives."""
     wiring, limit = policy.wiring, step_limit(policy.wiring)
+    seen = partial(policy.connectors.filters.observation, policy.connectors.observation_space)
     # Not default_rng(seed), which is the env's own stream.
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
     stepper, choose = Stepper(wiring, 1, rng), filtered_chooser(policy.models, policy.connectors, rng)
@@ -49,9 +53,10 @@ def record(policy: CoagentPolicy, env: gym.Env, episodes: int, seed: int) -> Ite
         held: dict[str, list[np.ndarray]] = {name: [] for name in wiring.nodes}
         executed: dict[str, list[np.ndarray]] = {name: [] for name in wiring.nodes}
         rewards: list[float] = []
+        durations: list[float] = []
         finished = False
         while not finished and len(rewards) < limit:
-            stepper.observe_one(observation, info)
+            stepper.observe_one(seen(observation), info, observation)
             for _ in range(wiring.network.substeps):
                 stepper.run(choose)
                 for name in wiring.nodes:
@@ -61,10 +66,14 @@ def record(policy: CoagentPolicy, env: gym.Env, episodes: int, seed: int) -> Ite
             observation, reward, terminated, truncated, info = env.step(pick(wiring.action_space, stepper.action(), 0))
             require_finite_reward(reward)
             rewards.append(np.asarray(reward, float).item())
+            if wiring.network.duration is not None:
+                stepper.elapse(np.array([terminated]), [observation], [info])
+            durations.append(float(stepper.duration[0]))
             finished = bool(terminated or truncated)
         yield Episode(
             {name: node.output.seen(np.array(held[name])) for name, node in wiring.nodes.items()},
             {name: np.array(rows) for name, rows in executed.items()},
             np.array(rewards),
+            np.array(durations),
             finished,
         )

@@ -61,7 +61,7 @@ def option_maps(policy: CoagentPolicy, used: Counter[tuple[int, ...]]) -> list[d
     grid: Any = wiring.observation_space
     moves = actor.output.sizes[0]
     stepper = Stepper(wiring, int(grid.n), np.random.default_rng(0))
-    stepper.observe(np.arange(grid.n), {"action_mask": np.ones((grid.n, moves))})
+    stepper.observe(np.arange(grid.n), {})  # a mask that is missing allows everything
     ending = [name for name in _senders(wiring, [actor]) if isinstance(wiring.nodes[name].coagent.execute, When)]
     maps = []
     for combination in combinations:
@@ -97,7 +97,7 @@ def _triggers(wiring: Wiring, name: str) -> Iterator[Node]:
 
 
 def _termination(policy: CoagentPolicy, stepper: Stepper, name: str) -> np.ndarray:
-    """Every trigger in the chain must give its value. A clock or a function at its head counts as due."""
+    """Every trigger in the chain must give its value. A clock, flag or function at its head counts as due."""
     chance, rule = np.ones(stepper.size), policy.wiring.nodes[name].coagent.execute
     for trigger in _triggers(policy.wiring, name):
         chance *= _chance(policy, stepper, trigger, rule.equals - trigger.output.low[0])

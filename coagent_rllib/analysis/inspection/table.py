@@ -10,7 +10,8 @@ from torch import nn
 
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
 from coagent_rllib.network.coagent import PREV, Coagent
-from coagent_rllib.network.rules import ALWAYS, Chance, Every, When
+from coagent_rllib.network.rules import ALWAYS, Chance, Every, Flag, When
+from coagent_rllib.network.signal import Signal
 from coagent_rllib.network.wiring import Wiring
 
 _LISTED = 6
@@ -34,6 +35,8 @@ def describe(wiring: Wiring, parameters: Mapping[str, int]) -> dict[str, Any]:
             "output": space_text(node.output.space),
             "units": node.units,
             "execute": rule_text(node.coagent),
+            "flag": signal_text(wiring.flags.get(name)),
+            "mask": signal_text(wiring.masks.get(name)),
             "execution_cost": node.coagent.execution_cost,
             "model": node.coagent.model.kind,
             "policy": node.policy,
@@ -46,9 +49,14 @@ def describe(wiring: Wiring, parameters: Mapping[str, int]) -> dict[str, Any]:
         "observation_space": space_text(wiring.observation_space),
         "action_space": space_text(wiring.action_space),
         "substeps": wiring.network.substeps,
+        "duration": signal_text(wiring.network.duration),
         "parameters": sum(parameters.values()),
         "coagents": coagents,
     }
+
+
+def signal_text(signal: Signal | None) -> str | None:
+    return None if signal is None else str(signal)
 
 
 def source_text(wiring: Wiring, source: str) -> str:
@@ -86,6 +94,8 @@ def rule_text(coagent: Coagent) -> str:
         text = f"every {rule.every:,}" + f", offset {rule.offset:,}" * bool(rule.offset)
     elif isinstance(rule, When):
         text = f"when {rule.when} = {rule.equals}"
+    elif isinstance(rule, Flag):
+        text = f"flag {rule.flag}"
     else:
         text = "by a function"
     return f"first step, or {text}" if coagent.execute_first else text

@@ -23,18 +23,21 @@ def draw_timeline(wiring: Wiring, episode: Episode, path: Path) -> str:
     nodes = [wiring.nodes[name] for name in ends(list(wiring.nodes), _MOST_COAGENTS)]
     steps = min(length * substeps, _MOST_STEPS)
     edges = np.arange(steps + 1) / substeps
-    heights = [1.3 if _is_raster(node) else 0.45 if node.output.sizes else 0.9 for node in nodes] + [0.6]
+    heights = [1.3 if _is_raster(node) else 0.45 if node.output.sizes else 0.9 for node in nodes]
+    of_env = {"reward": episode.rewards} | ({"duration": episode.durations} if wiring.network.duration else {})
+    heights += [0.6] * len(of_env)
     with picture(path, 9, sum(heights) + 0.08 * len(heights) + 1, [node.name for node in nodes]) as figure:
-        *rows, last = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-        for axes, node in zip(rows, nodes, strict=True):
+        rows = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+        for axes, node in zip(rows, nodes, strict=False):
             draw = _raster if _is_raster(node) else _strip if node.output.sizes else _lines
             draw(axes, node, episode.held[node.name][:steps], episode.executed[node.name][:steps], edges)
             axes.set_ylabel(label(node.name, 24), rotation=0, ha="right", va="center", weight="bold")
             axes.tick_params(axis="x", length=0)
             axes.spines["bottom"].set_visible(False)
-        rewards = episode.rewards[: -(-steps // substeps)]
-        last.stairs(rewards, np.arange(len(rewards) + 1), fill=True, facecolor="#d5d9e0", edgecolor=GREY, linewidth=1)
-        last.set_ylabel("reward", rotation=0, ha="right", va="center")
+        for last, (name, values) in zip(rows[len(nodes) :], of_env.items(), strict=True):
+            shown = values[: -(-steps // substeps)]
+            last.stairs(shown, np.arange(len(shown) + 1), fill=True, facecolor="#d5d9e0", edgecolor=GREY, linewidth=1)
+            last.set_ylabel(name, rotation=0, ha="right", va="center")
         figure.align_ylabels()
         last.set(xlim=(0, edges[-1]), xlabel="env step")
         last.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.rules import ALWAYS, Chance, Every
+from coagent_rllib.network.rules import ALWAYS, Chance, Every, Flag
 from coagent_rllib.network.wiring import Node, Wiring
 
 _ONE_OUTPUT, _RESTLESS = 0.95, 0.9  # shares of atomic steps at which options count as collapsed
@@ -101,8 +101,8 @@ def collapses(wiring: Wiring, usage: Mapping[str, Usage]) -> list[str]:
                 f"coagent {name!r} has collapsed to one output: {held} on {tally.top_share():.0%} of steps, "
                 f"in {tally.executions:,} executions. Try a larger entropy_coeff, or a lower learning rate for it."
             )
-        # A fixed probability or period is the user's own choice, and not something that training did.
-        if not isinstance(rule, Chance | Every) and tally.later_rate() >= _RESTLESS:
+        # A probability, a period or a flag is the user's own choice, and not something that training did.
+        if not isinstance(rule, Chance | Every | Flag) and tally.later_rate() >= _RESTLESS:
             warnings.append(
                 f"coagent {name!r} has collapsed to single steps: it chooses again on {tally.later_rate():.0%} of "
                 f"steps. Try {'a larger' if node.coagent.execution_cost > 0 else 'an'} execution_cost for it."
