@@ -1,5 +1,6 @@
 """Checks an experiment's gradient, on the sampler and with the learner that it trains with."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from coagent_rllib.analysis.baseline import fit_critic
 from coagent_rllib.analysis.exact import ExactSolver
 from coagent_rllib.analysis.gradcheck import Tally, cosine_distance, horizon, sample_episodes
 from coagent_rllib.analysis.steep_tables import Tables, steep_tables
+from coagent_rllib.analysis.time_limit import ElapsedLimit
 from coagent_rllib.analysis.verdict import Check, sample_until_resolved, unresolved
 from coagent_rllib.errors import located
 from coagent_rllib.experiment.experiment import Experiment
@@ -27,7 +29,8 @@ from coagent_rllib.learning.online.settings import ActorCriticSettings
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.learning.sampling.sampler import Sampler
 from coagent_rllib.learning.sampling.vector_envs import make_vector_env
-from coagent_rllib.multiagent.wrappers import class_of
+from coagent_rllib.multiagent.registry import EnvId
+from coagent_rllib.multiagent.wrappers import Wrapper, class_of
 
 Source = Callable[[int], Iterator[Rollout]]  # gives that many whole episodes
 _SECOND_GAMMA = 0.7  # far enough from 1 to show a missing γ^t, and to keep episodes short
@@ -201,7 +204,9 @@ def _source(
     if config.env_runner_cls.__name__ == "TurnsRunner":
         from coagent_rllib.rllib.drivers.frozen import frozen_turns
 
-        return stack.enter_context(frozen_turns(config, _env_settings(experiment, gamma), models)), _TURNS
+        env, settings = _cut_at_horizon(experiment, gamma)
+        config = config.copy(copy_frozen=False).environment(env)
+        return stack.enter_context(frozen_turns(config, settings, models)), _TURNS
     sampler = Sampler(_envs(experiment, gamma, 1024 if native else 32, stack), experiment.wiring, experiment.seed)
     return partial(sample_episodes, sampler, models), _NATIVE if native else _COPIES
 
@@ -228,8 +233,13 @@ def _online(
 
 
 def _envs(experiment: Experiment, gamma: float, size: int, stack: ExitStack) -> VectorEnv:
-    return stack.enter_context(closing(make_vector_env(experiment.env, _env_settings(experiment, gamma), size)))
+    return stack.enter_context(closing(make_vector_env(*_cut_at_horizon(experiment, gamma), size)))
 
 
-def _env_settings(experiment: Experiment, gamma: float) -> dict[str, Any]:
-    return {**experiment.env_config, "max_episode_steps": horizon(gamma)}
+def _cut_at_horizon(experiment: Experiment, gamma: float) -> tuple[EnvId, dict[str, Any]]:
+    """The env and its settings, with episodes that end once γ^t is negligible."""
+    env, duration = copy.copy(experiment.env), experiment.network.duration
+    if duration is not None:
+        limit = Wrapper(f"{ElapsedLimit.__module__}:{ElapsedLimit.__name__}", {"duration": duration, "gamma": gamma})
+        env.wrappers = (*env.wrappers, limit)
+    return env, {**experiment.env_config, "max_episode_steps": horizon(gamma) if duration is None else -1}

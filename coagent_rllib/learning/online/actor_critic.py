@@ -5,6 +5,8 @@ After env step t, with v the shared critic and the sum over that step's executio
     δ = reward − execution costs + γ · v(next observation) − v(observation)
     z_v ← γλ · z_v + ∇v                 v   moves by critic_lr · δ · z_v
     z_i ← γλ · z_i + γ^t · Σ ∇ ln π_i    θ_i moves by lr_i · δ · z_i
+
+Where env steps have a duration, γ and λ are raised to it, and t is the elapsed time.
 """
 
 from collections.abc import Mapping
@@ -106,11 +108,13 @@ class ActorCritic:
         stepper, settings = self._stepper, self.settings
         weight = stepper.executed[node.name][rows].astype(np.float32)
         if settings.discount_weighting and settings.gamma < 1:
-            weight *= discount_weights(stepper.step[rows, None], self.wiring.network.substeps, settings.gamma)
+            network = self.wiring.network
+            time = None if network.duration is None else stepper.time[rows, None]
+            weight *= discount_weights(stepper.step[rows, None], network.substeps, settings.gamma, time)
         return self._actors[node.policy].act(inputs, self._everyone[rows], weight, stepper.rng)
 
     def _value(self, mark: bool = False) -> np.ndarray:
-        where = self._critic.locate(self._stepper.board[:, self._observed], self._everyone)
+        where = self._critic.locate(self._observed(self._stepper.board), self._everyone)
         if mark:
             self._critic.mark(where, self._everyone, np.ones((self.trials, 1), np.float32))
         return self._critic.read(where, self._everyone)[:, 0]
@@ -118,6 +122,7 @@ class ActorCritic:
     def _env_step(self, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Only `valid` trials learn. Returns the finished episodes, their trials' mask, and who begins anew."""
         stepper, substeps, gamma = self._stepper, self.wiring.network.substeps, self.settings.gamma
+        stepper.signals.idle = self._envs.resetting
         with np.errstate(over="ignore", invalid="ignore"):  # `_learn` says which weights overflowed
             expected = self._value(mark=True).astype(np.float64)
             for _ in range(substeps):
@@ -129,6 +134,10 @@ class ActorCritic:
         require_finite_reward(reward)
         self._returns += reward
         self.env_steps += valid
+        duration: float | np.ndarray = 1.0
+        if self.wiring.network.duration is not None:
+            stepper.elapse(terminated, *self._envs.last())
+            duration = stepper.duration
         ended = done.nonzero()[0]
         episodes = np.stack([ended, self._returns[ended], stepper.step[ended] // substeps], axis=1)
 
@@ -142,8 +151,9 @@ class ActorCritic:
             self._returns[fresh] = 0
         stepper.observe(observation, info)
         with np.errstate(over="ignore", invalid="ignore"):
-            error = np.where(valid, reward + gamma * np.where(done, bootstrap, self._value()) - expected, 0)
-            self._learn(error, gamma * self.settings.lambda_ * (valid & ~done))
+            onward = gamma**duration * np.where(done, bootstrap, self._value())
+            error = np.where(valid, reward + onward - expected, 0)
+            self._learn(error, (gamma * self.settings.lambda_) ** duration * (valid & ~done))
         return episodes, done, fresh
 
     def _learn(self, error: np.ndarray, decay: np.ndarray) -> None:

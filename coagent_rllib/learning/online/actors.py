@@ -1,7 +1,7 @@
 """The parts of the online actor-critic: each policy's actor, and the shared critic."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from coagent_rllib.network.blueprint import Blueprint
 from coagent_rllib.network.features import Segment
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.outputs import Output
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.wiring import FLAG, Wiring
 
 _STEP = 0.1  # the default step size of a table
 _GAUSSIAN_STEP = 0.001  # its ∇ ln π has no bound, and grows as the spread shrinks
@@ -81,16 +81,29 @@ class Actor:
         return model
 
 
-def observation_critic(wiring: Wiring, trials: int, lr: float | None) -> tuple[Traced, slice]:
-    """A value function of the observation, and the columns of the board that it reads.
+def observation_critic(
+    wiring: Wiring, trials: int, lr: float | None
+) -> tuple[Traced, Callable[[np.ndarray], np.ndarray]]:
+    """A value function of the observation and any flags, and what takes its inputs from the board.
 
     It is a table where the observation is discrete and has few enough values, and linear otherwise.
     """
     sources = ["obs"] if "obs" in wiring.encoders else list(wiring.encoders)  # either way, first on the board
     segments = tuple(segment for source in sources for segment in wiring.segments[source])
     columns = slice(sum(segment.width for segment in segments))
+    flags = [wiring.places[name + FLAG] for name in wiring.flags]
+    segments += tuple(Segment((2,) * (place.stop - place.start)) for place in flags)
+
+    def inputs(board: np.ndarray) -> np.ndarray:
+        return (
+            np.hstack([board[:, columns], *(2 * board[:, place] - 1 for place in flags)])
+            if flags
+            else board[:, columns]
+        )
+
     rows = math.prod(size for segment in segments for size in segment.sizes)
     if all(segment.sizes for segment in segments) and rows <= _LARGEST_CRITIC_TABLE:
         blueprint = Blueprint((segments,), Output(Box(-np.inf, np.inf, (1,))), 1, Model("tabular"))
-        return TracedTable(blueprint, trials, _STEP if lr is None else lr), columns
-    return TracedLinear(columns.stop, 1, trials, _STEP / _active(segments) if lr is None else lr), columns
+        return TracedTable(blueprint, trials, _STEP if lr is None else lr), inputs
+    width = sum(segment.width for segment in segments)
+    return TracedLinear(width, 1, trials, _STEP / _active(segments) if lr is None else lr), inputs
