@@ -18,6 +18,7 @@ from coagent_rllib.experiment.env_settings import read_env, read_env_settings
 from coagent_rllib.experiment.reader import parse, read_document
 from coagent_rllib.experiment.search import Search
 from coagent_rllib.experiment.stop import read_stop
+from coagent_rllib.experiment.team import completed
 from coagent_rllib.multiagent.registry import EnvId, make_env
 from coagent_rllib.network import values
 from coagent_rllib.network.network import Network
@@ -41,6 +42,7 @@ class Experiment:
     env: EnvId
     env_config: dict[str, Any]
     network: Network
+    network_data: Any  # as in the file, with what the env had to add
     algorithm: str
     seed: int
     stop: dict[str, float]
@@ -89,16 +91,19 @@ class Experiment:
                 if key not in data:
                     raise CoagentError(f"an experiment needs {key!r}, such as '{key}: {example}'.", (key,))
             env = read_env(data, places)
+            env_config = read_env_settings(env, data.get("env_config"))
+            network_data = completed(data["network"], lambda: make_env(env, env_config))
             with located("network"):
-                network = resolve(data["network"])
+                network = resolve(network_data)
             with located("config"):
                 config = values.mapping(data.get("config"), "config")
             return cls(
                 name=re.sub(r"[^\w.-]+", "-", name).strip("-._")[:60] or "experiment",  # it goes into paths and tables
                 document=document,
                 env=env,
-                env_config=read_env_settings(env, data.get("env_config")),
+                env_config=env_config,
                 network=network,
+                network_data=network_data,
                 algorithm=values.choice(data.get("algorithm", "ppo"), "algorithm", ALGORITHMS),
                 seed=values.whole(data.get("seed", 0), "seed", 0, LARGEST_SEED),
                 stop=read_stop(data.get("stop")),

@@ -52,7 +52,8 @@ class RunFolder:
 
     def begin(self, experiment: Experiment, settings: Mapping[str, Any]) -> None:
         versions = {"coagent-rllib": __version__, "python": platform.python_version()}
-        data = {**experiment.to_data(settings), "versions": versions | {name: version(name) for name in _PACKAGES}}
+        versions |= {name: version(name) for name in _PACKAGES}
+        data = {**experiment.to_data(settings), "network": experiment.network_data, "versions": versions}
         folders.write_whole(self.path / EXPERIMENT_FILE, to_yaml(data))
         (self.path / _RESULT).unlink(missing_ok=True)
 

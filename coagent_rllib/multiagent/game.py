@@ -10,6 +10,7 @@ from gymnasium.spaces import Box, MultiBinary, Space
 
 from coagent_rllib.architectures import resolve
 from coagent_rllib.errors import CoagentError, brief, warn
+from coagent_rllib.multiagent.joint import joined
 from coagent_rllib.multiagent.registry import make_env
 from coagent_rllib.network import values
 from coagent_rllib.network.network import Network, agent_names
@@ -44,9 +45,11 @@ class Game:
 
     def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
         network = resolve(network)
-        self.env = make_env(env, {}) if isinstance(env, str) else env
+        self.env = make_env(env, {}) if isinstance(env, str) else joined(env)
         if not isinstance(self.env, gym.Env):
-            raise CoagentError(f"env must be a Gymnasium env or its id, but is a {type(env).__name__}.")
+            raise CoagentError(
+                f"env must be a Gymnasium env, its id or a multi-agent env, but is a {type(env).__name__}."
+            )
         self.wiring = Wiring(network, self.env.observation_space, self.env.action_space)
         self.stepper = Stepper(self.wiring, 1, np.random.default_rng())
         self.members = {name: agent_names(name, node.coagent) for name, node in self.wiring.nodes.items()}

@@ -1,55 +1,81 @@
-"""A cooperative PettingZoo parallel env as one Gymnasium env."""
+"""A cooperative multi-agent env as one Gymnasium env."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium import spaces
-from pettingzoo import ParallelEnv
+from gymnasium import Space, spaces
 
 from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.multiagent.protocols import Outcome, protocol_of
+from coagent_rllib.network.spaces import assemble, leaves
 
 
 class JointEnv(gym.Env):
-    def __init__(self, env: ParallelEnv) -> None:
-        if not isinstance(env, ParallelEnv):
+    def __init__(self, env: Any) -> None:
+        if (protocol := protocol_of(env)) is None:
+            found = f"the class {env.__name__}" if isinstance(env, type) else f"a {type(env).__name__}"
             raise CoagentError(
-                f"joint_env needs a PettingZoo parallel env, but got a {type(env).__name__}. "
-                "Make it with its module's parallel_env()."
+                f"joint_env needs a PettingZoo env or an RLlib MultiAgentEnv, but got {found}. "
+                "Pass the env itself, such as module.parallel_env() or MyEnv(config)."
             )
-        if not getattr(env, "possible_agents", None):
+        if not protocol.agents:
             raise CoagentError("joint_env needs an env that lists all its agents under possible_agents.")
-        self.game = env
-        self.metadata = dict(getattr(env, "metadata", {}))
-        self.render_mode = getattr(env, "render_mode", None)
-        self.observation_space = spaces.Dict([(a, env.observation_space(a)) for a in env.possible_agents])
-        self.action_space = spaces.Dict([(a, env.action_space(a)) for a in env.possible_agents])
-        self._latest: dict[str, Any] = {}
+        self.game, self._protocol = protocol.env, protocol
+        self.metadata = dict(getattr(self.game, "metadata", {}))
+        self.render_mode = getattr(self.game, "render_mode", None)
+        own = {agent: protocol.spaces_of(agent) for agent in protocol.agents}
+        self.observation_space = spaces.Dict([(agent, seen) for agent, (seen, _) in own.items()])
+        self.action_space = spaces.Dict([(agent, taken) for agent, (_, taken) in own.items()])
+        self._blanks = {agent: _blank(seen) for agent, (seen, _) in own.items()}
+        self._widths = {agent: mask_width(taken) for agent, (_, taken) in own.items()}
+        self._latest: dict[Any, Any] = {}  # of the agents that have come in this episode
+        self._asked: list[Any] | None = None  # None outside an episode
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
-        observations, infos = self.game.reset(seed=seed, options=options)
-        if absent := [agent for agent in self.game.possible_agents if agent not in observations]:
-            raise CoagentError(f"joint_env needs every agent from the first step, but {brief(absent)} came later.")
-        return self._observe(observations), dict(infos)
+        self._latest = {}
+        return self._show(self._protocol.reset(seed, options))
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if not (self._latest and self.game.agents):
+        if self._asked is None:
             raise CoagentError("step() was called outside an episode. Call reset() first.")
-        present = list(self.game.agents)
-        observations, rewards, terminations, truncations, infos = self.game.step({a: action[a] for a in present})
-        over = not self.game.agents
-        truncated = over and any(truncations.get(agent) and not terminations.get(agent) for agent in present)
+        try:
+            actions = {agent: action[agent] for agent in self._asked}
+        except (LookupError, TypeError):
+            raise CoagentError(
+                f"the action must have a key for each agent that acts, {brief(self._asked)}, but is {brief(action)}."
+            ) from None
+        outcome, agents = self._protocol.step(actions), self._protocol.agents
         # A mean over the living would pay the team for losing a member who earns less than the rest.
-        reward = float(np.sum([rewards.get(agent, 0.0) for agent in present]) / len(self.game.possible_agents))
-        return self._observe(observations), reward, over and not truncated, truncated, dict(infos)
+        reward = float(sum(np.asarray(outcome.rewards.get(agent, 0.0)).item() for agent in agents) / len(agents))
+        observation, info = self._show(outcome)
+        truncated = outcome.over and outcome.cut_short
+        return observation, reward, outcome.over and not truncated, truncated, info
 
-    def _observe(self, observations: dict[str, Any]) -> dict[str, Any]:
-        # Copies, since the env may write over the last observation of an agent that has left.
-        seen = self._latest | observations
-        self._latest = {agent: copy.deepcopy(seen[agent]) for agent in self.game.possible_agents}
-        return dict(self._latest)
+    def _show(self, outcome: Outcome) -> tuple[dict[Any, Any], dict[Any, Any]]:
+        self._asked = None if outcome.over else outcome.asked
+        asked = set(self._asked or ())
+        if strangers := [agent for agent in asked if agent not in self._blanks]:
+            raise CoagentError(
+                f"the env asks {brief(strangers)} to act, but its agents are {brief(self._protocol.agents)}. "
+                "List every agent that may come under possible_agents."
+            )
+        observation, info = {}, dict(outcome.infos)
+        for agent, blank in self._blanks.items():
+            fresh = outcome.observations.get(agent)
+            # A copy, since the env may write over the last observation of an agent that it no longer shows.
+            observation[agent] = copy.deepcopy(self._latest.get(agent, blank) if fresh is None else fresh)
+            if fresh is not None:
+                self._latest[agent] = observation[agent]
+            own = info.get(agent)
+            info[agent] = {**(own if isinstance(own, Mapping) else {}), "acts": agent in asked}
+            if width := self._widths[agent]:
+                given = _mask_in(own, self._latest.get(agent) if agent in asked else fresh)
+                info[agent]["action_mask"] = np.ones(width, np.int8) if given is None else copy.deepcopy(given)
+        return observation, info
 
     def render(self) -> Any:
         return self.game.render()
@@ -58,9 +84,44 @@ class JointEnv(gym.Env):
         self.game.close()
 
 
-def joint_env(env: ParallelEnv) -> gym.Env:
-    """Observations and actions are Dicts by agent, and the reward is the mean over all of `possible_agents`.
+def mask_width(space: Space) -> int:
+    """The entries in the mask of an action; 0 if it takes none."""
+    if isinstance(space, spaces.MultiDiscrete):
+        return int(space.nvec.sum())
+    return int(space.n) if isinstance(space, spaces.Discrete) else 0
 
-    An agent that leaves early earns 0 and keeps its last observation. The episode ends when all have left.
+
+def _mask_in(*places: Any) -> Any:
+    masks = (place.get("action_mask") for place in places if isinstance(place, Mapping))
+    return next((mask for mask in masks if mask is not None), None)
+
+
+def _blank(space: Space) -> Any:
+    """What an agent observes before it has come: a member of the space, and always the same one."""
+    return assemble(space, (_blank_leaf(leaf) for _, leaf in leaves(space)))
+
+
+def _blank_leaf(space: Space) -> Any:
+    if isinstance(space, spaces.Box):
+        return np.asarray(np.clip(0, space.low, space.high), space.dtype)
+    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        return space.start
+    if isinstance(space, spaces.MultiBinary):
+        return np.zeros(space.shape, space.dtype)
+    space = copy.deepcopy(space)  # the env's own random stream stays as it is
+    space.seed(0)
+    return space.sample()
+
+
+def joined(env: Any) -> Any:
+    """A multi-agent env as a joint env, and anything else as it is."""
+    return env if protocol_of(env) is None else JointEnv(env)
+
+
+def joint_env(env: Any) -> gym.Env:
+    """A cooperative PettingZoo env, parallel or AEC, or an RLlib MultiAgentEnv, as one Gymnasium env.
+
+    Observations, actions and infos are dicts by agent. Each agent's info has `acts`, and `action_mask` if its action
+    is discrete. Only those that act are given their action. The reward is the mean over all of `possible_agents`.
     """
     return JointEnv(env)

@@ -9,7 +9,7 @@ from typing import Any
 import coagent_envs  # noqa: F401  (registers our envs)
 import gymnasium as gym
 
-from coagent_rllib.errors import CoagentError, brief, suggest
+from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.multiagent import imports
 from coagent_rllib.multiagent.imports import missing
 from coagent_rllib.multiagent.joint import joint_env
@@ -48,7 +48,7 @@ def describe_env(env_id: str, settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def make_env(env_id: str, settings: Mapping[str, Any]) -> gym.Env:
-    """A Gymnasium id, or `pettingzoo/MODULE` for that module's `parallel_env` as one joint env."""
+    """A Gymnasium id, or `pettingzoo/MODULE` for that module's `parallel_env`, or else its `env`, as a joint env."""
     if not isinstance(env_id, str):
         raise CoagentError(f"env must be an id such as 'CartPole-v1', but is {brief(env_id)}.", ("env",))
     wrappers, folder = (env_id.wrappers, env_id.folder) if isinstance(env_id, EnvId) else ((), None)
@@ -90,9 +90,14 @@ def _bare(env_id: str, settings: Mapping[str, Any], folder: str | None) -> gym.E
                 imports.load(env_id.rpartition(":")[0], folder)
             return gym.make(env_id, **settings)
         module = _pettingzoo_module(env_id.removeprefix(PETTINGZOO), folder)
-        if not hasattr(module, "parallel_env"):
-            raise CoagentError(f"the module of env {env_id!r} has no parallel_env().", ("env",))
-        return joint_env(module.parallel_env(**settings))
+        make = getattr(module, "parallel_env", None) or getattr(module, "env", None)
+        if not callable(make):
+            raise CoagentError(
+                f"the module of env {env_id!r} has no parallel_env() and no env(). Define one.", ("env",)
+            )
+        made = make(**settings)
+        with located("env"):
+            return joint_env(made)
     except CoagentError:
         raise
     except ImportError as error:

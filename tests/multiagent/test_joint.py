@@ -123,9 +123,14 @@ def test_the_last_agents_decide_how_the_episode_ended(early, late, expected):
 
 
 def test_what_cannot_be_joined_is_refused():
-    with pytest.raises(CoagentError, match=r"needs a PettingZoo parallel env.*parallel_env\(\)"):
-        joint_env(simple_spread_v4.env())
+    with pytest.raises(
+        CoagentError, match="needs a PettingZoo env or an RLlib MultiAgentEnv, but got the class Leavers"
+    ):
+        joint_env(Leavers)
     with pytest.raises(CoagentError, match="possible_agents"):
         joint_env(ParallelEnv())
-    with pytest.raises(CoagentError, match=r"\['late'\] came later"):
-        joint_env(Leavers(first=["early"])).reset()
+    with pytest.raises(CoagentError, match=r"asks \['guest'\] to act.*possible_agents"):
+        joint_env(Leavers(first=["guest"])).reset()
+    (env := joint_env(Leavers())).reset()
+    with pytest.raises(CoagentError, match=r"a key for each agent that acts, \['early', 'late'\]"):
+        env.step({"early": 0})

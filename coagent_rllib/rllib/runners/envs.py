@@ -9,13 +9,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers.vector import DictInfoToList
 from ray.rllib.env.env_context import EnvContext
-from ray.rllib.env.multi_agent_env import MultiAgentEnv
 from ray.rllib.utils import metrics as keys
 from ray.tune.registry import ENV_CREATOR, _global_registry
 
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.learning.sampling.vector_envs import NATIVE, make_vector_env, vectorise
+from coagent_rllib.multiagent.joint import joined
 from coagent_rllib.multiagent.registry import make_env
 
 WRAPPED_SPACES = "__wrapped_env__"  # in a runner's `get_spaces()`
@@ -36,11 +36,11 @@ def env_creator(env: Any) -> Any:
 
 
 def make_one(env: Any, creator: Any, context: EnvContext) -> Any:
-    made = make_env(env, dict(context)) if creator is None else creator(context)
-    if isinstance(made, MultiAgentEnv) or not isinstance(made, gym.Env | gym.vector.VectorEnv):
+    made = make_env(env, dict(context)) if creator is None else joined(creator(context))
+    if not isinstance(made, gym.Env | gym.vector.VectorEnv):
         raise CoagentError(
-            f"a network needs a Gymnasium env, but env gave a {type(made).__name__}. "
-            "Wrap a cooperative PettingZoo env in coagent_rllib.joint_env()."
+            f"a network needs a Gymnasium env, a PettingZoo env or a MultiAgentEnv, but env gave a "
+            f"{type(made).__name__}. Let it return one of those."
         )
     return made
 

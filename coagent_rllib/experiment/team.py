@@ -1,0 +1,58 @@
+"""Completes `network: team` with what the env knows: who the agents are, and which have masks."""
+
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from typing import Any
+
+import gymnasium as gym
+from gymnasium import spaces
+
+from coagent_rllib import architectures
+from coagent_rllib.errors import CoagentError, brief, located, warn
+from coagent_rllib.multiagent.joint import mask_width
+from coagent_rllib.network import values
+
+_FIX = "Name a multi-agent env as pettingzoo/MODULE, or register one that joint_env() has joined."
+
+
+def completed(network: Any, make_env: Callable[[], gym.Env]) -> Any:
+    """Any other network, and a team that says both, come back as they are and need no env."""
+    given = {"architecture": network} if isinstance(network, str) else network
+    if not (isinstance(given, Mapping) and "architecture" in given):
+        return network
+    with located("network"):
+        name = values.choice(given["architecture"], "architecture", architectures.__all__)
+    missing = [key for key in ("agents", "masks") if given.get(key) is None]
+    if name != "team" or not missing:
+        return network
+    with closing(make_env()) as env:
+        found = _team_of(env)
+    return {**given, **{key: found[key] for key in missing}}
+
+
+def _team_of(env: gym.Env) -> dict[str, Any]:
+    actions, observations = env.action_space, env.observation_space
+    if not (isinstance(actions, spaces.Dict) and isinstance(observations, spaces.Dict)):
+        key, space = ("observation", observations) if isinstance(actions, spaces.Dict) else ("action", actions)
+        raise CoagentError(
+            f"a team needs an env whose {key} is a Dict by agent, but this one's is {brief(space)}. {_FIX}",
+            ("network",),
+        )
+    _, info = env.reset(seed=0)
+    for agent in actions:
+        if not (isinstance(info.get(agent), Mapping) and "acts" in info[agent]):
+            raise CoagentError(
+                f"a team reads who must decide from info[{agent!r}]['acts'], but the env's first info is "
+                f"{brief(info)}. Let the env give it. Or: {_FIX}",
+                ("network",),
+            )
+    discrete = [agent for agent in actions if mask_width(actions[agent])]
+    shown = [agent for agent in discrete if "action_mask" in info[agent]]
+    # An env that gives masks may leave out those of the agents that do not act yet.
+    masked = [agent for agent in discrete if agent in shown or (shown and not info[agent]["acts"])]
+    for agent in discrete:
+        seen = observations.spaces.get(agent)
+        if agent not in masked and isinstance(seen, spaces.Dict) and "action_mask" in seen.spaces:
+            warn(f"a team ignores the mask in the observation of {agent!r}. Give it as info[{agent!r}]['action_mask'].")
+    masks = [str(agent) for agent in masked] if 0 < len(masked) < len(actions) else bool(masked)
+    return {"agents": [str(agent) for agent in actions], "masks": masks}
