@@ -25,7 +25,7 @@ from coagent_rllib.network.network import Network
 from coagent_rllib.network.wiring import Wiring
 
 FORMAT_VERSION = 2
-ALGORITHMS = ("ppo", "pg", "actor_critic", "ippo", "mappo")
+ALGORITHMS = ("ppo", "pg", "actor_critic", "ippo", "ippo-async", "mappo")
 LARGEST_SEED = 2**31 - 1
 _KEYS = (
     *("env", "env_config", "wrappers", "env_folder", "network", "algorithm", "seed", "stop", "config", "search"),

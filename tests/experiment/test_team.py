@@ -8,6 +8,7 @@ from gymnasium.spaces import Box, Dict, Discrete
 
 from coagent_rllib import CoagentError, architectures
 from coagent_rllib.errors import CoagentWarning
+from coagent_rllib.experiment.arms import Arm
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.reader import parse, read_document
 from tests.multiagent.shifts import PAY, REWARDS
@@ -82,6 +83,10 @@ def test_an_env_that_is_no_team_is_refused_at_its_line(plain):
         read(plain(a={"acts": True}))
     with pytest.raises(CoagentError, match=r"e.yaml, line 1: unknown env"):
         read("Absent-v0")
+
+
+def test_a_team_can_be_held_against_the_asynchronous_baseline():
+    assert Arm(read(SHIFTS), "ippo-async").experiment({}).algorithm == "ippo-async"
 
 
 @pytest.mark.usefixtures("local_ray")
