@@ -1,6 +1,5 @@
 """Box Pushing with macro-actions, as a PettingZoo env."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -20,9 +19,9 @@ class BoxPushing(ParallelEnv):
     """A step is one primitive move. An agent looks, and its action counts, only when its info says `acts`."""
 
     def __init__(self, size: int = 6, max_cycles: int = 100, render_mode: str | None = None) -> None:
-        if not isinstance(size, Integral) or size < 6 or size % 2:
+        if not isinstance(size, int | np.integer) or size < 6 or size % 2:
             raise ValueError(f"size must be an even number from 6, but is {size!r}.")
-        if not isinstance(max_cycles, Integral) or max_cycles < 1:
+        if not isinstance(max_cycles, int | np.integer) or max_cycles < 1:
             raise ValueError(f"max_cycles must be a whole number from 1, but is {max_cycles!r}.")
         if render_mode not in (None, "rgb_array"):
             raise ValueError(f"render_mode must be 'rgb_array' or None, but is {render_mode!r}.")
@@ -31,7 +30,7 @@ class BoxPushing(ParallelEnv):
         self.possible_agents = ["robot_0", "robot_1"]
         self.agents: list[str] = []
         self.observation_spaces = {agent: spaces.MultiBinary(len(SIGHTS)) for agent in self.possible_agents}
-        self.action_spaces = {agent: spaces.Discrete(len(MACRO_ACTIONS)) for agent in self.possible_agents}
+        self.action_spaces: ByAgent = {agent: spaces.Discrete(len(MACRO_ACTIONS)) for agent in self.possible_agents}
         self._floor, self._steps = Floor(size), 0
         self._seen: dict[str, list[int]] = {}
 

@@ -34,7 +34,7 @@ def play(first, second, **settings):
     while env.agents:
         acts = [infos[agent]["acts"] for agent in env.agents]
         actions = {}
-        for agent, plan, log, free in zip(env.agents, plans, decisions, acts, strict=True):
+        for agent, log, free in zip(env.agents, decisions, acts, strict=True):
             if free:
                 log.append((len(rewards), *np.flatnonzero(seen[agent])))
             assert list(np.flatnonzero(seen[agent])) == list(log[-1][1:])  # it looks only when it decides
