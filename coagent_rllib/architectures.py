@@ -2,11 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
-from coagent_rllib.errors import CoagentError, brief, suggest
+from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.network import limits, values
 from coagent_rllib.network.coagent import Coagent
+from coagent_rllib.network.model import Model
 from coagent_rllib.network.names import names_for
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.rules import Every, Flag, When
@@ -14,6 +17,7 @@ from coagent_rllib.network.rules import Every, Flag, When
 __all__ = [
     "factored_actions",
     "hierarchical_option_critic",
+    "learned_hold",
     "multi_rate",
     "option_critic",
     "recurrent_memory",
@@ -22,16 +26,53 @@ __all__ = [
 ]
 
 
-def option_critic(options: int = 4, *, execution_cost: float = 0.0, model: Any = "mlp") -> Network:
-    """Option-critic (Bacon et al. 2017). `execution_cost` is the price of choosing a new option."""
-    return _options({"": values.whole(options, "options", 1, limits.FEATURES)}, execution_cost, model)
+def option_critic(
+    options: int = 4,
+    *,
+    execution_cost: float = 0.0,
+    model: Any = "mlp",
+    heads: bool = False,
+    execution_budget: float | None = None,
+) -> Network:
+    """Option-critic (Bacon et al. 2017). The cost and the budget are those of choosing a new option.
+
+    With `heads`, each option has its own last layer in its policy and its termination.
+    """
+    levels = {"": values.whole(options, "options", 1, limits.FEATURES)}
+    return _options(levels, execution_cost, model, heads, execution_budget)
 
 
 def hierarchical_option_critic(
-    options: Sequence[int] = (2, 2), *, execution_cost: float = 0.0, model: Any = "mlp"
+    options: Sequence[int] = (2, 2), *, execution_cost: float = 0.0, model: Any = "mlp", heads: bool = False
 ) -> Network:
     """Options within options (Riemer et al. 2018). `options` has the number at each level, from the top."""
-    return _options({str(level): n for level, n in enumerate(_sizes(options, "options"), 1)}, execution_cost, model)
+    levels = {str(level): n for level, n in enumerate(_sizes(options, "options"), 1)}
+    return _options(levels, execution_cost, model, heads, None)
+
+
+def learned_hold(
+    execution_budget: float | None = None,
+    execution_cost: float = 0,
+    period: float | None = None,
+    model: Any = "mlp",
+    gate_model: Any = MappingProxyType({"hidden": (32, 32)}),
+) -> Network:
+    """A gate that learns when the action is chosen anew. It starts at once in `period` steps: the budget's, or 2."""
+    if period is not None:
+        rate = 1 / values.number(period, "period", 1, limits.PERIOD)
+    else:
+        rate = 0.5 if execution_budget is None else values.number(execution_budget, "execution_budget", 1e-6, 1)
+    with located("gate_model", label="gate_model"):
+        gate = Model.read(gate_model)
+        if gate.kind == "custom" or gate.prior is not None or gate.logits is not None:
+            if period is not None:
+                raise CoagentError("it says itself how the gate starts, so period has no use. Remove one.")
+        else:
+            rate = min(rate, 0.99)  # a gate that never holds could not learn to
+            gate = replace(gate, prior=(1 - rate, rate))
+    act = Coagent(["obs"], execute=When("gate"), execute_first=True, model=model)
+    act = replace(act, execution_cost=execution_cost, execution_budget=execution_budget)
+    return Network({"gate": Coagent(["obs", "act@prev"], 2, model=gate), "act": act}, "act")
 
 
 def multi_rate(periods: Sequence[int] = (8,), *, goals: int = 4, model: Any = "mlp") -> Network:
@@ -112,26 +153,37 @@ def _sizes(given: Any, key: str) -> list[int]:
     return sizes
 
 
-def _options(levels: dict[str, int], cost: float, model: Any) -> Network:
+def _options(levels: dict[str, int], cost: float, model: Any, heads: bool, budget: float | None) -> Network:
     """Terminations run from the lowest level up, and then choices from the top down."""
     cost = values.number(cost, "execution_cost")
-    tags = list(levels)
+    heads, tags = values.flag(heads, "heads"), list(levels)
+
+    def headed(options: Sequence[str]) -> Any:
+        if not heads:
+            return model
+        with located("model"):
+            own = Model.read(model)
+        if own.kind == "custom":
+            raise CoagentError("heads needs an mlp or a linear model. Give your own module its heads.", ("heads",))
+        return own if own.kind == "tabular" else replace(own, heads=tuple(options))  # a table's rows differ anyway
+
     chosen = [f"option{tag}" for tag in tags]
     coagents = {}
     for depth in reversed(range(len(tags))):
         rule = When(f"terminate{tags[depth + 1]}") if depth + 1 < len(tags) else 1.0
         inputs = ["obs", *(f"{name}@prev" for name in chosen[: depth + 1])]
-        coagents[f"terminate{tags[depth]}"] = Coagent(inputs, 2, rule, model=model)
+        coagents[f"terminate{tags[depth]}"] = Coagent(inputs, 2, rule, model=headed(inputs[1:]))
     for depth, tag in enumerate(tags):
         coagents[chosen[depth]] = Coagent(
             ["obs", *chosen[:depth]],
             levels[tag],
             When(f"terminate{tag}"),
             execute_first=True,
-            model=model,
+            model=headed(chosen[:depth]),
             execution_cost=cost,
+            execution_budget=budget,
         )
-    return Network({**coagents, "act": Coagent(["obs", *chosen], model=model)}, "act")
+    return Network({**coagents, "act": Coagent(["obs", *chosen], model=headed(chosen))}, "act")
 
 
 def resolve(description: Any) -> Network:

@@ -57,6 +57,9 @@ def evaluation(result: Result, console: Console) -> None:
     error = f" ± {statistics.stdev(returns) / math.sqrt(len(returns)):.2g}" if len(returns) > 1 else ""
     length = figure(statistics.fmean(result["lengths"]))
     console.print(f"Return {figure(result['return'])}{error} and length {length}, over {len(returns):,} episodes.")
+    console.print(
+        f"In an episode: {figure(result['decisions'])} decisions, {figure(result['multiply_adds'])} multiply-adds."
+    )
     console.print(table(["coagent", "execution rate"], result["execution_rate"].items()))
     if "video" in result:
         console.print(f"The video is {result['video']}")

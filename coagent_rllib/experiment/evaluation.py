@@ -11,6 +11,7 @@ from PIL import Image
 
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.learning.models.threads import limited_threads
+from coagent_rllib.learning.models.work import multiply_adds
 from coagent_rllib.learning.policy.trained import CoagentPolicy, as_seen_by, filtered_chooser
 from coagent_rllib.learning.sampling.sampler import Sampler
 from coagent_rllib.learning.sampling.vector_envs import vectorise
@@ -53,11 +54,15 @@ def evaluate(policy: CoagentPolicy, episodes: int, seed: int, greedy: bool = Fal
             finished, steps = np.concatenate([finished, rollout.episodes]), steps + int(rollout.valid.sum())
             for name, executed in rollout.executed.items():
                 executions[name] += float(executed[rollout.valid].mean(axis=1).sum())
+    nodes = policy.wiring.nodes
+    each = {name: count * nodes[name].units / len(finished) for name, count in executions.items()}  # in an episode
     return {
         "return": float(finished[:, 0].mean()),
         "returns": finished[:, 0].tolist(),
         "lengths": finished[:, 1].astype(int).tolist(),
         "execution_rate": {name: count / steps for name, count in executions.items()},
+        "decisions": sum(each[name] for name in policy.wiring.actions.outputs),
+        "multiply_adds": sum(each[name] * multiply_adds(policy.models[n.policy]) for name, n in nodes.items()),
     }
 
 

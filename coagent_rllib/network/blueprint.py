@@ -1,9 +1,12 @@
 """The shape of one policy: all that is needed to build its model."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+
+import numpy as np
 
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.network import limits
@@ -21,6 +24,7 @@ class Blueprint:
     units: int
     model: Model
     mask_width: int = 0  # columns of its mask, unit by unit, that follow the inputs
+    head_inputs: tuple[int, ...] = ()  # the positions of the inputs whose values choose the last layer
 
     @cached_property
     def segments(self) -> tuple[Segment, ...]:
@@ -29,6 +33,35 @@ class Blueprint:
     @cached_property
     def width(self) -> int:
         return sum(segment.width for segment in self.segments)
+
+    @property
+    def heads(self) -> int:
+        return math.prod(size for index in self.head_inputs for s in self.inputs[index] for size in s.sizes)
+
+    @property
+    def first_logits(self) -> np.ndarray:
+        """Of a table before training, in any shape that `check_table` lets through."""
+        if self.model.prior is not None:
+            return np.broadcast_to(np.log(self.model.prior), self.table_shape)
+        return np.zeros(self.table_shape) if self.model.logits is None else self.model.logits
+
+    def numbering(self, inputs: Collection[int]) -> tuple[np.ndarray, float]:
+        """Strides and an offset that turn the encoded columns into the row-major number of those discrete inputs.
+
+        The number is linear in them: a one-hot column adds its value times the stride, and one of -1 or 1 none or one.
+        """
+        stride = math.prod(size for index in inputs for segment in self.inputs[index] for size in segment.sizes)
+        strides, offset = list[float](), 0.0
+        for index, source in enumerate(self.inputs):
+            for segment in source:
+                if index not in inputs:
+                    strides += [0.0] * segment.width
+                    continue
+                for size in segment.sizes:
+                    stride //= size
+                    strides += [stride / 2] if segment.binary else [value * float(stride) for value in range(size)]
+                    offset += stride / 2 if segment.binary else 0
+        return np.array(strides, np.float32), offset
 
     @property
     def table_shape(self) -> tuple[int, ...]:
@@ -45,7 +78,7 @@ class Blueprint:
                     count = min(count * size, 10**18)  # a large population would make a number of endless digits
             return count
         hidden = DEFAULT_HIDDEN if self.model.hidden is None else self.model.hidden
-        widths = (self.width, *(hidden if self.model.kind == "mlp" else ()), self.output.features)
+        widths = (self.width, *(hidden if self.model.kind == "mlp" else ()), self.heads * self.output.features)
         return self.units * sum((before + 1) * after for before, after in pairwise(widths))
 
     def check_table(self) -> None:

@@ -7,13 +7,13 @@ from copy import deepcopy
 from dataclasses import dataclass, fields
 from typing import Any
 
-from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.errors import CoagentError, brief, suggest
 from coagent_rllib.network import limits, values
 from coagent_rllib.network.initial import Initial
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.names import read_name
 from coagent_rllib.network.outputs import Output
-from coagent_rllib.network.rules import read_rule
+from coagent_rllib.network.rules import Rule, When, read_rule
 from coagent_rllib.network.signal import Signal
 from coagent_rllib.network.space_data import space_from_data, space_to_data
 
@@ -37,6 +37,7 @@ class Coagent:
     units: int | None = None
     execution_cost: float = 0.0
     mask: Any = None
+    execution_budget: float | None = None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Coagent) and to_data(read_coagent(self)) == to_data(read_coagent(other))
@@ -67,6 +68,8 @@ def read_coagent(given: Any) -> Coagent:
         raise CoagentError(f"inputs lists {brief(repeated)} twice. Remove one.", ("inputs",))
     with _under("model"):
         model = Model.read(given.model)
+    for source in set(model.heads) - set(inputs):
+        raise CoagentError(f"heads names no input: {brief(source)}. {suggest(source, inputs)}", ("model", "heads"))
     with _under("execute"):
         rule = read_rule(given.execute)
     with _under("initial"):
@@ -91,7 +94,21 @@ def read_coagent(given: Any) -> Coagent:
         units=None if given.units is None else values.whole(given.units, "units", 1, limits.UNITS),
         execution_cost=values.number(given.execution_cost, "execution_cost"),
         mask=mask,
+        execution_budget=_read_budget(given.execution_budget, rule),
     )
+
+
+def _read_budget(given: Any, rule: Rule) -> float | None:
+    if given is None:
+        return None
+    budget = values.number(given, "execution_budget", 1e-6, 1)
+    if not isinstance(rule, When):
+        raise CoagentError(
+            f"execution_budget needs a learned gate that a price can act on, but execute is {brief(rule.to_data())}. "
+            "Use 'execute: {when: GATE}', or set the rate in the rule itself.",
+            ("execution_budget",),
+        )
+    return budget
 
 
 def to_data(coagent: Coagent) -> dict[str, Any]:

@@ -15,6 +15,7 @@ START = 10**15  # of a discrete space, either side of 0; float64 still counts ex
 TABLE = 2**24  # entries; float32 counts exactly up to here, which the row lookup relies on
 WRITTEN = 2**25  # numbers under `logits` and `initial` in the whole network
 PARAMETERS = 500_000_000  # in the whole network
+HEADS = 10_000  # of one model
 LAYERS = 100
 NESTING = 16
 DIMENSIONS = 32  # of one array

@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from coagent_rllib.errors import CoagentError
+from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network import limits, values
 
 ACTIVATIONS = ("tanh", "relu", "elu", "silu")
-_SETTINGS = {"mlp": ("hidden", "activation"), "linear": (), "tabular": ("logits",)}
+_SETTINGS = {
+    "mlp": ("hidden", "activation", "prior", "heads"),
+    "linear": ("prior", "heads"),
+    "tabular": ("logits", "prior"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +24,8 @@ class Model:
     activation: str | None = None
     logits: np.ndarray | None = None
     custom: Any = None
+    prior: tuple[float, ...] | None = None
+    heads: tuple[str, ...] = ()  # inputs
 
     @classmethod
     def read(cls, data: Any) -> "Model":
@@ -42,7 +48,12 @@ class Model:
             settings["logits"] = values.array(data["logits"], "logits")
             if np.abs(settings["logits"]).max(initial=0) > 1e30:
                 raise CoagentError("logits must be finite. A logit of -30 rules an output out.", ("logits",))
-        return cls(kind, **settings)
+        if data.get("prior") is not None:
+            settings["prior"] = _read_prior(data["prior"])
+            if "logits" in data:
+                raise CoagentError("prior and logits both say how the table starts. Keep one.", ("prior",))
+        heads = dict.fromkeys(values.text(name, "heads") for name in values.items(data.get("heads"), "heads"))
+        return cls(kind, **settings, heads=tuple(heads))
 
     def to_data(self) -> Any:
         if self.kind == "custom":
@@ -51,6 +62,15 @@ class Model:
             "hidden": None if self.hidden is None else list(self.hidden),
             "activation": self.activation,
             "logits": None if self.logits is None else self.logits.tolist(),
+            "prior": None if self.prior is None else list(self.prior),
+            "heads": self.heads[0] if len(self.heads) == 1 else list(self.heads) or None,
         }
         given = {key: value for key, value in settings.items() if value is not None}
         return {"kind": self.kind, **given} if given else self.kind
+
+
+def _read_prior(data: Any) -> tuple[float, ...]:
+    chances = values.array(data, "prior")
+    if chances.ndim != 1 or (chances <= 0).any() or abs(chances.sum() - 1) > 1e-6:
+        raise CoagentError(f"prior must list probabilities above 0 that add up to 1, but is {brief(data)}.", ("prior",))
+    return tuple(chances.tolist())

@@ -162,7 +162,13 @@ class Wiring:
         inputs = tuple(self.segments[source] for source in coagent.inputs)
         units = coagent.units or 1
         mask_width = units * outputs[name].features * masked
-        blueprint = Blueprint(inputs, outputs[name], units, coagent.model, mask_width)
+        blueprint = Blueprint(inputs, outputs[name], units, coagent.model, mask_width, self._head_inputs(coagent))
+        if (prior := coagent.model.prior) is not None and outputs[name].sizes != (len(prior),):
+            raise CoagentError(
+                f"prior lists {len(prior)} probabilities, but the output is {brief(outputs[name].space)}. "
+                "List one for each value of a Discrete output.",
+                ("model", "prior"),
+            )
         if coagent.model.kind == "tabular":
             for source in coagent.inputs:
                 if not all(segment.sizes for segment in self.segments[source]):
@@ -176,6 +182,15 @@ class Wiring:
         self.nodes[name] = Node(name, coagent, policy, outputs[name], units, columns)
         self.members.setdefault(policy, []).append(self.nodes[name])
 
+    def _head_inputs(self, coagent: Coagent) -> tuple[int, ...]:
+        count = 1
+        for source in coagent.model.heads:
+            if not all(segment.sizes for segment in self.segments[source]):
+                raise CoagentError(f"heads needs a discrete input, but {source!r} is continuous.", ("model", "heads"))
+            for size in (size for segment in self.segments[source] for size in segment.sizes):
+                limits.require_within(count := count * size, limits.HEADS, "heads", "Name an input with fewer values.")
+        return tuple(sorted(map(coagent.inputs.index, coagent.model.heads)))
+
     def __deepcopy__(self, memo: object) -> "Wiring":
         return self
 
@@ -186,5 +201,6 @@ class Wiring:
 _SHAPES: dict[str, Any] = {
     "input sizes": lambda blueprint: [segment.sizes or segment.shape for segment in blueprint.segments],
     "output": lambda blueprint: blueprint.output.space,
+    "the place of heads among the inputs": lambda blueprint: blueprint.head_inputs,
     "masking": lambda blueprint: bool(blueprint.mask_width),
 }

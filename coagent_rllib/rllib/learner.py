@@ -4,6 +4,7 @@ import copy
 import inspect
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.update.batch import Batch, CreditOptions
 from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
 from coagent_rllib.learning.update.optimizers import make_optimizer
+from coagent_rllib.learning.update.prices import Price, adjust, budgets_of
 from coagent_rllib.learning.update.update import CRITIC, Recipe, update
 from coagent_rllib.multiagent.registry import describe_env
 from coagent_rllib.rllib import policy_connectors, replicas  # noqa: F401  (registers how a policy gets connectors)
@@ -27,8 +29,8 @@ from coagent_rllib.rllib.moments import restore_moments
 from coagent_rllib.rllib.runners.base import weights_in
 from coagent_rllib.rllib.runners.samples import drawn_by, rollouts_of
 
-DROPPED = "num_env_steps_dropped"
-_STATE, _STATE_VERSION = "coagents", 1
+DROPPED, PRICE = "num_env_steps_dropped", "execution_price"
+_STATE, _STATE_VERSION = "coagents", 2
 _UNUSED_HOOKS = (
     "compute_losses",
     "compute_loss_for_module",
@@ -66,7 +68,9 @@ class CoagentLearner(TorchLearner):
         self._settings = {name: self.config.get_config_for_module(name) for name in self.module.keys()}  # noqa: SIM118
         self._entropy = {name: Scheduler(self._settings[name].entropy_coeff) for name in self.models}
         self.kl_coefficients = {name: self._settings[name].kl_coeff for name in self.models}
+        self.prices = {name: Price() for name in budgets_of(self.wiring)}
         self._env_steps = 0
+        self._require_learning_gates()
 
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
         if parameters := self.get_parameters(self.module[module_id]):
@@ -117,6 +121,7 @@ class CoagentLearner(TorchLearner):
                 learners=max(1, config.num_learners),
             )
             self._report(batch, losses)
+            adjust(self.prices, rollouts, self.wiring, batch.spread)
         self._env_steps = timesteps.get(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, 0)
         self.after_gradient_based_update(timesteps=timesteps)
         return self.metrics.reduce()
@@ -133,10 +138,23 @@ class CoagentLearner(TorchLearner):
         self.metrics.log_value((ALL_MODULES, f"{DROPPED}_lifetime"), dropped, reduce="lifetime_sum")
         return kept
 
+    def _learns(self, policy: str) -> bool:
+        return self.should_module_be_updated(policy) and self._settings[policy].lr != 0
+
+    def _require_learning_gates(self) -> None:
+        for name in self.prices:
+            gate = self.wiring.nodes[self.wiring.nodes[name].coagent.execute.when]
+            if not self._learns(gate.policy):
+                raise CoagentError(
+                    f"coagent {name!r} has an execution_budget, but its gate {gate.name!r} is frozen, so no price "
+                    "can move it. Let the gate learn, or remove the budget."
+                )
+
     def _recipe(self, epochs: int, minibatch_size: int | None) -> Recipe:
         config, critic = self.config, self._settings.get(CRITIC)
+        prices = {name: own.price for name, own in self.prices.items()}
         return Recipe(
-            CreditOptions(config.gamma, config.lambda_, self._weighting, not self._plain, config.clip_rewards),
+            CreditOptions(config.gamma, config.lambda_, self._weighting, not self._plain, config.clip_rewards, prices),
             policies={
                 name: Objective(
                     clip=None if self._plain else own.clip_param,
@@ -144,7 +162,7 @@ class CoagentLearner(TorchLearner):
                     kl=self.kl_coefficients[name] if own.use_kl_loss else 0.0,
                 )
                 for name, own in self._settings.items()
-                if name != CRITIC and self.should_module_be_updated(name) and own.lr != 0
+                if name != CRITIC and self._learns(name)
             },
             critic=None
             if critic is None or critic.lr == 0
@@ -189,6 +207,8 @@ class CoagentLearner(TorchLearner):
                     report["curr_kl_coeff"] = self.kl_coefficients[name]
             for key, value in report.items():
                 self.metrics.log_value((name, key), value, reduce="mean")
+        for name, own in self.prices.items():
+            self.metrics.log_value((ALL_MODULES, PRICE, name), own.price, reduce="mean")
         env_steps = counts * batch.env_steps
         self.metrics.log_value((ALL_MODULES, keys.NUM_ENV_STEPS_TRAINED), env_steps, reduce="sum")
         self.metrics.log_value((ALL_MODULES, keys.NUM_ENV_STEPS_TRAINED_LIFETIME), env_steps, reduce="lifetime_sum")
@@ -200,6 +220,7 @@ class CoagentLearner(TorchLearner):
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         own = {"format_version": _STATE_VERSION, "kl": dict(self.kl_coefficients), "env_steps": self._env_steps}
+        own["prices"] = {name: asdict(price) for name, price in self.prices.items()}
         own["kl_start"] = {name: self._settings[name].kl_coeff for name in self.models}
         return {**super().get_state(*args, **kwargs), _STATE: own}
 
@@ -213,6 +234,7 @@ class CoagentLearner(TorchLearner):
         for name, coefficient in own.get("kl", {}).items():
             start = self._settings[name].kl_coeff
             self.kl_coefficients[name] = coefficient if own.get("kl_start", {}).get(name, start) == start else start
+        self.prices |= {name: Price(**saved) for name, saved in own.get("prices", {}).items() if name in self.prices}
         self._env_steps = own.get("env_steps", self._env_steps)
         for optimizer, schedule in self._optimizer_lr_schedules.items():
             self._set_optimizer_lr(optimizer, schedule.update(self._env_steps))

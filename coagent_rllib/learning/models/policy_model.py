@@ -11,6 +11,7 @@ from coagent_rllib.errors import located
 from coagent_rllib.learning.models.custom import Custom
 from coagent_rllib.learning.models.dense import Dense
 from coagent_rllib.learning.models.distributions import Gaussian, distribution_of
+from coagent_rllib.learning.models.heads import Heads
 from coagent_rllib.learning.models.images import ImageEncoder
 from coagent_rllib.learning.models.moments import preparation, standardiser_for
 from coagent_rllib.learning.models.passes import Backward, Pass, add_gradient, device_of, through_torch
@@ -69,7 +70,16 @@ class PolicyModel(nn.Module):
             self.body = PerUnit(Custom(blueprint, distribution.logit_width) for _ in range(units))
         else:
             outputs = blueprint.output.width if learns_spread else distribution.width
-            self.body = layers_for(blueprint.model, options, blueprint.segments, outputs, units, _LAST_GAIN)
+            prior, outputs = blueprint.model.prior, blueprint.heads * outputs
+            self.body = layers_for(
+                blueprint.model, options, blueprint.segments, outputs, units, 0 if prior else _LAST_GAIN
+            )
+            for dense in self.body.modules() if prior else ():
+                if isinstance(dense, Dense):
+                    bias = dense.layers[-1].bias.detach().view(-1, distribution.width)
+                    bias[:] = distribution.from_logits(torch.tensor(prior).log())
+            if blueprint.head_inputs:
+                self.body = Heads(self.body, blueprint)
 
     def forward(self, inputs: Tensor) -> Tensor:
         """[B, features] to scores [B, units, width]."""
@@ -89,7 +99,7 @@ class PolicyModel(nn.Module):
 
     def scorer(self, learning: bool = False) -> Pass:
         """`scores` on NumPy arrays, until the weights next change."""
-        body = self.body.in_numpy() if isinstance(self.body, Dense) else None
+        body = self.body.in_numpy() if isinstance(self.body, Dense | Heads) else None
         if body is None:
             return through_torch(self.scores, device_of(self), learning)
         width, log_std = self.blueprint.width, self.log_std
@@ -122,10 +132,10 @@ class PolicyModel(nn.Module):
 
     def weights_of(self, unit: int) -> Iterator[Tensor]:
         """Views of one unit's parameters."""
-        separate = isinstance(self.body, PerUnit)
-        if isinstance(self.body, PerUnit):
-            yield from (parameter.detach() for parameter in self.body[unit].parameters())
-        for parameter in self.parameters(recurse=not separate):
+        body = self.body.body if isinstance(self.body, Heads) else self.body
+        if isinstance(body, PerUnit):
+            yield from (parameter.detach() for parameter in body[unit].parameters())
+        for parameter in self.parameters(recurse=not isinstance(body, PerUnit)):
             yield parameter.detach().unflatten(0, (self.blueprint.units, -1))[unit]
 
 

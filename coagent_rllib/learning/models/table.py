@@ -1,6 +1,5 @@
 """The tabular model."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -17,18 +16,11 @@ class Table(nn.Module):
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__()
-        shape, given = (blueprint.units, *blueprint.table_shape), blueprint.model.logits
-        start = np.zeros(shape) if given is None else np.broadcast_to(given.reshape(-1, *shape[1:]), shape)
+        shape = blueprint.units, *blueprint.table_shape
+        start = np.broadcast_to(blueprint.first_logits.reshape(-1, *shape[1:]), shape)
         self.logits = nn.Parameter(torch.tensor(start, dtype=torch.float32))
-        # The row number is linear in the encoded inputs: a one-hot column adds its value times the
-        # stride, and a column of -1 or 1 adds none or one stride.
-        stride, strides, self.first_row = math.prod(shape[1:-1]), [], 0.0
-        for segment in blueprint.segments:
-            for size in segment.sizes:
-                stride //= size
-                strides += [stride / 2] if segment.binary else [value * float(stride) for value in range(size)]
-                self.first_row += stride / 2 if segment.binary else 0
-        self.register_buffer("strides", torch.tensor(strides, dtype=torch.float32), persistent=False)
+        strides, self.first_row = blueprint.numbering(range(len(blueprint.inputs)))
+        self.register_buffer("strides", torch.from_numpy(strides), persistent=False)
 
     def rows(self, inputs: Tensor) -> Tensor:
         return (inputs @ self.strides + self.first_row).round().long()

@@ -1,14 +1,15 @@
 """From rollouts to a batch: each policy's executions with their credit, and the critic's targets."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from coagent_rllib.learning.models.critics import STATE, Critic, ValueModel
 from coagent_rllib.learning.sampling.rollout import Rollout, columns_of, rows_of
 from coagent_rllib.learning.update import credit
+from coagent_rllib.learning.update.prices import charges
 from coagent_rllib.network.stepper import execution_cost
 from coagent_rllib.network.wiring import Wiring
 
@@ -20,6 +21,7 @@ class CreditOptions:
     discount_weighting: bool = True
     standardise: bool = False
     clip_rewards: bool | float | None = None  # as in RLlib: True keeps the sign alone
+    prices: Mapping[str, float] = field(default_factory=dict)  # of the coagents that have a budget
 
 
 @dataclass
@@ -40,6 +42,7 @@ class Batch:
     episodes: int  # that begin in it
     policies: dict[str, Rows]
     critics: dict[str, Rows]  # keyed like `Critic.by_policy`
+    spread: float = 0.0  # of the credit in the reward's units, if there are prices
 
 
 def build_batch(rollouts: Sequence[Rollout], wiring: Wiring, critic: Critic | None, options: CreditOptions) -> Batch:
@@ -57,6 +60,8 @@ def build_batch(rollouts: Sequence[Rollout], wiring: Wiring, critic: Critic | No
         critics={name: _join(parts) for name, parts in critics.items()},
     )
     everyone = list(batch.policies.values())
+    if options.prices:
+        batch.spread = float(np.concatenate([rows.signal.ravel() for rows in everyone]).std())
     if options.standardise:
         scaled = credit.standardise([rows.signal for rows in everyone], [rows.executed for rows in everyone])
         for rows, signal in zip(everyone, scaled, strict=True):
@@ -84,6 +89,7 @@ def _credit_rollout(
     shape = rollout.valid.shape
     time = first_step + rollout.valid.cumsum() - 1
     reward = clipped(rollout.reward, options.clip_rewards) - execution_cost(wiring, rollout.executed, shape)
+    reward -= charges(rollout, wiring, options.prices)
     discount = credit.discounts(rollout.moved, options.gamma ** (1 if rollout.duration is None else rollout.duration))
     decay = credit.decays(rollout.step, rollout.ends, rollout.substeps, options.lambda_, rollout.duration)
     ends = (rollout.ends | ~rollout.valid)[..., None]
@@ -136,4 +142,4 @@ def clipped(reward: np.ndarray, limit: bool | float | None) -> np.ndarray:
 def _join(parts: list[Rows]) -> Rows:
     if len(parts) == 1:
         return parts[0]
-    return Rows(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Rows)))
+    return Rows(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(Rows)))

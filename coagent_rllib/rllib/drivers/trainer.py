@@ -18,6 +18,7 @@ from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
 from coagent_rllib.rllib.drivers.settings import read_settings
+from coagent_rllib.rllib.learner import PRICE
 from coagent_rllib.rllib.local import start_local_ray
 from coagent_rllib.rllib.runners.envs import EXECUTION_RATE
 
@@ -108,6 +109,8 @@ class AlgorithmTrainer:
         results = self._train()
         sampled = results[keys.ENV_RUNNER_RESULTS]
         metrics = {f"{EXECUTION_RATE}/{name}": rate for name, rate in sampled.get(EXECUTION_RATE, {}).items()}
+        prices = results.get(keys.LEARNER_RESULTS, {}).get(ALL_MODULES, {}).get(PRICE, {})
+        metrics |= {f"{PRICE}/{name}": price for name, price in prices.items()}
         if evaluated := results.get(keys.EVALUATION_RESULTS, {}).get(keys.ENV_RUNNER_RESULTS):
             metrics["evaluation_return"] = evaluated.get(keys.EPISODE_RETURN_MEAN)
         env_steps = int(sampled.get(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, 0))
