@@ -14,7 +14,8 @@ from coagent_rllib.rllib import CoagentPPOConfig
 
 SIGNATURES = {
     coagent_rllib: {
-        "Coagent": "inputs output execute initial execute_first model policy units execution_cost mask",
+        "Coagent": "inputs output execute initial execute_first model policy units execution_cost "
+        "mask execution_budget",
         "CoagentError": None,
         "CoagentPolicy": None,
         "Every": "every offset",
@@ -32,9 +33,10 @@ SIGNATURES = {
     },
     architectures: {
         "factored_actions": "dimensions execute model",
-        "hierarchical_option_critic": "options execution_cost model",
+        "hierarchical_option_critic": "options execution_cost model heads",
+        "learned_hold": "execution_budget execution_cost period model gate_model",
         "multi_rate": "periods goals model",
-        "option_critic": "options execution_cost model",
+        "option_critic": "options execution_cost model heads execution_budget",
         "recurrent_memory": "states model",
         "stochastic_mlp": "layers execute",
         "team": "agents masks shared model duration",
