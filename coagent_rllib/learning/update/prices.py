@@ -4,7 +4,7 @@ The reward of each atomic step gains price · (budget − executed) for each uni
 that share of the steps". Unlike a plain cost, it does not pay a coagent that is on budget to end its episodes early.
 
 The policy already adds up the price's effect, so a price that only added up the error would swing. With e the
-logarithm of rate / budget, and σ the spread of the batch's credit, which makes it indifferent to the reward's scale:
+logarithm of rate / aim, and σ the spread of the batch's credit, which makes it indifferent to the reward's scale:
 
     level ← max(0, level + INTEGRAL · σ · e)         price = max(0, level + PROPORTIONAL · σ · e)
 """
@@ -19,7 +19,8 @@ from coagent_rllib.errors import warn
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.network.wiring import Wiring
 
-PROPORTIONAL, INTEGRAL = 2.0, 0.2
+PROPORTIONAL, INTEGRAL = 1.0, 0.2
+_AIM = 0.95  # of the budget, which is a limit: the rate wanders around its aim
 _PATIENCE = 50  # updates for which first steps alone may use up a budget before the user is told
 
 
@@ -52,7 +53,7 @@ def adjust(prices: Mapping[str, Price], rollouts: Sequence[Rollout], wiring: Wir
             wiring.nodes[name].coagent.execute_first
         )
         # Without any reward there is no spread, and the smallest price is then all the credit there is.
-        push = max(spread, 1e-12) * math.log(np.clip(executed.mean() / budget, 1 / math.e, math.e))
+        push = max(spread, 1e-12) * math.log(np.clip(executed.mean() / (_AIM * budget), 1 / math.e, math.e))
         own.out_of_reach = (own.out_of_reach + 1) * bool(first.mean() >= budget)
         if own.out_of_reach == _PATIENCE:
             warn(
