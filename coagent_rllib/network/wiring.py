@@ -52,6 +52,7 @@ class Wiring:
         self.encoders: dict[str, Encoder] = {}
         self.flags: dict[str, Signal] = {}  # by coagent
         self.masks: dict[str, Signal] = {}
+        self.budgets = {name: c.execution_budget for name, c in network.coagents.items() if c.execution_budget}
 
         outputs = {name: self.actions.outputs.get(name) or Output(c.output) for name, c in network.coagents.items()}
         read = {source for coagent in network.coagents.values() for source in coagent.inputs}

@@ -20,7 +20,7 @@ from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.update.batch import Batch, CreditOptions
 from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
 from coagent_rllib.learning.update.optimizers import make_optimizer
-from coagent_rllib.learning.update.prices import Price, adjust, budgets_of
+from coagent_rllib.learning.update.prices import Price, adjust
 from coagent_rllib.learning.update.update import CRITIC, Recipe, update
 from coagent_rllib.multiagent.registry import describe_env
 from coagent_rllib.rllib import policy_connectors, replicas  # noqa: F401  (registers how a policy gets connectors)
@@ -68,7 +68,7 @@ class CoagentLearner(TorchLearner):
         self._settings = {name: self.config.get_config_for_module(name) for name in self.module.keys()}  # noqa: SIM118
         self._entropy = {name: Scheduler(self._settings[name].entropy_coeff) for name in self.models}
         self.kl_coefficients = {name: self._settings[name].kl_coeff for name in self.models}
-        self.prices = {name: Price() for name in budgets_of(self.wiring)}
+        self.prices = {name: Price() for name in self.wiring.budgets}
         self._env_steps = 0
         self._require_learning_gates()
 

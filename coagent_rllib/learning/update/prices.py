@@ -1,12 +1,14 @@
 """The price of an execution that keeps a coagent within its budget.
 
-The reward of each atomic step gains price · (budget − executed) for each unit: the Lagrangian of "execute on at most
-that share of the steps". Unlike a plain cost, it does not pay a coagent that is on budget to end its episodes early.
+Each atomic step's reward loses price · (executed − rate), with the rollout's own rate. That is the gradient of the
+share of steps on which it executes. A plain cost, which does not average 0, would pay for ending episodes early.
 
-The policy already adds up the price's effect, so a price that only added up the error would swing. With e the
-logarithm of rate / aim, and σ the spread of the batch's credit, which makes it indifferent to the reward's scale:
+The gate already adds up the price's effect, so a price that only added up the error would swing. With e the logarithm
+of rate / aim, and σ the spread of the batch's credit, which makes it indifferent to the reward's scale:
 
-    level ← max(0, level + INTEGRAL · σ · e)         price = max(0, level + PROPORTIONAL · σ · e)
+    level ← level + INTEGRAL · σ · e         price = level + PROPORTIONAL · σ · e
+
+Both stay between 0 and a ceiling. Above that, the price would drown the reward and wreck the rest of the policy.
 """
 
 import math
@@ -19,47 +21,46 @@ from coagent_rllib.errors import warn
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.network.wiring import Wiring
 
-PROPORTIONAL, INTEGRAL = 1.0, 0.2
+PROPORTIONAL, INTEGRAL = 1.5, 0.2
 _AIM = 0.95  # of the budget, which is a limit: the rate wanders around its aim
-_PATIENCE = 50  # updates for which first steps alone may use up a budget before the user is told
+_CEILING = 0.5  # what the whole budget may cost, as a share of the mean size of a reward
+_TINY = 1e-12  # without any reward, the smallest price is all the credit there is
+_PATIENCE = 100  # updates over budget, with no price left to add, before the user is told
 
 
 @dataclass
 class Price:
     price: float = 0.0
     level: float = 0.0
-    out_of_reach: int = 0  # updates in a row
+    helpless: int = 0  # updates in a row
 
 
-def budgets_of(wiring: Wiring) -> dict[str, float]:
-    return {name: n.coagent.execution_budget for name, n in wiring.nodes.items() if n.coagent.execution_budget}
-
-
-def charges(rollout: Rollout, wiring: Wiring, prices: Mapping[str, float]) -> np.ndarray | float:
+def charges(rollout: Rollout, prices: Mapping[str, float]) -> np.ndarray | float:
     """[T, N]: what the prices take from the reward."""
     total: np.ndarray | float = 0.0
-    budgets = budgets_of(wiring) if prices else {}
     for name, price in prices.items():
-        node = wiring.nodes[name]
-        total = total + price * (rollout.executed[name].sum(axis=-1) - node.units * budgets[name])
+        executions = rollout.executed[name].sum(axis=-1)
+        total = total + price * (executions - executions[rollout.valid].mean())
     return total
 
 
 def adjust(prices: Mapping[str, Price], rollouts: Sequence[Rollout], wiring: Wiring, spread: float) -> None:
     """After an update on `rollouts`, whose credit had that spread."""
-    for name, budget in budgets_of(wiring).items():
-        own, executed = prices[name], np.concatenate([r.executed[name][r.valid] for r in rollouts])
-        first = np.concatenate([r.step[r.valid] == 0 for r in rollouts]) & bool(
-            wiring.nodes[name].coagent.execute_first
-        )
-        # Without any reward there is no spread, and the smallest price is then all the credit there is.
-        push = max(spread, 1e-12) * math.log(np.clip(executed.mean() / (_AIM * budget), 1 / math.e, math.e))
-        own.out_of_reach = (own.out_of_reach + 1) * bool(first.mean() >= budget)
-        if own.out_of_reach == _PATIENCE:
+    for name, own in prices.items():
+        node, budget = wiring.nodes[name], wiring.budgets[name]
+        rate = np.concatenate([r.executed[name][r.valid] for r in rollouts]).mean()
+        forced = node.coagent.execute_first * np.concatenate([r.step[r.valid] == 0 for r in rollouts]).mean()
+        size = max(_TINY, float(np.abs(np.concatenate([r.reward[r.valid] for r in rollouts])).mean()))
+        ceiling = _CEILING * size / (budget * node.units)
+        # No price acts on an episode's first step.
+        error = 0.0 if forced >= budget else math.log(np.clip(rate / (_AIM * budget), 1 / math.e, math.e))
+        push = max(spread, _TINY) * error
+        own.level = min(max(0.0, own.level + INTEGRAL * push), ceiling)
+        own.price = min(max(0.0, own.level + PROPORTIONAL * push), ceiling)
+        own.helpless = (own.helpless + 1) * bool(rate > 1.1 * budget and (forced >= budget or own.price == ceiling))
+        if own.helpless == _PATIENCE:
+            why = "its first steps alone use that up" if forced >= budget else "a higher price would drown the reward"
             warn(
-                f"coagent {name!r} cannot meet its execution_budget of {budget:g}: it must execute on each episode's "
-                f"first step, and those are {first.mean():.3g} of all steps. Raise the budget."
+                f"coagent {name!r} executes on {rate:.3g} of the steps, over its execution_budget of {budget:g}, and "
+                f"{why}. Train for longer, or raise the budget."
             )
-        if not own.out_of_reach:  # else the price would rise without end, and drown the reward
-            own.level = max(0.0, own.level + INTEGRAL * push)
-        own.price = max(0.0, own.level + PROPORTIONAL * push * (not own.out_of_reach))

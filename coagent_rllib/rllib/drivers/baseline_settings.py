@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from coagent_rllib.errors import brief, warn
-from coagent_rllib.learning.update.prices import budgets_of
 from coagent_rllib.learning.update.update import CRITIC
 from coagent_rllib.network.network import agent_names
 from coagent_rllib.network.wiring import Wiring
@@ -106,7 +105,7 @@ def warn_of_the_rest(ours: Any, wiring: Wiring) -> None:
         warn(f"ippo and mappo do not get {' or '.join(ignored)} of model_config, and run without.")
     if ignored := [k for k in ours.algorithm_config_overrides_per_module.get(CRITIC, {}) if k not in _OF_THE_CRITIC]:
         warn(f"ippo and mappo do not get the {' or '.join(ignored)} of {CRITIC}. Each critic has its policy's.")
-    if budgeted := list(budgets_of(wiring)):
+    if budgeted := list(wiring.budgets):
         warn(f"stock PPO sets no price, so it does not keep to the execution_budget of {brief(budgeted)}.")
     sharers = Counter(modules_by_agent(wiring).values())
     fewer = [module for module, count in sharers.items() if count < max(sharers.values())]
