@@ -1,5 +1,5 @@
 env: coagent_envs/Dispatch-v0
-network: {architecture: team, agents: [machine_0, machine_1, machine_2], masks: true, duration: {info: elapsed}}
+network: {architecture: team, duration: {info: elapsed}}
 stop: {env_steps: 50_000}
 seed: 100
 config:

@@ -114,7 +114,7 @@ class ExactSolver:
         found = {}
         for name, shape in self.shapes.items():
             blueprint = self.wiring.blueprints[name]
-            given, one = tables.get(name, blueprint.model.logits), blueprint.table_shape
+            given, one = tables.get(name, blueprint.first_logits), blueprint.table_shape
             with located("tables", name, label=f"the table of {name!r}"):
                 try:
                     logits = np.zeros(one) if given is None else np.asarray(given, np.float64)

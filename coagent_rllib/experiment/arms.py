@@ -76,6 +76,8 @@ def _flat(experiment: Experiment) -> dict[str, Any]:
     acting = list(action_coagents(network.action))
     first = network.coagents[acting[0]]
     model = first.model.to_data() if "obs" in first.inputs else "mlp"
+    if isinstance(model, dict):
+        model.pop("heads", None)  # they are chosen by inputs that it no longer has
     policy = {"inputs": ["obs"], "model": "tabular" if first.model.logits is not None and model != "mlp" else model}
     data: dict[str, Any] = {"coagents": {"policy": policy}, "action": "policy", "action_mask": network.action_mask}
     if network.duration is not None:

@@ -13,14 +13,14 @@ from typing import Any
 from safetensors import SafetensorError
 
 from coagent_rllib import __version__
-from coagent_rllib.errors import CoagentError, brief, located
+from coagent_rllib.errors import CoagentError, brief, located, warn
 from coagent_rllib.experiment import folders
 from coagent_rllib.experiment.catalogue import EXPERIMENT_FILE
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.progress_log import PROGRESS_FILE
 from coagent_rllib.experiment.reader import to_yaml
 from coagent_rllib.experiment.stop import Progress
-from coagent_rllib.experiment.trainers import Trainer, plan
+from coagent_rllib.experiment.trainers import BASELINES, Trainer, plan
 
 FORMAT_VERSION = 1
 CURVE_FILE = "curve.png"
@@ -104,7 +104,9 @@ class RunFolder:
             # Only the keys that are spelled out count, since defaults may differ between releases.
             given, kept = plan(experiment).settings, plan(stored).settings
             for key in given:
-                if any(key.startswith(spelled) for spelled in experiment.config):
+                if key not in kept and stored.algorithm in BASELINES:  # an earlier release did not hand it on
+                    warn(f"{self.path} holds a run that began without {key}, and goes on without it.")
+                elif any(key.startswith(spelled) for spelled in experiment.config):
                     self._require_same(f"config.{key}", given[key], kept.get(key))
         return stored.with_values({"stop": experiment.stop}) if experiment.document.data.get("stop") else stored
 

@@ -108,6 +108,7 @@ class Game:
         self.env_observation, self.env_info = self.env.reset(seed=seed, options=options)
         self.stepper.board[:] = 0  # agents can look before their turn, and must not see the last episode
         self.stepper.restart()
+        self.stepper.signals.idle[:] = False
         self.duration = 0.0
         self.stepper.observe_one(self.env_observation, self.env_info)
         self.agents = list(self.possible_agents)
@@ -160,4 +161,5 @@ class Game:
                 stepper.elapse(np.array([terminated]), [self.env_observation], [self.env_info])
             self.duration = float(stepper.duration[0])
             stepper.observe_one(self.env_observation, self.env_info)
+            stepper.signals.idle[:] = terminated or truncated  # a CoMDP takes more turns, to show the last inputs
         return self.env_reward - cost, bool(terminated), bool(truncated and not terminated)

@@ -10,6 +10,7 @@ from coagent_rllib.network.infos import Infos, by_env
 from coagent_rllib.network.signal import Signal
 
 MISSING = "is missing"
+UNFILTERED = "@observation"  # where a wrapper that filters the observation leaves the env's own, in the info
 _ABSENT = object()
 
 
@@ -44,6 +45,8 @@ def read(signal: Signal, observation: Any, info: Infos, size: int, width: int, u
 
 def _found(signal: Signal, observation: Any, info: Infos, size: int) -> Any:
     """An array or a list, with one item for each env."""
+    if signal.source != "info" and isinstance(info, list) and UNFILTERED in info[0]:
+        observation = [own[UNFILTERED] for own in info]
     if signal.source == "key":
         return _in_batch(observation, signal.path, size)
     found = _in_batch(info, signal.path, size)

@@ -38,6 +38,10 @@ class Actor:
         body = (
             TracedTable(blueprint, trials, lr) if self._tabular else TracedLinear(blueprint.width, outputs, trials, lr)
         )
+        if blueprint.model.prior is not None and not self._tabular:
+            body.weights[:, -1] = np.tile(
+                self._distribution.from_logits(np.log(blueprint.model.prior)), blueprint.units
+            )
         self.parts: dict[str, Traced] = {"weights": body}
         if gaussian:
             self.parts["log_std"] = TracedLinear(0, outputs, trials, lr)

@@ -43,6 +43,13 @@ def require_trainable(wiring: Wiring, rates: Mapping[str, object], trials: int) 
                     "Set 'model: linear' or 'model: tabular', or train with ppo or pg.",
                     ("model",),
                 )
+        with about(name):
+            if node.coagent.model.heads:
+                raise CoagentError("actor_critic has no heads. Use a tabular model, or ppo or pg.", ("model", "heads"))
+            if name in wiring.budgets:
+                raise CoagentError(
+                    "actor_critic sets no price. Use execution_cost, or ppo or pg.", ("execution_budget",)
+                )
     for name in rates:
         if name not in wiring.blueprints:
             raise CoagentError(f"lr names no policy: {brief(name)}. {suggest(name, wiring.blueprints)}", ("lr", name))

@@ -12,6 +12,7 @@ from coagent_rllib.learning.models import build_models
 from coagent_rllib.learning.policy.connectors import Connectors
 from coagent_rllib.learning.policy.trained import CoagentPolicy, as_seen_by, filtered_chooser
 from coagent_rllib.multiagent.game import Game
+from coagent_rllib.multiagent.joint import joined
 from coagent_rllib.multiagent.registry import make_env
 from coagent_rllib.network import values
 from coagent_rllib.network.network import Network
@@ -67,6 +68,7 @@ class _Others(Game):
     """Plays every turn but those on which one agent executes."""
 
     def __init__(self, env: gym.Env | str, policy: CoagentPolicy | Network | Mapping[str, Any], agent: str) -> None:
+        env = joined(env)
         if isinstance(policy, CoagentPolicy) and isinstance(env, gym.Env | str):
             env = as_seen_by(policy, make_env(env, {}) if isinstance(env, str) else env)
         super().__init__(env, policy.network if isinstance(policy, CoagentPolicy) else policy)

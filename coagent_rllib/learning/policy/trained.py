@@ -1,7 +1,7 @@
 """A trained network that acts on its own, without Ray."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.learning.policy import files
 from coagent_rllib.learning.policy.connectors import HOW_TO_PASS, Connectors, carried, play, rebuilt
 from coagent_rllib.network.network import Network
+from coagent_rllib.network.readings import UNFILTERED
 from coagent_rllib.network.spaces import leaves
 from coagent_rllib.network.stepper import Chooser, Stepper
 from coagent_rllib.network.wiring import Wiring
@@ -125,5 +126,18 @@ def as_seen_by(policy: CoagentPolicy, env: gym.Env) -> gym.Env:
             f"the env's observation_space is {brief(env.observation_space)}, but the policy's is {brief(space)}. "
             "Pass the env that the policy was trained on, with the same wrappers."
         )
-    seen = partial(connectors.filters.observation, space)
-    return gym.wrappers.TransformObservation(env, seen, policy.wiring.observation_space)
+    return _Filtered(env, partial(connectors.filters.observation, space), policy.wiring.observation_space)
+
+
+class _Filtered(gym.Wrapper):
+    def __init__(self, env: gym.Env, change: Callable[[Any], Any], space: gym.Space) -> None:
+        super().__init__(env)
+        self._change, self.observation_space = change, space
+
+    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(**arguments)
+        return self._change(observation), {**info, UNFILTERED: observation}
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return self._change(observation), reward, terminated, truncated, {**info, UNFILTERED: observation}

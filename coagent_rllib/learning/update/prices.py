@@ -24,6 +24,7 @@ from coagent_rllib.network.wiring import Wiring
 PROPORTIONAL, INTEGRAL = 1.5, 0.2
 _AIM = 0.95  # of the budget, which is a limit: the rate wanders around its aim
 _CEILING = 0.5  # what the whole budget may cost, as a share of the mean size of a reward
+_FORGETTING = 0.05
 _TINY = 1e-12  # without any reward, the smallest price is all the credit there is
 _PATIENCE = 100  # updates over budget, with no price left to add, before the user is told
 
@@ -32,6 +33,7 @@ _PATIENCE = 100  # updates over budget, with no price left to add, before the us
 class Price:
     price: float = 0.0
     level: float = 0.0
+    reward_size: float = 0.0  # a running mean: one batch may hold only the quiet part of its episodes
     helpless: int = 0  # updates in a row
 
 
@@ -50,8 +52,9 @@ def adjust(prices: Mapping[str, Price], rollouts: Sequence[Rollout], wiring: Wir
         node, budget = wiring.nodes[name], wiring.budgets[name]
         rate = np.concatenate([r.executed[name][r.valid] for r in rollouts]).mean()
         forced = node.coagent.execute_first * np.concatenate([r.step[r.valid] == 0 for r in rollouts]).mean()
-        size = max(_TINY, float(np.abs(np.concatenate([r.reward[r.valid] for r in rollouts])).mean()))
-        ceiling = _CEILING * size / (budget * node.units)
+        size = float(np.abs(np.concatenate([r.reward[r.valid] for r in rollouts])).mean())
+        own.reward_size += (size - own.reward_size) * (_FORGETTING if own.reward_size else 1)
+        ceiling = _CEILING * max(own.reward_size, _TINY) / (budget * node.units)
         # No price acts on an episode's first step.
         error = 0.0 if forced >= budget else math.log(np.clip(rate / (_AIM * budget), 1 / math.e, math.e))
         push = max(spread, _TINY) * error

@@ -4,7 +4,11 @@ import torch
 from gymnasium import spaces
 from scipy.special import softmax
 
-from coagent_rllib import CoagentError, CoagentPolicy, Network, architectures
+from coagent_rllib import CoagentError, CoagentPolicy, Network, architectures, exact_gradient
+from coagent_rllib.learning.online.actor_critic import ActorCritic
+from coagent_rllib.learning.sampling.vector_envs import make_vector_env
+from tests.configs import toy
+from tests.toy_envs import Match
 from coagent_rllib.learning.models import build_models
 from coagent_rllib.learning.models.work import multiply_adds
 from coagent_rllib.network.wiring import Wiring
@@ -100,3 +104,18 @@ def test_the_multiply_adds_of_one_execution(model, observation, expected):
 def test_what_is_refused(model, message):
     with pytest.raises(CoagentError, match=message):
         built(single(model))
+
+
+def test_the_exact_solver_and_the_online_learner_start_from_the_prior():
+    def network(**model):
+        return Network({"act": {"inputs": ["obs"], "model": model}}, "act")
+
+    prior, logits = network(kind="tabular", prior=[0.8, 0.2]), network(kind="tabular", logits=np.log([[4, 1]] * 2))
+    found, expected = (exact_gradient(Match(), each, 0.9).gradient["act"] for each in (prior, logits))
+    np.testing.assert_allclose(found, expected)
+    assert abs(found[0, 0]) < abs(exact_gradient(Match(), network(kind="tabular"), 0.9).gradient["act"][0, 0])
+    envs, spaces_ = make_vector_env(toy("Match"), {}, 1), (Match.observation_space, Match.action_space)
+    model = ActorCritic(envs, Wiring(network(kind="linear", prior=[0.8, 0.2]), *spaces_)).models()["act"]
+    assert model.snapshot()(np.ones((1, 1), np.float32)).item() == pytest.approx(np.log(0.25))
+    with pytest.raises(CoagentError, match="actor_critic has no heads"):
+        ActorCritic(envs, Wiring(network(kind="linear", heads="obs"), *spaces_))

@@ -229,6 +229,10 @@ class Branching(nn.Linear):
 CASES = {
     "option-critic, normalised": lambda: policy_of(architectures.option_critic(), normalize=True),
     "hierarchy": lambda: policy_of(architectures.hierarchical_option_critic((2, 3, 2), model="linear")),
+    "heads": lambda: policy_of(
+        architectures.hierarchical_option_critic((2, 3), heads=True), action_space=Box(-1, 1, (2,))
+    ),
+    "hold": lambda: policy_of(architectures.learned_hold(0.3)),
     "multi-rate, Box": lambda: policy_of(architectures.multi_rate((4, 2)), action_space=Box(-2, 5, (2,))),
     "memory": lambda: policy_of(architectures.recurrent_memory(3), Discrete(4)),
     "factored": lambda: policy_of(architectures.factored_actions(2, execute=0.5), action_space=MultiDiscrete([2, 5])),

@@ -56,12 +56,11 @@ def test_the_budget_is_kept_at_any_reward_scale_and_the_price_follows_the_scale(
     network = architectures.learned_hold(0.2, period=2, **LINEAR)
     rate, price = trained(build(small(Chase, network, env_config={"scale": scale}, **QUICK)), 60)
     assert 0.15 < rate < 0.22
-    assert 0.2 < price / scale < 2
+    assert 0.2 < price / scale < 1.6
 
 
 def test_without_a_price_the_gate_would_decide_on_most_steps(build, monkeypatch):
-    monkeypatch.setattr(prices, "PROPORTIONAL", 0)
-    monkeypatch.setattr(prices, "INTEGRAL", 0)
+    monkeypatch.setattr(prices, "_CEILING", 0)
     assert trained(build(small(Chase, architectures.learned_hold(0.2, **LINEAR), **QUICK)), 30)[0] > 0.4
 
 
@@ -82,7 +81,7 @@ def test_a_checkpoint_keeps_the_price(build, sampler, tmp_path):
 def test_a_budget_that_first_steps_use_up_is_warned_of_and_leaves_learning_alone(build, monkeypatch):
     monkeypatch.setattr(prices, "_PATIENCE", 3)
     algorithm = build(small(toy("Fork"), architectures.learned_hold(0.1, **LINEAR), lr=0.05))
-    with pytest.warns(CoagentWarning, match="cannot meet its execution_budget of 0.1"):
+    with pytest.warns(CoagentWarning, match="over its execution_budget of 0.1, and its first steps"):
         assert trained(algorithm, 9)[1] == 0
     assert np.isfinite(weights(algorithm)["gate"]).all()
 

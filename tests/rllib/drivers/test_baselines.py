@@ -12,6 +12,7 @@ import pytest
 from coagent_rllib.errors import CoagentWarning
 from coagent_rllib.experiment.arms import Arm
 from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.experiment.run_folder import RunFolder
 from coagent_rllib.experiment.trainers import plan
 from tests.configs import toy
 
@@ -175,6 +176,14 @@ def test_what_a_baseline_does_not_get_is_named(write, baseline, settings, words)
 @pytest.mark.parametrize("baseline", ["ippo", "flat"])
 def test_nothing_is_said_of_defaults_or_of_what_holds(write, baseline):
     assert not said(write(critic="shared", optimizer={"eps": 1e-5}, model_config={"fcnet_hiddens": [8]}), baseline)
+
+
+def test_a_run_that_began_without_the_experiments_optimiser_goes_on_without(write, tmp_path):
+    old, new = (Arm(Experiment.load(write(**more)), "ippo").experiment({}) for more in ({}, {"optimizer": {"eps": 1}}))
+    (folder := RunFolder(tmp_path / "run")).path.mkdir()
+    folder.begin(old, plan(old).settings)
+    with pytest.warns(CoagentWarning, match="began without optimizer"):
+        assert "optimizer" not in folder.open(new, resume=True, overwrite=False).config
 
 
 _TRAIN = """

@@ -87,6 +87,10 @@ def test_signals_are_read_before_a_filter_in_training_and_by_the_saved_policy(bu
         while not over:
             observation, _, over, _, info = env.step(policy.act(observation, info))
     assert Junction.asked > 30
+    others = comdp(Junction(), policy, "south")  # which plays north, whose mask is a key of the observation
+    for seed in range(20):
+        _, info = others.reset(seed=seed)
+        others.step(others.action_space.sample(info["action_mask"]))
 
 
 @pytest.mark.parametrize("critic", ["shared", "local"])

@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models.dense import Dense
 from coagent_rllib.learning.models.distributions import Bernoulli
+from coagent_rllib.learning.models.heads import Heads
 from coagent_rllib.learning.models.policy_model import PerUnit, PolicyModel
 from coagent_rllib.learning.models.table import Table
 from coagent_rllib.learning.policy.export.graph import OPSET, Graph
@@ -56,6 +57,8 @@ def _module(graph: Graph, module: nn.Module, width: int) -> Apply:
         return _dense(graph, module)
     if isinstance(module, Table):
         return _table(graph, module)
+    if isinstance(module, Heads):
+        return _heads(graph, module, _module(graph, module.body, width))
     if isinstance(module, PerUnit):
         units = [_module(graph, unit, width) for unit in module]
         return lambda features: graph.join([unit(features) for unit in units], 1)
@@ -79,6 +82,17 @@ def _dense(graph: Graph, dense: Dense) -> Apply:
             flow = graph.op("Transpose", graph.op("MatMul", by_unit, weight), perm=[1, 0, 2])
             flow = graph.op("Add", graph.op("Flatten", flow), array(layer.bias))
         return graph.reshape(flow, dense.units, dense.outputs)
+
+    return apply
+
+
+def _heads(graph: Graph, heads: Heads, body: Apply) -> Apply:
+    def apply(features: str) -> str:
+        head = graph.op("Add", graph.op("MatMul", features, array(heads.strides)[:, None]), heads.first_head)
+        chosen = graph.cast(graph.op("Equal", graph.op("Round", head), np.arange(heads.count)), np.float32)
+        scores = graph.op("Reshape", body(features), graph.whole([0, 0, heads.count, -1]))
+        kept = graph.op("Mul", scores, graph.reshape(chosen, 1, heads.count, 1))
+        return graph.op("ReduceSum", kept, graph.whole([2]), keepdims=0)
 
     return apply
 
