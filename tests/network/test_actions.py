@@ -58,8 +58,8 @@ def test_the_mask_follows_the_inputs_of_the_acting_coagent_alone():
 
 @pytest.mark.parametrize(
     ("info", "message"),
-    [({}, "info has no 'action_mask'"), ({"action_mask": [1, 0]}, r"needs 4 flags, but is \[1, 0\]")],
+    [({}, "'act': its mask .* is missing"), ({"action_mask": [[1, 0]]}, r"must have 4 value\(s\), but has 2")],
 )
 def test_a_missing_or_misshapen_mask_is_refused(info, message):
     with pytest.raises(CoagentError, match=message):
-        start(wire({}, action_mask=True), info=info)
+        step(start(wire({}, action_mask=True), info=info))

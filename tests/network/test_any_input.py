@@ -105,7 +105,7 @@ def works(description, observations, actions):
         else:
             assert Network.from_dict(json.loads(json.dumps(network.to_dict(), allow_nan=False))) == network
             observations.seed(0)
-            stepper = start(wiring, 1, observations.sample(), {"action_mask": np.ones(4)})
+            stepper = start(wiring, 1, observations.sample(), {"action_mask": np.ones((1, 4))})
             step(stepper)
             assert pick(actions, stepper.action(), 0) in actions
             assert np.isfinite(stepper.board).all()

@@ -25,7 +25,7 @@ def says(*parts):
         ({"execute": 1.5}, "execute", ["a number from 0 to 1, but is 1.5"]),
         ({"execute": -0.1}, "execute", ["a number from 0 to 1, but is -0.1"]),
         ({"execute": np.nan}, "execute", ["but is nan"]),
-        ({"execute": {}}, "execute", ["needs 'every' or 'when'"]),
+        ({"execute": {}}, "execute", ["needs 'every', 'when' or 'flag'"]),
         ({"execute": {"every": 0}}, "execute", ["every must be a whole number from 1"]),
         ({"execute": {"every": 2, "offset": 2}}, "execute", ["offset must be a whole number from 0 to 1"]),
         ({"execute": {"every": 2, "when": "act"}}, "execute", ["execute with 'every' has no key 'when'"]),
