@@ -57,7 +57,7 @@ class Script(gym.Env):
         return self.observation_space.sample(), {"action_mask": np.int8(np.arange(4) != len(self.actions) % 3)}
 
 
-gym.register("Script-v0", Script)
+gym.register("Replay-v0", Script)
 
 
 class Counted(ConnectorV2):
@@ -107,7 +107,7 @@ def configured(before, after=None, sampler="vector", mask=False, **env_config):
         "act": Coagent(["obs", "slow"], model=model),
     }
     network = Network(coagents, action="act", action_mask=mask)
-    config = small(f"{__name__}:Script-v0", network, sampler, num_envs_per_env_runner=1, env_config=env_config, lr=0.0)
+    config = small(f"{__name__}:Replay-v0", network, sampler, num_envs_per_env_runner=1, env_config=env_config, lr=0.0)
     config.env_runners(env_to_module_connector=lambda env, spaces, device: before())
     return config.env_runners(module_to_env_connector=lambda env, spaces: after()) if after else config
 
