@@ -1,7 +1,7 @@
 # Option-critic with four options on CartPole.
 # Measured on seeds 500 to 504: 5 of 5 meet the goal, after 86,000 to 97,000 env steps.
 env: CartPole-v1
-network: {architecture: option_critic, options: 4, heads: true}
+network: {architecture: option_critic, options: 4}
 stop: {return: 475, env_steps: 300_000}
 config:
   lr: 2e-3
