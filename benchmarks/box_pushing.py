@@ -7,6 +7,7 @@ import numpy as np
 from coagent_envs.box_pushing import BIG_BOX, MACRO_ACTIONS, PUSH, TO_BIG_WEST, TO_WEST_BOX, Floor
 from scipy import stats
 
+from benchmarks.measure import held
 from benchmarks.runs import trained
 from coagent_rllib import CoagentPolicy
 from coagent_rllib.experiment.evaluation import evaluate
@@ -43,17 +44,19 @@ def at_random(size: int, episodes: int = 50_000) -> None:
         print(f"size {size}, at random, {name}: {shown(values)}", flush=True)
 
 
-def learned(size: int) -> None:
+def learned(size: int, *settings: str) -> float:
     """The undiscounted return of the frozen policy, which still draws its actions."""
     returns = []
     for seed in SEEDS:
-        with trained("box-pushing", seed, f"env_config.size={size}", "stop={env_steps: 450_000}") as run:
+        with trained("box-pushing", seed, f"env_config.size={size}", "stop={env_steps: 450_000}", *settings) as run:
             returns.append(evaluate(CoagentPolicy.load(run["out"]), 500, seed)["return"])
-    print(f"size {size}, trained: {shown(returns)}, from {', '.join(f'{r:.1f}' for r in returns)}", flush=True)
+    print(f"size {size}", *settings, f"trained: {shown(returns)}, from {np.round(returns, 1)}", flush=True)
+    return float(np.mean(returns))
 
 
 def main() -> int:
+    bars = [held(f"return at size {size}", learned(size), at_least=290) for size in SIZES]
     for size in SIZES:
         at_random(size)
-        learned(size)
-    return 0
+        learned(size, "config.optimism=0")
+    return int(not all(bars))

@@ -5,6 +5,7 @@ from typing import Any
 
 from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
+from ray.rllib.utils.schedules.scheduler import Scheduler
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
 from coagent_rllib.learning.models import ModelOptions
@@ -111,6 +112,15 @@ def check_learning(config: Any, network: Network, has_critic: bool) -> None:
             if name not in policies and not (name == CRITIC and has_critic):
                 raise CoagentError(f"there is no such policy. {suggest(name, [*policies, *[CRITIC] * has_critic])}")
             _check_overrides(overrides, name == CRITIC, getattr(config, "plain_gradient", False))
+
+
+def check_optimism(config: Any) -> None:
+    given = getattr(config, "optimism", 0.0)  # a config pickled by version 1 has none
+    if isinstance(given, list | tuple):
+        Scheduler.validate(fixed_value_or_schedule=given, setting_name="optimism", description="optimism")
+    for value in [value for _, value in given] if isinstance(given, list | tuple) else [given]:
+        if values.number(value, "optimism", 0) and config.plain_gradient:
+            raise refuse("optimism", given, "PG follows the theorem's gradient and nothing else. Use PPO.")
 
 
 def _check_overrides(overrides: Any, critic: bool, plain: bool) -> None:

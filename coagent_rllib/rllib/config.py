@@ -44,6 +44,7 @@ class CoagentPPOConfig(PPOConfig):
         self.critic_model: Any = "mlp"
         self.discount_weighting = False
         self.normalize_observations = False
+        self.optimism: Any = 0.0
 
         self.num_env_runners = 0
         self.num_envs_per_env_runner = 16
@@ -67,6 +68,7 @@ class CoagentPPOConfig(PPOConfig):
         critic_model: Any = NotProvided,
         discount_weighting: bool = NotProvided,
         normalize_observations: bool = NotProvided,
+        optimism: float | list[list[float]] = NotProvided,
     ) -> Self:
         """Sets the network and how it learns. Values are checked at build time, so they may be Tune search spaces."""
         for key, value in list(locals().items()):
@@ -89,6 +91,7 @@ class CoagentPPOConfig(PPOConfig):
             network = resolve(self.network)
         checks.check_served(self)
         checks.check_learning(self, network, values.choice(self.critic, "critic", CRITICS) != "none")
+        checks.check_optimism(self)
         checks.model_options(self)
         read_critic_model(self.critic_model)
         self._check_own_parts()

@@ -61,10 +61,11 @@ class CoagentLearner(TorchLearner):
         check_learning(self.config, self.wiring.network, has_critic=self.critic is not None)
         if not self.config.normalize_actions and not all(part.sizes for part in self.wiring.actions.outputs.values()):
             raise refuse("normalize_actions", False, "A Gaussian output is always scaled to its Box and clipped.")
-        # A plain PPOConfig has neither setting.
+        # A plain PPOConfig has none of these settings.
         self._plain = getattr(self.config, "plain_gradient", False)
         weighting = self.config.learner_config_dict.get("discount_weighting", False)
         self._weighting = getattr(self.config, "discount_weighting", weighting)
+        self._optimism = Scheduler(getattr(self.config, "optimism", 0.0))
         self._settings = {name: self.config.get_config_for_module(name) for name in self.module.keys()}  # noqa: SIM118
         self._entropy = {name: Scheduler(self._settings[name].entropy_coeff) for name in self.models}
         self.kl_coefficients = {name: self._settings[name].kl_coeff for name in self.models}
@@ -153,8 +154,11 @@ class CoagentLearner(TorchLearner):
     def _recipe(self, epochs: int, minibatch_size: int | None) -> Recipe:
         config, critic = self.config, self._settings.get(CRITIC)
         prices = {name: own.price for name, own in self.prices.items()}
+        optimism = float(self._optimism.update(self._env_steps))
         return Recipe(
-            CreditOptions(config.gamma, config.lambda_, self._weighting, not self._plain, config.clip_rewards, prices),
+            CreditOptions(
+                config.gamma, config.lambda_, self._weighting, not self._plain, config.clip_rewards, prices, optimism
+            ),
             policies={
                 name: Objective(
                     clip=None if self._plain else own.clip_param,

@@ -22,6 +22,7 @@ class CreditOptions:
     standardise: bool = False
     clip_rewards: bool | float | None = None  # as in RLlib: True keeps the sign alone
     prices: Mapping[str, float] = field(default_factory=dict)  # of the coagents that have a budget
+    optimism: float = 0.0  # on standardised credit
 
 
 @dataclass
@@ -64,6 +65,8 @@ def build_batch(rollouts: Sequence[Rollout], wiring: Wiring, critic: Critic | No
         batch.spread = float(np.concatenate([rows.signal.ravel() for rows in everyone]).std())
     if options.standardise:
         scaled = credit.standardise([rows.signal for rows in everyone], [rows.executed for rows in everyone])
+        if options.optimism:
+            scaled = credit.tilt(scaled, [rows.executed for rows in everyone], options.optimism)
         for rows, signal in zip(everyone, scaled, strict=True):
             rows.signal = signal
     if options.discount_weighting:

@@ -63,3 +63,13 @@ def standardise(advantages: list[np.ndarray], executed: list[np.ndarray]) -> lis
     variance = sum(float(((a - mean) ** 2 * count).sum()) for a, count in zip(advantages, counts, strict=True)) / total
     # With no spread at all, what is left is rounding error, which must not be blown up.
     return [(a - mean) / max(variance**0.5, 1e-6 * abs(mean), 1e-30) for a in advantages]
+
+
+def tilt(advantages: list[np.ndarray], executed: list[np.ndarray], optimism: float) -> list[np.ndarray]:
+    """(exp(βA) / mean(exp(βA)) − 1) / β, with the mean over all executions. As β → 0 it tends to A − mean(A)."""
+    taken = np.concatenate([np.broadcast_to(a, mask.shape)[mask] for a, mask in zip(advantages, executed, strict=True)])
+    if not len(taken):
+        return advantages
+    top = taken.max()  # nothing is raised above it, so nothing overflows
+    mean = np.exp(optimism * (taken - top)).mean()
+    return [(np.exp(optimism * np.minimum(a - top, 0)) / mean - 1) / optimism for a in advantages]

@@ -1,12 +1,15 @@
-"""RLlib's PPO learner, with the experiment's optimiser and with its agents in a fixed order."""
+"""RLlib's PPO learner, with the experiment's optimiser and optimism, and with its agents in a fixed order."""
 
 from typing import Any
 
 from ray.rllib.algorithms.ppo.torch.ppo_torch_learner import PPOTorchLearner
 from ray.rllib.connectors.connector_v2 import ConnectorV2
+from ray.rllib.core.columns import Columns
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME
+from ray.rllib.utils.schedules.scheduler import Scheduler
 
+from coagent_rllib.learning.update.credit import tilt
 from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.rllib.moments import restore_moments
 
@@ -28,16 +31,36 @@ class _InOrder(ConnectorV2):
         return batch
 
 
+class _Optimism(ConnectorV2):
+    """Follows RLlib's advantages, which it has standardised for each module apart."""
+
+    optimism = 0.0
+
+    def __call__(self, *, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
+        for own in batch.values() if self.optimism else ():
+            advantages, counted = own[Columns.ADVANTAGES], own[Columns.LOSS_MASK].cpu().numpy().astype(bool)
+            own[Columns.ADVANTAGES] = advantages.new_tensor(
+                tilt([advantages.cpu().numpy()], [counted], self.optimism)[0]
+            )
+        return batch
+
+
 class BaselineLearner(PPOTorchLearner):
     def build(self) -> None:
         super().build()
         self._learner_connector.prepend(_InOrder())
+        self._tilt, self._optimism = _Optimism(), Scheduler(self.config.learner_config_dict.get("optimism", 0.0))
+        self._learner_connector.append(self._tilt)
         self._restored = False
 
     def update(self, *args: Any, **kwargs: Any) -> Any:
+        self._tilt.optimism = float(self._optimism.update(self._turns_before(kwargs["timesteps"])))
         if not kwargs.get("minibatch_size"):  # Ray 2.55 would take one step for as many epochs as there are agents
             kwargs["num_total_minibatches"] = kwargs.get("num_epochs", 1)
         return super().update(*args, **kwargs)
+
+    def _turns_before(self, timesteps: dict[str, Any]) -> int:
+        return max(0, timesteps[NUM_ENV_STEPS_SAMPLED_LIFETIME] - self.config.train_batch_size_per_learner)
 
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
         """RLlib's own takes Adam, whatever the config says."""
@@ -57,7 +80,7 @@ class BaselineLearner(PPOTorchLearner):
         super().before_gradient_based_update(timesteps=timesteps)
         if self._restored:  # RLlib moves schedules only after an update, so they would stand at step 0 for this one
             self._restored = False
-            turns = max(0, timesteps[NUM_ENV_STEPS_SAMPLED_LIFETIME] - self.config.train_batch_size_per_learner)
+            turns = self._turns_before(timesteps)
             for optimizer, schedule in self._optimizer_lr_schedules.items():
                 self._set_optimizer_lr(optimizer, schedule.update(turns))
             for name in self.module.keys():  # noqa: SIM118

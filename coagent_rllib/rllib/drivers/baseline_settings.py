@@ -16,7 +16,7 @@ _SAME = (
     *("grad_clip", "grad_clip_by", "shuffle_batch_per_epoch", "num_envs_per_env_runner", "num_env_runners", "seed"),
     *("batch_mode", "optimizer", "log_sys_usage", "log_level"),
 )
-_SCHEDULES = ("lr", "entropy_coeff")
+_SCHEDULES = ("lr", "entropy_coeff", "optimism")
 _OF_THE_CRITIC = ("vf_loss_coeff", "vf_clip_param")
 BY_POLICY = ("policies_to_train", "algorithm_config_overrides_per_module")
 SERVED = (
@@ -50,8 +50,10 @@ def every_turn(wiring: Wiring) -> Pace:
 def stock_settings(ours: Any, wiring: Wiring, pace: Pace) -> dict[str, Any]:
     """All of `SERVED` but what the env, the modules and the connectors see to."""
     batch = math.ceil(ours.train_batch_size_per_learner * pace.turns)
+    settings = _by_turns({key: getattr(ours, key) for key in (*_SAME, *_SCHEDULES)}, pace.turns)
     return {
-        **_by_turns({key: getattr(ours, key) for key in (*_SAME, *_SCHEDULES)}, pace.turns),
+        "learner_config_dict": {"optimism": settings.pop("optimism")},
+        **settings,
         **_of_the_critic(ours),
         "gamma": ours.gamma ** (1 / pace.discounts),
         "lambda_": ours.lambda_ ** (1 / pace.discounts),

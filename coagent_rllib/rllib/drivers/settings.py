@@ -99,6 +99,7 @@ _READERS: dict[str, Reader] = {
     "lambda_": _number(0, 1),
     "lr": _schedule,
     "entropy_coeff": _schedule,
+    "optimism": _schedule,
     "train_batch_size": _whole(1),
     "train_batch_size_per_learner": _whole(1),
     "minibatch_size": _or(_whole(1), None),

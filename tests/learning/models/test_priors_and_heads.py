@@ -5,13 +5,13 @@ from gymnasium import spaces
 from scipy.special import softmax
 
 from coagent_rllib import CoagentError, CoagentPolicy, Network, architectures, exact_gradient
-from coagent_rllib.learning.online.actor_critic import ActorCritic
-from coagent_rllib.learning.sampling.vector_envs import make_vector_env
-from tests.configs import toy
-from tests.toy_envs import Match
 from coagent_rllib.learning.models import build_models
 from coagent_rllib.learning.models.work import multiply_adds
+from coagent_rllib.learning.online.actor_critic import ActorCritic
+from coagent_rllib.learning.sampling.vector_envs import make_vector_env
 from coagent_rllib.network.wiring import Wiring
+from tests.configs import toy
+from tests.toy_envs import Match
 
 BOX, IMAGE = spaces.Box(-1, 1, (3,)), spaces.Box(0, 1, (6, 6, 1))
 

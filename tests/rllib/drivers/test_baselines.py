@@ -108,6 +108,18 @@ def test_schedules_count_env_steps_and_hold_for_each_unit(start):
     assert {learner.config.get_config_for_module(name).vf_clip_param for name in entropy} == {7}
 
 
+def test_optimism_tilts_stock_advantages_by_its_schedule(start):
+    found = []
+    for optimism in (0, [[0, 1], [32, 0]]):
+        trainer, learner = start(optimism=optimism, minibatch_size=None)
+        seen = minibatches(learner)
+        trainer.iterate()
+        found.append(np.sort(seen[0]["advantages"][seen[0]["loss_mask"]].numpy()))
+    plain, tilted = found
+    assert plain.std() > 0.5
+    assert tilted == pytest.approx(np.exp(plain) / np.exp(plain).mean() - 1, abs=1e-5)
+
+
 def test_a_restore_keeps_the_present_settings_and_goes_on_with_their_schedules(start, tmp_path):
     saver, _ = start(lr=0.001)
     saver.iterate(), saver.save(tmp_path / "saved")

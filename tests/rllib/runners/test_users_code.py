@@ -91,7 +91,7 @@ def test_a_filter_behind_a_stateless_connector_is_merged_over_runners(build):
 
 def test_a_filter_that_cannot_read_the_observation_names_the_way_out(build):
     with pytest.raises(CoagentError, match="Put FlattenObservations before it"):
-        build(ours(pipeline(nested=True)).env_runners(env_to_module_connector=lambda *_: MeanStdFilter()))
+        build(small("Blackjack-v1").env_runners(env_to_module_connector=lambda *_: MeanStdFilter()))
 
 
 def test_a_filter_leaves_the_action_mask_alone(build):
