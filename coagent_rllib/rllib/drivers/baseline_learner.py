@@ -39,9 +39,8 @@ class _Optimism(ConnectorV2):
     def __call__(self, *, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
         for own in batch.values() if self.optimism else ():
             advantages, counted = own[Columns.ADVANTAGES], own[Columns.LOSS_MASK].cpu().numpy().astype(bool)
-            own[Columns.ADVANTAGES] = advantages.new_tensor(
-                tilt([advantages.cpu().numpy()], [counted], self.optimism)[0]
-            )
+            (tilted,) = tilt([advantages.cpu().numpy()], [counted], self.optimism)
+            own[Columns.ADVANTAGES] = advantages.new_tensor(tilted)
         return batch
 
 

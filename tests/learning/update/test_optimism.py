@@ -47,9 +47,8 @@ def test_it_takes_a_gamble_until_its_schedule_ends(build, optimism, chosen):
     algorithm = build(config.coagents(optimism=optimism))
     for _ in range(10):
         algorithm.train()
-    assert (
-        CoagentPolicy.from_algorithm(algorithm).models["act"].snapshot()(np.zeros((1, 0))).item() * (chosen - 0.5) > 0
-    )
+    logit = CoagentPolicy.from_algorithm(algorithm).models["act"].snapshot()(np.zeros((1, 0))).item()
+    assert (logit > 0) == chosen
 
 
 @pytest.mark.parametrize("optimism", [-1, "much", [[0, 1], [10, -1]]])
