@@ -7,7 +7,16 @@ import subprocess
 import sys
 
 PARTS = ("throughput", "pipeline", "time_to_solve", "scaling", "memory", "scale_out", "comdp_sb3", "torchrl_parallel")
-ON_REQUEST = ("tuned_configs", "options", "holding", "dispatch", "box_pushing", "faults", "teams")  # not about speed
+ON_REQUEST = (
+    "tuned_configs",
+    "options",
+    "holding",
+    "hindsight",
+    "dispatch",
+    "box_pushing",
+    "faults",
+    "teams",
+)  # not about speed
 
 
 def main(parts: list[str]) -> int:

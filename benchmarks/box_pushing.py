@@ -5,20 +5,15 @@ from collections import defaultdict
 
 import numpy as np
 from coagent_envs.box_pushing import BIG_BOX, MACRO_ACTIONS, PUSH, TO_BIG_WEST, TO_WEST_BOX, Floor
-from scipy import stats
 
 from benchmarks.measure import held
-from benchmarks.runs import trained
+from benchmarks.runs import shown, trained
 from coagent_rllib import CoagentPolicy
 from coagent_rllib.experiment.evaluation import evaluate
 
 SIZES = (6, 10)
 SEEDS = range(700, 705)
 GAMMA, LIMIT = 0.98, 100
-
-
-def shown(values: list[float]) -> str:
-    return f"{np.mean(values):.2f} ± {stats.sem(values):.2f}"
 
 
 def at_random(size: int, episodes: int = 50_000) -> None:

@@ -1,45 +1,79 @@
-"""Deciding less often on Pendulum: a learned gate, against a fixed repeat and against deciding on every step."""
+"""Whether an execution budget is kept at any reward scale, and what a held step costs a saved policy."""
 
-import statistics
+import tempfile
+from collections.abc import Callable
 
+import gymnasium as gym
 import numpy as np
-from scipy import stats
 
-from benchmarks.measure import held
-from benchmarks.runs import trained
-from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment.evaluation import evaluate
+from benchmarks.measure import held, seconds_per_step
+from benchmarks.runs import evaluated
+from coagent_rllib import Coagent, CoagentPolicy, Network, architectures
+from coagent_rllib.learning.models import build_models, chooser
+from coagent_rllib.network.stepper import Stepper
+from coagent_rllib.network.wiring import Wiring
 
-SEEDS, TUNING_SEED, ENV_STEPS, EPISODES = range(800, 805), 1, 500_000, 500
-RATES = (1e-3, 2e-3, 4e-3)
-ARMS = {
-    "learned_hold": "{architecture: learned_hold, execution_budget: 0.1}",
-    "every 10 steps": "{coagents: {act: {inputs: [obs], execute: {every: 10}}}, action: act}",
-    "every step": "{coagents: {act: {inputs: [obs]}}, action: act}",
-}
+SEEDS, SCALES, ENV_STEPS = range(800, 805), (0.01, 1, 100), 100_000
+BUDGETS = {"CartPole-v1": 0.3, "MountainCar-v0": 0.1, "Acrobot-v1": 0.1, "Pendulum-v1": 0.1}
+LARGE, ENVS = {"hidden": [512, 512]}, 256
 
 
-def evaluated(network: str, rate: float, seed: int) -> tuple[float, float, float]:
-    settings = f"network={network}", f"config.lr=[[0, {rate}], [{ENV_STEPS}, 0]]", f"stop={{env_steps: {ENV_STEPS}}}"
-    with trained("pendulum-hold", seed, *settings) as run:
-        found = evaluate(CoagentPolicy.load(run["out"]), EPISODES, seed)
-    return found["return"], found["decisions"], found["multiply_adds"]
+class Scaled(gym.RewardWrapper, gym.utils.RecordConstructorArgs):
+    def __init__(self, env: gym.Env, factor: float) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, factor=factor)
+        super().__init__(env)
+        self.factor = factor
+
+    def reward(self, reward: float) -> float:
+        return self.factor * reward
+
+
+def kept(env: str, scale: float) -> bool:
+    settings = [
+        f"env={env}",
+        f"network.execution_budget={BUDGETS[env]}",
+        "config={}",
+        f"stop={{env_steps: {ENV_STEPS}}}",
+    ]
+    settings.append(f"wrappers=[{{'benchmarks.holding:Scaled': {{factor: {scale}}}}}]")
+    found = [evaluated("pendulum-hold", seed, *settings, env_steps=16_000) for seed in SEEDS]
+    used = np.array([one.decisions / one.length / BUDGETS[env] for one in found])
+    returns = np.round([one.result / scale for one in found])
+    return held(f"most of its budget in {env} × {scale}: {used.round(2)}, returns {returns}", used.max(), at_most=1.1)
+
+
+def stepping(network: Network) -> tuple[Callable[[], int], Callable[[], int]]:
+    """One env through `act`, and many as `evaluate` steps them. The envs themselves are left out."""
+    env = gym.make("Pendulum-v1")
+    wiring, observation = Wiring(network, env.observation_space, env.action_space), env.reset(seed=0)[0]
+    with tempfile.TemporaryDirectory() as folder:
+        CoagentPolicy(wiring, build_models(wiring)).save(folder)
+        policy = CoagentPolicy.load(folder)
+    stepper, batch = Stepper(wiring, ENVS, np.random.default_rng(0)), np.tile(observation, (ENVS, 1))
+    choose = chooser(policy.models, stepper.rng)
+
+    def one() -> int:
+        return len([policy.act(observation) for _ in range(2000)])
+
+    def many() -> int:
+        for _ in range(100):
+            stepper.observe(batch, {})
+            stepper.run(choose)
+            stepper.advance()
+            stepper.action()
+        return 100 * ENVS
+
+    return one, many
+
+
+def step_time() -> list[bool]:
+    networks = architectures.learned_hold(0.1, model=LARGE), Network({"act": Coagent(["obs"], model=LARGE)}, "act")
+    bars = []
+    for name, arms in zip(("one env", f"{ENVS} envs"), zip(*map(stepping, networks), strict=True), strict=True):
+        hold, flat = seconds_per_step(dict(enumerate(arms)), rounds=7).values()
+        bars.append(held(f"a step in {name}: {1e6 * hold:.1f} µs / {1e6 * flat:.1f} µs", hold / flat, at_most=1 / 3))
+    return bars
 
 
 def main() -> int:
-    results = {}
-    for name, network in ARMS.items():
-        tried = {rate: evaluated(network, rate, TUNING_SEED)[0] for rate in RATES}
-        best = max(tried, key=tried.__getitem__)
-        returns, decisions, work = results[name] = np.transpose([evaluated(network, best, seed) for seed in SEEDS])
-        print(f"{name}: lr {best} of {tried}; returns {returns.round(1)}, decisions {decisions.round(1)}")
-        print(
-            f"    {returns.mean():.1f} ± {stats.sem(returns):.1f}, {decisions.mean():.1f}, {work.mean():,.0f}",
-            flush=True,
-        )
-    returns, decisions, _ = results["learned_hold"]
-    bars = [
-        held("mean return of learned_hold", statistics.fmean(returns), at_least=-175),
-        held("its mean decisions", statistics.fmean(decisions), at_most=20),
-    ]
-    return int(not all(bars))
+    return int(not all([*step_time(), *(kept(env, scale) for env in BUDGETS for scale in SCALES)]))

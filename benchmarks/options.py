@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 from coagent_envs.four_rooms import four_rooms
-from scipy import stats
 
-from benchmarks.runs import FRESH_SEEDS, trained
+from benchmarks.runs import FRESH_SEEDS, shown, trained
 from coagent_rllib import CoagentPolicy
 from coagent_rllib.experiment.evaluation import evaluate
 from coagent_rllib.experiment.experiment import Experiment
@@ -19,10 +18,6 @@ from coagent_rllib.experiment.training import iterate
 ROOMS = "fourrooms-option-critic"
 FLAT = "network={coagents: {act: {inputs: [obs], model: linear}}, action: act}"
 EPISODES = 1000
-
-
-def shown(values: list[float] | np.ndarray) -> str:
-    return f"{np.mean(values):.2f} ± {stats.sem(values):.2f}"
 
 
 def deliberation() -> None:

@@ -1,14 +1,28 @@
-"""The env steps that each tuned config needs to meet its goal, on seeds that it was not tuned on."""
+"""Each tuned config on seeds that it was not tuned on. `python -m benchmarks.tuned_configs NAME...` takes only those.
+
+One with a goal reports the env steps to it. Any other reports its frozen policy's return and decisions at the end.
+"""
+
+import sys
+from functools import cache
+
+import numpy as np
 
 from benchmarks.measure import held
-from benchmarks.runs import trained
+from benchmarks.runs import evaluated, shown, trained
 from coagent_rllib.experiment.catalogue import tuned_configs
+from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.stop import GOALS
 
 SEEDS = range(500, 505)  # a config that is retuned after a miss here needs new ones
+RETURNS = {"pendulum-hold": -175, "invertedpendulum-hold": 950, "halfcheetah-neurons": 2500}
+RETURNS |= {
+    f"{env}-{kind}": bar for env, bar in (("halfcheetah", 3500), ("hopper", 2800)) for kind in ("flat", "option-critic")
+}
+DECISIONS = {"pendulum-hold": 20, "invertedpendulum-hold": 200}
 
 
-def measure(name: str) -> bool:
+def to_its_goal(name: str) -> bool:
     needed = []
     for seed in SEEDS:
         with trained(name, seed) as run:
@@ -16,5 +30,34 @@ def measure(name: str) -> bool:
     return held(f"seeds of {name}: {', '.join(needed)}", len(needed) - needed.count("missed"), at_least=4)
 
 
-def main() -> int:
-    return int(not all([measure(name) for name in tuned_configs()]))  # noqa: C419 (a miss must not end the list)
+@cache
+def final(name: str, seed: int) -> tuple[float, float, float]:
+    found = evaluated(name, seed)
+    print(
+        f"{name}, seed {seed}: return {found.result:.1f}, {found.decisions:.1f} decisions in {found.length:.1f} steps"
+    )
+    return found.result, found.decisions, found.length
+
+
+def to_its_end(name: str) -> bool:
+    returns, decisions, lengths = np.transpose([final(name, seed) for seed in SEEDS])
+    print(f"{name}: return {shown(returns)}, decisions {shown(decisions)}", flush=True)
+    bars = [held(f"return of {name}", returns.mean(), at_least=RETURNS[name])] if name in RETURNS else []
+    bars += [held("its decisions", decisions.mean(), at_most=DECISIONS[name])] if name in DECISIONS else []
+    if name == "hopper-hold":
+        flat = np.mean([final("hopper-flat", seed)[0] for seed in SEEDS])
+        bars.append(held("hopper-hold / hopper-flat", returns.mean() / flat, at_least=0.9))
+        bars.append(held("its share of the steps", decisions.sum() / lengths.sum(), at_most=0.4))
+    return all(bars)
+
+
+def main(names: list[str] | None = None) -> int:
+    measures = {
+        name: to_its_goal if Experiment.load(name).stop.keys() & GOALS else to_its_end
+        for name in names or tuned_configs()
+    }
+    return int(not all([measure(name) for name, measure in measures.items()]))  # noqa: C419 (a miss must not end the list)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -103,8 +103,12 @@ def test_stochastic_mlp_is_layers_of_linear_bernoulli_units():
 
 @pytest.mark.parametrize("name", sorted(set(architectures.__all__) - {"stochastic_mlp"}))
 def test_the_model_reaches_every_coagent(name):
-    needed = {"dimensions": 2} if name == "factored_actions" else {}
-    network = resolve({"architecture": name, "model": "tabular", **needed})
+    needed = {
+        "factored_actions": {"dimensions": 2},
+        "team": {"agents": ["a", "b"]},
+        "learned_hold": {"gate_model": "tabular"},
+    }
+    network = resolve({"architecture": name, "model": "tabular", **needed.get(name, {})})
     assert {coagent.model.kind for coagent in network.coagents.values()} == {"tabular"}
 
 

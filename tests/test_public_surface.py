@@ -53,7 +53,10 @@ SIGNATURES = {
     },
 }
 METHODS = {
-    CoagentPPOConfig.coagents: "self network sampler critic critic_model discount_weighting normalize_observations",
+    CoagentPPOConfig.coagents: (
+        "self network sampler critic critic_model discount_weighting normalize_observations optimism credit max_kl "
+        "initial_log_std"
+    ),
     CoagentPolicy.load: "path network config",
     CoagentPolicy.from_algorithm: "algorithm",
     CoagentPolicy.save: "self path",
@@ -68,7 +71,7 @@ FLAGS = {
     "inspect": "--out --episodes --seed --set --json",
     "reproduce": "--out --quick --seed --json",
     "tune": "--out --seed --set --resume --address --json",
-    "compare": "--baselines --seeds --out --seed --set --address --json",
+    "compare": "--baselines --seeds --episodes --out --seed --set --address --json",
     "export": "--out --json",
 }
 

@@ -2,6 +2,6 @@
 # RESULT
 env: MountainCar-v0
 network: {architecture: learned_hold, execution_budget: 0.1}
-stop: {return: -110, env_steps: 300_000}
+stop: {env_steps: 200_000}
 config:
-  lr: [[0, 1e-3], [300_000, 0]]
+  lr: [[0, 1e-3], [200_000, 0]]

@@ -2,7 +2,7 @@
 # RESULT
 env: Pendulum-v1
 network: {architecture: learned_hold, execution_budget: 0.1}
-stop: {return: -175, env_steps: 500_000}
+stop: {env_steps: 500_000}
 config:
   gamma: 0.97
   lambda_: 0.9

@@ -25,27 +25,42 @@ def draw_run(curve: Curve, name: str, stop: Mapping[str, float], file: Path) -> 
     _save(figure, name, file)
 
 
-def draw_comparison(arms: Mapping[str, Sequence[Curve]], name: str, metric: str, file: Path) -> None:
+def draw_comparison(arms: Mapping[str, Sequence[Curve]], name: str, metric: str, evaluated: bool, file: Path) -> None:
     """Each arm's interquartile mean over seeds, within the band from its worst seed to its best."""
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     for axes, key in zip(panels, ("env_steps", "seconds"), strict=True):
         for index, (arm, curves) in enumerate(arms.items()):
             if all(len(curve[key]) for curve in curves):
-                span = max(curve[key][0] for curve in curves), min(curve[key][-1] for curve in curves)
+                # Time is drawn on a logarithmic axis, which has no place for the mark before training.
+                first = int(key == "seconds" and evaluated)
+                span = max(curve[key][first] for curve in curves), min(curve[key][-1] for curve in curves)
                 grid = (np.geomspace if key == "seconds" else np.linspace)(*span, _POINTS)
                 values = np.array([np.interp(grid, curve[key], curve[metric]) for curve in curves])
                 axes.plot(grid, interquartile_mean(values, axis=0), color=f"C{index}", label=arm)
                 axes.fill_between(grid, values.min(axis=0), values.max(axis=0), color=f"C{index}", alpha=0.15, lw=0)
-        _label(axes, key, metric)
+        _label(axes, key, metric, evaluated)
     panels[1].set(xscale="log", ylabel=None)
     if panels[0].lines:
         figure.legend(handles=panels[0].lines, loc="outside right center", frameon=False)
     _save(figure, name, file)
 
 
-def _label(axes: Any, across: str, up: str) -> None:
-    axes.set(xlabel=across.replace("_", " "), ylabel=f"{up}, mean of the last 100 episodes")
+def draw_decisions(arms: Mapping[str, Sequence[Curve]], name: str, metric: str, file: Path) -> None:
+    """A point for each seed's last evaluation."""
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for arm, curves in arms.items():
+        axes.scatter(*([curve[key][-1] for curve in curves] for key in ("decisions", metric)), alpha=0.7, label=arm)
+    _label(axes, "decisions in an episode", metric, evaluated=True)
+    axes.set_xlim(left=0)
+    figure.legend(loc="outside right center", frameon=False)
+    _save(figure, name, file)
+
+
+def _label(axes: Any, across: str, up: str, evaluated: bool = False) -> None:
+    source = " of the frozen policy" if evaluated else ", mean of the last 100 episodes"
+    axes.set(xlabel=across.replace("_", " "), ylabel=up + source)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.grid(alpha=0.3)
 

@@ -167,7 +167,9 @@ def inspect(
 
 @app.command()
 def reproduce(
-    figure: Annotated[str, typer.Argument(help="learning-curve, gradient, option-critic, shortcuts or all.")] = "all",
+    figure: Annotated[
+        str, typer.Argument(help="learning-curve, gradient, option-critic, shortcuts, variance or all.")
+    ] = "all",
     out: Annotated[Path, typer.Option(metavar="DIR")] = Path("runs/reproduce"),
     quick: Annotated[bool, typer.Option("--quick", help="Uses fewer episodes.")] = False,
     seed: Seed = 0,
@@ -214,9 +216,13 @@ def tune(
 def compare(
     experiment: Name,
     baselines: Annotated[
-        list[str] | None, typer.Option(metavar="NAME...", help="ippo, mappo, flat or experiments. [default: the three]")
+        list[str] | None,
+        typer.Option(
+            metavar="NAME...", help="ippo, mappo, flat (the default three), ippo-async, repeat or experiments."
+        ),
     ] = None,
     seeds: Annotated[int, typer.Option(metavar="N", min=1, max=1000, help="Counted from the experiment's seed.")] = 5,
+    episodes: Annotated[int, typer.Option(metavar="N", min=1, help="Evaluated at each mark.")] = 32,
     out: Out = None,
     seed: OwnSeed = None,
     overrides: Set = None,
@@ -233,7 +239,8 @@ def compare(
         from coagent_rllib.experiment import arms, comparison
 
         names = [name for given in baselines or arms.DERIVED for name in _split(given)]
-        result = comparison.compare(loaded, names, seeds, out or RUNS / f"{loaded.name}-compare", address, bar.run)
+        out = out or RUNS / f"{loaded.name}-compare"
+        result = comparison.compare(loaded, names, seeds, episodes, out, address, bar.run)
     report(result, as_json, results.comparison)
 
 

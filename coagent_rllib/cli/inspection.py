@@ -19,6 +19,9 @@ def show(report: dict[str, Any], console: Console) -> None:
     substeps = f", {report['substeps']:,} atomic steps to an env step" * (report["substeps"] > 1)
     acting = ", ".join(_few([row["name"] for row in coagents if row["acts"]]))
     console.print(Text(f"{report['parameters']:,} parameters{substeps}. Action: {report['action_space']} by {acting}."))
+    served = ", ".join(_few([row["name"] for row in coagents if row["hindsight"]])) or "no coagent"
+    others = _few([f"{row['name']} ({row['why_sampled']})" for row in coagents if not row["hindsight"]])
+    console.print(Text(f"Hindsight credit can serve {served}, and not {', '.join(others)}."))
     if report["duration"]:
         console.print(Text(f"An env step lasts {report['duration']}."))
     if "outputs" in report:

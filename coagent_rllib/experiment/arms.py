@@ -1,7 +1,9 @@
 """The arms of a comparison: an experiment, the baselines derived from it, and other experiments."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
@@ -11,7 +13,9 @@ from coagent_rllib.experiment.trainers import BASELINES, plan
 from coagent_rllib.network.actions import action_coagents
 
 DERIVED = ("ippo", "mappo", "flat")  # unless the user names others
-_KNOWN = (*BASELINES, "flat")
+_KNOWN = (*BASELINES, "flat", "repeat")
+_REPEATS = (2, 4, 8, 16)
+REPEAT = "repeat"  # as a key among an arm's changes, and as the baseline
 _OF_THE_TASK = ("gamma", "clip_rewards")
 
 
@@ -22,12 +26,12 @@ class Arm:
 
     def experiment(self, changes: Mapping[str, Any]) -> Experiment:
         """With those values at dotted keys of the source."""
-        source = self.source.with_values({**changes, "search": None})
+        source = self.source.with_values({**{k: v for k, v in changes.items() if k != REPEAT}, "search": None})
         if self.baseline is None:
             return source
         from coagent_rllib.rllib.drivers.baseline_settings import BY_POLICY, SERVED  # importing Ray takes seconds
 
-        settings, flat = plan(source).settings, self.baseline == "flat"
+        settings, flat = plan(source).settings, self.baseline in ("flat", REPEAT)
         # The learning rates of the other algorithms mean something else than PPO's.
         keeps = source.algorithm == "ppo" or (flat and source.algorithm == "pg")
         served = _OF_THE_TASK if not keeps else settings.keys() - BY_POLICY if flat else SERVED
@@ -37,8 +41,20 @@ class Arm:
             warn(f"the baseline {self.baseline} does not get these settings of {source.name}: {', '.join(lost)}.")
         if flat:
             algorithm = source.algorithm if keeps else "ppo"
-            return source.with_values({"network": _flat(source), "algorithm": algorithm, "config": config})
+            network = _flat(source)
+            if self.baseline == REPEAT:
+                network = _repeating(network, changes.get(REPEAT, self.repeats()[0]))
+            return source.with_values({"network": network, "algorithm": algorithm, "config": config})
         return source.with_values({"algorithm": self.baseline, "config": config})
+
+    def repeats(self) -> tuple[int, ...]:
+        """The numbers of env steps for which `repeat` may keep an action. With a budget, those that stay within it."""
+        wiring = self.source.wiring
+        budgets = [budget for name, budget in wiring.budgets.items() if name in wiring.actions.outputs]
+        if not budgets:
+            return _REPEATS
+        fewest = math.ceil(round(1 / (max(budgets) * wiring.network.substeps), 6))
+        return fewest, 2 * fewest
 
 
 def arms_of(experiment: Experiment, baselines: Sequence[str]) -> dict[str, Arm]:
@@ -46,7 +62,9 @@ def arms_of(experiment: Experiment, baselines: Sequence[str]) -> dict[str, Arm]:
     arms = {experiment.name: Arm(experiment)}
     for given in baselines:
         name, arm = given.lower(), Arm(experiment, given.lower())
-        if name not in _KNOWN:
+        if name not in _KNOWN or (
+            name == REPEAT and Path(given).exists()
+        ):  # an experiment may have had that name first
             other = _other(given, experiment)
             name, arm = other.name, Arm(other)
         if name.casefold() in {taken.casefold() for taken in arms}:
@@ -90,3 +108,9 @@ def _flat(experiment: Experiment) -> dict[str, Any]:
         parts = {name: {key: described[name].get(key) for key in kept[name]} for name in acting}
         data |= {"coagents": {name: policy | part for name, part in parts.items()}, "action": network.action}
     return data
+
+
+def _repeating(flat: dict[str, Any], steps: int) -> dict[str, Any]:
+    if flat["action_mask"] or any(own.get("execute") or own.get("mask") for own in flat["coagents"].values()):
+        raise CoagentError("--baselines: repeat cannot hold an action where the env has flags or masks. Use flat.")
+    return {**flat, "coagents": {name: own | {"execute": {"every": steps}} for name, own in flat["coagents"].items()}}

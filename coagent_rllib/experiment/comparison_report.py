@@ -1,20 +1,30 @@
-"""A comparison's figures, and its files: results.md, curves.png and raw.csv."""
+"""A comparison's figures, and its files: results.md, the pictures, raw.csv and evaluation.csv."""
 
 import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from coagent_rllib.analysis.curves import Curve, draw_comparison
+from coagent_rllib.analysis.curves import Curve, draw_comparison, draw_decisions
 from coagent_rllib.analysis.statistics import bootstrapped, interquartile_mean, probability_of_improvement
+from coagent_rllib.experiment import marks
 from coagent_rllib.experiment.folders import write_whole
 from coagent_rllib.experiment.progress_log import COLUMNS, to_csv
 from coagent_rllib.experiment.stop import GOALS, merit
 
 TABLE_FILE = "results.md"
+
+
+class Run(NamedTuple):
+    training: Curve
+    evaluation: Curve | None  # None in a comparison that an earlier release began
+
+    @property
+    def judged(self) -> Curve:
+        return self.evaluation or self.training
 
 
 def scores(curve: Curve, budget: int) -> dict[str, float]:
@@ -25,18 +35,21 @@ def scores(curve: Curve, budget: int) -> dict[str, float]:
         return np.interp(grid, steps, curve[key]) if len(steps) else np.array([math.nan])
 
     found = {f"final_{key}": along(key)[-1] for key in GOALS} | {f"mean_{key}": along(key).mean() for key in GOALS}
+    found |= {"final_decisions": along("decisions")[-1]} if "decisions" in curve else {}
     return {key: float(value) for key, value in (found | {"seconds": along("seconds")[-1]}).items()}
 
 
 def write(
-    curves: Mapping[str, Mapping[int, Curve]],
+    runs: Mapping[str, Mapping[int, Run]],
     chosen: Mapping[str, Mapping[str, Any]],
     trials: Mapping[str, int],
     budget: int,
     metric: str,
     out: Path,
 ) -> dict[str, Any]:
-    """`curves` is by arm and seed. The first arm is held against each other one."""
+    """`runs` is by arm and seed. The first arm is held against each other one."""
+    curves = {name: {seed: run.judged for seed, run in own.items()} for name, own in runs.items()}
+    evaluated = all(run.evaluation for own in runs.values() for run in own.values())
     first, arms = next(iter(curves)), dict[str, dict[str, Any]]()
     for name, by_seed in curves.items():
         read = [scores(curve, budget) for curve in by_seed.values()]
@@ -47,29 +60,39 @@ def write(
         if name != first:
             ours, theirs = (merit(metric, np.array(arms[arm][f"{metric}s"])) for arm in (first, name))
             arms[name]["probability_of_improvement"] = bootstrapped(probability_of_improvement, ours, theirs)._asdict()
+    training = {name: {seed: run.training for seed, run in own.items()} for name, own in runs.items()}
+    _write_rows(out / "raw.csv", training, COLUMNS)
+    drawn = {name: list(by_seed.values()) for name, by_seed in curves.items()}
+    draw_comparison(drawn, first, metric, evaluated, out / "curves.png")
+    if evaluated:
+        _write_rows(out / marks.EVALUATION_FILE, curves, marks.COLUMNS)
+        draw_decisions(drawn, first, metric, out / "decisions.png")
+    report = {"env_steps": budget, "seeds": list(curves[first]), "metric": metric, "arms": arms, "out": str(out)}
+    report["judged_by"] = "evaluation" if evaluated else "training"
+    write_whole(out / TABLE_FILE, _markdown(report))
+    return report
+
+
+def _write_rows(file: Path, curves: Mapping[str, Mapping[int, Curve]], columns: tuple[str, ...]) -> None:
     rows = (
         [name, seed, *(int(x) if x.is_integer() else x for x in row)]
         for name, by_seed in curves.items()
         for seed, curve in by_seed.items()
-        for row in np.transpose([curve[key] for key in COLUMNS]).tolist()
+        for row in np.transpose([curve[key] for key in columns]).tolist()
     )
-    write_whole(out / "raw.csv", to_csv(["arm", "seed", *COLUMNS], rows))
-    drawn = {name: list(by_seed.values()) for name, by_seed in curves.items()}
-    draw_comparison(drawn, first, metric, out / "curves.png")
-    report = {"env_steps": budget, "seeds": list(curves[first]), "metric": metric, "arms": arms, "out": str(out)}
-    write_whole(out / TABLE_FILE, _markdown(report))
-    return report
+    write_whole(file, to_csv(["arm", "seed", *columns], rows))
 
 
 def table(report: Mapping[str, Any]) -> list[list[str]]:
     """The header, then a row for each arm."""
     metric = report["metric"]
-    rows = [["arm", f"final {metric}", f"mean {metric}", "P(first arm is better)", "seconds", "tuning"]]
+    rows = [["arm", f"final {metric}", f"mean {metric}", "P(first arm is better)", "seconds", "tuning", "decisions"]]
     for name, arm in report["arms"].items():
         chosen = ", ".join(f"{key.removeprefix('config.')} {_short(value)}" for key, value in arm["chosen"].items())
         intervals = (arm.get(key) for key in (f"final_{metric}", f"mean_{metric}", "probability_of_improvement"))
         tuning = f"{chosen} (best of {arm['trials']})" if arm["trials"] else "none"
-        rows.append([name, *map(_interval, intervals), f"{arm['seconds']['estimate']:.1f}", tuning])
+        decisions = _short(arm["final_decisions"]["estimate"]) if "final_decisions" in arm else ""
+        rows.append([name, *map(_interval, intervals), f"{arm['seconds']['estimate']:.1f}", tuning, decisions])
     return rows
 
 
@@ -91,6 +114,10 @@ def _markdown(report: Mapping[str, Any]) -> str:
     lines = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
     note = (
         f"Interquartile means over {len(report['seeds'])} seeds of {report['env_steps']:,} env steps each, "
-        "with 95% bootstrap intervals. The mean is taken over the whole curve."
+        "with 95% bootstrap intervals. The mean is taken over the whole curve. "
     )
-    return "\n".join([*lines, "", note, "", "![Curves against env steps and against time](curves.png)", ""])
+    pictures = ["![Curves against env steps and against time](curves.png)", ""]
+    if report["judged_by"] == "evaluation":
+        note += "Figures are those of the frozen policy, and decisions are for an episode at the end."
+        pictures += ["![The final policies against their decisions](decisions.png)", ""]
+    return "\n".join([*lines, "", note.strip(), "", *pictures])

@@ -27,6 +27,7 @@ from coagent_rllib.network.wiring import Wiring
 FORMAT_VERSION = 2
 ALGORITHMS = ("ppo", "pg", "actor_critic", "ippo", "ippo-async", "mappo")
 LARGEST_SEED = 2**31 - 1
+_VERSION_1 = {"initial_log_std": 0.0}  # what held then, and is no longer the default
 _KEYS = (
     *("env", "env_config", "wrappers", "env_folder", "network", "algorithm", "seed", "stop", "config", "search"),
     *("format_version", "versions"),
@@ -97,6 +98,9 @@ class Experiment:
                 network = resolve(network_data)
             with located("config"):
                 config = values.mapping(data.get("config"), "config")
+            algorithm = values.choice(data.get("algorithm", "ppo"), "algorithm", ALGORITHMS)
+            if "format_version" in data and version == 1 and algorithm in ("ppo", "pg"):
+                config = _VERSION_1 | config
             return cls(
                 name=re.sub(r"[^\w.-]+", "-", name).strip("-._")[:60] or "experiment",  # it goes into paths and tables
                 document=document,
@@ -104,7 +108,7 @@ class Experiment:
                 env_config=env_config,
                 network=network,
                 network_data=network_data,
-                algorithm=values.choice(data.get("algorithm", "ppo"), "algorithm", ALGORITHMS),
+                algorithm=algorithm,
                 seed=values.whole(data.get("seed", 0), "seed", 0, LARGEST_SEED),
                 stop=read_stop(data.get("stop")),
                 config=config,

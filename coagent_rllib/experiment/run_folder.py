@@ -17,6 +17,7 @@ from coagent_rllib.errors import CoagentError, brief, located, warn
 from coagent_rllib.experiment import folders
 from coagent_rllib.experiment.catalogue import EXPERIMENT_FILE
 from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.experiment.marks import EVALUATION_FILE
 from coagent_rllib.experiment.progress_log import PROGRESS_FILE
 from coagent_rllib.experiment.reader import to_yaml
 from coagent_rllib.experiment.stop import Progress
@@ -25,7 +26,16 @@ from coagent_rllib.experiment.trainers import BASELINES, Trainer, plan
 FORMAT_VERSION = 1
 CURVE_FILE = "curve.png"
 _RESULT, _PROGRESS = "result.json", "progress.json"
-_OURS = (PROGRESS_FILE, CURVE_FILE, _RESULT, "events.out.tfevents.*", "policy", "checkpoint", "checkpoint.previous")
+_OURS = (
+    PROGRESS_FILE,
+    EVALUATION_FILE,
+    CURVE_FILE,
+    _RESULT,
+    "events.out.tfevents.*",
+    "policy",
+    "checkpoint",
+    "checkpoint.previous",
+)
 _PACKAGES = ("ray", "torch", "gymnasium", "pettingzoo", "numpy")
 
 

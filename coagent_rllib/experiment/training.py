@@ -29,7 +29,9 @@ def train(
     address: str | None = None,
     checkpoint_every: float = 60.0,
     watch: Watcher | None = None,
+    examine: Callable[[Trainer, Progress], None] = lambda trainer, progress: None,
 ) -> dict[str, Any]:
+    """`examine` is called at the start and after each iteration, off the run's clock."""
     checked, run = plan(experiment), RunFolder(out)
     with ExitStack() as stack:
         stack.enter_context(claimed(out))
@@ -46,12 +48,14 @@ def train(
         stack.callback(lambda: draw_run(read_curve(out), experiment.name, experiment.stop, out / CURVE_FILE))
         log = stack.enter_context(closing(ProgressLog(out, progress.iteration, progress.env_steps)))
         saved_at, saved_steps = progress.seconds, progress.env_steps
+        examine(trainer, progress)
         while not (stopped_by := progress.met(experiment.stop) or next(iter(received), None)):
             if progress.seconds - saved_at >= checkpoint_every:
                 run.save(trainer, progress)
                 saved_at, saved_steps = progress.seconds, progress.env_steps
             try:
                 log.append(iterate(trainer, progress))
+                examine(trainer, progress)
             except NonFiniteError as error:
                 raise NonFiniteError(f"{error} {out} keeps the checkpoint of env step {saved_steps:,}.") from None
             if watch:

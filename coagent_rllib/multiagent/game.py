@@ -78,6 +78,7 @@ class Game:
         self.env_info: dict[str, Any] = {}
         self.last_board = self.stepper.board[0]  # as the last atomic step left it
         self.last_time = 0.0  # at which that step began
+        self.decisions = 0  # executions of acting coagents in this episode
 
     def observation_space(self, agent: str) -> Space:
         return self.observation_spaces[agent]
@@ -109,7 +110,7 @@ class Game:
         self.stepper.board[:] = 0  # agents can look before their turn, and must not see the last episode
         self.stepper.restart()
         self.stepper.signals.idle[:] = False
-        self.duration = 0.0
+        self.duration, self.decisions = 0.0, 0
         self.stepper.observe_one(self.env_observation, self.env_info)
         self.agents = list(self.possible_agents)
 
@@ -148,6 +149,7 @@ class Game:
         self.last_board, self.env_reward = stepper.board[0].copy(), 0.0
         self.last_time, self.duration = float(stepper.time[0]), 0.0
         cost = float(stepper.cost()[0])
+        self.decisions += sum(np.count_nonzero(stepper.executed[name]) for name in self.wiring.actions.outputs)
         stepper.advance()
         if stepper.step[0] % self.wiring.network.substeps == 0:
             self.env_action = pick(self.wiring.action_space, stepper.action(), 0)

@@ -11,10 +11,10 @@ from types import ModuleType
 from coagent_rllib.errors import CoagentError, brief, warn
 
 _EXTRAS = {"mpe2": "mpe", "pygame": "video", "onnx": "onnx", "onnxscript": "onnx", "onnxruntime": "onnx"}
-_EXTRAS |= {"shimmy": "teams", "pyspiel": "teams"}
+_EXTRAS |= {"shimmy": "teams", "pyspiel": "teams", "mujoco": "mujoco", "imageio": "mujoco"}
 # Only these are advised: an unknown module's name may belong to anybody on PyPI.
 _PACKAGES = {
-    **{name: name for name in ("ale_py", "minigrid", "highway_env", "gymnasium_robotics", "mujoco", "pymunk")},
+    **{name: name for name in ("ale_py", "minigrid", "highway_env", "gymnasium_robotics", "pymunk")},
     **{name: name for name in ("magent2", "rlcard", "chess")},
     "Box2D": '"gymnasium[box2d]"',
     "cv2": "opencv-python",

@@ -46,7 +46,7 @@ class Output:
 
     def seen(self, raw: np.ndarray) -> np.ndarray:
         """As other coagents see it."""
-        return raw if self.sizes else np.clip(raw, self.low, self.high)
+        return raw if self.sizes else np.minimum(np.maximum(raw, self.low), self.high)
 
     def natural(self, raw: np.ndarray) -> np.ndarray:
         """As values of the space."""

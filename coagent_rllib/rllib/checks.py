@@ -9,6 +9,7 @@ from ray.rllib.utils.schedules.scheduler import Scheduler
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
 from coagent_rllib.learning.models import ModelOptions
+from coagent_rllib.learning.update.hindsight import CREDITS
 from coagent_rllib.learning.update.update import CRITIC
 from coagent_rllib.network import values
 from coagent_rllib.network.model import Model
@@ -83,6 +84,17 @@ def check_served(config: Any) -> None:
                 raise refuse(key, getattr(config, key), "PG takes one plain gradient step on each batch. Use PPO.")
 
 
+def own_setting(config: Any, key: str) -> Any:
+    """A config that was wired by hand has these in `learner_config_dict`."""
+    default = {"discount_weighting": False, "credit": "sampled", "max_kl": None}[key]
+    given = (
+        getattr(config, key, default) if hasattr(config, "network") else config.learner_config_dict.get(key, default)
+    )
+    if key == "credit":
+        return values.choice(given, key, CREDITS)
+    return values.number(given, key, 1e-12) if key == "max_kl" and given is not None else given
+
+
 def check_learning(config: Any, network: Network, has_critic: bool) -> None:
     """What holds for a config that was wired by hand, too."""
     for key in ("gamma", "lambda_"):
@@ -99,6 +111,10 @@ def check_learning(config: Any, network: Network, has_critic: bool) -> None:
         )
     if "discount_weighting" in config.learner_config_dict and hasattr(config, "network"):
         raise refuse("learner_config_dict", config.learner_config_dict, "Use .coagents(discount_weighting=...).")
+    for key in ("credit", "max_kl"):
+        own_setting(config, key)
+        if key in config.learner_config_dict and hasattr(config, "network"):
+            warn(f"coagents do not read {key} from learner_config_dict here. Use .coagents({key}=...).")
     policies = dict.fromkeys(network.policies)
     if not callable(config.policies_to_train):
         for name in config.policies_to_train or ():
@@ -162,7 +178,9 @@ def model_options(config: Any) -> ModelOptions:
                 "activation": given.get("fcnet_activation", stock.activation),
             }
         )
-    return ModelOptions(model.hidden or (), str(model.activation), config.normalize_observations)
+    log_std = getattr(config, "initial_log_std", 0.0)  # a config pickled by version 1 has none
+    log_std = None if log_std == "auto" else values.number(log_std, "initial_log_std", -10, 10)
+    return ModelOptions(model.hidden or (), str(model.activation), config.normalize_observations, log_std)
 
 
 def warn_of_model_settings(config: Any, wiring: Wiring) -> None:

@@ -45,6 +45,9 @@ class CoagentPPOConfig(PPOConfig):
         self.discount_weighting = False
         self.normalize_observations = False
         self.optimism: Any = 0.0
+        self.credit = "sampled"
+        self.max_kl: float | None = None
+        self.initial_log_std: float | str = 0.0
 
         self.num_env_runners = 0
         self.num_envs_per_env_runner = 16
@@ -69,6 +72,9 @@ class CoagentPPOConfig(PPOConfig):
         discount_weighting: bool = NotProvided,
         normalize_observations: bool = NotProvided,
         optimism: float | list[list[float]] = NotProvided,
+        credit: str = NotProvided,
+        max_kl: float | None = NotProvided,
+        initial_log_std: float | str = NotProvided,
     ) -> Self:
         """Sets the network and how it learns. Values are checked at build time, so they may be Tune search spaces."""
         for key, value in list(locals().items()):

@@ -18,13 +18,14 @@ from ray.rllib.utils.schedules.scheduler import Scheduler
 from coagent_rllib.errors import CoagentError, NonFiniteError, warn
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.update.batch import Batch, CreditOptions
+from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
 from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.prices import Price, adjust
 from coagent_rllib.learning.update.update import CRITIC, Recipe, update
 from coagent_rllib.multiagent.registry import describe_env
 from coagent_rllib.rllib import policy_connectors, replicas  # noqa: F401  (registers how a policy gets connectors)
-from coagent_rllib.rllib.checks import check_learning, refuse
+from coagent_rllib.rllib.checks import check_learning, own_setting, refuse
 from coagent_rllib.rllib.moments import restore_moments
 from coagent_rllib.rllib.runners.base import weights_in
 from coagent_rllib.rllib.runners.samples import drawn_by, rollouts_of
@@ -63,8 +64,11 @@ class CoagentLearner(TorchLearner):
             raise refuse("normalize_actions", False, "A Gaussian output is always scaled to its Box and clipped.")
         # A plain PPOConfig has none of these settings.
         self._plain = getattr(self.config, "plain_gradient", False)
-        weighting = self.config.learner_config_dict.get("discount_weighting", False)
-        self._weighting = getattr(self.config, "discount_weighting", weighting)
+        self._weighting = own_setting(self.config, "discount_weighting")
+        self._hindsight, self._max_kl = (
+            own_setting(self.config, "credit") == "hindsight",
+            own_setting(self.config, "max_kl"),
+        )
         self._optimism = Scheduler(getattr(self.config, "optimism", 0.0))
         self._settings = {name: self.config.get_config_for_module(name) for name in self.module.keys()}  # noqa: SIM118
         self._entropy = {name: Scheduler(self._settings[name].entropy_coeff) for name in self.models}
@@ -72,6 +76,8 @@ class CoagentLearner(TorchLearner):
         self.prices = {name: Price() for name in self.wiring.budgets}
         self._env_steps = 0
         self._require_learning_gates()
+        if self._hindsight and len(obstacles(self.wiring)) == len(self.wiring.nodes):
+            warn("credit='hindsight' has no effect: it can serve none of these coagents. 'coagent inspect' says why.")
 
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
         if parameters := self.get_parameters(self.module[module_id]):
@@ -174,6 +180,8 @@ class CoagentLearner(TorchLearner):
             by_episode=self._plain and config.batch_mode == "complete_episodes",
             epochs=epochs,
             minibatch_size=minibatch_size,
+            hindsight=self._hindsight,
+            max_kl=self._max_kl,
         )
 
     def _step(self, modules: list[str]) -> None:

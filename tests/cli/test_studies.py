@@ -80,7 +80,17 @@ def test_compare_tunes_every_arm_alike_and_repeats_no_finished_seed(coagent, mon
         return train(experiment, folder, **options)
 
     monkeypatch.setattr(comparison, "train", counted)
-    command = ("compare", write(search={"space": {"config.lr": [0, 0.1]}}), "--seeds", 2, "--out", "out", "--json")
+    command = (
+        "compare",
+        write(search={"space": {"config.lr": [0, 0.1]}}),
+        "--seeds",
+        2,
+        "--episodes",
+        8,
+        "--out",
+        "out",
+        "--json",
+    )
     coagent(*command, "--baselines", "flat", code=130)
     arms = coagent(*command, "--baselines", "flat").json["arms"]
     trained.remove("cut")
@@ -94,7 +104,7 @@ def test_compare_judges_by_length_where_every_return_is_the_same(coagent, goal, 
     shared |= {"network": {"coagents": {"act": {"inputs": ["obs"], "model": "tabular"}}, "action": "act"}}
     file = write(**shared, config={"num_envs_per_env_runner": 8}, search={"space": {"config.lr": [0, 0.03]}, **search})
     other = write("idle.json", **shared, config={"lr": 0})
-    result = coagent("compare", file, "--baselines", other, "--seeds", 1, "--json")
+    result = coagent("compare", file, "--baselines", other, "--seeds", 1, "--episodes", 4, "--json")
     study, idle = result.json["arms"].values()
     assert study["chosen"] == {"config.lr": 0.03}
     assert study["lengths"][0] < idle["lengths"][0] / 2
@@ -112,3 +122,93 @@ def test_only_mappos_critic_sees_the_whole_state(coagent):
         critic, actor = (module.critic, module.actor) if central else (module, module)
         assert (critic.observation_space.shape, actor.observation_space.shape) == ((width,), (2,))
         assert config.learner_class.compute_loss_for_module.__qualname__.startswith("PPOTorchLearner")
+
+
+def marks_in(folder):
+    with Path(folder, "evaluation.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_compare_judges_by_the_frozen_policy_at_even_marks(coagent):
+    from coagent_rllib import CoagentPolicy
+    from coagent_rllib.experiment.evaluation import evaluate
+    from coagent_rllib.experiment.experiment import LARGEST_SEED
+
+    config = {"train_batch_size_per_learner": 500, "num_envs_per_env_runner": 1, "lr": 3e-3}
+    file = write(env="CartPole-v1", network="learned_hold", stop={"env_steps": 10_000}, config=config)
+    result = coagent(
+        "compare", file, "--baselines", "flat", "--seeds", 1, "--episodes", 8, "--out", "out", "--json"
+    ).json
+    rows = [row for row in marks_in("out") if row["arm"] == "flat"]
+    assert [int(row["env_steps"]) for row in rows] == list(range(0, 10_001, 1000))
+    last = evaluate(CoagentPolicy.load("out/arms/flat/seed-0"), 8, LARGEST_SEED + 1)
+    flat, held = result["arms"]["flat"], result["arms"]["study"]
+    assert flat["returns"] == [last["return"]] == [flat["final_decisions"]["estimate"]]
+    assert (
+        last["return"] > 1.5 * json.loads(Path("out/arms/flat/seed-0/result.json").read_text())["return"]
+    )  # which lags
+    assert held["final_decisions"]["estimate"] < held["final_length"]["estimate"]
+    assert Path("out/decisions.png").stat().st_size > 5000
+    alone = coagent("train", file, "--out", "alone", "--json").json  # being evaluated changes no run
+    assert alone["return"] == json.loads(Path("out/arms/study/seed-0/result.json").read_text())["return"]
+
+
+def test_a_comparison_that_was_never_evaluated_goes_on_by_its_training_episodes(coagent):
+    command = (
+        "compare",
+        write(stop={"env_steps": 2000}),
+        "--baselines",
+        "flat",
+        "--episodes",
+        2,
+        "--out",
+        "out",
+        "--json",
+    )
+    coagent(*command, "--seeds", 1)
+    for file in Path("out").rglob("evaluation.csv"):
+        file.unlink()
+    result = coagent(*command, "--seeds", 2)
+    assert (result.json["judged_by"], len(result.json["arms"]["flat"]["returns"])) == ("training", 2)
+    assert "not evaluated" in result.err
+
+
+@pytest.mark.parametrize(("budget", "tried"), [(None, [2, 4, 8, 16]), (0.3, [4, 8])])
+def test_repeat_is_tuned_within_the_budget_and_an_edge_is_named(coagent, budget, tried):
+    network, config = {"architecture": "learned_hold", "execution_budget": budget}, {"train_batch_size_per_learner": 64}
+    search = {"space": {"config.lr": [1e-4, 1e-3]}}
+    file = write(env="Pendulum-v1", network=network, stop={"env_steps": 64}, config=config, search=search)
+    result = coagent("compare", file, "--baselines", "repeat", "--seeds", 1, "--episodes", 1, "--out", "out", "--json")
+    arm = result.json["arms"]["repeat"]
+    trials = [Experiment.load(f"out/arms/repeat/trial-{index}") for index in range(arm["trials"])]
+    steps = arm["chosen"]["repeat"]
+    assert [trial.network.coagents["policy"].execute.every for trial in trials] == [*tried, steps]
+    assert arm["final_decisions"]["estimate"] == -(-200 // steps)
+    assert "config.lr of repeat" in result.err
+
+
+@pytest.mark.parametrize("algorithm", ["ippo", "ippo-async"])
+def test_a_stock_baseline_is_evaluated_as_its_own_runner_would_act(algorithm):
+    import numpy as np
+    import torch
+
+    network = {"coagents": {"act": {"inputs": ["obs"], "execute": {"every": 2}}}, "action": "act"}
+    changes = {
+        "env": "Pendulum-v1",
+        "env_config": {"max_episode_steps": 10},
+        "network": network,
+        "algorithm": algorithm,
+    }
+    config = {"train_batch_size_per_learner": 3000, "num_envs_per_env_runner": 10, "num_epochs": 1, "lr": 0}
+    trainer = plan(Experiment.load("cartpole-pg").with_values({**changes, "config": config})).start(None)
+    weights = trainer.algorithm.learner_group.get_weights()
+    torch.manual_seed(0)
+    weights["act"] = {k: v + 0.3 * torch.randn(v.shape).numpy() * ("weight" in k) for k, v in weights["act"].items()}
+    trainer.algorithm.learner_group.set_weights(weights)
+    trainer.algorithm.env_runner_group.sync_weights(from_worker_or_learner_group=trainer.algorithm.learner_group)
+    sampled = [trainer.iterate()[1][:, 0] for _ in range(2)][1]
+    found = trainer.evaluate(300, 0, 10_000)
+    trainer.close()
+    assert found[:, 1:].tolist() == [[10, 5]] * 300
+    error = np.hypot(*(returns.std() / len(returns) ** 0.5 for returns in (sampled, found[:, 0])))
+    assert abs(sampled.mean() - found[:, 0].mean()) < 4 * error

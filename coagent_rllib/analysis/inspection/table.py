@@ -9,6 +9,7 @@ from gymnasium import Space, spaces
 from torch import nn
 
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
+from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.network.coagent import PREV, Coagent
 from coagent_rllib.network.rules import ALWAYS, Chance, Every, Flag, When
 from coagent_rllib.network.signal import Signal
@@ -28,6 +29,7 @@ def parameter_counts(wiring: Wiring, options: ModelOptions) -> dict[str, int]:
 
 
 def describe(wiring: Wiring, parameters: Mapping[str, int]) -> dict[str, Any]:
+    sampled = obstacles(wiring)
     coagents = [
         {
             "name": name,
@@ -42,6 +44,8 @@ def describe(wiring: Wiring, parameters: Mapping[str, int]) -> dict[str, Any]:
             "policy": node.policy,
             "parameters": parameters[node.policy],
             "acts": name in wiring.actions.outputs,
+            "hindsight": name not in sampled,
+            "why_sampled": sampled.get(name),
         }
         for name, node in wiring.nodes.items()
     ]

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from coagent_rllib.analysis.reproduce import gradient, learning_curve, option_critic, shortcuts
+from coagent_rllib.analysis.reproduce import gradient, learning_curve, option_critic, shortcuts, variance
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.network import values
@@ -13,6 +13,7 @@ FIGURES = {
     "gradient": gradient.figure,
     "option-critic": option_critic.figure,
     "shortcuts": shortcuts.figure,
+    "variance": variance.figure,
 }
 
 

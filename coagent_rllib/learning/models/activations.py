@@ -19,7 +19,7 @@ def _sigmoid(flow: np.ndarray) -> np.ndarray:
 
 
 def _tanh(flow: np.ndarray) -> Activated:
-    if _OWN_TANH:
+    if _OWN_TANH or len(flow) == 1:  # one row is not worth the way to torch
         np.tanh(flow, out=flow)
     else:
         flow += flow

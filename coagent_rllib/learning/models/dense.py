@@ -1,7 +1,7 @@
 """Fully connected layers, for one coagent or for a whole population at once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -47,10 +47,27 @@ class Dense(nn.Module):
                 flow = torch.einsum("bui,uoi->buo", by_unit, weight).flatten(1) + layer.bias
         return flow.view(-1, self.units, self.outputs)
 
+    def _suits_numpy(self, parameters: Sequence[tuple[Tensor, Tensor]]) -> bool:
+        return parameters[0][0].is_cpu and (self.units == 1 or len(parameters) == 1)
+
+    def after_first_layer(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """`in_numpy` from the first layer's sums on, with no way back. It overwrites them."""
+        parameters = [(layer.weight, layer.bias) for layer in self.layers]
+        if not self._suits_numpy(parameters):
+            return None
+        arrays = [(weight.detach().numpy(), bias.detach().numpy()) for weight, bias in parameters[1:]]
+
+        def rest(flow: np.ndarray) -> np.ndarray:
+            for weight, bias in arrays:
+                flow = np.dot(activations.IN_NUMPY[self.activation](flow)[0], weight.T) + bias
+            return flow.reshape(-1, self.units, self.outputs)
+
+        return rest
+
     def in_numpy(self) -> Pass | None:
         """The same function where NumPy is faster: at these sizes, autograd costs as much as the arithmetic."""
         parameters = [(layer.weight, layer.bias) for layer in self.layers]
-        if not parameters[0][0].is_cpu or (self.units > 1 and len(parameters) > 1):
+        if not self._suits_numpy(parameters):
             return None
         *hidden, (last_weight, last_bias) = arrays = [(w.detach().numpy(), b.detach().numpy()) for w, b in parameters]
         activate, shape = activations.IN_NUMPY[self.activation], (-1, self.units, self.outputs)

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from coagent_rllib.network.outputs import Output
@@ -51,6 +52,16 @@ class Distribution(ABC):
         """KL(old ‖ new), and its derivative by `new`."""
 
 
+class Discrete(Distribution):
+    @abstractmethod
+    def chances(self, scores: np.ndarray) -> np.ndarray:
+        """[B, values, units, components]. A component with fewer values than the largest has zeros for the rest."""
+
+    @abstractmethod
+    def weighted_slope(self, chances: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Σ weight · ∇ ln π(value) over all values, by the scores. Both arrays are as `chances` gives them."""
+
+
 def _total(components: np.ndarray) -> np.ndarray:
     return components[..., 0] if components.shape[-1] == 1 else components.sum(-1)
 
@@ -63,7 +74,7 @@ def _log_sigmoid(scores: np.ndarray) -> np.ndarray:
     return np.subtract(np.minimum(scores, 0), np.log(rest, out=rest), out=rest)
 
 
-class Bernoulli(Distribution):
+class Bernoulli(Discrete):
     """Binary components. One score each, the log-odds, halves the work in a large population."""
 
     def __init__(self, components: int) -> None:
@@ -91,6 +102,16 @@ class Bernoulli(Distribution):
         slope *= outputs
         return Term(_total(log), slope)
 
+    def chances(self, scores: np.ndarray) -> np.ndarray:
+        both = np.empty((len(scores), 2, *scores.shape[1:]), scores.dtype)
+        both[:, 1] = scores
+        np.negative(scores, out=both[:, 0])
+        torch.from_numpy(both).sigmoid_()
+        return both
+
+    def weighted_slope(self, chances: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return weights[:, 1] * chances[:, 0] - weights[:, 0] * chances[:, 1]
+
     def entropy(self, scores: np.ndarray) -> Term:
         size = np.abs(scores)
         log = _log_sigmoid(size)
@@ -103,7 +124,7 @@ class Bernoulli(Distribution):
         return Term(_total(chance * (was_one - one) + np.exp(was_zero) * (was_zero - zero)), np.exp(one) - chance)
 
 
-class Categorical(Distribution):
+class Categorical(Discrete):
     """Works on transposes, [width, units, B]: NumPy reduces a short first axis much faster than a short last one."""
 
     def __init__(self, sizes: tuple[int, ...]) -> None:
@@ -130,6 +151,18 @@ class Categorical(Distribution):
     def log_probability(self, scores: np.ndarray, outputs: np.ndarray) -> Term:
         logs, drawn = self._logs(scores), outputs.T.repeat(self.sizes, axis=0) == self._values
         return Term(np.where(drawn, logs, 0).sum(axis=0).T, (drawn - np.exp(logs)).T)
+
+    def chances(self, scores: np.ndarray) -> np.ndarray:
+        flat = np.exp(self._logs(scores))
+        chances = np.zeros((len(scores), max(self.sizes), scores.shape[1], len(self.sizes)), scores.dtype)
+        for component, part in enumerate(self._parts):
+            chances[:, : self.sizes[component], :, component] = flat[part].transpose(2, 0, 1)
+        return chances
+
+    def weighted_slope(self, chances: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        slope = weights - chances * weights.sum(axis=1, keepdims=True)
+        parts = [slope[:, :size, :, component] for component, size in enumerate(self.sizes)]
+        return np.concatenate(parts, axis=1).transpose(0, 2, 1)
 
     def entropy(self, scores: np.ndarray) -> Term:
         logs = self._logs(scores)

@@ -1,5 +1,6 @@
 """The model of one policy: from a coagent's encoded inputs to the scores of its output."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -32,6 +33,7 @@ class ModelOptions:
     hidden: tuple[int, ...] = DEFAULT_HIDDEN
     activation: str = "tanh"
     normalize_observations: bool = False
+    initial_log_std: float | None = 0.0  # None: the variances of all components add up to 1
 
 
 class PerUnit(nn.ModuleList):
@@ -61,7 +63,9 @@ class PolicyModel(nn.Module):
         self.standardiser = standardiser_for(blueprint.segments, options.normalize_observations)
         kind, units = blueprint.model.kind, blueprint.units
         learns_spread = isinstance(distribution, Gaussian) and kind != "custom"
-        self.log_std = nn.Parameter(torch.zeros(units, blueprint.output.width)) if learns_spread else None
+        shape, start = (units, blueprint.output.width), options.initial_log_std
+        start = math.log(1 / math.prod(shape)) / 2 if start is None else float(start)
+        self.log_std = nn.Parameter(torch.full(shape, start)) if learns_spread else None
         self.gives_logits = kind in ("tabular", "custom")
         self.body: nn.Module
         if kind == "tabular":
@@ -119,9 +123,15 @@ class PolicyModel(nn.Module):
                 to_body(slope[..., : means.shape[-1]])
                 add_gradient(log_std, slope[..., means.shape[-1] :].sum(axis=0))
 
-            return np.concatenate([means, np.broadcast_to(spread, means.shape)], -1), backward
+            return _with_spread(means, spread), backward
 
         return with_spread
+
+    def completed(self, results: np.ndarray, masks: np.ndarray) -> np.ndarray:
+        """Scores, from what a linear model or an MLP gave."""
+        if self.log_std is not None:
+            return _with_spread(results, self.log_std.detach().numpy())
+        return self.distribution.restrict(results, masks) if self.blueprint.mask_width else results
 
     def snapshot(self) -> Callable[[np.ndarray], np.ndarray]:
         """`forward` on NumPy arrays, until the weights next change."""
@@ -137,6 +147,12 @@ class PolicyModel(nn.Module):
             yield from (parameter.detach() for parameter in body[unit].parameters())
         for parameter in self.parameters(recurse=not isinstance(body, PerUnit)):
             yield parameter.detach().unflatten(0, (self.blueprint.units, -1))[unit]
+
+
+def _with_spread(means: np.ndarray, log_std: np.ndarray) -> np.ndarray:
+    scores = np.empty((*means.shape[:2], 2 * means.shape[2]), means.dtype)
+    scores[..., : means.shape[2]], scores[..., means.shape[2] :] = means, log_std
+    return scores
 
 
 def build_model(policy: str, blueprint: Blueprint, options: ModelOptions) -> PolicyModel:

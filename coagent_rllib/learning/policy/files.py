@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +22,7 @@ from coagent_rllib.network.wiring import Wiring
 FORMAT_VERSION = 2
 DESCRIPTION, WEIGHTS = "policy.json", "weights.safetensors"
 _PYTHON = "<python object>"
+_OPTIONS = ("hidden", "activation", "normalize_observations")  # those that outlast the start of training
 _LARGEST_DESCRIPTION = 2**28
 
 
@@ -43,7 +43,7 @@ def write(
         "network": network,
         "observation_space": space_to_data(wiring.observation_space),
         "action_space": space_to_data(wiring.action_space),
-        "models": asdict(next(iter(models.values())).options),
+        "models": {key: getattr(next(iter(models.values())).options, key) for key in _OPTIONS},
         "env": env,
         "connectors": connector_data.to_data(connectors, arrays),
     }
@@ -106,7 +106,7 @@ def _description(file: Path) -> dict[str, Any]:
 
 
 def _options(data: Any) -> ModelOptions:
-    data = values.mapping(data, "models", ("hidden", "activation", "normalize_observations"))
+    data = values.mapping(data, "models", _OPTIONS)
     model = Model.read({"hidden": data.get("hidden"), "activation": data.get("activation")})
     normalize = values.flag(data.get("normalize_observations"), "normalize_observations")
     return ModelOptions(model.hidden or (), str(model.activation), normalize)

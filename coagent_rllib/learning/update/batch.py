@@ -3,15 +3,18 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coagent_rllib.learning.models.critics import STATE, Critic, ValueModel
 from coagent_rllib.learning.sampling.rollout import Rollout, columns_of, rows_of
-from coagent_rllib.learning.update import credit
+from coagent_rllib.learning.update import credit, hindsight
 from coagent_rllib.learning.update.prices import charges
+from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.stepper import execution_cost
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.wiring import Node, Wiring
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,9 @@ class Rows:
     executed: np.ndarray  # [B, units]
     signal: np.ndarray  # [B, 1 or units]: a policy's credit, or a critic's target
     outputs: np.ndarray  # [B, units, components]; empty for the state's value
+    # With hindsight: q(u) and A(u), the latter with a length of 1 on the axes along which it is constant.
+    posterior: np.ndarray | None = None  # [B, values, units, components]
+    signal_by_value: np.ndarray | None = None
 
 
 @dataclass
@@ -46,12 +52,18 @@ class Batch:
     spread: float = 0.0  # of the credit in the reward's units, if there are prices
 
 
-def build_batch(rollouts: Sequence[Rollout], wiring: Wiring, critic: Critic | None, options: CreditOptions) -> Batch:
+def build_batch(
+    rollouts: Sequence[Rollout],
+    wiring: Wiring,
+    critic: Critic | None,
+    options: CreditOptions,
+    posteriors: Sequence[hindsight.Posteriors] | None = None,
+) -> Batch:
     policies: dict[str, list[Rows]] = defaultdict(list)
     critics: dict[str, list[Rows]] = defaultdict(list)
     steps = 0
-    for rollout in rollouts:
-        _credit_rollout(rollout, wiring, critic, options, steps, policies, critics)
+    for rollout, known in zip(rollouts, posteriors or [{}] * len(rollouts), strict=True):
+        _credit_rollout(rollout, wiring, critic, options, known, steps, policies, critics)
         steps += int(rollout.valid.sum())
     batch = Batch(
         steps=steps,
@@ -61,14 +73,13 @@ def build_batch(rollouts: Sequence[Rollout], wiring: Wiring, critic: Critic | No
         critics={name: _join(parts) for name, parts in critics.items()},
     )
     everyone = list(batch.policies.values())
+    executed = [rows.executed for rows in everyone]
     if options.prices:
         batch.spread = float(np.concatenate([rows.signal.ravel() for rows in everyone]).std())
     if options.standardise:
-        scaled = credit.standardise([rows.signal for rows in everyone], [rows.executed for rows in everyone])
+        _rescale(everyone, credit.standardiser([rows.signal for rows in everyone], executed))
         if options.optimism:
-            scaled = credit.tilt(scaled, [rows.executed for rows in everyone], options.optimism)
-        for rows, signal in zip(everyone, scaled, strict=True):
-            rows.signal = signal
+            _rescale(everyone, credit.tilt([rows.signal for rows in everyone], executed, options.optimism))
     if options.discount_weighting:
         step = np.concatenate([rollout.step[rollout.valid] for rollout in rollouts])
         times = [rollout.time[rollout.valid] for rollout in rollouts if rollout.time is not None]
@@ -76,8 +87,29 @@ def build_batch(rollouts: Sequence[Rollout], wiring: Wiring, critic: Critic | No
             step, wiring.network.substeps, options.gamma, np.concatenate(times) if times else None
         )
         for rows in everyone:
-            rows.signal = rows.signal * weights[rows.time, None]
+            _rescale([rows], partial(_weighted, weights[rows.time]))
     return batch
+
+
+def _rescale(everyone: list[Rows], change: credit.Rescale) -> None:
+    for rows in everyone:
+        rows.signal = change(rows.signal)
+        if rows.signal_by_value is not None:
+            rows.signal_by_value = change(rows.signal_by_value)
+
+
+def _weighted(weights: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    return signal * weights.reshape(-1, *[1] * (signal.ndim - 1))
+
+
+class _Judge(NamedTuple):
+    """A critic, and where it reads the board."""
+
+    head: ValueModel
+    positions: np.ndarray
+    columns: np.ndarray
+    inputs: np.ndarray
+    trace: np.ndarray  # [T, N, units]
 
 
 def _credit_rollout(
@@ -85,6 +117,7 @@ def _credit_rollout(
     wiring: Wiring,
     critic: Critic | None,
     options: CreditOptions,
+    posteriors: hindsight.Posteriors,
     first_step: int,
     policies: dict[str, list[Rows]],
     critics: dict[str, list[Rows]],
@@ -101,24 +134,23 @@ def _credit_rollout(
         final = rollout.final[:, wiring.state_columns]
         bootstrap[rollout.ends & ~rollout.terminated] = critic.by_policy[STATE].predict(final)
 
-    def judge(
-        head: ValueModel | None, positions: np.ndarray, inputs: np.ndarray, trace: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Returns and advantages [T, N, units], by a critic that reads `inputs` at `positions`."""
+    def credit_by(judge: _Judge | None) -> tuple[np.ndarray, np.ndarray]:
+        """Returns and advantages [T, N, units]."""
+        trace = np.ones((*shape, 1)) if judge is None else judge.trace
         values = np.zeros(trace.shape)
-        if head is not None:
-            values.reshape(-1, trace.shape[2])[positions] = head.predict(inputs)
+        if judge is not None:
+            values.reshape(-1, trace.shape[2])[judge.positions] = judge.head.predict(judge.inputs)
         returns = credit.lambda_returns(reward[..., None], discount[..., None], ends, values, trace, bootstrap)
         return returns, returns - values
 
     if critic is None:
-        nothing = np.zeros(0, np.intp)
-        advantages = judge(None, nothing, nothing, np.ones((*shape, 1)))[1]
+        advantages = credit_by(None)[1]
     else:
         positions = np.flatnonzero(rollout.valid)
         states = columns_of(rollout.board, wiring.state_columns, positions)
         trace = np.where(rollout.step % rollout.substeps == 0, decay, 1.0)[..., None]
-        returns, advantages = judge(critic.by_policy[STATE], positions, states, trace)
+        judge = _Judge(critic.by_policy[STATE], positions, wiring.state_columns, states, trace)
+        returns, advantages = credit_by(judge)
         everywhere = np.ones((len(positions), 1), bool)
         critics[STATE].append(Rows(time[positions], states, everywhere, rows_of(returns, positions), states[:, :0]))
 
@@ -131,9 +163,37 @@ def _credit_rollout(
             # Like the state's value, it reads the board, and never what connectors made of that.
             own = inputs[:, : len(columns)] if rollout.seen is None else columns_of(rollout.board, columns, positions)
             trace = np.where(rollout.executed[name], np.expand_dims(decay, -1), 1.0)
-            returns, advantages = judge(critic.by_policy[node.policy], positions, own, trace)
+            judge = _Judge(critic.by_policy[node.policy], positions, columns, own, trace)
+            returns, advantages = credit_by(judge)
             critics[node.policy].append(Rows(time[positions], own, executed, rows_of(returns, positions), outputs))
-        policies[node.policy].append(Rows(time[positions], inputs, executed, rows_of(advantages, positions), outputs))
+        rows = Rows(time[positions], inputs, executed, rows_of(advantages, positions), outputs)
+        if name in posteriors:
+            rows.posterior, rows.signal_by_value = posteriors[name], rows.signal[:, None, :, None].astype(np.float32)
+            if critic is not None and name + PREV in wiring.places:
+                changes = rows_of(_return_changes(rollout, wiring, node, critic, judge, discount), positions)
+                rows.signal_by_value = rows.signal_by_value + hindsight.by_value(changes, outputs, node)
+        policies[node.policy].append(rows)
+
+
+def _return_changes(
+    rollout: Rollout, wiring: Wiring, node: Node, critic: Critic, judge: _Judge, discount: np.ndarray
+) -> np.ndarray:
+    """[T, N, shifts, variables]: a critic that reads the held output would have bootstrapped from other values."""
+    final = rollout.final[:, wiring.state_columns]
+    last = hindsight.value_changes(critic.by_policy[STATE], final, wiring.state_columns, wiring, node)
+    values, bootstrap = np.zeros((2, *rollout.valid.shape, *last.shape[1:]), np.float32)
+    bootstrap[rollout.ends & ~rollout.terminated] = last
+    if (judge.trace < 1).any():
+        where = np.unravel_index(judge.positions, rollout.valid.shape)
+        values[where] = hindsight.value_changes(judge.head, judge.inputs, judge.columns, wiring, node)
+    return credit.return_changes(
+        discount[..., None, None].astype(np.float32),
+        (rollout.ends | ~rollout.valid)[..., None, None],
+        values,
+        hindsight.by_variable(judge.trace.astype(np.float32), node),
+        bootstrap,
+        hindsight.by_variable(rollout.executed[node.name], node),
+    )
 
 
 def clipped(reward: np.ndarray, limit: bool | float | None) -> np.ndarray:
@@ -145,4 +205,11 @@ def clipped(reward: np.ndarray, limit: bool | float | None) -> np.ndarray:
 def _join(parts: list[Rows]) -> Rows:
     if len(parts) == 1:
         return parts[0]
-    return Rows(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(Rows)))
+
+    def join(arrays: list[Any]) -> Any:
+        if arrays[0] is None:
+            return None
+        shape = np.broadcast_shapes(*(array.shape[1:] for array in arrays))
+        return np.concatenate([np.broadcast_to(array, (len(array), *shape)) for array in arrays])
+
+    return Rows(*(join([getattr(part, each.name) for part in parts]) for each in fields(Rows)))

@@ -1,6 +1,10 @@
 """The mathematics of credit, as pure functions of time-major arrays."""
 
+from collections.abc import Callable
+
 import numpy as np
+
+Rescale = Callable[[np.ndarray], np.ndarray]
 
 
 def lambda_returns(
@@ -24,10 +28,63 @@ def lambda_returns(
     onward[:-1] = (1 - trace[1:]) * values[1:]
     carry[:-1] = trace[1:]
     returns = reward + discount * np.where(ends, bootstrap, onward)
-    carry *= discount * ~ends
-    for t in range(len(returns) - 2, -1, -1):
-        returns[t] += carry[t] * returns[t + 1]
-    return returns
+    return _backwards(returns, carry * discount * ~ends)
+
+
+def posterior(prior: np.ndarray, evidence: np.ndarray) -> np.ndarray:
+    """Hindsight: the chance of each value u of a hidden output, given all else that happened. Values are on axis 1.
+
+        q(u) ∝ π(u | x) · exp(evidence(u))        gradient = Σ_u q(u) · A(u) · ∇ ln π(u | x)
+
+    The evidence is Σ ln π_reader(its output | its inputs with u), over the executions that read this draw. The sum
+    is the mean of A · ∇ ln π given the rest of the rollout, so it has the same expectation and no more variance.
+    For one step it is Young's Hindsight Network Credit Assignment (2021).
+    """
+    with np.errstate(divide="ignore"):
+        logs = np.log(prior) + evidence
+    logs -= logs.max(axis=1, keepdims=True)
+    np.exp(logs, out=logs)
+    return np.divide(logs, logs.sum(axis=1, keepdims=True), out=logs)
+
+
+def while_standing(standing: np.ndarray, replaced: np.ndarray, executed: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Adds up the evidence on each output from step t to its last reader. All arrays broadcast to [T, N, ...].
+
+        E[t] = standing[t] + (replaced[t+1] if executed[t+1] else E[t+1]), and standing[t] alone where ends[t]
+
+    `standing` is about the output that stands after a step's turn, and `replaced` about the one before an execution.
+    """
+    total, carry = standing.copy(), np.zeros(np.broadcast_shapes(executed.shape, ends.shape), bool)
+    total[:-1] += replaced[1:] * (executed[1:] & ~ends[:-1])
+    carry[:-1] = ~executed[1:] & ~ends[:-1]
+    return _backwards(total, carry) if carry.any() else total
+
+
+def return_changes(
+    discount: np.ndarray,
+    ends: np.ndarray,
+    values: np.ndarray,
+    trace: np.ndarray,
+    bootstrap: np.ndarray,
+    executed: np.ndarray,
+) -> np.ndarray:
+    """A(u) − A: how `lambda_returns` changes if the critic reads another output, until that is next drawn.
+
+    `values` and `bootstrap` are the changes in the critic's, at each step, with another output from the step before.
+
+        D[t] = discount[t] · ((1 − trace[t+1]) · values[t+1] + trace[t+1] · (0 if executed[t+1] else D[t+1]))
+    """
+    onward, carry = np.zeros_like(values), np.zeros(np.broadcast_shapes(trace.shape, executed.shape), values.dtype)
+    onward[:-1] = (1 - trace[1:]) * values[1:]
+    carry[:-1] = trace[1:] * ~executed[1:]
+    return _backwards(discount * np.where(ends, bootstrap, onward), carry * discount * ~ends)
+
+
+def _backwards(terms: np.ndarray, carry: np.ndarray) -> np.ndarray:
+    """x[t] = terms[t] + carry[t] · x[t+1], in place."""
+    for t in range(len(terms) - 2, -1, -1):
+        terms[t] += carry[t] * terms[t + 1]
+    return terms
 
 
 def discounts(moved: np.ndarray, gamma: float | np.ndarray) -> np.ndarray:
@@ -52,7 +109,7 @@ def decays(
     return lambda_ ** np.take_along_axis(duration, np.where(known, row, before + substeps).clip(max=len(step) - 1), 0)
 
 
-def standardise(advantages: list[np.ndarray], executed: list[np.ndarray]) -> list[np.ndarray]:
+def standardiser(advantages: list[np.ndarray], executed: list[np.ndarray]) -> Rescale:
     """One shift and one scale for all coagents, so that their blocks remain one gradient."""
     counts = [
         mask.sum(axis=1, keepdims=True) if a.shape[1] == 1 else mask
@@ -62,14 +119,14 @@ def standardise(advantages: list[np.ndarray], executed: list[np.ndarray]) -> lis
     mean = sum(float((a * count).sum()) for a, count in zip(advantages, counts, strict=True)) / total
     variance = sum(float(((a - mean) ** 2 * count).sum()) for a, count in zip(advantages, counts, strict=True)) / total
     # With no spread at all, what is left is rounding error, which must not be blown up.
-    return [(a - mean) / max(variance**0.5, 1e-6 * abs(mean), 1e-30) for a in advantages]
+    return lambda a: (a - mean) / max(variance**0.5, 1e-6 * abs(mean), 1e-30)
 
 
-def tilt(advantages: list[np.ndarray], executed: list[np.ndarray], optimism: float) -> list[np.ndarray]:
+def tilt(advantages: list[np.ndarray], executed: list[np.ndarray], optimism: float) -> Rescale:
     """(exp(βA) / mean(exp(βA)) − 1) / β, with the mean over all executions. As β → 0 it tends to A − mean(A)."""
     taken = np.concatenate([np.broadcast_to(a, mask.shape)[mask] for a, mask in zip(advantages, executed, strict=True)])
     if not len(taken):
-        return advantages
+        return lambda a: a
     top = taken.max()  # nothing is raised above it, so nothing overflows
     mean = np.exp(optimism * (taken - top)).mean()
-    return [(np.exp(optimism * np.minimum(a - top, 0)) / mean - 1) / optimism for a in advantages]
+    return lambda a: (np.exp(optimism * np.minimum(a - top, 0)) / mean - 1) / optimism

@@ -5,16 +5,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import ValueModel
+from coagent_rllib.learning.models.distributions import Discrete
 from coagent_rllib.learning.models.moments import preparation
-from coagent_rllib.learning.models.passes import results_of
+from coagent_rllib.learning.models.passes import Backward, results_of
 from coagent_rllib.learning.update.batch import Rows
 
 _REPORT_ROWS, _REPORT_SIZE = 1024, 2**15  # the most rows, and rows times units, that the metrics look at
+_RARE = np.float32(1e-20)  # stands for a chance of 0 in a ratio
 
 
 @dataclass(frozen=True)
@@ -33,11 +36,19 @@ class ValueObjective:
 class Loss(ABC):
     def __init__(self, model: PolicyModel | ValueModel, rows: Rows) -> None:
         self.time = rows.time
+        self._parameters, self._new_scorer = list(model.parameters()), partial(model.scorer, learning=True)
+        self._places: list[int] | None = None
         self._standardiser, self._observed = model.standardiser, np.asarray(rows.inputs, np.float32)
         self._inputs = preparation(model.standardiser)(self._observed)
         self._executed = None if rows.executed.all() else rows.executed.astype(np.float32)
         stride = math.ceil(len(rows.time) / min(_REPORT_ROWS, max(32, _REPORT_SIZE // rows.executed.shape[1])))
         self._sample = np.arange(0, len(rows.time), max(1, stride))
+
+    def _forward(self, rows: np.ndarray) -> tuple[np.ndarray, Backward]:
+        # A scorer sees steps that are made in place, so it lasts until a weight is replaced.
+        if (places := [parameter.data_ptr() for parameter in self._parameters]) != self._places:
+            self._scorer, self._places = self._new_scorer(), places
+        return self._scorer(self._inputs.take(rows, axis=0))
 
     @abstractmethod
     def backward(self, rows: np.ndarray) -> None:
@@ -76,28 +87,35 @@ class PolicyLoss(Loss):
         self._model, self._objective, self._denominator = model, objective, float(denominator)
         self._outputs = model.distribution.standard(np.asarray(rows.outputs, np.float32))
         self._weight = (rows.signal / -denominator).astype(np.float32)
+        self._executions = int(np.count_nonzero(rows.executed))
         self._idle = np.flatnonzero(~rows.executed.any(axis=0)).tolist()
         self._old_scores = results_of(model.scorer(), self._inputs)
         self._old_log = model.distribution.log_probability(self._old_scores, self._outputs).value
 
     def backward(self, rows: np.ndarray) -> None:
         distribution, objective = self._model.distribution, self._objective
-        scores, backward = self._model.scorer(learning=True)(self._inputs.take(rows, axis=0))
-        log, slope = distribution.log_probability(scores, self._outputs.take(rows, axis=0))
-        weight = self._weight.take(rows, axis=0)
-        if objective.clip is not None:
-            # The clipped surrogate's gradient is credit · ratio · ∇ ln π, or 0 once the ratio has left
-            # the clip range in the direction of the credit.
-            ratio = self._ratio(log, rows)
-            ratio *= (1 - ratio) * np.sign(weight) <= objective.clip
-            weight = np.multiply(ratio, weight, out=ratio)
-        slope *= weight[..., None]
+        scores, backward = self._forward(rows)
+        slope = self._slope(scores, rows)
         if objective.entropy:
             slope -= objective.entropy / self._denominator * distribution.entropy(scores).slope
         if objective.kl:
             divergence = distribution.divergence(self._old_scores.take(rows, axis=0), scores)
             slope += objective.kl / self._denominator * divergence.slope
         backward(self._masked(slope, rows))
+
+    def _slope(self, scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        log, slope = self._model.distribution.log_probability(scores, self._outputs.take(rows, axis=0))
+        weight = self._weight.take(rows, axis=0)
+        if self._objective.clip is not None:
+            weight = _clipped(self._ratio(log, rows), weight, self._objective.clip)
+        slope *= weight[..., None]
+        return slope
+
+    def divergence(self) -> float:
+        """KL(old ‖ present), added up over all executions of all units. It is estimated from an even sample."""
+        rows = self._sample
+        scores = self._model.scorer()(self._inputs[rows])[0]
+        return self._mean(self._model.distribution.divergence(self._old_scores[rows], scores).value) * self._executions
 
     def _ratio(self, log: np.ndarray, rows: np.ndarray) -> np.ndarray:
         # Masked before exp, since a held output may be arbitrarily unlikely.
@@ -131,6 +149,37 @@ class PolicyLoss(Loss):
         }
 
 
+class HindsightLoss(PolicyLoss):
+    """The mean of `PolicyLoss` over each component's posterior. So at any weights it has the same expectation."""
+
+    def __init__(self, model: PolicyModel, rows: Rows, objective: Objective, denominator: float) -> None:
+        super().__init__(model, rows, objective, denominator)
+        assert isinstance(model.distribution, Discrete)
+        assert rows.posterior is not None
+        assert rows.signal_by_value is not None
+        self._distribution, self._drawn = model.distribution, rows.outputs
+        self._weights = rows.posterior * (rows.signal_by_value / -denominator).astype(np.float32)
+        self._old_chances = np.maximum(self._distribution.chances(self._old_scores), _RARE)
+
+    def _slope(self, scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        chances, weights = self._distribution.chances(scores), self._weights.take(rows, axis=0)
+        if self._objective.clip is not None:
+            ratio = chances / self._old_chances.take(rows, axis=0)
+            if ratio.shape[-1] > 1:  # the other components keep their drawn values
+                drawn = np.take_along_axis(ratio, self._drawn[rows, None].astype(np.intp), axis=1)
+                logs = np.log(np.maximum(self._masked(drawn[:, 0], rows), _RARE))
+                ratio *= np.exp(logs.sum(axis=-1, keepdims=True) - logs)[:, None]
+            weights = _clipped(ratio, weights, self._objective.clip)
+        return self._distribution.weighted_slope(chances, weights)
+
+
+def _clipped(ratio: np.ndarray, weight: np.ndarray, clip: float) -> np.ndarray:
+    """The clipped surrogate's gradient is credit · ratio · ∇ ln π, or 0 once the ratio has left the clip range in
+    the direction of the credit. This gives the factor of ∇ ln π, in place of `ratio`."""
+    ratio *= (1 - ratio) * np.sign(weight) <= clip
+    return np.multiply(ratio, weight, out=ratio)
+
+
 class ValueLoss(Loss):
     """The mean squared error, in units of the returns' spread."""
 
@@ -142,7 +191,7 @@ class ValueLoss(Loss):
         self._targets = ((rows.signal - model.centre) / model.spread).astype(np.float32)
 
     def backward(self, rows: np.ndarray) -> None:
-        values, backward = self._model.scorer(learning=True)(self._inputs.take(rows, axis=0))
+        values, backward = self._forward(rows)
         errors = values[:, 0] - self._targets.take(rows, axis=0)
         if self._clip < math.inf:
             errors *= errors**2 <= self._clip

@@ -4,7 +4,9 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from coagent_rllib.errors import CoagentError, located
 from coagent_rllib.network import values
@@ -17,7 +19,59 @@ def _eager(kind: Any) -> Any:
 
 
 _GUARDED = ("add_param_group", "state_dict", "load_state_dict", "zero_grad")
-_KINDS = {"adam": _eager(torch.optim.Adam), "sgd": _eager(torch.optim.SGD)}
+_UNUSUAL = ("weight_decay", "amsgrad", "maximize", "capturable", "differentiable")
+
+
+class Adam(_eager(torch.optim.Adam)):  # type: ignore[misc]
+    """Calls torch's fused kernel directly where it can. The way there takes five times as long as a small step."""
+
+    _kept: tuple[list[Tensor], list[Tensor], list[Tensor], np.ndarray] | None = None
+
+    def step(self, closure: Any = None) -> Any:
+        group = self.param_groups[0]
+        parameters, kept = group["params"], self._kept
+        gradients = [parameter.grad for parameter in parameters]
+        if closure or not self._is_plain(group) or any(gradient is None for gradient in gradients):
+            return torch.optim.Optimizer.profile_hook_step(super().step.__func__)(self, closure)
+        if kept is None or self.state[parameters[0]]["step"] is not kept[2][0]:  # a state was loaded
+            kept = self._kept = self._gathered(parameters)
+        means, squares, steps, counts = kept
+        counts += 1
+        (first, second), rest = group["betas"], {"weight_decay": 0.0, "amsgrad": False, "maximize": False}
+        with torch.no_grad():
+            torch._fused_adam_(
+                parameters,
+                gradients,
+                means,
+                squares,
+                [],
+                steps,
+                lr=group["lr"],
+                beta1=first,
+                beta2=second,
+                eps=group["eps"],
+                **rest,
+            )
+        return None
+
+    step.hooked = True  # type: ignore[attr-defined]  # or torch would wrap it
+
+    def _is_plain(self, group: Mapping[str, Any]) -> bool:
+        hooks = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+        started = len(self.param_groups) == 1 and len(self.state) == len(group["params"])
+        return started and group["fused"] and group["params"][0].is_cpu and not (hooks or any(map(group.get, _UNUSUAL)))
+
+    def _gathered(self, parameters: list[Tensor]) -> tuple[list[Tensor], list[Tensor], list[Tensor], np.ndarray]:
+        """The moments, and the step counts as views of one array."""
+        states = [self.state[parameter] for parameter in parameters]
+        counts = np.array([float(state["step"]) for state in states], np.float32)
+        for state, count in zip(states, torch.from_numpy(counts), strict=True):
+            state["step"] = count
+        means, squares, steps = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq", "step"))
+        return means, squares, steps, counts
+
+
+_KINDS = {"adam": Adam, "sgd": _eager(torch.optim.SGD)}
 
 
 def make_optimizer(parameters: list[torch.nn.Parameter], settings: Mapping[str, Any]) -> torch.optim.Optimizer:

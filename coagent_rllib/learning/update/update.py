@@ -1,6 +1,7 @@
 """One update, from rollouts to new weights. RLlib's learner, `gradcheck` and `reproduce` all call it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,8 +10,10 @@ from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.learning.update.batch import Batch, CreditOptions, build_batch
+from coagent_rllib.learning.update.bound import bounded
 from coagent_rllib.learning.update.epochs import run_epochs
-from coagent_rllib.learning.update.losses import Loss, Objective, PolicyLoss, ValueLoss, ValueObjective
+from coagent_rllib.learning.update.hindsight import posteriors
+from coagent_rllib.learning.update.losses import HindsightLoss, Loss, Objective, PolicyLoss, ValueLoss, ValueObjective
 from coagent_rllib.network.wiring import Wiring
 
 CRITIC = "_critic"  # no coagent's name can begin with an underscore
@@ -24,6 +27,8 @@ class Recipe:
     by_episode: bool = False  # a mean over episodes, as in the theorem, and not over env steps
     epochs: int = 1
     minibatch_size: int | None = None  # in env steps
+    hindsight: bool = False
+    max_kl: float | None = None  # of the whole network, for each env step
 
 
 def update(
@@ -42,16 +47,20 @@ def update(
 
     After each minibatch, `step` gets the names of the modules whose `.grad` it must apply and clear.
     """
-    batch = build_batch(rollouts, wiring, critic, recipe.credit)
+    known = [posteriors(rollout, wiring, models) for rollout in rollouts] if recipe.hindsight else None
+    batch = build_batch(rollouts, wiring, critic, recipe.credit, known)
     minibatches = max(1, round(batch.env_steps / recipe.minibatch_size)) if recipe.minibatch_size else 1
 
     # One denominator for all policies, so that their blocks remain one gradient.
     denominator = max(1, batch.episodes if recipe.by_episode else batch.env_steps) / minibatches
-    losses: list[tuple[str, Loss]] = [
-        (name, PolicyLoss(models[name], rows, recipe.policies[name], denominator))
+    policies = {
+        name: (PolicyLoss if rows.posterior is None else HindsightLoss)(
+            models[name], rows, recipe.policies[name], denominator
+        )
         for name, rows in batch.policies.items()
         if name in recipe.policies and len(rows.time)
-    ]
+    }
+    losses: list[tuple[str, Loss]] = list(policies.items())
     if critic is not None and recipe.critic is not None:
         losses += [
             (CRITIC, ValueLoss(critic.by_policy[name], rows, recipe.critic, minibatches))
@@ -59,16 +68,17 @@ def update(
             if len(rows.time)
         ]
 
-    run_epochs(
-        losses,
-        step,
-        steps=batch.steps,
-        epochs=recipe.epochs,
-        minibatches=minibatches,
-        rng=shuffle,
-        rank=rank,
-        learners=learners,
-    )
+    with nullcontext() if recipe.max_kl is None else bounded(policies, models, recipe.max_kl * max(1, batch.env_steps)):
+        run_epochs(
+            losses,
+            step,
+            steps=batch.steps,
+            epochs=recipe.epochs,
+            minibatches=minibatches,
+            rng=shuffle,
+            rank=rank,
+            learners=learners,
+        )
     return batch, losses
 
 

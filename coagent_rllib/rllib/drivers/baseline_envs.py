@@ -24,6 +24,8 @@ _PILOT_STEPS = 1000
 
 def _wrapped(config: Mapping[str, Any]) -> gym.Env:
     env: gym.Env = make_env(config["env"], config["env_config"])
+    if "longest" in config and not (env.spec and env.spec.max_episode_steps):
+        env = gym.wrappers.TimeLimit(env, config["longest"])
     env = gym.wrappers.RecordEpisodeStatistics(env, stats_key=_TOTALS)
     if limit := config.get("clip_rewards"):  # which RLlib's new API stack never reads
         env = gym.wrappers.TransformReward(env, lambda reward: clipped(np.asarray(reward), limit).item())

@@ -39,7 +39,8 @@ class _Optimism(ConnectorV2):
     def __call__(self, *, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
         for own in batch.values() if self.optimism else ():
             advantages, counted = own[Columns.ADVANTAGES], own[Columns.LOSS_MASK].cpu().numpy().astype(bool)
-            (tilted,) = tilt([advantages.cpu().numpy()], [counted], self.optimism)
+            plain = advantages.cpu().numpy()
+            tilted = tilt([plain], [counted], self.optimism)(plain)
             own[Columns.ADVANTAGES] = advantages.new_tensor(tilted)
         return batch
 

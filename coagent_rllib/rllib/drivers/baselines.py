@@ -29,6 +29,7 @@ from coagent_rllib.network.network import agent_names
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib.checks import model_options
 from coagent_rllib.rllib.drivers.baseline_envs import TRUE_MASK, BaselineEnv, DecisionEnv
+from coagent_rllib.rllib.drivers.baseline_evaluation import evaluate_stock
 from coagent_rllib.rllib.drivers.baseline_learner import BaselineLearner
 from coagent_rllib.rllib.drivers.baseline_settings import Pace, every_turn, modules_by_agent, stock_settings
 from coagent_rllib.rllib.drivers.trainer import AlgorithmTrainer, losses_in
@@ -161,3 +162,6 @@ class BaselineTrainer(AlgorithmTrainer):
 
     def policy(self) -> None:
         return None
+
+    def evaluate(self, episodes: int, seed: int, longest: int) -> np.ndarray:
+        return evaluate_stock(self.algorithm, episodes, seed, longest)

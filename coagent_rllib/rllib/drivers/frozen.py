@@ -48,7 +48,7 @@ def unbiased_learner(config: Any, wiring: Wiring, gamma: float, needs_critic: bo
     config = config.copy(copy_frozen=False)
     config.gamma, config.lambda_, config.discount_weighting = gamma, 1.0, True
     config.entropy_coeff, config.optimism, config.clip_rewards = 0.0, 0.0, None
-    config.lr, config.policies_to_train = 1.0, None
+    config.lr, config.policies_to_train, config.max_kl = 1.0, None, None
     config.algorithm_config_overrides_per_module, config._per_module_overrides = {}, {}
     config.num_learners = config.num_gpus_per_learner = 0
     if needs_critic and config.critic == "none":

@@ -13,6 +13,7 @@ from ray.rllib.algorithms.ppo import PPOConfig
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.learning.models.critics import CRITICS
+from coagent_rllib.learning.update.hindsight import CREDITS
 from coagent_rllib.network import values
 from coagent_rllib.rllib import versions
 from coagent_rllib.rllib.checks import MEMORY, UNSERVED, refuse
@@ -100,6 +101,9 @@ _READERS: dict[str, Reader] = {
     "lr": _schedule,
     "entropy_coeff": _schedule,
     "optimism": _schedule,
+    "credit": _choice(*CREDITS),
+    "max_kl": _or(_number(1e-12), None),
+    "initial_log_std": _or(_number(-10, 10), "auto"),
     "train_batch_size": _whole(1),
     "train_batch_size_per_learner": _whole(1),
     "minibatch_size": _or(_whole(1), None),

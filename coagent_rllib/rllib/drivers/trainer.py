@@ -26,7 +26,7 @@ from coagent_rllib.rllib.runners.envs import EXECUTION_RATE
 _STORED = (
     *("critic", "critic_model", "discount_weighting", "normalize_observations", "gamma", "lambda_", "lr"),
     *("train_batch_size_per_learner", "minibatch_size", "num_epochs", "clip_param", "use_kl_loss", "entropy_coeff"),
-    *("vf_loss_coeff", "vf_clip_param", "num_envs_per_env_runner", "batch_mode"),
+    *("vf_loss_coeff", "vf_clip_param", "num_envs_per_env_runner", "batch_mode", "credit", "max_kl", "initial_log_std"),
 )
 _LOSSES = ("policy_loss", "entropy", "mean_kl_loss", "vf_loss", "vf_explained_var")
 
@@ -37,6 +37,7 @@ def config_of(algorithm: str, data: Any, **fixed: Any) -> tuple[CoagentPPOConfig
     settings = read_settings(data)
     config = CoagentPGConfig() if algorithm == "pg" else CoagentPPOConfig()
     config.normalize_observations = True  # a file's env is often one whose scales the user has not looked at
+    config.initial_log_std = "auto"
     if settings.get("critic") == "none":
         config.lambda_, config.batch_mode = 1.0, "complete_episodes"
     config.rl_module(model_config=settings.get("model_config", {}))

@@ -29,7 +29,7 @@ class Gamble(gym.Env):
 def test_the_tilt_has_one_mean_over_all_executions_and_none_over_holds():
     advantages = [np.log([[1.0], [2.0]]), np.array([[np.log(7), 1e9]])]
     executed = [np.array([[True, False], [True, True]]), np.array([[True, False]])]
-    first, second = tilt(advantages, executed, 1.0)  # exp(A) is 1, 2, 2 and 7, with a mean of 3
+    first, second = map(tilt(advantages, executed, 1.0), advantages)  # exp(A) is 1, 2, 2 and 7, with a mean of 3
     assert first.ravel() == pytest.approx([1 / 3 - 1, 2 / 3 - 1])
     assert second[0, 0] == pytest.approx(7 / 3 - 1)
     assert np.isfinite(second).all()
@@ -37,7 +37,7 @@ def test_the_tilt_has_one_mean_over_all_executions_and_none_over_holds():
 
 def test_a_little_optimism_leaves_the_advantages_as_they_are():
     advantages = np.array([[-1.0], [-1.0], [2.0]])
-    assert tilt([advantages], [np.ones((3, 1), bool)], 1e-6)[0] == pytest.approx(advantages, abs=1e-5)
+    assert tilt([advantages], [np.ones((3, 1), bool)], 1e-6)(advantages) == pytest.approx(advantages, abs=1e-5)
 
 
 @pytest.mark.parametrize(("optimism", "chosen"), [(0, 0), (1, 1), ([[0, 1], [1000, 0]], 0)])

@@ -1,0 +1,171 @@
+"""Hindsight credit: what the readers of a hidden output say about the values that it did not take.
+
+A *variable* is one component of one unit's output. Its other values are numbered by their *shift* from the drawn
+one, since that is the same for as long as the output stands. `credit.posterior` has the equation.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import cast
+
+import numpy as np
+
+from coagent_rllib.errors import warn
+from coagent_rllib.learning.models import PolicyModel
+from coagent_rllib.learning.models.critics import ValueModel
+from coagent_rllib.learning.models.distributions import Discrete
+from coagent_rllib.learning.models.edits import Edit, shifted, variants
+from coagent_rllib.learning.models.moments import preparation
+from coagent_rllib.learning.models.passes import results_of
+from coagent_rllib.learning.sampling.rollout import Rollout, columns_of, rows_of
+from coagent_rllib.learning.update import credit
+from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.rules import Function, When
+from coagent_rllib.network.wiring import Node, Wiring
+
+CREDITS = ("sampled", "hindsight")
+Posteriors = dict[str, np.ndarray]  # by coagent, for each of its executions: [B, values, units, components]
+
+
+def obstacles(wiring: Wiring) -> dict[str, str]:
+    """The coagents that keep sampled credit, each with the reason."""
+    found = {name: "its output is continuous" for name, node in wiring.nodes.items() if not node.output.sizes}
+    for name, node in wiring.nodes.items():
+        rule = node.coagent.execute
+        if isinstance(rule, When):
+            found.setdefault(rule.when, f"whether {name} executes shows what it gave")
+        for source in node.coagent.inputs if isinstance(rule, Function) else ():
+            if source.removesuffix(PREV) in wiring.nodes:
+                found.setdefault(source.removesuffix(PREV), f"the execute function of {name} reads it")
+    return found | dict.fromkeys(wiring.actions.outputs, "the env reads it")
+
+
+def posteriors(rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyModel]) -> Posteriors:
+    """For the coagents that hindsight serves. One that only shares their policy is certain of what it drew."""
+    served = wiring.nodes.keys() - obstacles(wiring).keys()
+    readers: dict[str, list[Node]] = defaultdict(list)
+    for node in wiring.nodes.values():
+        for source in served.intersection(source.removesuffix(PREV) for source in node.coagent.inputs):
+            readers[source].append(node)
+    found = {}
+    for policy, members in wiring.members.items():
+        for node in members if any(member.name in served for member in members) else ():
+            positions, model = rollout.executions(node.name), models[policy]
+            prior = cast(Discrete, model.distribution).chances(_scored(rollout, node, model, positions)[1])
+            drawn = rows_of(rollout.outputs[node.name], positions)
+            if node.name in served and all(_unchanged(rollout, reader) for reader in readers[node.name]):
+                evidence = _evidence(rollout, wiring, models, node, readers[node.name])
+                found[node.name] = credit.posterior(prior, by_value(rows_of(evidence, positions), drawn, node))
+            else:
+                found[node.name] = (drawn[:, None] == np.arange(prior.shape[1])[:, None, None]).astype(np.float32)
+    return found
+
+
+def by_value(by_shift: np.ndarray, drawn: np.ndarray, node: Node) -> np.ndarray:
+    """From [B, shifts, variables] to [B, values, units, components], with 0 at the drawn value."""
+    sizes = np.array(node.output.sizes, np.float32)
+    values = np.arange(by_shift.shape[1] + 1, dtype=np.float32)[:, None, None]
+    shift = values - drawn[:, None]
+    shift += sizes * (shift < 0)
+    result = np.zeros(shift.shape, np.float32)
+    for index in range(by_shift.shape[1]):
+        result += (shift == index + 1) * by_shift[:, index].reshape(len(drawn), 1, *drawn.shape[1:])
+    return result
+
+
+def value_changes(head: ValueModel, inputs: np.ndarray, columns: np.ndarray, wiring: Wiring, node: Node) -> np.ndarray:
+    """[B, shifts, variables]: how a critic that reads the board's `columns` would change with another `NAME@prev`."""
+    segment, prepared = wiring.segments[node.name + PREV][0], preparation(head.standardiser)(inputs)
+    starts, count = starts_of(node.name + PREV, columns, wiring), len(segment.sizes)
+    changes = np.zeros((len(inputs), max(segment.sizes) - 1, count), np.float32)
+    if starts and len(inputs):
+        actual = results_of(head.scorer(), prepared)[:, 0]
+        own = np.arange(count) * actual.shape[1] // count  # a local critic has a value for each unit
+        for index in range(changes.shape[1]):
+            edits = [edit for start in starts for edit in shifted(prepared, segment, start, index + 1, True)]
+            for rows, values in variants(head, prepared, edits):
+                other = values.reshape(-1, count, actual.shape[1])[:, np.arange(count), own]
+                changes[rows, index] = head.spread * (other - actual[rows, own])
+    return changes
+
+
+def starts_of(source: str, columns: np.ndarray, wiring: Wiring) -> list[int]:
+    """Where a source begins among the inputs of one who reads the board's `columns`."""
+    return np.flatnonzero(columns == wiring.places[source].start).tolist() if source in wiring.places else []
+
+
+def by_variable(by_unit: np.ndarray, node: Node) -> np.ndarray:
+    """From [..., units or 1] to what broadcasts to [..., shifts, variables]."""
+    return (by_unit if by_unit.shape[-1] == 1 else by_unit.repeat(node.output.width, axis=-1))[..., None, :]
+
+
+def _evidence(
+    rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyModel], node: Node, readers: list[Node]
+) -> np.ndarray:
+    """[T, N, shifts, variables]: the log likelihood of what its readers did, less that under the drawn value."""
+    segment = node.output.segment(node.units)
+    executed = by_variable(rollout.executed[node.name], node)
+    standing, replaced = np.zeros((2, rollout.valid.size, max(segment.sizes) - 1, len(segment.sizes)), np.float32)
+    for reader in readers:
+        positions, model = rollout.executions(reader.name), models[reader.policy]
+        now, before = (starts_of(source, reader.columns, wiring) for source in (node.name, node.name + PREV))
+        # While it holds, `NAME` and `NAME@prev` are one draw. When it executes, they are two.
+        fresh = rows_of(executed, positions)[:, 0]
+        for total, wanted, places in (
+            (standing, bool(now) | ~fresh.all(axis=1), [*((s, True) for s in now), *((s, ~fresh) for s in before)]),
+            (replaced, bool(before) & fresh.any(axis=1), [(start, fresh) for start in before]),
+        ):
+            if not wanted.any():
+                continue
+            rows = positions[wanted]
+            prepared, scores = _scored(rollout, reader, model, rows)
+            for index in range(total.shape[1]):
+                edits = [
+                    edit
+                    for start, where in places
+                    for edit in shifted(prepared, segment, start, index + 1, where is True or where[wanted])
+                ]
+                total[rows, index] += _likelihood_changes(rollout, reader, model, rows, prepared, scores, edits)
+    shape = (*rollout.valid.shape, *standing.shape[1:])
+    ends = (rollout.ends | ~rollout.valid)[..., None, None]
+    return credit.while_standing(standing.reshape(shape), replaced.reshape(shape), executed, ends)
+
+
+def _likelihood_changes(
+    rollout: Rollout,
+    reader: Node,
+    model: PolicyModel,
+    positions: np.ndarray,
+    prepared: np.ndarray,
+    scores: np.ndarray,
+    edits: list[Edit],
+) -> np.ndarray:
+    """[B, variants], added up over the reader's units that executed."""
+    distribution, count = model.distribution, edits[0].amounts.shape[1]
+    outputs = distribution.standard(rows_of(rollout.outputs[reader.name], positions))
+    executed = rows_of(rollout.executed[reader.name], positions).astype(np.float32)
+    actual, changes = distribution.log_probability(scores, outputs).value, np.zeros((len(scores), count), np.float32)
+    for rows, varied in variants(model, prepared, edits):
+        logs = distribution.log_probability(varied, outputs[rows].repeat(count, axis=0)).value
+        changes[rows] = np.einsum(
+            "bvu,bu->bv", logs.reshape(-1, count, reader.units) - actual[rows, None], executed[rows]
+        )
+    return changes
+
+
+def _scored(rollout: Rollout, node: Node, model: PolicyModel, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    prepared = preparation(model.standardiser)(rollout.inputs(node, positions))
+    return prepared, results_of(model.scorer(), prepared)
+
+
+def _unchanged(rollout: Rollout, reader: Node) -> bool:
+    if rollout.seen is None:
+        return True
+    positions = rollout.executions(reader.name)
+    if np.array_equal(rollout.inputs(reader, positions), columns_of(rollout.board, reader.columns, positions)):
+        return True
+    warn(
+        f"a connector changes the inputs of {reader.name!r}, so hindsight cannot tell what it would have done with "
+        "others, and the coagents that it reads keep sampled credit. Use the vector sampler, or normalize_observations."
+    )
+    return False

@@ -1,0 +1,10 @@
+# One policy on Hopper. Needs the mujoco extra.
+# RESULT
+env: Hopper-v5
+network: {coagents: {act: {inputs: [obs]}}, action: act}
+stop: {env_steps: 1_000_000}
+config:
+  gamma: 0.995
+  lr: [[0, 5e-4], [400_000, 5e-4], [1_000_000, 0]]
+  initial_log_std: -0.7
+  num_epochs: 10

@@ -1,0 +1,10 @@
+# A gate that decides on at most 40% of the steps of Hopper. Needs the mujoco extra.
+# RESULT
+env: Hopper-v5
+network: {architecture: learned_hold, execution_budget: 0.38}
+stop: {env_steps: 1_000_000}
+config:
+  gamma: 0.995
+  lr: [[0, 5e-4], [400_000, 5e-4], [1_000_000, 0]]
+  initial_log_std: -0.7
+  num_epochs: 10

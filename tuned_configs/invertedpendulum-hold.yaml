@@ -1,0 +1,8 @@
+# A gate that balances InvertedPendulum on at most a fifth of the steps. Needs the mujoco extra.
+# RESULT
+env: InvertedPendulum-v5
+network: {architecture: learned_hold, execution_budget: 0.19}
+stop: {env_steps: 300_000}
+config:
+  lr: [[0, 2e-3], [300_000, 0]]
+  initial_log_std: -1
