@@ -20,10 +20,10 @@ SOLVED, STILL_SOLVED, ENV_STEPS = 475, 450, 200_000
 def noise() -> list[bool]:
     """In a layer of 256 neurons on CartPole, after ten iterations of sampled credit."""
     network = architectures.stochastic_mlp([256])
-    algorithms = {credit: ours(network, credit=credit) for credit in ("sampled", "hindsight")}
+    algorithms = {credit: ours(network, credit=credit, lr=1e-2, max_kl=0.03) for credit in ("sampled", "hindsight")}
     times = seconds_per_step({credit: iterations(algorithm) for credit, algorithm in algorithms.items()}, rounds=9)
     runner, learner = algorithms["sampled"].env_runner, algorithms["sampled"].learner_group._learner
-    recipe = replace(learner._recipe(1, None), critic=None)
+    recipe = replace(learner._recipe(1, None), critic=None, max_kl=None)
     batches = [runner.collect() for _ in range(30)]
     variances = [
         np.var(

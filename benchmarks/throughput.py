@@ -23,7 +23,7 @@ def main() -> int:
     for name, rate in speed.items():
         print(f"{name:34}{rate:9,.0f} steps/s {rate / peer:6.2f}× Stable-Baselines3")
     bars = [
-        held("option-critic / Stable-Baselines3", speed["option-critic"] / peer, at_least=1),
+        held("option-critic / Stable-Baselines3", speed["option-critic"] / peer, at_least=2.3),
         held("one coagent / Stable-Baselines3", speed["one coagent"] / peer, at_least=2),
         held("option-critic / hand-written env", speed["option-critic"] / hand, at_least=20),
         held("turns sampler / hand-written env", speed["option-critic, turns sampler"] / hand, at_least=0.7),

@@ -5,6 +5,7 @@ network: {coagents: {act: {inputs: [obs]}}, action: act}
 stop: {env_steps: 1_000_000}
 config:
   gamma: 0.995
+  lambda_: 0.97
   lr: [[0, 5e-4], [400_000, 5e-4], [1_000_000, 0]]
-  initial_log_std: -0.7
+  initial_log_std: 0  # with less, some seeds learn only to stand
   num_epochs: 10
