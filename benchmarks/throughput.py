@@ -10,6 +10,7 @@ def main() -> int:
     timed = {
         "Stable-Baselines3, flat": arms.stable_baselines(4),
         "option-critic": iterations(ours(OPTION_CRITIC), 8),
+        "option-critic, two cores": iterations(ours(OPTION_CRITIC, num_cpus_for_main_process=2), 8),
         "one coagent": iterations(ours(ONE_COAGENT), 8),
         # Stable-Baselines3 steps 64 Python envs, where we take Gymnasium's native vector form.
         "option-critic, 64 Python envs": iterations(ours(OPTION_CRITIC, gym_env_vectorize_mode="sync"), 4),

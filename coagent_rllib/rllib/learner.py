@@ -113,8 +113,9 @@ class CoagentLearner(TorchLearner):
         self._weights_seq_no += 1
         self.before_gradient_based_update(timesteps=timesteps)
         cores = config.num_cpus_per_learner if config.num_learners else config.num_cpus_for_main_process
+        bodies = (model.body for model in self.models.values())
         # A loss that is not finite gets its own error, which names the module.
-        with limited_threads(1 if cores == "auto" else cores), np.errstate(all="ignore"):
+        with limited_threads(1 if cores == "auto" else cores, bodies), np.errstate(all="ignore"):
             shuffle = np.random.default_rng([config.seed or 0, self._weights_seq_no])  # alike on all learners
             batch, losses = update(
                 rollouts,
@@ -197,7 +198,8 @@ class CoagentLearner(TorchLearner):
                 module_id=name, config=settings, module_gradients_dict=gradients
             )
             for parameter, gradient in gradients.items():
-                parameter.grad = gradient
+                if gradient is not parameter.grad:
+                    parameter.grad = gradient
             for optimizer in optimizers[name]:
                 optimizer.step()
             for parameter in parameters[name]:

@@ -58,9 +58,10 @@ class Dense(nn.Module):
         arrays = [(weight.detach().numpy(), bias.detach().numpy()) for weight, bias in parameters[1:]]
 
         def rest(flow: np.ndarray) -> np.ndarray:
+            waiting = np.zeros(flow.shape[1], flow.dtype)  # the sums have the first bias already
             for weight, bias in arrays:
-                flow = np.dot(activations.IN_NUMPY[self.activation](flow)[0], weight.T) + bias
-            return flow.reshape(-1, self.units, self.outputs)
+                flow, waiting = activations.IN_NUMPY[self.activation](flow, waiting)[0].dot(weight.T), bias
+            return (flow + waiting if arrays else flow).reshape(-1, self.units, self.outputs)
 
         return rest
 
@@ -69,28 +70,26 @@ class Dense(nn.Module):
         parameters = [(layer.weight, layer.bias) for layer in self.layers]
         if not self._suits_numpy(parameters):
             return None
-        *hidden, (last_weight, last_bias) = arrays = [(w.detach().numpy(), b.detach().numpy()) for w, b in parameters]
+        *hidden, (last_weight, last_bias) = arrays = [(w.detach().numpy().T, b.detach().numpy()) for w, b in parameters]
         activate, shape = activations.IN_NUMPY[self.activation], (-1, self.units, self.outputs)
 
         def forward(inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
             flows, derivatives = [inputs], []
             for weight, bias in hidden:
-                flow = np.dot(flows[-1], weight.T)
-                flow += bias
-                flow, derivative = activate(flow)
+                flow, derivative = activate(flows[-1].dot(weight), bias)
                 flows.append(flow)
                 derivatives.append(derivative)
-            result = np.dot(flows[-1], last_weight.T)
+            result = flows[-1].dot(last_weight)
             result += last_bias
 
             def backward(slope: np.ndarray) -> None:
                 slope = slope.reshape(result.shape)
                 ones = np.ones(len(slope), slope.dtype)  # a product sums columns faster than `sum` does
                 for depth in reversed(range(len(parameters))):
-                    add_gradient(parameters[depth][0], np.dot(slope.T, flows[depth]))
-                    add_gradient(parameters[depth][1], np.dot(ones, slope))
+                    add_gradient(parameters[depth][0], slope.T.dot(flows[depth]))
+                    add_gradient(parameters[depth][1], ones.dot(slope))
                     if depth:
-                        slope = np.dot(slope, arrays[depth][0])
+                        slope = slope.dot(arrays[depth][0].T)
                         slope *= derivatives[depth - 1]()
 
             return result.reshape(shape), backward

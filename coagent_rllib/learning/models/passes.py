@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-Backward = Callable[[np.ndarray], None]  # takes a loss's derivative by the result, and adds to each `.grad`
+Backward = Callable[[np.ndarray], None]  # takes a loss's derivative by the result, and adds to each `.grad`, once
 Pass = Callable[[np.ndarray], tuple[np.ndarray, Backward]]
 
 _CHUNK = 1024  # rows that stay in the cache

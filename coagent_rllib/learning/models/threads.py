@@ -1,11 +1,15 @@
 """Keeps numerical libraries to the cores that a worker was given."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 
 import torch
 from threadpoolctl import ThreadpoolController
+from torch import nn
+
+from coagent_rllib.learning.models.dense import Dense
+from coagent_rllib.learning.models.heads import Heads
 
 
 @cache
@@ -14,12 +18,16 @@ def _blas() -> ThreadpoolController:
 
 
 @contextmanager
-def limited_threads(cores: float) -> Iterator[None]:
-    """Coagents are small: more threads than reserved cores only make them wait for each other."""
+def limited_threads(cores: float, bodies: Iterable[nn.Module] | None = None) -> Iterator[None]:
+    """More threads than reserved cores only wait for each other.
+
+    Idle threads spin, so torch and NumPy's BLAS cannot share the cores. BLAS gets them if all `bodies` run in NumPy.
+    """
     before, count = torch.get_num_threads(), max(1, int(cores))
-    torch.set_num_threads(count)
+    in_numpy = count > 1 and bodies is not None and all(isinstance(b, Dense | Heads) and b.in_numpy() for b in bodies)
+    torch.set_num_threads(1 if in_numpy else count)
     try:
-        with _blas().limit(limits=count):
+        with _blas().limit(limits=count if in_numpy else 1):
             yield
     finally:
         torch.set_num_threads(before)

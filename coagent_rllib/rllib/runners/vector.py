@@ -191,7 +191,8 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         earned: dict[str, float] = {}
         weights = weights_in(self) if explore and not random_actions else None
         failures, wanted = 0, count > 0 and env_steps > 0
-        with self.metrics.log_time(SAMPLE_TIMER), limited_threads(self.config.num_cpus_per_env_runner):
+        bodies = (model.body for model in self._models.values())
+        with self.metrics.log_time(SAMPLE_TIMER), limited_threads(self.config.num_cpus_per_env_runner, bodies):
             while wanted:
                 sampler, journal = self._prepared(shown, explore, random_actions)
                 choose, failed = chooser(self._models, sampler.rng if explore else None), False

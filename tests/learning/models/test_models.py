@@ -37,6 +37,7 @@ def taken_gradients(module):
 def test_dense_layers_are_torchs(activation, widths, monkeypatch):
     activation, *other = activation.split()
     monkeypatch.setattr(activations, "_OWN_TANH", not other)
+    monkeypatch.setattr(activations, "_FEW_ROWS", 0)
     dense, inputs = Dense(widths, 1, activation, 1.0), (3 * torch.randn(20, widths[0])).requires_grad_()
     flow = inputs
     for depth, layer in enumerate(dense.layers):
@@ -46,11 +47,19 @@ def test_dense_layers_are_torchs(activation, widths, monkeypatch):
     torch.testing.assert_close(in_torch, flow)
     expected = torch.autograd.grad(flow, leaves, slope)
     torch.testing.assert_close(torch.autograd.grad(in_torch, leaves, slope), expected, atol=1e-4, rtol=1e-4)
-    found, backward = dense.in_numpy()(inputs.detach().numpy())
-    np.testing.assert_allclose(found[:, 0], flow.detach(), atol=1e-5)
     for _ in range(2):  # gradients add
+        found, backward = dense.in_numpy()(inputs.detach().numpy())
+        np.testing.assert_allclose(found[:, 0], flow.detach(), atol=1e-5)
         backward(slope[:, None].numpy() / 2)
     torch.testing.assert_close(taken_gradients(dense), list(expected[1:]), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_tanh_saturates_without_a_warning(monkeypatch):
+    monkeypatch.setattr(activations, "_OWN_TANH", False)
+    sums = np.tile(np.float32([-1e30, -44.3, 0, 43.9, 44.3, 1e30]), (100, 1))
+    with np.errstate(over="raise", invalid="raise", divide="raise"):
+        assert (activations.IN_NUMPY["tanh"](sums.copy(), np.zeros(6, np.float32))[0] == np.sign(sums)).all()
 
 
 FORMS = [

@@ -211,8 +211,8 @@ def relay(execute, initial="uniform"):
     return networks.with_tables(Network({k: {**v, "model": "tabular"} for k, v in coagents.items()}, "act"), tables)
 
 
-def relay_agrees(execute, **settings):
-    found = estimate(vectorise([Corridor] * 64), relay(execute), 0.9, 10_000, **settings)
+def relay_agrees(execute, episodes=10_000, **settings):
+    found = estimate(vectorise([Corridor] * 64), relay(execute), 0.9, episodes, **settings)
     return found.agrees_with(exact(relay(execute), 0.9, Corridor()))
 
 
@@ -240,7 +240,7 @@ def test_with_an_exact_critic_lambda_leaves_the_gradient_exact(forgetful, monkey
         below.bias[:], above.weight[:] = -1, 2 * torch.tensor(values)
     if forgetful:
         monkeypatch.setattr(hindsight.credit, "return_changes", lambda discount, ends, values, *_: 0 * values)
-    assert relay_agrees(0.25, critic=critic, lambda_=0.2) != forgetful
+    assert relay_agrees(0.25, 40_000, critic=critic, lambda_=0.2) != forgetful
 
 
 def test_hidden_coagents_get_less_noise_and_the_acting_one_the_same():
