@@ -200,20 +200,26 @@ class Corridor(networks.RandomMDP):
         self.initial_state_distrib = np.eye(4)[start]
 
 
-def relay(execute, initial="uniform"):
-    """`first` reaches `act` at once, and a step later through `second`. Action 3 needs both to give 1."""
+def relay(execute, initial="uniform", faint=False):
+    """`first` reaches `act` at once, and a step later through `second`. Action 3 needs both to give 1.
+
+    If `faint`, only `second` matters to `act`, and it leaves much doubt about what `first` gave.
+    """
     coagents = {
         "first": {"inputs": ["obs"], "output": 2, "execute": execute, "initial": initial},
         "second": {"inputs": ["first@prev"], "output": 2},
         "act": {"inputs": ["first", "second"]},
     }
     tables = {"first": np.zeros((4, 2)), "second": 3 * np.eye(2), "act": 2 * np.eye(4).reshape(2, 2, 4)}
+    if faint:
+        tables |= {"second": np.eye(2), "act": 4 * np.eye(4)[[[0, 3], [0, 3]]]}
     return networks.with_tables(Network({k: {**v, "model": "tabular"} for k, v in coagents.items()}, "act"), tables)
 
 
-def relay_agrees(execute, episodes=10_000, **settings):
-    found = estimate(vectorise([Corridor] * 64), relay(execute), 0.9, episodes, **settings)
-    return found.agrees_with(exact(relay(execute), 0.9, Corridor()))
+def relay_agrees(execute, faint=False, **settings):
+    network = relay(execute, faint=faint)
+    found = estimate(vectorise([Corridor] * 64), network, 0.9, 10_000, **settings)
+    return found.agrees_with(exact(network, 0.9, Corridor()))
 
 
 @pytest.mark.parametrize("dropped", [None, "a reader of the step before", "readers on later steps"])
@@ -231,8 +237,8 @@ def test_every_later_reader_counts(dropped, monkeypatch):
 def test_with_an_exact_critic_lambda_leaves_the_gradient_exact(forgetful, monkeypatch):
     """The critic reads the state and `first@prev`, so credit depends on the value that is averaged out."""
     states = list(np.ndindex(4, 2))
-    values = [ExactSolver(Corridor(place), relay(0.25, held), 0.9).solve().value for place, held in states]
-    wiring = Wiring(relay(0.25), Corridor().observation_space, Corridor().action_space)
+    values = [ExactSolver(Corridor(place), relay(0.8, held, True), 0.9).solve().value for place, held in states]
+    wiring = Wiring(relay(0.8), Corridor().observation_space, Corridor().action_space)
     critic = Critic(wiring, "shared", Model.read({"hidden": [8], "activation": "relu"}), ModelOptions())
     below, above = critic.heads[0].body.layers
     with torch.no_grad():  # a hidden unit for each state: the place is one-hot, and the held output -1 or 1
@@ -240,7 +246,7 @@ def test_with_an_exact_critic_lambda_leaves_the_gradient_exact(forgetful, monkey
         below.bias[:], above.weight[:] = -1, 2 * torch.tensor(values)
     if forgetful:
         monkeypatch.setattr(hindsight.credit, "return_changes", lambda discount, ends, values, *_: 0 * values)
-    assert relay_agrees(0.25, 40_000, critic=critic, lambda_=0.2) != forgetful
+    assert relay_agrees(0.8, faint=True, critic=critic, lambda_=0.2) != forgetful
 
 
 def test_hidden_coagents_get_less_noise_and_the_acting_one_the_same():
