@@ -11,6 +11,7 @@ ON_REQUEST = (
     "tuned_configs",
     "options",
     "holding",
+    "control_rate",
     "hindsight",
     "dispatch",
     "box_pushing",

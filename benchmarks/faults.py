@@ -29,6 +29,8 @@ FAULTS = {
     "kill -9 the run": 2,
 }  # in each run
 SETTINGS = ["config.num_env_runners=2", "config.sample_timeout_s=0.5", "config.num_envs_per_env_runner=16"]
+# Small batches and the default models, so that a run has updates enough for all its faults.
+SETTINGS += ["config.train_batch_size_per_learner=2048", "config.minibatch_size=512", "network.model=mlp"]
 SETTINGS += [f"config.lr=[[0, 2e-3], [{ENV_STEPS}, 0]]", f"stop={{env_steps: {ENV_STEPS}}}"]
 
 
