@@ -43,7 +43,9 @@ def draw(needed: dict[str, np.ndarray]) -> None:
         (line,) = axes.plot(RATES, np.median(minutes, axis=1), label=arm)
         axes.plot(np.array(RATES) * 1.06 ** (index - 1), minutes, "o", color=line.get_color(), alpha=0.4, markersize=4)
     axes.axhline(most, color="grey", linestyle=":", label="given up")
-    axes.set(xscale="log", ylim=(0, 1.05 * most), xlabel="control rate, Hz", title="Pendulum: the median, and each seed")
+    axes.set(
+        xscale="log", ylim=(0, 1.05 * most), xlabel="control rate, Hz", title="Pendulum: the median, and each seed"
+    )
     axes.set_ylabel(f"simulated minutes to a return of {GOAL}")
     axes.set_xticks(RATES, [str(20 * rate) for rate in RATES])
     axes.minorticks_off()
@@ -53,7 +55,9 @@ def draw(needed: dict[str, np.ndarray]) -> None:
 
 def main() -> int:
     same = held("gap between the vector env and Gymnasium's", gap(4), at_most=1e-4)
-    needed = {arm: np.array([[episodes(arm, rate, seed) for seed in SEEDS] for rate in RATES]) for arm in LEARNING_RATES}
+    needed = {
+        arm: np.array([[episodes(arm, rate, seed) for seed in SEEDS] for rate in RATES]) for arm in LEARNING_RATES
+    }
     draw(needed)
     hold, flat = np.median(needed["learned_hold"][-1]), min(np.median(needed["flat"][-1]), MOST_EPISODES)
     return int(not (held(f"learned_hold / flat at rate {RATES[-1]}", hold / flat, at_most=0.5) and same))

@@ -149,7 +149,7 @@ class Game:
         self.last_board, self.env_reward = stepper.board[0].copy(), 0.0
         self.last_time, self.duration = float(stepper.time[0]), 0.0
         cost = float(stepper.cost()[0])
-        self.decisions += sum(np.count_nonzero(stepper.executed[name]) for name in self.wiring.actions.outputs)
+        self.decisions += sum(int(stepper.executed[name].sum()) for name in self.wiring.actions.outputs)
         stepper.advance()
         if stepper.step[0] % self.wiring.network.substeps == 0:
             self.env_action = pick(self.wiring.action_space, stepper.action(), 0)

@@ -50,7 +50,12 @@ def _silu(flow: np.ndarray, bias: np.ndarray) -> Activated:
     return flow, lambda: gate + flow * (1 - gate)
 
 
-IN_NUMPY: dict[str, Callable[[np.ndarray, np.ndarray], Activated]] = {"tanh": _tanh, "relu": _relu, "elu": _elu, "silu": _silu}
+IN_NUMPY: dict[str, Callable[[np.ndarray, np.ndarray], Activated]] = {
+    "tanh": _tanh,
+    "relu": _relu,
+    "elu": _elu,
+    "silu": _silu,
+}
 IN_TORCH: dict[str, Callable[[Tensor], Tensor]] = {
     "tanh": torch.tanh,
     "relu": torch.relu_,

@@ -6,7 +6,7 @@ one, since that is the same for as long as the output stands. `credit.posterior`
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -111,8 +111,9 @@ def _evidence(
         now, before = (starts_of(source, reader.columns, wiring) for source in (node.name, node.name + PREV))
         # While it holds, `NAME` and `NAME@prev` are one draw. When it executes, they are two.
         fresh = rows_of(executed, positions)[:, 0]
+        always: list[tuple[int, Any]] = [(start, True) for start in now]
         for total, wanted, places in (
-            (standing, bool(now) | ~fresh.all(axis=1), [*((s, True) for s in now), *((s, ~fresh) for s in before)]),
+            (standing, bool(now) | ~fresh.all(axis=1), always + [(start, ~fresh) for start in before]),
             (replaced, bool(before) & fresh.any(axis=1), [(start, fresh) for start in before]),
         ):
             if not wanted.any():

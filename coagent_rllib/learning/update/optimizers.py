@@ -37,7 +37,7 @@ class Adam(_eager(torch.optim.Adam)):  # type: ignore[misc]
             kept = self._kept = self._gathered(parameters)
         means, squares, steps, counts = kept
         counts += 1
-        (first, second), rest = group["betas"], {"weight_decay": 0.0, "amsgrad": False, "maximize": False}
+        first, second = group["betas"]
         with torch.no_grad():
             torch._fused_adam_(
                 parameters,
@@ -50,7 +50,9 @@ class Adam(_eager(torch.optim.Adam)):  # type: ignore[misc]
                 beta1=first,
                 beta2=second,
                 eps=group["eps"],
-                **rest,
+                weight_decay=0.0,
+                amsgrad=False,
+                maximize=False,
             )
         return None
 

@@ -22,7 +22,7 @@ def evaluate_stock(algorithm: Any, episodes: int, seed: int, longest: int) -> np
     seeds = np.random.SeedSequence(seed).generate_state(episodes).tolist()
     with ExitStack() as stack:
         for context in (limited_threads(1), torch.random.fork_rng(devices=[]), torch.no_grad()):
-            stack.enter_context(context)  # type: ignore[arg-type]
+            stack.enter_context(context)
         torch.manual_seed(seed)
         settings = {**config.env_config, "longest": longest}
         envs = [stack.enter_context(closing(config.env(settings))) for _ in range(min(episodes, _ENVS))]
