@@ -1,5 +1,5 @@
 # The theorem's own update, on a network whose manager executes on half of the steps.
-# Measured on seeds 500 to 504: 5 of 5 meet the goal, after 68,000 to 215,000 env steps.
+# Measured on seeds 500 to 504: 5 of 5 meet the goal, after 69,000 to 77,000 env steps.
 env: CartPole-v1
 network:
   coagents:

@@ -1,5 +1,5 @@
 # Two levels of options in Four Rooms.
-# Measured on seeds 500 to 504: 5 of 5 meet the goal, after 29,000 to 34,000 env steps.
+# Measured on seeds 500 to 504: 5 of 5 meet the goal, after 31,000 to 42,000 env steps.
 env: coagent_envs/FourRooms-v0
 network: {architecture: hierarchical_option_critic, options: [2, 2], model: linear, heads: true}
 stop: {length: 14, env_steps: 200_000}

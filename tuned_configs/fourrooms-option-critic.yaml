@@ -1,5 +1,5 @@
 # Linear option-critic with four options in Four Rooms.
-# Measured on seeds 500 to 504: 5 of 5 meet the goal, after 29,000 to 31,000 env steps.
+# Measured on seeds 500 to 504: 5 of 5 meet the goal, after 38,000 to 48,000 env steps.
 env: coagent_envs/FourRooms-v0
 network: {architecture: option_critic, options: 4, model: linear, heads: true}
 stop: {length: 13.5, env_steps: 100_000}
