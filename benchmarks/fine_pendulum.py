@@ -16,9 +16,9 @@ class FinePendulum(PendulumEnv):
         super().__init__()
         self.rate, self.dt, self.steps = rate, self.dt / rate, 0
 
-    def reset(self, **arguments: Any) -> Any:
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         self.steps = 0
-        return super().reset(**arguments)
+        return super().reset(seed=seed, options=options)
 
     def step(self, action: np.ndarray) -> Any:
         observation, reward, *_ = super().step(action)

@@ -44,14 +44,17 @@ def vectorise(makers: list[Callable[[], gym.Env]], mode: str = NATIVE) -> Vector
 
 def make_vector_env(env_id: str, settings: Mapping[str, Any], size: int, mode: str = NATIVE) -> VectorEnv:
     """The env's native vector form if it has one that takes these settings, else `size` copies."""
-    spec = gym.registry.get(env_id)
+    name = env_id.rpartition(":")[2]
+    if name != env_id and name not in gym.registry:
+        make_env(env_id, settings).close()  # imports the module that registers it
+    spec = gym.registry.get(name)
     limit = settings.get("max_episode_steps")
     wrapped = getattr(env_id, "wrappers", ()) or (spec and spec.additional_wrappers)
     if mode == NATIVE and spec and spec.vector_entry_point and not wrapped:
         # gymnasium.make reads -1 as no limit, where a native env would end each episode at once.
         native = {**settings, "max_episode_steps": 2**31 - 1} if limit == -1 else settings
         try:
-            return gym.make_vec(env_id, size, NATIVE, **native)
+            return gym.make_vec(name, size, NATIVE, **native)
         except (TypeError, ValueError):
             pass  # the single env takes other arguments, or will say what is wrong
     return vectorise([partial(make_env, env_id, settings)] * size, mode)
