@@ -10,8 +10,8 @@ from benchmarks.measure import held
 from benchmarks.runs import trained
 
 RATES, SEEDS = (1, 4, 16, 64), range(500, 505)
-GOAL, MOST_EPISODES, MINUTES = -400, 1500, 1 / 6  # simulated minutes in an episode
-LEARNING_RATES = {"learned_hold": 2e-3, "repeat": 2e-3, "flat": 2e-3}
+GOAL, MOST_EPISODES, MINUTES = -300, 1200, 1 / 6  # simulated minutes in an episode
+LEARNING_RATES = {"learned_hold": 5e-3, "repeat": 2e-3, "flat": 3e-3}
 PICTURE = Path(__file__).parents[1] / "docs/images/control-rate.png"
 
 

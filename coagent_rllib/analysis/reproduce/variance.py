@@ -98,7 +98,7 @@ def experiment(trials: int, episodes: int, seed: int) -> Result:
         ylabel="variance for one episode",
         title="left and right, in each trial",
     )
-    right.set_xticks(range(len(ESTIMATORS)), ESTIMATORS.values())
+    right.set_xticks(range(len(ESTIMATORS)), list(ESTIMATORS))
 
     fewer, less = savings["bootstrapped"], float(np.median(variances[:, 1] / variances[:, 2]))
     headline = {
