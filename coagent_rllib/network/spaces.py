@@ -14,7 +14,7 @@ __all__ = ["assemble", "categories", "leaves", "pick", "reach", "space_from_data
 
 def leaves(space: Space, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Space]]:
     """The spaces inside nested Dicts and Tuples, each with the keys that lead to it."""
-    if isinstance(space, spaces.Dict | spaces.Tuple):
+    if space.shape is None and isinstance(space, spaces.Dict | spaces.Tuple):  # the first test is much faster
         for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
             yield from leaves(part, (*path, key))
     else:
@@ -23,6 +23,8 @@ def leaves(space: Space, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any
 
 def assemble(space: Space, parts: Iterator[Any]) -> Any:
     """The inverse of `leaves`: nests one value for each leaf."""
+    if space.shape is not None:
+        return next(parts)
     if isinstance(space, spaces.Dict):
         return {key: assemble(part, parts) for key, part in space.spaces.items()}
     if isinstance(space, spaces.Tuple):
@@ -38,12 +40,16 @@ def reach(value: Any, path: Sequence[Any]) -> Any:
 
 def stack(space: Space, batch: Sequence[Any]) -> Any:
     """Copies single values into one batch, laid out as a Gymnasium vector env does it."""
+    if space.shape is not None:
+        return np.array(batch)
     columns = (([reach(value, path) for value in batch], leaf) for path, leaf in leaves(space))
     return assemble(space, (column if leaf.shape is None else np.array(column) for column, leaf in columns))
 
 
 def pick(space: Space, batch: Any, row: int) -> Any:
     """One value of a batch. Discrete values become ints, which every env accepts."""
+    if space.shape is not None:
+        return _single(space, batch[row])
     return assemble(space, (_single(leaf, reach(batch, path)[row]) for path, leaf in leaves(space)))
 
 

@@ -67,7 +67,7 @@ class Stepper:
                 encoder.write(out, batch)
             except CoagentError as error:
                 raise CoagentError(f"view {source!r}: {error}" if view else str(error)) from None
-            if not np.isfinite(out).all():
+            if np.count_nonzero(np.isfinite(out)) < out.size:
                 row, column = np.argwhere(~np.isfinite(out))[0]
                 raise NonFiniteError(
                     f"the env's observation is not finite: feature {column} of {source!r} is {out[row, column]}."
@@ -95,12 +95,12 @@ class Stepper:
         executed = self.executed[node.name]
         chance = node.coagent.execute.chance(self, node.name)
         if isinstance(chance, float) and chance == 1:
-            executed[:] = True
+            executed.fill(True)
         elif isinstance(chance, np.ndarray) and chance.dtype == bool:
             executed[:] = chance
         else:
             np.less(self.rng.random(executed.shape, np.float32), chance, out=executed)
-        if node.coagent.execute_first:
+        if node.coagent.execute_first and np.count_nonzero(self.step) < self.size:
             executed |= (self.step == 0)[:, None]
         if node.name in self.wiring.masks:
             self.signals.require_mask(node.name, executed)
@@ -108,7 +108,7 @@ class Stepper:
 
     def inputs(self, node: Node, rows: np.ndarray | slice = ALL) -> np.ndarray:
         columns = self.board.take(node.columns, axis=1)
-        return columns[rows]
+        return columns if rows is ALL else columns[rows]
 
     def commit(self, node: Node, raw: np.ndarray, rows: np.ndarray | slice = ALL) -> None:
         """Takes new outputs for `rows`. Units that do not execute hold their old ones."""
@@ -123,6 +123,10 @@ class Stepper:
             count = np.count_nonzero(executed)
             if count == executed.size:
                 self.held[name][:] = choose(node, self.inputs(node), ALL)
+                self._publish(node)
+            elif count and node.units == 1:  # no unit of these rows holds
+                rows = executed.nonzero()[0]
+                self.held[name][rows] = choose(node, self.inputs(node, rows), rows)
                 self._publish(node)
             elif count:
                 rows = np.nonzero(executed.any(axis=1))[0]
@@ -145,7 +149,7 @@ class Stepper:
         return execution_cost(self.wiring, self.executed, (self.size,))
 
     def gave(self, name: str, value: int) -> np.ndarray:
-        return self.executed[name] & (self.held[name][:, :, 0] == value - self.wiring.nodes[name].output.low[0])
+        return self.executed[name] & (self.held[name][:, :, 0] == value - int(self.wiring.nodes[name].output.low[0]))
 
     def flagged(self, name: str) -> np.ndarray:
         return self.signals.flagged(name)
@@ -186,5 +190,5 @@ def execution_cost(wiring: Wiring, executed: Mapping[str, np.ndarray], shape: tu
 
 
 def require_finite_reward(reward: Any) -> None:
-    if not np.isfinite(reward).all():
-        raise NonFiniteError(f"the env's reward is not finite: {np.asarray(reward)[~np.isfinite(reward)].flat[0]}.")
+    if np.count_nonzero(finite := np.isfinite(reward)) < finite.size:
+        raise NonFiniteError(f"the env's reward is not finite: {np.asarray(reward)[~finite].flat[0]}.")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -12,6 +13,11 @@ from torch.nn import functional
 
 from coagent_rllib.learning.models import activations
 from coagent_rllib.learning.models.passes import Backward, Pass, add_gradient
+
+
+@lru_cache(maxsize=256)
+def _ones(length: int) -> np.ndarray:
+    return np.ones(length, np.float32)
 
 
 class Layer(nn.Module):
@@ -58,10 +64,9 @@ class Dense(nn.Module):
         arrays = [(weight.detach().numpy(), bias.detach().numpy()) for weight, bias in parameters[1:]]
 
         def rest(flow: np.ndarray) -> np.ndarray:
-            waiting = np.zeros(flow.shape[1], flow.dtype)  # the sums have the first bias already
             for weight, bias in arrays:
-                flow, waiting = activations.IN_NUMPY[self.activation](flow, waiting)[0].dot(weight.T), bias
-            return (flow + waiting if arrays else flow).reshape(-1, self.units, self.outputs)
+                flow = activations.IN_NUMPY[self.activation](flow)[0].dot(weight.T) + bias
+            return flow.reshape(-1, self.units, self.outputs)
 
         return rest
 
@@ -76,7 +81,9 @@ class Dense(nn.Module):
         def forward(inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
             flows, derivatives = [inputs], []
             for weight, bias in hidden:
-                flow, derivative = activate(flows[-1].dot(weight), bias)
+                flow = flows[-1].dot(weight)
+                flow += bias
+                flow, derivative = activate(flow)
                 flows.append(flow)
                 derivatives.append(derivative)
             result = flows[-1].dot(last_weight)
@@ -84,13 +91,13 @@ class Dense(nn.Module):
 
             def backward(slope: np.ndarray) -> None:
                 slope = slope.reshape(result.shape)
-                ones = np.ones(len(slope), slope.dtype)  # a product sums columns faster than `sum` does
-                for depth in reversed(range(len(parameters))):
-                    add_gradient(parameters[depth][0], slope.T.dot(flows[depth]))
+                ones = _ones(len(slope))  # a product sums columns faster than `sum` does
+                for depth in reversed(range(len(parameters))):  # what is popped frees its place in the cache
+                    add_gradient(parameters[depth][0], slope.T.dot(flows.pop()))
                     add_gradient(parameters[depth][1], ones.dot(slope))
                     if depth:
                         slope = slope.dot(arrays[depth][0].T)
-                        slope *= derivatives[depth - 1]()
+                        slope *= derivatives.pop()()
 
             return result.reshape(shape), backward
 

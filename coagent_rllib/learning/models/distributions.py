@@ -15,6 +15,7 @@ from coagent_rllib.network.outputs import Output
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 _EXCLUDED = -1e9
+_HALF = np.array(0.5, np.float32)  # NumPy takes longer to read a Python number than to work on a small batch
 
 
 class Term(NamedTuple):
@@ -93,7 +94,10 @@ class Bernoulli(Discrete):
         if rng is None:
             return (scores > 0).astype(np.float32)
         # The sigmoid, written with tanh, which cannot overflow.
-        return (rng.random(scores.shape, np.float32) < 0.5 + 0.5 * np.tanh(0.5 * scores)).astype(np.float32)
+        chance = np.tanh(scores * _HALF)
+        chance *= _HALF
+        chance += _HALF
+        return (rng.random(scores.shape, np.float32) < chance).astype(np.float32)
 
     def log_probability(self, scores: np.ndarray, outputs: np.ndarray) -> Term:
         log = _log_sigmoid(scores * outputs)
@@ -143,6 +147,8 @@ class Categorical(Discrete):
 
     def draw(self, scores: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         noisy = scores if rng is None else scores + rng.gumbel(size=scores.shape)
+        if len(self.sizes) == 1:
+            return noisy.argmax(-1, keepdims=True).astype(np.float32)
         drawn = np.empty((*scores.shape[:2], len(self.sizes)), np.float32)
         for component, part in enumerate(self._parts):
             drawn[..., component] = noisy[..., part].argmax(-1)

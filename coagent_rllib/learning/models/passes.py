@@ -9,7 +9,7 @@ from torch import Tensor, nn
 Backward = Callable[[np.ndarray], None]  # takes a loss's derivative by the result, and adds to each `.grad`, once
 Pass = Callable[[np.ndarray], tuple[np.ndarray, Backward]]
 
-_CHUNK = 1024  # rows that stay in the cache
+_CHUNK = 512  # rows that stay in the cache
 
 
 def device_of(module: nn.Module) -> torch.device:

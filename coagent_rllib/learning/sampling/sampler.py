@@ -98,14 +98,14 @@ class Sampler:
             recorder.lasted(stepper.duration)
         ends = valid if cut else done
         recorder.env_step(valid, reward, terminated, ends)
-        if ends.any():
+        if np.count_nonzero(ends):  # which takes a third of the time of `any`
             if (unfinished := ends & ~terminated).any():
                 stepper.observe(*self.envs.last())
                 recorder.final.append(stepper.board[unfinished])
             recorder.returns.append(self.returns[done])
             recorder.lengths.append(self.lengths[done])
         fresh, *seen = self.envs.resume()
-        if fresh.any():
+        if np.count_nonzero(fresh):
             stepper.restart(fresh)
             self.returns[fresh] = 0
         stepper.observe(*seen)

@@ -59,7 +59,7 @@ def test_tanh_saturates_without_a_warning(monkeypatch):
     monkeypatch.setattr(activations, "_OWN_TANH", False)
     sums = np.tile(np.float32([-1e30, -44.3, 0, 43.9, 44.3, 1e30]), (100, 1))
     with np.errstate(over="raise", invalid="raise", divide="raise"):
-        assert (activations.IN_NUMPY["tanh"](sums.copy(), np.zeros(6, np.float32))[0] == np.sign(sums)).all()
+        assert (activations.IN_NUMPY["tanh"](sums.copy())[0] == np.sign(sums)).all()
 
 
 FORMS = [
