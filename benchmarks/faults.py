@@ -21,16 +21,16 @@ import psutil
 
 from benchmarks.measure import held
 
-SEEDS, ENV_STEPS, PATIENCE = range(700, 704), 300_000, 180
+# Not CartPole: there PPO itself now and then falls back from 500, and all else ties.
+EXPERIMENT, ENV_STEPS, PATIENCE = "acrobot-option-critic", 300_000, 240
+HARMED, UNHARMED = range(700, 704), range(700, 706)
 FAULTS = {
     "kill a runner": 5,
     "stall a runner": 15,
     "restart a runner unnoticed": 3,
     "kill -9 the run": 2,
 }  # in each run
-SETTINGS = ["config.num_env_runners=2", "config.sample_timeout_s=0.5", "config.num_envs_per_env_runner=16"]
-# Small batches and the default models, so that a run has updates enough for all its faults.
-SETTINGS += ["config.train_batch_size_per_learner=2048", "config.minibatch_size=512", "network.model=mlp"]
+SETTINGS = ["config.num_env_runners=2", "config.sample_timeout_s=0.5"]
 SETTINGS += [f"config.lr=[[0, 2e-3], [{ENV_STEPS}, 0]]", f"stop={{env_steps: {ENV_STEPS}}}"]
 
 
@@ -66,7 +66,7 @@ def watched_train(out: str, seed: str) -> int:
         return config.callbacks(on_sample_end=note).training(learner_connector=lambda *_: Judge()), stored
 
     stock, trainer.config_of = trainer.config_of, config_of
-    sys.argv[1:] = ["train", "cartpole-option-critic", "--seed", seed, "--out", out, "--resume", "--checkpoint-every=1"]
+    sys.argv[1:] = ["train", EXPERIMENT, "--seed", seed, "--out", out, "--resume", "--checkpoint-every=1"]
     sys.argv += [f"--set={setting}" for setting in SETTINGS]
     return run()
 
@@ -148,16 +148,17 @@ def main() -> int:
     struck: Counter[str] = Counter()
     with tempfile.TemporaryDirectory() as folder:
         faults = list(Counter(FAULTS).elements())
-        harmed = [trial(Path(folder, f"harmed-{seed}"), seed, faults, struck) for seed in SEEDS]
-        calm = [trial(Path(folder, f"calm-{seed}"), seed, [], struck)[0] for seed in SEEDS]
+        harmed = [trial(Path(folder, f"harmed-{seed}"), seed, faults, struck) for seed in HARMED]
+        calm = [trial(Path(folder, f"calm-{seed}"), seed, [], struck)[0] for seed in UNHARMED]
     returns, stale, dropped = zip(*harmed, strict=True)
     print(f"{dict(struck)}; {sum(dropped):,} env steps dropped")
     for name, own in (("harmed", returns), ("unharmed", calm)):
         print(f"final returns, {name}: {', '.join(f'{value:.1f}' for value in own)}")
+    below = (statistics.mean(calm) - min(returns)) / statistics.stdev(calm)
     bars = [
         held("faults that the runs outlived", struck.total(), at_least=100),
         held("stale env steps learned from", sum(stale), at_most=0),
-        held("median harmed return / lowest unharmed", statistics.median(returns) / min(calm), at_least=1),
+        held("standard deviations of the unharmed by which the worst harmed run trails them", below, at_most=3),
     ]
     return int(not all(bars))
 

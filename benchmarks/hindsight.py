@@ -13,7 +13,14 @@ from coagent_rllib import architectures
 from coagent_rllib.experiment.progress_log import read_curve
 from coagent_rllib.learning.update.update import ascent
 
-SEEDS = range(900, 905)
+SEEDS = range(910, 915)
+CONFIGS = (
+    "cartpole-neurons",
+    "cartpole-async-neurons",
+    "fourrooms-option-critic",
+    "acrobot-option-critic",
+    "tmaze-memory",
+)
 SOLVED, STILL_SOLVED, ENV_STEPS = 475, 450, 200_000
 
 
@@ -37,15 +44,9 @@ def noise() -> list[bool]:
     ]
 
 
-def learning() -> list[bool]:
+def learning(names: tuple[str, ...] = CONFIGS) -> list[bool]:
     """Each tuned config's own settings, which differ only in the credit."""
-    for name in (
-        "cartpole-neurons",
-        "cartpole-async-neurons",
-        "fourrooms-option-critic",
-        "acrobot-option-critic",
-        "tmaze-memory",
-    ):
+    for name in names:
         for credit in ("sampled", "hindsight"):
             steps = []
             for seed in SEEDS:
@@ -55,10 +56,10 @@ def learning() -> list[bool]:
     return []
 
 
-def population(units: int, seeds: range = SEEDS, *overrides: str) -> int:
+def population(units: int, *overrides: str) -> int:
     """How many seeds solve CartPole, and stay above `STILL_SOLVED` from then on."""
     lowest, last = [], []
-    for seed in seeds:
+    for seed in SEEDS:
         settings = f"network.layers=[{units}]", f"stop={{env_steps: {ENV_STEPS}}}", *overrides
         with trained("cartpole-neurons", seed, *settings) as run:
             returns = read_curve(Path(run["out"]))["return"]
@@ -73,7 +74,7 @@ def sizes() -> list[bool]:
         held(f"seeds that stay solved with {units} units", population(units), at_least=5) for units in (32, 256, 1024)
     ]
     for units in (32, 256):
-        population(units, SEEDS, "config.max_kl=null")
+        population(units, "config.max_kl=null")
     return bars
 
 

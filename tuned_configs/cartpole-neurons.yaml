@@ -6,8 +6,10 @@ stop: {return: 475, env_steps: 200_000}
 config:
   credit: hindsight
   max_kl: 0.03
+  gamma: 0.995
   lambda_: 0.98
-  lr: [[0, 2.5e-2], [120_000, 1e-3], [200_000, 0]]
+  # Once no episode fails, the advantages are noise, and a high rate would walk the policy away.
+  lr: [[0, 2.5e-2], [40_000, 2.5e-2], [80_000, 1e-3], [200_000, 0]]
   algorithm_config_overrides_per_module: {_critic: {lr: 2e-3}}
   num_envs_per_env_runner: 16
   train_batch_size_per_learner: 2048
