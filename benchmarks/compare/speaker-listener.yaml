@@ -9,4 +9,4 @@ network:
 stop: {env_steps: 30_000}
 seed: 100
 config: {num_envs_per_env_runner: 32}
-search: {space: {config.lr: [5e-4, 2e-3, 8e-3, 3.2e-2]}}
+search: {space: {config.lr: [5e-4, 2e-3, 8e-3, 3.2e-2, 0.128]}}
