@@ -1,5 +1,5 @@
 # One policy on Hopper. Needs the mujoco extra.
-# RESULT
+# Measured on seeds 500 to 504: PENDING
 env: Hopper-v5
 network: {coagents: {act: {inputs: [obs]}}, action: act}
 stop: {env_steps: 1_000_000}

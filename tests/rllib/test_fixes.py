@@ -114,7 +114,7 @@ def test_a_mean_for_each_module_fails(build, sampler, monkeypatch):
 
 
 def test_a_scale_for_each_module_fails(build, sampler, monkeypatch):
-    monkeypatch.setattr(credit, "standardise", lambda signals, _: [(s - s.mean()) / s.std() for s in signals])
+    monkeypatch.setattr(credit, "standardiser", lambda *_: lambda signal: (signal - signal.mean()) / signal.std())
     with pytest.raises(AssertionError, match="Not equal"):
         assert_follows_the_theorem(build(ppo(sampler)), standardised=True)
 
