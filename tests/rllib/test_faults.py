@@ -104,6 +104,7 @@ def test_training_goes_on_beside_a_stalled_runner_and_drops_its_late_reply(build
     assert [dropped(algorithm.train()) for _ in range(2)] == [32, 0]
 
 
+@pytest.mark.long
 def test_a_runner_whose_env_fails_is_restarted_until_that_is_hopeless(build, tmp_path):
     config = small(Obedient, env_config={"folder": tmp_path}, num_env_runners=1, delay_between_env_runner_restarts_s=0)
     algorithm = build(config)

@@ -57,6 +57,7 @@ REFERENCE = [(networks.paper, 1.0), (networks.paper, 0.9), (networks.option, 0.8
 
 
 @pytest.mark.parametrize(("network", "gamma"), REFERENCE)
+@pytest.mark.long
 def test_the_vector_sampler_agrees_entry_by_entry(network, gamma):
     exact = exact_gradient(gym.make(GRID), network(), gamma).gradient
     env = make_vector_env(GRID, {"max_episode_steps": horizon(gamma)}, 512)
@@ -69,6 +70,7 @@ def test_the_vector_sampler_agrees_entry_by_entry(network, gamma):
 
 
 @pytest.mark.parametrize(("network", "gamma"), REFERENCE)
+@pytest.mark.long
 def test_on_the_same_draws_both_samplers_give_the_same_gradient(network, gamma):
     """Stronger than any statistical test that the turns sampler's speed allows on these networks."""
     limit, episodes = {"max_episode_steps": 30}, 12
@@ -93,6 +95,7 @@ def test_on_the_same_draws_both_samplers_give_the_same_gradient(network, gamma):
         np.testing.assert_allclose(table, second.mean[name], atol=1e-4)
 
 
+@pytest.mark.long
 def test_either_sampler_agrees_and_no_shortcut_does(sampler, monkeypatch):
     exact = exact_gradient(gym.make(toy("Match")), SHARP, 0.6).gradient
     rollouts, wiring, models = sample(toy("Match"), SHARP, 0.6, sampler, 4000)
@@ -104,6 +107,7 @@ def test_either_sampler_agrees_and_no_shortcut_does(sampler, monkeypatch):
 
 @settings(max_examples=15, derandomize=True, database=None, deadline=None)
 @given(networks.problems())
+@pytest.mark.long
 def test_random_networks_agree(problem):
     env = vectorise([problem.make_env] * 32)
     wiring = Wiring(problem.network, env.single_observation_space, env.single_action_space)

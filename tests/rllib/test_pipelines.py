@@ -51,6 +51,7 @@ class PaperEnv(CoagentEnv):
         super().__init__(GRID, PAPER)
 
 
+@pytest.mark.long
 def test_a_plain_config_wired_by_hand_learns_the_gridworld(build):
     config = (
         existing(PaperEnv)

@@ -99,6 +99,7 @@ with local_settings():
 """
 
 
+@pytest.mark.long
 def test_training_joins_a_cluster_of_two_nodes(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", CLUSTER, tmp_path / "run"], capture_output=True, text=True, timeout=300
