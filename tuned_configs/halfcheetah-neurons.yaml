@@ -1,5 +1,5 @@
 # 256 stochastic neurons on HalfCheetah, with no backpropagation between them. Needs the mujoco extra.
-# Measured on seeds 500 to 504: a return of 2,412 ± 369.
+# Measured on seeds 500 to 504: a return of 2,412 ± 370.
 env: HalfCheetah-v5
 network: {architecture: stochastic_mlp, layers: [256]}
 stop: {env_steps: 1_000_000}
