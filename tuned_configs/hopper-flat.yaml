@@ -1,5 +1,5 @@
 # One policy on Hopper. Needs the mujoco extra.
-# Measured on seeds 500 to 502: a return of 3,330 ± 54.
+# Measured on seeds 500 to 504: a return of 3,398 ± 80.
 env: Hopper-v5
 network: {coagents: {act: {inputs: [obs]}}, action: act}
 stop: {env_steps: 1_000_000}
