@@ -1,5 +1,5 @@
 # One policy on HalfCheetah. Needs the mujoco extra.
-# Measured on seeds 500 to 503: a return of 4,802 ± 518.
+# Measured on seeds 500 to 504: a return of 4,788 ± 402.
 env: HalfCheetah-v5
 network: {coagents: {act: {inputs: [obs]}}, action: act}
 stop: {env_steps: 1_000_000}

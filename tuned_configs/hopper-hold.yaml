@@ -1,5 +1,5 @@
 # A gate that decides on at most 40% of the steps of Hopper. Needs the mujoco extra.
-# Measured on seeds 500 to 503: a return of 3,198 ± 53, deciding on 36% of the steps.
+# Measured on seeds 500 to 504: a return of 3,228 ± 51, deciding on 36% of the steps.
 env: Hopper-v5
 network: {architecture: learned_hold, execution_budget: 0.38}
 stop: {env_steps: 1_000_000}

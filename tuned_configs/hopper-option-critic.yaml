@@ -1,5 +1,5 @@
 # Option-critic with four options on Hopper. Needs the mujoco extra.
-# Measured on seeds 500 to 503: a return of 3,413 ± 95.
+# Measured on seeds 500 to 504: a return of 3,439 ± 78.
 env: Hopper-v5
 network: {architecture: option_critic, options: 4, heads: true}
 stop: {env_steps: 1_000_000}
