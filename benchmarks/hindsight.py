@@ -44,9 +44,9 @@ def noise() -> list[bool]:
     ]
 
 
-def learning(names: tuple[str, ...] = CONFIGS) -> list[bool]:
+def learning() -> list[bool]:
     """Each tuned config's own settings, which differ only in the credit."""
-    for name in names:
+    for name in CONFIGS:
         for credit in ("sampled", "hindsight"):
             steps = []
             for seed in SEEDS:
