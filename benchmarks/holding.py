@@ -9,13 +9,14 @@ import numpy as np
 from benchmarks.measure import held, seconds_per_step
 from benchmarks.runs import evaluated
 from coagent_rllib import Coagent, CoagentPolicy, Network, architectures
-from coagent_rllib.learning.models import build_models, chooser
+from coagent_rllib.learning.models import ModelOptions, build_models, chooser
 from coagent_rllib.network.stepper import Stepper
 from coagent_rllib.network.wiring import Wiring
 
 SEEDS, SCALES, ENV_STEPS = range(800, 805), (0.01, 1, 100), 100_000
 BUDGETS = {"CartPole-v1": 0.3, "MountainCar-v0": 0.1, "Acrobot-v1": 0.1, "Pendulum-v1": 0.1}
 LARGE, ENVS = {"hidden": [512, 512]}, 256
+GATES = [32, 32], [32]  # the first is the default
 
 
 class Scaled(gym.RewardWrapper, gym.utils.RecordConstructorArgs):
@@ -47,7 +48,7 @@ def stepping(network: Network) -> tuple[Callable[[], int], Callable[[], int]]:
     env = gym.make("Pendulum-v1")
     wiring, observation = Wiring(network, env.observation_space, env.action_space), env.reset(seed=0)[0]
     with tempfile.TemporaryDirectory() as folder:
-        CoagentPolicy(wiring, build_models(wiring)).save(folder)
+        CoagentPolicy(wiring, build_models(wiring, ModelOptions(normalize_observations=True))).save(folder)
         policy = CoagentPolicy.load(folder)
     stepper, batch = Stepper(wiring, ENVS, np.random.default_rng(0)), np.tile(observation, (ENVS, 1))
     choose = chooser(policy.models, stepper.rng)
@@ -67,11 +68,14 @@ def stepping(network: Network) -> tuple[Callable[[], int], Callable[[], int]]:
 
 
 def step_time() -> list[bool]:
-    networks = architectures.learned_hold(0.1, model=LARGE), Network({"act": Coagent(["obs"], model=LARGE)}, "act")
+    networks = [architectures.learned_hold(0.1, model=LARGE, gate_model={"hidden": gate}) for gate in GATES]
+    networks.append(Network({"act": Coagent(["obs"], model=LARGE)}, "act"))
     bars = []
     for name, arms in zip(("one env", f"{ENVS} envs"), zip(*map(stepping, networks), strict=True), strict=True):
-        hold, flat = seconds_per_step(dict(enumerate(arms)), rounds=7).values()
-        bars.append(held(f"a step in {name}: {1e6 * hold:.1f} µs / {1e6 * flat:.1f} µs", hold / flat, at_most=1 / 3))
+        *holds, flat = seconds_per_step(dict(enumerate(arms)), rounds=25).values()
+        for gate, hold in zip(GATES, holds, strict=True):
+            what = f"a step in {name}, with a gate of {gate}: {1e6 * hold:.1f} µs / {1e6 * flat:.1f} µs"
+            bars.append(held(what, hold / flat, at_most=1 / 3))
     return bars
 
 

@@ -118,19 +118,22 @@ class Stepper:
 
     def run(self, choose: Chooser) -> None:
         """Gives each coagent its turn, and asks `choose` only for the envs in which it executes."""
-        for name, node in self.wiring.nodes.items():
-            executed = self.draw(node)
-            count = np.count_nonzero(executed)
-            if count == executed.size:
-                self.held[name][:] = choose(node, self.inputs(node), ALL)
-                self._publish(node)
-            elif count and node.units == 1:  # no unit of these rows holds
-                rows = executed.nonzero()[0]
-                self.held[name][rows] = choose(node, self.inputs(node, rows), rows)
-                self._publish(node)
-            elif count:
-                rows = np.nonzero(executed.any(axis=1))[0]
-                self.commit(node, choose(node, self.inputs(node, rows), rows), rows)
+        for node in self.wiring.nodes.values():
+            self.turn(node, choose)
+
+    def turn(self, node: Node, choose: Chooser) -> None:
+        executed = self.draw(node)
+        count = np.count_nonzero(executed)
+        if count == executed.size:
+            self.held[node.name][:] = choose(node, self.inputs(node), ALL)
+            self._publish(node)
+        elif count and node.units == 1:  # no unit of these rows holds
+            rows = executed.nonzero()[0]
+            self.held[node.name][rows] = choose(node, self.inputs(node, rows), rows)
+            self._publish(node)
+        elif count:
+            rows = np.nonzero(executed.any(axis=1))[0]
+            self.commit(node, choose(node, self.inputs(node, rows), rows), rows)
 
     def action(self) -> Any:
         return self.wiring.actions.build(self.held)
@@ -172,10 +175,16 @@ class Stepper:
             self.wiring.segments[node.name][0].write(self.board[:, place], flat)
 
     def _roll_over(self) -> None:
+        self._carry()
+        self._set_clock()
+
+    def _carry(self) -> None:
         for now, before in self._carried:
             self.board[:, before] = self.board[:, now]
         for name, kept in self._before.items():
             kept[:] = self.held[name]
+
+    def _set_clock(self) -> None:
         if self.wiring.clock.width:
             self.wiring.clock.write(self.board[:, self.wiring.places[CLOCK]], self.step)
 

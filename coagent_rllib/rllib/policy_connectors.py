@@ -29,8 +29,9 @@ from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.learning.policy.connectors import Connectors, Piece, carried, play, rebuilt
 from coagent_rllib.learning.policy.filters import Filter, Filters, flat_order, is_one_hot
 from coagent_rllib.multiagent.game import features_space
+from coagent_rllib.network.single import SingleStepper
 from coagent_rllib.network.spaces import pick, stack
-from coagent_rllib.network.stepper import ALL, Chooser, Stepper
+from coagent_rllib.network.stepper import ALL, Chooser
 from coagent_rllib.network.wiring import Node, Wiring
 from coagent_rllib.rllib.runners import connectors
 from coagent_rllib.rllib.runners.env import turn_space
@@ -238,7 +239,13 @@ class _Frozen:
         self._shared: dict[str, Any] = {}
 
     def step(
-        self, stepper: Stepper, choose: Chooser, observation: Any, info: Mapping[str, Any], reward: Any, explore: bool
+        self,
+        stepper: SingleStepper,
+        choose: Chooser,
+        observation: Any,
+        info: Mapping[str, Any],
+        reward: Any,
+        explore: bool,
     ) -> Any:
         self._arguments = {"rl_module": None, "explore": explore, "shared_data": self._shared}
         try:
@@ -248,7 +255,9 @@ class _Frozen:
             for piece, state in self._states:
                 _set_state(piece, state)
 
-    def _step(self, stepper: Stepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any) -> Any:
+    def _step(
+        self, stepper: SingleStepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any
+    ) -> Any:
         raise NotImplementedError
 
     @staticmethod
@@ -260,7 +269,9 @@ class _Frozen:
 
 
 class _OnEnv(_Frozen):
-    def _step(self, stepper: Stepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any) -> Any:
+    def _step(
+        self, stepper: SingleStepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any
+    ) -> Any:
         space, true_info = self._wiring.action_space, dict(info)
         columns = {Columns.OBS: [observation], Columns.INFOS: [info]}
         if self._episode is None:
@@ -293,7 +304,9 @@ class _OnEnv(_Frozen):
 class _OnTurns(_Frozen):
     """As in training, every coagent takes a turn, whether it executes or not."""
 
-    def _step(self, stepper: Stepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any) -> Any:
+    def _step(
+        self, stepper: SingleStepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any
+    ) -> Any:
         stepper.observe_one(observation, info)
         for _ in range(self._wiring.network.substeps):
             for node in self._wiring.nodes.values():
@@ -302,7 +315,7 @@ class _OnTurns(_Frozen):
                 stepper.commit(node, self._answered(node, choose(node, seen, ALL)))
                 reward = 0.0
             stepper.advance()
-        return pick(self._wiring.action_space, stepper.action(), 0)
+        return stepper.action_one()
 
     def _seen(self, node: Node, inputs: np.ndarray, info: dict[str, Any], reward: Any) -> np.ndarray:
         shown, infos = {node.name: inputs[0].copy() if inputs.size else np.zeros(1, np.float32)}, {node.name: info}

@@ -53,29 +53,37 @@ class Dense(nn.Module):
                 flow = torch.einsum("bui,uoi->buo", by_unit, weight).flatten(1) + layer.bias
         return flow.view(-1, self.units, self.outputs)
 
-    def _suits_numpy(self, parameters: Sequence[tuple[Tensor, Tensor]]) -> bool:
-        return parameters[0][0].is_cpu and (self.units == 1 or len(parameters) == 1)
+    def suits_numpy(self) -> bool:
+        return self.layers[0].weight.is_cpu and (self.units == 1 or len(self.layers) == 1)
 
-    def after_first_layer(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        """`in_numpy` from the first layer's sums on, with no way back. It overwrites them."""
-        parameters = [(layer.weight, layer.bias) for layer in self.layers]
-        if not self._suits_numpy(parameters):
+    def arrays(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Views of each weight, [inputs, outputs], and bias, [1, outputs]: a single row needs no broadcast."""
+        return [(layer.weight.detach().numpy().T, layer.bias.detach().numpy()[None]) for layer in self.layers]
+
+    def forward_only(self, from_sums: bool = False) -> Callable[[np.ndarray], np.ndarray] | None:
+        """`in_numpy` with no way back. With `from_sums` it takes the first layer's sums, and overwrites them."""
+        if not self.suits_numpy():
             return None
-        arrays = [(weight.detach().numpy(), bias.detach().numpy()) for weight, bias in parameters[1:]]
+        (first_weight, first_bias), *rest = self.arrays()
+        activate, shape = activations.IN_NUMPY[self.activation], (-1, self.units, self.outputs)
 
-        def rest(flow: np.ndarray) -> np.ndarray:
-            for weight, bias in arrays:
-                flow = activations.IN_NUMPY[self.activation](flow)[0].dot(weight.T) + bias
-            return flow.reshape(-1, self.units, self.outputs)
+        def forward(flow: np.ndarray) -> np.ndarray:
+            if not from_sums:
+                flow = flow.dot(first_weight)
+                flow += first_bias
+            for weight, bias in rest:
+                flow = activate(flow)[0].dot(weight)
+                flow += bias
+            return flow.reshape(shape)
 
-        return rest
+        return forward
 
     def in_numpy(self) -> Pass | None:
         """The same function where NumPy is faster: at these sizes, autograd costs as much as the arithmetic."""
-        parameters = [(layer.weight, layer.bias) for layer in self.layers]
-        if not self._suits_numpy(parameters):
+        if not self.suits_numpy():
             return None
-        *hidden, (last_weight, last_bias) = arrays = [(w.detach().numpy().T, b.detach().numpy()) for w, b in parameters]
+        parameters = [(layer.weight, layer.bias) for layer in self.layers]
+        *hidden, (last_weight, last_bias) = arrays = self.arrays()
         activate, shape = activations.IN_NUMPY[self.activation], (-1, self.units, self.outputs)
 
         def forward(inputs: np.ndarray) -> tuple[np.ndarray, Backward]:

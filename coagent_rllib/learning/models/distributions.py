@@ -16,6 +16,7 @@ from coagent_rllib.network.outputs import Output
 Array = TypeVar("Array", np.ndarray, Tensor)
 _EXCLUDED = -1e9
 _HALF = np.array(0.5, np.float32)  # NumPy takes longer to read a Python number than to work on a small batch
+_SINGLE = tuple(np.full((1, 1, 1), value, np.float32) for value in (0, 1))
 
 
 class Term(NamedTuple):
@@ -94,6 +95,8 @@ class Bernoulli(Discrete):
         if rng is None:
             return (scores > 0).astype(np.float32)
         # The sigmoid, written with tanh, which cannot overflow.
+        if scores.size == 1:  # the same draw, without seven calls of NumPy
+            return _SINGLE[2 * rng.random(None, np.float32) - 1 < math.tanh(0.5 * scores.item())].copy()
         chance = np.tanh(scores * _HALF)
         chance *= _HALF
         chance += _HALF

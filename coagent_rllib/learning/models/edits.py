@@ -39,7 +39,7 @@ def variants(
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Some rows at a time, with the model's results for all their variants: [rows * variants, units, width]."""
     count, body, scorer = edits[0].amounts.shape[1], model.body, model.scorer()
-    rest = body.after_first_layer() if isinstance(body, Dense) else None
+    rest = body.forward_only(from_sums=True) if isinstance(body, Dense) else None
     if rest is None:
         start, directions = prepared, None
     else:

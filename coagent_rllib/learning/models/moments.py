@@ -57,12 +57,15 @@ def preparation(standardiser: Standardiser | None) -> Callable[[np.ndarray], np.
     """The standardiser in NumPy, at its present moments. Columns past its own, an action mask, are left alone."""
     if standardiser is None:
         return lambda inputs: inputs
-    shift, gain, high = (term.cpu().numpy() for term in standardiser.terms())
-    width, low = len(shift), -high
+    shift, gain, high = (term.cpu().numpy()[None] for term in standardiser.terms())  # a single row needs no broadcast
+    width, low = shift.size, -high
 
     def prepare(inputs: np.ndarray) -> np.ndarray:
-        own = np.minimum(np.maximum((inputs[:, :width] - shift) * gain, low), high)
-        return own if inputs.shape[1] == width else np.concatenate([own, inputs[:, width:]], axis=1)
+        if inputs.shape[1] > width:
+            return np.concatenate([prepare(inputs[:, :width]), inputs[:, width:]], axis=1)
+        own = inputs - shift
+        own *= gain
+        return np.minimum(np.maximum(own, low, out=own), high, out=own)
 
     return prepare
 

@@ -15,6 +15,7 @@ from coagent_rllib.learning.models.distributions import Gaussian, distribution_o
 from coagent_rllib.learning.models.heads import Heads
 from coagent_rllib.learning.models.images import ImageEncoder
 from coagent_rllib.learning.models.moments import preparation, standardiser_for
+from coagent_rllib.learning.models.one_row import on_one_row
 from coagent_rllib.learning.models.passes import Backward, Pass, add_gradient, device_of, through_torch
 from coagent_rllib.learning.models.table import Table
 from coagent_rllib.network.blueprint import DEFAULT_HIDDEN, Blueprint
@@ -133,12 +134,29 @@ class PolicyModel(nn.Module):
             return _with_spread(results, self.log_std.detach().numpy())
         return self.distribution.restrict(results, masks) if self.blueprint.mask_width else results
 
-    def snapshot(self) -> Callable[[np.ndarray], np.ndarray]:
-        """`forward` on NumPy arrays, until the weights next change."""
+    def snapshot(self, one_row: bool = False) -> Callable[[np.ndarray], np.ndarray]:
+        """`forward` on NumPy arrays, until the weights next change. `one_row` promises batches of one."""
         if isinstance(self.body, Table) and not self.blueprint.mask_width:
             return self.body.snapshot(self.distribution.from_logits)
-        scorer, prepare = self.scorer(), preparation(self.standardiser)
-        return lambda inputs: scorer(prepare(inputs))[0]
+        results, width = self._results(one_row), self.blueprint.width
+        if results is None:
+            scorer, prepare = self.scorer(), preparation(self.standardiser)
+            return lambda inputs: scorer(prepare(inputs))[0]
+        if self.log_std is not None:
+            spread = self.log_std.detach().numpy()
+            return lambda inputs: _with_spread(results(inputs), spread)
+        if self.blueprint.mask_width:
+            return lambda inputs: self.distribution.restrict(results(inputs[:, :width]), inputs[:, width:])
+        return results
+
+    def _results(self, one_row: bool) -> Callable[[np.ndarray], np.ndarray] | None:
+        """What a linear model or an MLP gives for raw inputs, where NumPy can work it out."""
+        if not isinstance(self.body, Dense) or (body := self.body.forward_only()) is None:
+            return None
+        if one_row and (short := on_one_row(self.body, self.standardiser)):
+            return short
+        prepare = preparation(self.standardiser)
+        return body if self.standardiser is None else lambda inputs: body(prepare(inputs))
 
     def weights_of(self, unit: int) -> Iterator[Tensor]:
         """Views of one unit's parameters."""
@@ -164,9 +182,9 @@ def build_models(wiring: Wiring, options: ModelOptions | None = None) -> dict[st
     return {name: build_model(name, shape, options or ModelOptions()) for name, shape in wiring.blueprints.items()}
 
 
-def chooser(models: Mapping[str, PolicyModel], rng: np.random.Generator | None) -> Chooser:
+def chooser(models: Mapping[str, PolicyModel], rng: np.random.Generator | None, one_row: bool = False) -> Chooser:
     """Draws outputs from the models' present weights. Without `rng` it takes the most likely ones."""
-    parts = {name: (model.snapshot(), model.distribution.draw) for name, model in models.items()}
+    parts = {name: (model.snapshot(one_row), model.distribution.draw) for name, model in models.items()}
 
     def choose(node: Node, inputs: np.ndarray, rows: object) -> np.ndarray:
         scores, draw = parts[node.policy]

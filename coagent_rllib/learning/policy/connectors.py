@@ -9,8 +9,8 @@ from gymnasium import Space
 
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.policy.filters import Filters
-from coagent_rllib.network.spaces import pick
-from coagent_rllib.network.stepper import Chooser, Stepper
+from coagent_rllib.network.single import SingleStepper
+from coagent_rllib.network.stepper import Chooser
 from coagent_rllib.network.wiring import Wiring
 
 HOW_TO_PASS = "CoagentPolicy.load(path, config=config), with the RLlib config that trained it"
@@ -27,7 +27,13 @@ class Running(Protocol):
     def reset(self) -> None: ...
 
     def step(
-        self, stepper: Stepper, choose: Chooser, observation: Any, info: Mapping[str, Any], reward: Any, explore: bool
+        self,
+        stepper: SingleStepper,
+        choose: Chooser,
+        observation: Any,
+        info: Mapping[str, Any],
+        reward: Any,
+        explore: bool,
     ) -> Any:
         """`play`, with the connectors in their places."""
 
@@ -51,13 +57,13 @@ class Connectors:
         return f"this policy was trained behind the connectors {', '.join(self.names)}, which are Python code"
 
 
-def play(stepper: Stepper, choose: Chooser, observation: Any, info: Mapping[str, Any], raw: Any) -> Any:
+def play(stepper: SingleStepper, choose: Chooser, observation: Any, info: Mapping[str, Any], raw: Any) -> Any:
     """One env step of the network alone. `raw` is the observation before any connector."""
     stepper.observe_one(observation, info, raw)
     for _ in range(stepper.wiring.network.substeps):
         stepper.run(choose)
         stepper.advance()
-    return pick(stepper.wiring.action_space, stepper.action(), 0)
+    return stepper.action_one()
 
 
 # The plugin registers both for RLlib's classes, which this folder cannot import.

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ class Filters:
     of_env: tuple[Filter, ...] = ()
     of_coagents: Mapping[str, tuple[Filter, ...]] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def change_observation(self) -> bool:
         return self.flatten or bool(self.of_env)
 

@@ -15,8 +15,9 @@ from coagent_rllib.learning.policy import files
 from coagent_rllib.learning.policy.connectors import HOW_TO_PASS, Connectors, carried, play, rebuilt
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.readings import UNFILTERED
+from coagent_rllib.network.single import SingleStepper
 from coagent_rllib.network.spaces import leaves
-from coagent_rllib.network.stepper import Chooser, Stepper
+from coagent_rllib.network.stepper import Chooser
 from coagent_rllib.network.wiring import Wiring
 
 
@@ -36,7 +37,7 @@ class CoagentPolicy:
         self.wiring, self.models = wiring, dict(models)
         self.connectors = connectors or Connectors(wiring.observation_space)
         self.trained_on = env  # as `describe_env` gives it, where that is known
-        self._stepper = Stepper(wiring, 1, np.random.default_rng())
+        self._stepper = SingleStepper(wiring, np.random.default_rng())
         self.reset()
 
     @classmethod
@@ -61,6 +62,9 @@ class CoagentPolicy:
         results = algorithm.learner_group.foreach_learner(lambda learner: learner.policy())
         wiring, models, env = next(iter(results)).get()
         return cls(wiring, models, env, carried(algorithm, wiring))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_choosers": {}}  # they hold this policy's own generator and buffers
 
     @property
     def network(self) -> Network:
@@ -92,9 +96,9 @@ class CoagentPolicy:
         `reward` is that of the step which gave `observation`, for a connector that reads rewards.
         """
         stepper, connectors = self._stepper, self.connectors
-        if greedy not in self._choosers:
-            self._choosers[greedy] = filtered_chooser(self.models, connectors, None if greedy else stepper.rng)
-        choose = self._choosers[greedy]
+        if (choose := self._choosers.get(greedy)) is None:
+            rng = None if greedy else stepper.rng
+            choose = self._choosers[greedy] = filtered_chooser(self.models, connectors, rng, one_row=True)
         if connectors.running:
             return connectors.running.step(stepper, choose, observation, info or {}, reward, not greedy)
         seen = connectors.filters.observation(connectors.observation_space, observation)
@@ -102,10 +106,10 @@ class CoagentPolicy:
 
 
 def filtered_chooser(
-    models: Mapping[str, PolicyModel], connectors: Connectors, rng: np.random.Generator | None
+    models: Mapping[str, PolicyModel], connectors: Connectors, rng: np.random.Generator | None, one_row: bool = False
 ) -> Chooser:
     """`chooser`, behind any filters of the coagents' inputs."""
-    choose, filters = chooser(models, rng), connectors.filters
+    choose, filters = chooser(models, rng, one_row), connectors.filters
     if not filters.of_coagents:
         return choose
     return lambda node, inputs, rows: choose(node, filters.inputs(node.name, inputs), rows)
