@@ -13,7 +13,7 @@ from coagent_rllib.learning.models import ModelOptions, build_models, chooser
 from coagent_rllib.network.stepper import Stepper
 from coagent_rllib.network.wiring import Wiring
 
-SEEDS, SCALES, ENV_STEPS = range(800, 805), (0.01, 1, 100), 100_000
+SEEDS, SCALES, ENV_STEPS = range(900, 905), (0.01, 1, 100), 100_000
 BUDGETS = {"CartPole-v1": 0.3, "MountainCar-v0": 0.1, "Acrobot-v1": 0.1, "Pendulum-v1": 0.1}
 LARGE, ENVS = {"hidden": [512, 512]}, 256
 GATES = [32, 32], [32]  # the first is the default

@@ -14,7 +14,9 @@ from coagent_rllib.experiment.catalogue import tuned_configs
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.stop import GOALS
 
-SEEDS = range(500, 505)  # a config that is retuned after a miss here needs new ones
+SEEDS = range(500, 505)
+# A config that is retuned once its result on those is known needs new ones.
+OTHER_SEEDS = dict.fromkeys(("halfcheetah-neurons", "invertedpendulum-hold"), range(900, 905))
 RETURNS = {"pendulum-hold": -175, "invertedpendulum-hold": 950, "halfcheetah-neurons": 2500}
 RETURNS |= {
     f"{env}-{kind}": bar for env, bar in (("halfcheetah", 3500), ("hopper", 2800)) for kind in ("flat", "option-critic")
@@ -24,7 +26,7 @@ DECISIONS = {"pendulum-hold": 20, "invertedpendulum-hold": 200}
 
 def to_its_goal(name: str) -> bool:
     needed = []
-    for seed in SEEDS:
+    for seed in OTHER_SEEDS.get(name, SEEDS):
         with trained(name, seed) as run:
             needed.append(f"{run['env_steps'] / 1000:.0f}k" if run["stopped_by"] in GOALS else "missed")
     return held(f"seeds of {name}: {', '.join(needed)}", len(needed) - needed.count("missed"), at_least=4)
@@ -40,7 +42,7 @@ def final(name: str, seed: int) -> tuple[float, float, float]:
 
 
 def to_its_end(name: str) -> bool:
-    returns, decisions, lengths = np.transpose([final(name, seed) for seed in SEEDS])
+    returns, decisions, lengths = np.transpose([final(name, seed) for seed in OTHER_SEEDS.get(name, SEEDS)])
     print(f"{name}: return {shown(returns)}, decisions {shown(decisions)}", flush=True)
     bars = [held(f"return of {name}", returns.mean(), at_least=RETURNS[name])] if name in RETURNS else []
     bars += [held("its decisions", decisions.mean(), at_most=DECISIONS[name])] if name in DECISIONS else []

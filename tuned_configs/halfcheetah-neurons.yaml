@@ -8,7 +8,7 @@ config:
   gamma: 0.98
   lambda_: 0.9
   lr: [[0, 4e-2], [500_000, 4e-2], [1_000_000, 0]]
-  initial_log_std: -0.7
+  initial_log_std: -1.2
   algorithm_config_overrides_per_module:
     act: {lr: [[0, 5e-4], [500_000, 5e-4], [1_000_000, 0]]}
     _critic: {lr: 1e-3}

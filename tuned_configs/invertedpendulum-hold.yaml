@@ -6,3 +6,4 @@ stop: {env_steps: 300_000}
 config:
   lr: [[0, 2e-3], [300_000, 0]]
   initial_log_std: -1
+  max_kl: 0.03  # without it, one rare fall can undo the gate

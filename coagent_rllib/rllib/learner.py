@@ -18,6 +18,7 @@ from ray.rllib.utils.schedules.scheduler import Scheduler
 from coagent_rllib.errors import CoagentError, NonFiniteError, warn
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.update.batch import Batch, CreditOptions
+from coagent_rllib.learning.update.corridor import keep_within
 from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
 from coagent_rllib.learning.update.optimizers import make_optimizer
@@ -129,6 +130,7 @@ class CoagentLearner(TorchLearner):
                 learners=max(1, config.num_learners),
             )
             self._report(batch, losses)
+            keep_within(self.prices, rollouts, self.wiring, self.models)
             adjust(self.prices, rollouts, self.wiring, batch.spread)
         self._env_steps = timesteps.get(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, 0)
         self.after_gradient_based_update(timesteps=timesteps)

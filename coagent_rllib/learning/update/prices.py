@@ -35,6 +35,8 @@ class Price:
     level: float = 0.0
     reward_size: float = 0.0  # a running mean: one batch may hold only the quiet part of its episodes
     helpless: int = 0  # updates in a row
+    within: int = 0  # batches within the budget, since the gate last went far astray
+    excess: float = 0.0  # ln(rate / allowed rate) of the last update, before `corridor` took that back
 
 
 def charges(rollout: Rollout, prices: Mapping[str, float]) -> np.ndarray | float:
@@ -57,9 +59,10 @@ def adjust(prices: Mapping[str, Price], rollouts: Sequence[Rollout], wiring: Wir
         ceiling = _CEILING * max(own.reward_size, _TINY) / (budget * node.units)
         # No price acts on an episode's first step.
         error = 0.0 if forced >= budget else math.log(np.clip(rate / (_AIM * budget), 1 / math.e, math.e))
-        push = max(spread, _TINY) * error
+        push = max(spread, _TINY) * (error + own.excess)
         own.level = min(max(0.0, own.level + INTEGRAL * push), ceiling)
         own.price = min(max(0.0, own.level + PROPORTIONAL * push), ceiling)
+        own.within += bool(rate <= budget)
         own.helpless = (own.helpless + 1) * bool(rate > 1.1 * budget and (forced >= budget or own.price == ceiling))
         if own.helpless == _PATIENCE:
             why = "its first steps alone use that up" if forced >= budget else "a higher price would drown the reward"
