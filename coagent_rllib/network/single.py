@@ -41,9 +41,9 @@ class SingleStepper(Stepper):
         rule = node.coagent.execute
         if node.units > 1 or node.name in self.wiring.masks:
             return None, None, 0
-        if isinstance(rule, When) and (gate := self.wiring.nodes[rule.when]).units == 1:
+        if type(rule) is When and (gate := self.wiring.nodes[rule.when]).units == 1:
             return When, (self.held[gate.name], self.executed[gate.name]), rule.equals - int(gate.output.low[0])
-        if isinstance(rule, Every):
+        if type(rule) is Every:
             return Every, rule.every, rule.offset
         return (Every, 1, 0) if rule == ALWAYS else (None, None, 0)
 
