@@ -25,6 +25,7 @@ from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.prices import Price, adjust
 from coagent_rllib.learning.update.update import CRITIC, Recipe, update
 from coagent_rllib.multiagent.registry import describe_env
+from coagent_rllib.network.wiring import Node
 from coagent_rllib.rllib import policy_connectors, replicas  # noqa: F401  (registers how a policy gets connectors)
 from coagent_rllib.rllib.checks import check_learning, own_setting, refuse
 from coagent_rllib.rllib.moments import restore_moments
@@ -130,7 +131,7 @@ class CoagentLearner(TorchLearner):
                 learners=max(1, config.num_learners),
             )
             self._report(batch, losses)
-            keep_within(self.prices, rollouts, self.wiring, self.models)
+            keep_within(self._restless_prices(), rollouts, self.wiring, self.models)
             adjust(self.prices, rollouts, self.wiring, batch.spread)
         self._env_steps = timesteps.get(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, 0)
         self.after_gradient_based_update(timesteps=timesteps)
@@ -151,9 +152,17 @@ class CoagentLearner(TorchLearner):
     def _learns(self, policy: str) -> bool:
         return self.should_module_be_updated(policy) and self._settings[policy].lr != 0
 
+    def _gate(self, name: str) -> Node:
+        return self.wiring.nodes[self.wiring.nodes[name].coagent.execute.when]
+
+    def _restless_prices(self) -> dict[str, Price]:
+        """A gate whose lr falls to 0 comes to rest within its budget by itself, and learns faster left free."""
+        rates = {name: self._settings[self._gate(name).policy].lr for name in self.prices}
+        return {name: self.prices[name] for name, lr in rates.items() if np.ravel(lr)[-1] > 0}
+
     def _require_learning_gates(self) -> None:
         for name in self.prices:
-            gate = self.wiring.nodes[self.wiring.nodes[name].coagent.execute.when]
+            gate = self._gate(name)
             if not self._learns(gate.policy):
                 raise CoagentError(
                     f"coagent {name!r} has an execution_budget, but its gate {gate.name!r} is frozen, so no price "

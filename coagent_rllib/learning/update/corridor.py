@@ -37,7 +37,6 @@ def keep_within(
 ) -> None:
     """After an update on `rollouts`."""
     for name, own in prices.items():
-        own.excess = 0.0
         if own.within < SETTLED:
             continue
         node, budget = wiring.nodes[name], wiring.budgets[name]

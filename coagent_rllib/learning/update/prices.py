@@ -36,7 +36,7 @@ class Price:
     reward_size: float = 0.0  # a running mean: one batch may hold only the quiet part of its episodes
     helpless: int = 0  # updates in a row
     within: int = 0  # batches within the budget, since the gate last went far astray
-    excess: float = 0.0  # ln(rate / allowed rate) of the last update, before `corridor` took that back
+    excess: float = 0.0  # ln(rate / allowed rate) that `corridor` has just taken back
 
 
 def charges(rollout: Rollout, prices: Mapping[str, float]) -> np.ndarray | float:
@@ -59,7 +59,7 @@ def adjust(prices: Mapping[str, Price], rollouts: Sequence[Rollout], wiring: Wir
         ceiling = _CEILING * max(own.reward_size, _TINY) / (budget * node.units)
         # No price acts on an episode's first step.
         error = 0.0 if forced >= budget else math.log(np.clip(rate / (_AIM * budget), 1 / math.e, math.e))
-        push = max(spread, _TINY) * (error + own.excess)
+        push, own.excess = max(spread, _TINY) * (error + own.excess), 0.0
         own.level = min(max(0.0, own.level + INTEGRAL * push), ceiling)
         own.price = min(max(0.0, own.level + PROPORTIONAL * push), ceiling)
         own.within += bool(rate <= budget)

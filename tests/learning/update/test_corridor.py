@@ -79,3 +79,14 @@ def test_late_updates_stay_within_the_budget_at_a_constant_lr(build, monkeypatch
     assert share_over() <= 0.1
     monkeypatch.setattr(corridor, "SETTLED", np.inf)
     assert share_over() > 0.2
+
+
+@pytest.mark.parametrize(("last", "projects"), [(0, False), (0.01, True)])
+def test_a_gate_whose_lr_falls_to_zero_is_left_free(build, monkeypatch, last, projects):
+    calls = []
+    monkeypatch.setattr(corridor, "SETTLED", 0)
+    monkeypatch.setattr(corridor, "_project", lambda *arguments: calls.append(arguments))
+    overrides = {"algorithm_config_overrides_per_module": {"gate": {"lr": [[0, 0.01], [10**6, last]]}}}
+    config = small(Chase, architectures.learned_hold(0.2, period=4, **LINEAR), **QUICK).rl_module(**overrides)
+    build(config).train()
+    assert bool(calls) == projects
