@@ -22,6 +22,10 @@ RETURNS |= {
     f"{env}-{kind}": bar for env, bar in (("halfcheetah", 3500), ("hopper", 2800)) for kind in ("flat", "option-critic")
 }
 DECISIONS = {"pendulum-hold": 20, "invertedpendulum-hold": 200}
+HOPPER_REPEAT = (  # the shortest within the budget, at the best of four learning rates on seed 0
+    "network={coagents: {act: {inputs: [obs], execute: {every: 3}}}, action: act}",
+    "config.lr=[[0, 2e-4], [400_000, 2e-4], [1_000_000, 0]]",
+)
 
 
 def to_its_goal(name: str) -> bool:
@@ -33,8 +37,8 @@ def to_its_goal(name: str) -> bool:
 
 
 @cache
-def final(name: str, seed: int) -> tuple[float, float, float]:
-    found = evaluated(name, seed)
+def final(name: str, seed: int, *overrides: str) -> tuple[float, float, float]:
+    found = evaluated(name, seed, *overrides)
     print(
         f"{name}, seed {seed}: return {found.result:.1f}, {found.decisions:.1f} decisions in {found.length:.1f} steps"
     )
@@ -50,6 +54,7 @@ def to_its_end(name: str) -> bool:
         flat = np.mean([final("hopper-flat", seed)[0] for seed in SEEDS])
         bars.append(held("hopper-hold / hopper-flat", returns.mean() / flat, at_least=0.9))
         bars.append(held("its share of the steps", decisions.sum() / lengths.sum(), at_most=0.4))
+        print(f"a fixed repeat: return {shown([final(name, seed, *HOPPER_REPEAT)[0] for seed in SEEDS])}")
     return all(bars)
 
 
