@@ -48,8 +48,7 @@ class CoagentLearner(TorchLearner):
 
     def build(self) -> None:
         for hook in _UNUSED_HOOKS:
-            # Unwrapped, since Ray wraps every method of an actor.
-            if inspect.unwrap(getattr(type(self), hook)) is not inspect.unwrap(getattr(CoagentLearner, hook)):
+            if self._overrides(hook):
                 raise CoagentError(
                     f"{type(self).__name__} overrides {hook}, which CoagentLearner never calls. Override "
                     "configure_optimizers_for_module, or before_ or after_gradient_based_update."
@@ -77,9 +76,14 @@ class CoagentLearner(TorchLearner):
         self.kl_coefficients = {name: self._settings[name].kl_coeff for name in self.models}
         self.prices = {name: Price() for name in self.wiring.budgets}
         self._env_steps = 0
+        self._own_postprocessing = self._overrides("postprocess_gradients_for_module")
         self._require_learning_gates()
         if self._hindsight and len(obstacles(self.wiring)) == len(self.wiring.nodes):
             warn("credit='hindsight' has no effect: it can serve none of these coagents. 'coagent inspect' says why.")
+
+    def _overrides(self, hook: str) -> bool:
+        # Unwrapped, since Ray wraps every method of an actor.
+        return inspect.unwrap(getattr(type(self), hook)) is not inspect.unwrap(getattr(CoagentLearner, hook))
 
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
         if parameters := self.get_parameters(self.module[module_id]):
@@ -204,12 +208,12 @@ class CoagentLearner(TorchLearner):
             replicas.add_gradients([parameter for own in parameters.values() for parameter in own])
         for name in modules:
             settings = self._settings[name]
-            gradients = {parameter: parameter.grad for parameter in parameters[name]}
-            gradients = self.postprocess_gradients_for_module(
-                module_id=name, config=settings, module_gradients_dict=gradients
-            )
-            for parameter, gradient in gradients.items():
-                if gradient is not parameter.grad:
+            if settings.grad_clip or settings.log_gradients or self._own_postprocessing:  # else RLlib's does nothing
+                gradients = {parameter: parameter.grad for parameter in parameters[name]}
+                gradients = self.postprocess_gradients_for_module(
+                    module_id=name, config=settings, module_gradients_dict=gradients
+                )
+                for parameter, gradient in gradients.items():
                     parameter.grad = gradient
             for optimizer in optimizers[name]:
                 optimizer.step()

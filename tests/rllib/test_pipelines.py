@@ -134,6 +134,23 @@ def test_overrides_and_clipping_hold_for_their_module_alone(build):
     assert np.linalg.norm(moved["act"]) == pytest.approx(1e-3, rel=0.01)
 
 
+def test_gradients_are_logged_without_clipping(build):
+    moved = train_once(build(small(**SGD)))[0]
+    norm = build(small(**SGD, log_gradients=True)).train()["learners"]["act"]["gradients_default_optimizer_global_norm"]
+    assert norm == pytest.approx(np.linalg.norm(moved["act"]), rel=1e-3)
+
+
+def test_a_learners_own_postprocessing_of_gradients_is_applied(build):
+    class Halving(CoagentLearner):
+        def postprocess_gradients_for_module(self, *, module_id, config, module_gradients_dict):
+            return {parameter: gradient / 2 for parameter, gradient in module_gradients_dict.items()}
+
+    plain = train_once(build(small(**SGD)))[0]
+    moved = train_once(build(small(**SGD).learners(learner_class=Halving)))[0]
+    assert plain["act"].any()
+    np.testing.assert_allclose(moved["act"], plain["act"] / 2, atol=1e-6)
+
+
 def test_schedules_run_on_env_steps(build, sampler):
     algorithm = build(
         small(toy("Noise"), sampler=sampler, lr=[[0, 0.01], [128, 0.0]], entropy_coeff=[[0, 0.2], [128, 0]])
