@@ -15,6 +15,7 @@ from coagent_rllib.network.wiring import Wiring
 
 SEEDS, SCALES, ENV_STEPS = range(900, 905), (0.01, 1, 100), 100_000
 BUDGETS = {"CartPole-v1": 0.3, "MountainCar-v0": 0.1, "Acrobot-v1": 0.1, "Pendulum-v1": 0.1, "LunarLander-v3": 0.15}
+BUDGETS |= {"InvertedPendulum-v5": 0.19, "Hopper-v5": 0.38}
 LARGE, ENVS = {"hidden": [512, 512]}, 256
 GATES = [32, 32], [32]  # the first is the default
 
