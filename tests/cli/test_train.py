@@ -154,3 +154,11 @@ def test_a_large_network_trains_a_step(coagent, network):
     Path("large.json").write_text(json.dumps(experiment))
     models = CoagentPolicy.load(coagent("train", "large.json", "--json").json["out"]).models
     assert all(model.body.layers[-1].bias.abs().min() > 0 for model in models.values())  # biases begin at 0
+
+
+@pytest.mark.parametrize(("budget", "told"), [(0.1, True), (0.6, False)])
+def test_a_run_that_ends_over_its_budget_says_so(coagent, budget, told):
+    settings = ("stop={env_steps: 2000}", f"network.execution_budget={budget}", "network.period=2")
+    result = coagent("train", "pendulum-hold", "--out", "run", *(part for one in settings for part in ("--set", one)))
+    assert float(rows("run")[-1]["execution_rate/act"]) == pytest.approx(0.5, abs=0.05)
+    assert ("over its execution_budget" in " ".join(result.err.split())) == told

@@ -22,6 +22,7 @@ from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.network.wiring import Wiring
 
 PROPORTIONAL, INTEGRAL = 1.5, 0.2
+OVER = 1.1  # times the budget: a rate that the user is told of
 _AIM = 0.95  # of the budget, which is a limit: the rate wanders around its aim
 _CEILING = 0.5  # what the whole budget may cost, as a share of the mean size of a reward
 _FORGETTING = 0.05
@@ -63,7 +64,7 @@ def adjust(prices: Mapping[str, Price], rollouts: Sequence[Rollout], wiring: Wir
         own.level = min(max(0.0, own.level + INTEGRAL * push), ceiling)
         own.price = min(max(0.0, own.level + PROPORTIONAL * push), ceiling)
         own.within += bool(rate <= budget)
-        own.helpless = (own.helpless + 1) * bool(rate > 1.1 * budget and (forced >= budget or own.price == ceiling))
+        own.helpless = (own.helpless + 1) * bool(rate > OVER * budget and (forced >= budget or own.price == ceiling))
         if own.helpless == _PATIENCE:
             why = "its first steps alone use that up" if forced >= budget else "a higher price would drown the reward"
             warn(
