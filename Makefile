@@ -11,7 +11,7 @@ demo: .venv
 	$(BIN)/coagent train cartpole-option-critic
 
 test: .venv
-	$(BIN)/python -m pytest --numprocesses 2
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 # The plugin's tests, with the oldest Ray that pyproject.toml admits laid over the installed one.
 test-oldest: .venv

@@ -131,7 +131,9 @@ def flat(tables):
 @pytest.mark.parametrize(
     ("env", "network", "gamma", "sampler", "envs", "steps"),
     [
-        pytest.param(GRID, networks.option(), 0.8, "vector", 2048, 1_500_000, id="option-vector"),
+        pytest.param(
+            GRID, networks.option(), 0.8, "vector", 2048, 1_500_000, id="option-vector", marks=pytest.mark.long
+        ),
         pytest.param(toy("Match"), SHARP, 0.6, "vector", 32, 10_000, id="sharp-vector"),
         pytest.param(toy("Match"), SHARP, 0.6, "turns", 32, 10_000, id="sharp-turns"),
     ],

@@ -81,7 +81,9 @@ def test_the_runners_settings(alike, settings):
     alike(pipeline(base=14).callbacks(Everything).env_runners(**settings))
 
 
-@pytest.mark.parametrize(("runners", "envs", "episodes"), [(0, 1, 4), (0, 2, 6), (1, 2, 4)])
+@pytest.mark.parametrize(
+    ("runners", "envs", "episodes"), [(0, 1, 4), (0, 2, 6), pytest.param(1, 2, 4, marks=pytest.mark.long)]
+)
 def test_training_and_evaluation(alike, runners, envs, episodes):
     config = pipeline(envs, 2 * runners, ragged=envs == 1).callbacks(Everything)
     config.evaluation(evaluation_interval=1, evaluation_duration=episodes, evaluation_num_env_runners=runners)
