@@ -39,9 +39,8 @@ def to_its_goal(name: str) -> bool:
 @cache
 def final(name: str, seed: int, *overrides: str) -> tuple[float, float, float]:
     found = evaluated(name, seed, *overrides)
-    print(
-        f"{name}, seed {seed}: return {found.result:.1f}, {found.decisions:.1f} decisions in {found.length:.1f} steps"
-    )
+    run = " ".join([name, *overrides])
+    print(f"{run}, seed {seed}: return {found.result:.1f}, {found.decisions:.1f} decisions in {found.length:.1f} steps")
     return found.result, found.decisions, found.length
 
 
