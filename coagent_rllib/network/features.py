@@ -13,6 +13,7 @@ from coagent_rllib.network import limits
 from coagent_rllib.network.spaces import categories, leaves, reach
 
 _SMALLEST_IMAGE = 5
+_FEW_VALUES = 64
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,19 @@ class Segment:
         """The first one-hot column of each component."""
         return np.cumsum((0, *self.sizes[:-1]))
 
+    @cached_property
+    def _rows(self) -> np.ndarray | None:
+        """Each value's columns, for a single small component. Looking them up is faster than scattering ones."""
+        return np.eye(self.width, dtype=np.float32) if len(self.sizes) == 1 and self.width <= _FEW_VALUES else None
+
     def write(self, out: np.ndarray, flat: np.ndarray) -> None:
         """Encodes `flat` [N, components] into `out` [N, width]. Categories count from 0."""
         if not self.sizes:
             out[:] = flat
         elif self.binary:
             out[:] = 2 * flat - 1
+        elif self._rows is not None:
+            out[:] = self._rows.take(flat[:, 0].astype(np.intp), axis=0)
         else:
             out[:] = 0
             out[np.arange(len(flat))[:, None], flat.astype(np.intp) + self.offsets] = 1

@@ -3,7 +3,7 @@
 import copy
 import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -28,6 +28,7 @@ from coagent_rllib.multiagent.registry import describe_env
 from coagent_rllib.network.wiring import Node
 from coagent_rllib.rllib import policy_connectors, replicas  # noqa: F401  (registers how a policy gets connectors)
 from coagent_rllib.rllib.checks import check_learning, own_setting, refuse
+from coagent_rllib.rllib.means import quicken_means
 from coagent_rllib.rllib.moments import restore_moments
 from coagent_rllib.rllib.runners.base import weights_in
 from coagent_rllib.rllib.runners.samples import drawn_by, rollouts_of
@@ -55,6 +56,7 @@ class CoagentLearner(TorchLearner):
                 )
         self.config.add_default_connectors_to_learner_pipeline = False  # only the user's remain
         super().build()
+        quicken_means(self.metrics)
         if "wiring" not in (self.module.model_config or {}):
             raise CoagentError("CoagentLearner needs config.rl_module(rl_module_spec=module_spec(env)).")
         self.wiring = self.module.model_config["wiring"]
@@ -129,7 +131,7 @@ class CoagentLearner(TorchLearner):
                 self.models,
                 self.critic,
                 self._recipe(num_epochs, minibatch_size),
-                self._step,
+                self._stepper(),
                 shuffle=shuffle if shuffle_batch_per_epoch else None,
                 rank=replicas.rank(config),
                 learners=max(1, config.num_learners),
@@ -200,25 +202,38 @@ class CoagentLearner(TorchLearner):
             max_kl=self._max_kl,
         )
 
-    def _step(self, modules: list[str]) -> None:
-        """Steps only modules with rows in the minibatch: momentum must not move the others."""
-        optimizers = {name: [optimizer for _, optimizer in self.get_optimizers_for_module(name)] for name in modules}
+    def _stepper(self) -> Callable[[list[str]], None]:
+        """It steps only modules with rows in the minibatch: momentum must not move the others."""
+        optimizers = {name: [each for _, each in self.get_optimizers_for_module(name)] for name in self._settings}
         parameters = {name: [p for o in own for p in self._optimizer_parameters[o]] for name, own in optimizers.items()}
-        if self.distributed:
-            replicas.add_gradients([parameter for own in parameters.values() for parameter in own])
-        for name in modules:
-            settings = self._settings[name]
-            if settings.grad_clip or settings.log_gradients or self._own_postprocessing:  # else RLlib's does nothing
-                gradients = {parameter: parameter.grad for parameter in parameters[name]}
-                gradients = self.postprocess_gradients_for_module(
-                    module_id=name, config=settings, module_gradients_dict=gradients
-                )
-                for parameter, gradient in gradients.items():
-                    parameter.grad = gradient
-            for optimizer in optimizers[name]:
-                optimizer.step()
-            for parameter in parameters[name]:
-                parameter.grad = None
+        postprocessed = {  # for the others, RLlib's postprocessing does nothing
+            name
+            for name, own in self._settings.items()
+            if own.grad_clip or own.log_gradients or self._own_postprocessing
+        }
+
+        def step(modules: list[str]) -> None:
+            if self.distributed:
+                replicas.add_gradients([parameter for name in modules for parameter in parameters[name]])
+            for name in modules:
+                if name in postprocessed:
+                    self._postprocess(name, parameters[name])
+                for optimizer in optimizers[name]:
+                    optimizer.step()
+                for parameter in parameters[name]:
+                    parameter.grad = None
+
+        return step
+
+    def _postprocess(self, module: str, parameters: list[torch.nn.Parameter]) -> None:
+        gradients = {parameter: parameter.grad for parameter in parameters}
+        if self._own_postprocessing:  # it may keep what it is given, and the next minibatch overwrites that
+            gradients = {key: None if gradient is None else gradient.clone() for key, gradient in gradients.items()}
+        gradients = self.postprocess_gradients_for_module(
+            module_id=module, config=self._settings[module], module_gradients_dict=gradients
+        )
+        for parameter, gradient in gradients.items():
+            parameter.grad = gradient
 
     def _report(self, batch: Batch, losses: list[tuple[str, Loss]]) -> None:
         counts = replicas.rank(self.config) == 0  # all learners see the same batch, and RLlib adds their counts

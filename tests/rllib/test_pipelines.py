@@ -151,6 +151,21 @@ def test_a_learners_own_postprocessing_of_gradients_is_applied(build):
     np.testing.assert_allclose(moved["act"], plain["act"] / 2, atol=1e-6)
 
 
+def test_a_learners_own_postprocessing_may_keep_the_gradients(build):
+    kept = []
+
+    class Keeping(CoagentLearner):
+        def postprocess_gradients_for_module(self, *, module_id, config, module_gradients_dict):
+            if module_id == "act":
+                kept.append(list(module_gradients_dict.values()))
+            return module_gradients_dict
+
+    moved = train_once(build(small(optimizer={"type": "sgd"}, lr=0.1).learners(learner_class=Keeping)))[0]
+    assert len(kept) == 4
+    total = sum(torch.cat([gradient.ravel() for gradient in gradients]) for gradients in kept)
+    np.testing.assert_allclose(moved["act"], -0.1 * total, atol=1e-6)
+
+
 def test_schedules_run_on_env_steps(build, sampler):
     algorithm = build(
         small(toy("Noise"), sampler=sampler, lr=[[0, 0.01], [128, 0.0]], entropy_coeff=[[0, 0.2], [128, 0]])

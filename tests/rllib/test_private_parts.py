@@ -11,6 +11,7 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
+from ray.rllib.utils.metrics.stats import MeanStats
 from ray.train.torch import config as backend
 from ray.tune import ResultGrid
 from ray.tune.registry import _global_registry
@@ -19,6 +20,7 @@ from coagent_rllib.rllib import CoagentLearner, CoagentPPO, TurnsRunner, checks,
 from coagent_rllib.rllib.config import CoagentPPOConfig
 from coagent_rllib.rllib.drivers import settings
 from coagent_rllib.rllib.drivers.baseline_learner import BaselineLearner
+from coagent_rllib.rllib.means import _Mean
 from coagent_rllib.rllib.modules import CoagentModule
 
 
@@ -37,6 +39,7 @@ from coagent_rllib.rllib.modules import CoagentModule
         (PPO, CoagentPPO, "_evaluate_on_local_env_runner", ["env_runner"]),
         (PPO, CoagentPPO, "_evaluate_with_auto_duration", ["parallel_train_future"]),
         (TorchLearner, CoagentLearner, "_make_modules_ddp_if_necessary", []),
+        (MeanStats, _Mean, "window_reduce", ["values"]),
         (TorchRLModule, CoagentModule, "_forward_train", ["batch"]),
         (TorchRLModule, CoagentModule, "_forward_exploration", ["batch"]),
         (TorchRLModule, CoagentModule, "_forward_inference", ["batch"]),

@@ -14,14 +14,14 @@ from torch.nn import functional
 Activated = tuple[np.ndarray, Callable[[], np.ndarray]]
 
 # NumPy's tanh is the fastest with AVX-512. Without it, 1 − 2 / (1 + 2^(x · _BASE_TWO)) by torch's exp2 is.
-_OWN_TANH = torch.backends.cpu.get_cpu_capability() == "AVX512"
+OWN_TANH = torch.backends.cpu.get_cpu_capability() == "AVX512"
 # NumPy reads these faster than Python's numbers.
 _ONE, _TWO, _BASE_TWO = (np.array(number, np.float32) for number in (1, 2, 2 / math.log(2)))
 _FEW_ROWS = 48  # fewer are not worth the way to torch
 
 
 def _tanh(flow: np.ndarray) -> Activated:
-    if _OWN_TANH or len(flow) < _FEW_ROWS:
+    if OWN_TANH or len(flow) < _FEW_ROWS:
         np.tanh(flow, out=flow)
     else:
         flow *= _BASE_TWO

@@ -28,7 +28,7 @@ class ValueModel(nn.Module):
 
     def scorer(self, learning: bool = False) -> Pass:
         """From prepared inputs to [B, 1, units], in units of `spread` around `centre`, until the weights change."""
-        body = self.body.in_numpy() if isinstance(self.body, Dense) else None
+        body = self.body.in_numpy(learning) if isinstance(self.body, Dense) else None
         return body or through_torch(self.body, device_of(self), learning)
 
     def predict(self, inputs: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Fully connected layers, for one coagent or for a whole population at once."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any
@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from coagent_rllib.learning.models import activations
-from coagent_rllib.learning.models.passes import Backward, Pass, add_gradient
+from coagent_rllib.learning.models.frozen import TILE, Frozen, Layers
+from coagent_rllib.learning.models.passes import Backward, Pass, no_way_back, product_adder
 
 
 @lru_cache(maxsize=256)
@@ -56,33 +57,20 @@ class Dense(nn.Module):
     def suits_numpy(self) -> bool:
         return self.layers[0].weight.is_cpu and (self.units == 1 or len(self.layers) == 1)
 
-    def arrays(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Views of each weight, [inputs, outputs], and bias, [1, outputs]: a single row needs no broadcast."""
+    def arrays(self) -> Layers:
+        """Views of the parameters."""
         return [(layer.weight.detach().numpy().T, layer.bias.detach().numpy()[None]) for layer in self.layers]
 
-    def forward_only(self, from_sums: bool = False) -> Callable[[np.ndarray], np.ndarray] | None:
-        """`in_numpy` with no way back. With `from_sums` it takes the first layer's sums, and overwrites them."""
-        if not self.suits_numpy():
-            return None
-        (first_weight, first_bias), *rest = self.arrays()
-        activate, shape = activations.IN_NUMPY[self.activation], (-1, self.units, self.outputs)
+    def frozen(self) -> Frozen | None:
+        return Frozen(self.arrays(), self.activation, (-1, self.units, self.outputs)) if self.suits_numpy() else None
 
-        def forward(flow: np.ndarray) -> np.ndarray:
-            if not from_sums:
-                flow = flow.dot(first_weight)
-                flow += first_bias
-            for weight, bias in rest:
-                flow = activate(flow)[0].dot(weight)
-                flow += bias
-            return flow.reshape(shape)
-
-        return forward
-
-    def in_numpy(self) -> Pass | None:
+    def in_numpy(self, learning: bool = True) -> Pass | None:
         """The same function where NumPy is faster: at these sizes, autograd costs as much as the arithmetic."""
+        if not learning and (frozen := self.frozen()):
+            return lambda inputs: (frozen(inputs), no_way_back)
         if not self.suits_numpy():
             return None
-        parameters = [(layer.weight, layer.bias) for layer in self.layers]
+        adders = [(product_adder(layer.weight), product_adder(layer.bias)) for layer in self.layers]
         *hidden, (last_weight, last_bias) = arrays = self.arrays()
         activate, shape = activations.IN_NUMPY[self.activation], (-1, self.units, self.outputs)
 
@@ -90,7 +78,7 @@ class Dense(nn.Module):
             flows, derivatives = [inputs], []
             for weight, bias in hidden:
                 flow = flows[-1].dot(weight)
-                flow += bias
+                flow += bias.repeat(len(flow), axis=0) if flow.size <= TILE else bias
                 flow, derivative = activate(flow)
                 flows.append(flow)
                 derivatives.append(derivative)
@@ -100,9 +88,10 @@ class Dense(nn.Module):
             def backward(slope: np.ndarray) -> None:
                 slope = slope.reshape(result.shape)
                 ones = _ones(len(slope))  # a product sums columns faster than `sum` does
-                for depth in reversed(range(len(parameters))):  # what is popped frees its place in the cache
-                    add_gradient(parameters[depth][0], slope.T.dot(flows.pop()))
-                    add_gradient(parameters[depth][1], ones.dot(slope))
+                for depth in reversed(range(len(adders))):  # what is popped frees its place in the cache
+                    to_weight, to_bias = adders[depth]
+                    to_weight(slope.T, flows.pop())
+                    to_bias(ones, slope)
                     if depth:
                         slope = slope.dot(arrays[depth][0].T)
                         slope *= derivatives.pop()()

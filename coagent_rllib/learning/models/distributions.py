@@ -15,7 +15,8 @@ from coagent_rllib.network.outputs import Output
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 _EXCLUDED = -1e9
-_HALF = np.array(0.5, np.float32)  # NumPy takes longer to read a Python number than to work on a small batch
+# NumPy takes longer to read a Python number than to work on a small batch.
+_ZERO, _HALF, _ONE = (np.array(number, np.float32) for number in (0, 0.5, 1))
 _SINGLE = tuple(np.full((1, 1, 1), value, np.float32) for value in (0, 1))
 
 
@@ -72,8 +73,8 @@ def _log_sigmoid(scores: np.ndarray) -> np.ndarray:
     """min(x, 0) − ln(1 + e^−|x|), in place where it can be: a population's arrays outgrow the cache."""
     rest = np.abs(scores)
     np.exp(np.negative(rest, out=rest), out=rest)
-    rest += 1
-    return np.subtract(np.minimum(scores, 0), np.log(rest, out=rest), out=rest)
+    rest += _ONE
+    return np.subtract(np.minimum(scores, _ZERO), np.log(rest, out=rest), out=rest)
 
 
 class Bernoulli(Discrete):
@@ -105,7 +106,7 @@ class Bernoulli(Discrete):
     def log_probability(self, scores: np.ndarray, outputs: np.ndarray) -> Term:
         log = _log_sigmoid(scores * outputs)
         slope = np.exp(log)
-        np.subtract(1, slope, out=slope)
+        np.subtract(_ONE, slope, out=slope)
         slope *= outputs
         return Term(_total(log), slope)
 

@@ -38,14 +38,13 @@ def variants(
     model: PolicyModel | ValueModel, prepared: np.ndarray, edits: Sequence[Edit]
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Some rows at a time, with the model's results for all their variants: [rows * variants, units, width]."""
-    count, body, scorer = edits[0].amounts.shape[1], model.body, model.scorer()
-    rest = body.forward_only(from_sums=True) if isinstance(body, Dense) else None
-    if rest is None:
-        start, directions = prepared, None
+    count = edits[0].amounts.shape[1]
+    dense = model.body.frozen() if isinstance(model.body, Dense) else None
+    if dense is None:
+        start, directions, scorer = prepared, None, model.scorer()
     else:
         # An edit moves the first layer's sums by one of its columns, which saves a product with all the others.
-        weight, bias = (parameter.detach().numpy() for parameter in body.layers[0].parameters())  # type: ignore[index, union-attr]
-        start, directions = prepared[:, : weight.shape[1]] @ weight.T + bias, np.ascontiguousarray(weight.T)
+        start, directions = prepared[:, : len(dense.weight)] @ dense.weight + dense.bias, dense.weight.copy()
     size = max(1, _CHUNK // (count * start.shape[1]))
     for rows in (slice(first, first + size) for first in range(0, len(prepared), size)):
         flow = start[rows, None].repeat(count, axis=1)
@@ -55,9 +54,10 @@ def variants(
             else:
                 flow += amounts[..., None] * directions[columns]
         flat = flow.reshape(-1, start.shape[1])
-        if rest is None:
+        if dense is None:
             yield rows, scorer(flat)[0]
         elif isinstance(model, PolicyModel):
-            yield rows, model.completed(rest(flat), prepared[rows, model.blueprint.width :].repeat(count, axis=0))
+            masks = prepared[rows, model.blueprint.width :].repeat(count, axis=0)
+            yield rows, model.completed(dense.from_sums(flat), masks)
         else:
-            yield rows, rest(flat)
+            yield rows, dense.from_sums(flat)

@@ -25,8 +25,8 @@ class Heads(nn.Module):
         head = (inputs @ self.strides + self.first_head).round().long().clamp(0, self.count - 1)
         return scores[torch.arange(scores.shape[0], device=scores.device), :, head]
 
-    def in_numpy(self) -> Pass | None:
-        body = self.body.in_numpy() if isinstance(self.body, Dense) else None
+    def in_numpy(self, learning: bool = True) -> Pass | None:
+        body = self.body.in_numpy(learning) if isinstance(self.body, Dense) else None
         if body is None:
             return None
         strides = self.strides.numpy()

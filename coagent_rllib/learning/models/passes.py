@@ -22,6 +22,25 @@ def add_gradient(parameter: Tensor, gradient: np.ndarray) -> None:
         parameter.grad = found if parameter.grad is None else parameter.grad + found
 
 
+def product_adder(parameter: Tensor) -> Callable[[np.ndarray, np.ndarray], None]:
+    """`add_gradient` of a product. Once `.grad` is cleared its memory is used again, as with `set_to_none=False`."""
+    tensor = torch.empty(parameter.shape, dtype=parameter.dtype)
+    array = tensor.numpy()
+
+    def add(left: np.ndarray, right: np.ndarray) -> None:
+        if parameter.grad is not None:
+            add_gradient(parameter, left.dot(right))
+        elif parameter.requires_grad:
+            left.dot(right, array)
+            parameter.grad = tensor
+
+    return add
+
+
+def no_way_back(slope: np.ndarray) -> None:
+    raise RuntimeError("this pass was not made for learning.")
+
+
 def through_torch(function: Callable[[Tensor], Tensor], device: torch.device, learning: bool) -> Pass:
     """For any module on any device. Only with `learning` is there a way back."""
 

@@ -104,7 +104,7 @@ class PolicyModel(nn.Module):
 
     def scorer(self, learning: bool = False) -> Pass:
         """`scores` on NumPy arrays, until the weights next change."""
-        body = self.body.in_numpy() if isinstance(self.body, Dense | Heads) else None
+        body = self.body.in_numpy(learning) if isinstance(self.body, Dense | Heads) else None
         if body is None:
             return through_torch(self.scores, device_of(self), learning)
         width, log_std = self.blueprint.width, self.log_std
@@ -151,7 +151,7 @@ class PolicyModel(nn.Module):
 
     def _results(self, one_row: bool) -> Callable[[np.ndarray], np.ndarray] | None:
         """What a linear model or an MLP gives for raw inputs, where NumPy can work it out."""
-        if not isinstance(self.body, Dense) or (body := self.body.forward_only()) is None:
+        if not isinstance(self.body, Dense) or (body := self.body.frozen()) is None:
             return None
         if one_row and (short := on_one_row(self.body, self.standardiser)):
             return short
@@ -182,12 +182,23 @@ def build_models(wiring: Wiring, options: ModelOptions | None = None) -> dict[st
     return {name: build_model(name, shape, options or ModelOptions()) for name, shape in wiring.blueprints.items()}
 
 
-def chooser(models: Mapping[str, PolicyModel], rng: np.random.Generator | None, one_row: bool = False) -> Chooser:
-    """Draws outputs from the models' present weights. Without `rng` it takes the most likely ones."""
+def chooser(
+    models: Mapping[str, PolicyModel],
+    rng: np.random.Generator | None,
+    one_row: bool = False,
+    note: Callable[[Node, np.ndarray, np.ndarray | slice], None] | None = None,
+) -> Chooser:
+    """Draws outputs from the models' present weights. Without `rng` it takes the most likely ones.
+
+    `note` is shown the scores behind each draw.
+    """
     parts = {name: (model.snapshot(one_row), model.distribution.draw) for name, model in models.items()}
 
-    def choose(node: Node, inputs: np.ndarray, rows: object) -> np.ndarray:
-        scores, draw = parts[node.policy]
-        return draw(scores(inputs), rng)
+    def choose(node: Node, inputs: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        score, draw = parts[node.policy]
+        scores = score(inputs)
+        if note is not None:
+            note(node, scores, rows)
+        return draw(scores, rng)
 
     return choose

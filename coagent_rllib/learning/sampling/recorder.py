@@ -19,10 +19,21 @@ class Recorder:
         self.final = [self.rollout.final]
         self.returns, self.lengths = [np.zeros(0)], [np.zeros(0)]
 
+    def _next_row(self) -> int:
+        if self.length == len(self.rollout.step):
+            self.rollout.resize(2 * self.length)
+        return self.length
+
+    def scores(self, name: str, scores: np.ndarray, envs: np.ndarray | slice) -> None:
+        """During an atomic step."""
+        row = self._next_row()
+        kept = self.rollout.scores = self.rollout.scores or {}
+        if name not in kept:
+            kept[name] = np.zeros((*self.rollout.step.shape, *scores.shape[1:]), scores.dtype)
+        kept[name][row][envs] = scores
+
     def atomic_step(self, stepper: Stepper, valid: np.ndarray) -> None:
-        rollout, row = self.rollout, self.length
-        if row == len(rollout.step):
-            rollout.resize(2 * row)
+        rollout, row = self.rollout, self._next_row()
         rollout.board[row], rollout.step[row], rollout.valid[row] = stepper.board, stepper.step, valid
         if rollout.time is not None:
             rollout.time[row] = stepper.time

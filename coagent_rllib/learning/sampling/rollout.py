@@ -10,6 +10,7 @@ import numpy as np
 from coagent_rllib.network.wiring import Node, Wiring
 
 _NOT_BY_STEP = ("substeps", "final", "episodes", "drawn_by")
+_NARROW = 32
 
 
 @dataclass(eq=False)
@@ -32,6 +33,7 @@ class Rollout:
     time: np.ndarray | None = None  # [T, N] the durations of the episode's earlier env steps, added up
     drawn_by: str | None = None  # the fingerprint of the weights that drew its outputs, if any did
     scored: dict[str, np.ndarray] | None = None  # [T, N] false for a turn taken before a cut, under other weights
+    scores: dict[str, np.ndarray] | None = None  # [T, N, units, width] behind the draws, where they were kept
 
     @classmethod
     def blank(cls, wiring: Wiring, length: int, envs: int) -> "Rollout":
@@ -133,6 +135,8 @@ def rows_of(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
 def columns_of(board: np.ndarray, columns: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Picks columns and flat positions, in time proportional to the number of columns, not the board's width."""
     flat = board.reshape(board.shape[0] * board.shape[1], board.shape[2])
+    if flat.shape[1] <= _NARROW:  # whole rows are gathered far faster than parts of them
+        return flat.take(positions, axis=0).take(columns, axis=1)
     runs = np.split(columns, np.flatnonzero(np.diff(columns) != 1) + 1)
     blocks = [flat[positions, run[0] : run[-1] + 1] if len(run) else flat[positions, :0] for run in runs]
     return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)

@@ -9,7 +9,7 @@ from coagent_rllib.learning.sampling.episodes import Envs, Episodes
 from coagent_rllib.learning.sampling.recorder import Recorder
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.network.stepper import Chooser, Stepper, require_finite_reward
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.wiring import Node, Wiring
 
 
 class EndlessError(Exception):
@@ -74,6 +74,11 @@ class Sampler:
                 begun += int(admitted.sum())
             self.admitting = begun < count and recorder.env_steps < env_steps
         return recorder.finish()
+
+    def note_scores(self, node: Node, scores: np.ndarray, rows: np.ndarray | slice) -> None:
+        """For a chooser to call on every draw, which spares the learner a pass over the batch."""
+        if node.units == 1:  # a population's are so many that storing them costs more than working them out
+            self.recorder.scores(node.name, scores, rows)
 
     def _reset(self) -> None:
         self._stepper.restart()

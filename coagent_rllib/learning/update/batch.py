@@ -40,6 +40,7 @@ class Rows:
     # With hindsight: q(u) and A(u), the latter with a length of 1 on the axes along which it is constant.
     posterior: np.ndarray | None = None  # [B, values, units, components]
     signal_by_value: np.ndarray | None = None
+    scores: np.ndarray | None = None  # [B, units, width] that the outputs were drawn from, if they were kept
 
 
 @dataclass
@@ -167,6 +168,8 @@ def _credit_rollout(
             returns, advantages = credit_by(judge)
             critics[node.policy].append(Rows(time[positions], own, executed, rows_of(returns, positions), outputs))
         rows = Rows(time[positions], inputs, executed, rows_of(advantages, positions), outputs)
+        if rollout.scores and name in rollout.scores:
+            rows.scores = rows_of(rollout.scores[name], positions)
         if name in posteriors:
             rows.posterior, rows.signal_by_value = posteriors[name], rows.signal[:, None, :, None].astype(np.float32)
             if critic is not None and name + PREV in wiring.places:
@@ -207,7 +210,7 @@ def _join(parts: list[Rows]) -> Rows:
         return parts[0]
 
     def join(arrays: list[Any]) -> Any:
-        if arrays[0] is None:
+        if any(array is None for array in arrays):
             return None
         shape = np.broadcast_shapes(*(array.shape[1:] for array in arrays))
         return np.concatenate([np.broadcast_to(array, (len(array), *shape)) for array in arrays])

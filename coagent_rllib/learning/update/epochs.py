@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from coagent_rllib.learning.update.losses import Loss
 def deal(group_of_step: np.ndarray, groups: int, time: np.ndarray) -> list[np.ndarray]:
     """The rows in each group, for rows that come from the steps `time`."""
     group = group_of_step.astype(np.min_scalar_type(groups))[time]  # small integers sort in linear time
-    return np.split(group.argsort(kind="stable"), np.bincount(group, minlength=groups).cumsum()[:-1])
+    order = group.argsort(kind="stable")
+    edges = group.searchsorted(np.arange(groups + 1, dtype=group.dtype), sorter=order)
+    return [order[start:end] for start, end in pairwise(edges.tolist())]
 
 
 def run_epochs(

@@ -89,7 +89,7 @@ class PolicyLoss(Loss):
         self._weight = (rows.signal / -denominator).astype(np.float32)
         self._executions = int(np.count_nonzero(rows.executed))
         self._idle = np.flatnonzero(~rows.executed.any(axis=0)).tolist()
-        self._old_scores = results_of(model.scorer(), self._inputs)
+        self._old_scores = results_of(model.scorer(), self._inputs) if rows.scores is None else rows.scores
         self._old_log = model.distribution.log_probability(self._old_scores, self._outputs).value
 
     def backward(self, rows: np.ndarray) -> None:
@@ -176,8 +176,9 @@ class HindsightLoss(PolicyLoss):
 def _clipped(ratio: np.ndarray, weight: np.ndarray, clip: float) -> np.ndarray:
     """The clipped surrogate's gradient is credit · ratio · ∇ ln π, or 0 once the ratio has left the clip range in
     the direction of the credit. This gives the factor of ∇ ln π, in place of `ratio`."""
-    ratio *= (1 - ratio) * np.sign(weight) <= clip
-    return np.multiply(ratio, weight, out=ratio)
+    ratio *= weight
+    ratio *= weight - ratio <= clip * np.abs(weight)
+    return ratio
 
 
 class ValueLoss(Loss):

@@ -25,6 +25,7 @@ from coagent_rllib.learning.models import chooser
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.learning.sampling.sampler import Sampler
+from coagent_rllib.rllib.means import quicken_means
 from coagent_rllib.rllib.runners import connectors, hooks
 from coagent_rllib.rllib.runners.base import NetworkRunner, weights_in
 from coagent_rllib.rllib.runners.envs import WRAPPED_SPACES, InfosByEnv, context_of, log_rollouts, make_vector, seeds_of
@@ -41,6 +42,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
 
     def __init__(self, config: Any, **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
+        quicken_means(self.metrics)
         self.tune_trial_id = kwargs.get("tune_trial_id")
         self._callbacks = [kind() for kind in force_list(config.callbacks_class)]
         self.hooks = {hook: hooks.hooks_of(config, self._callbacks, hook) for hook in hooks.EPISODE_HOOKS}
@@ -195,7 +197,8 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         with self.metrics.log_time(SAMPLE_TIMER), limited_threads(self.config.num_cpus_per_env_runner, bodies):
             while wanted:
                 sampler, journal = self._prepared(shown, explore, random_actions)
-                choose, failed = chooser(self._models, sampler.rng if explore else None), False
+                note = sampler.note_scores if weights else None
+                choose, failed = chooser(self._models, sampler.rng if explore else None, note=note), False
                 try:
                     rollouts.append(
                         sampler.episodes(choose, count, env_steps, longest)

@@ -36,7 +36,7 @@ def taken_gradients(module):
 @pytest.mark.parametrize("widths", [(5, 3), (5, 7, 1), (5, 7, 6, 3), (0, 4, 2)])
 def test_dense_layers_are_torchs(activation, widths, monkeypatch):
     activation, *other = activation.split()
-    monkeypatch.setattr(activations, "_OWN_TANH", not other)
+    monkeypatch.setattr(activations, "OWN_TANH", not other)
     monkeypatch.setattr(activations, "_FEW_ROWS", 0)
     dense, inputs = Dense(widths, 1, activation, 1.0), (3 * torch.randn(20, widths[0])).requires_grad_()
     flow = inputs
@@ -55,8 +55,35 @@ def test_dense_layers_are_torchs(activation, widths, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("activation", ["tanh", "tanh by the other route", "relu", "elu", "silu"])
+@pytest.mark.parametrize("widths", [(5, 3), (5, 7, 1), (5, 64, 64, 6, 3), (0, 4, 2)])
+def test_frozen_layers_are_torchs_on_batches_of_any_length(activation, widths, monkeypatch):
+    activation, *other = activation.split()
+    monkeypatch.setattr(activations, "OWN_TANH", not other)
+    dense = Dense(widths, 1, activation, 1.0)
+    for layer in dense.layers:
+        layer.bias.detach().normal_()
+    frozen = dense.frozen()
+    for rows, scale in ((3, 1), (0, 1), (40, 1e-3), (1, 1), (3000, 3), (41, 1e4 if activation == "tanh" else 1)):
+        inputs = scale * torch.randn(rows, widths[0])
+        np.testing.assert_allclose(frozen(inputs.numpy()), dense(inputs).detach(), atol=2e-5, rtol=1e-5)
+
+
+def test_a_pass_starts_afresh_on_cleared_gradients_and_spares_frozen_parameters():
+    dense = Dense((5, 7, 2), 1, "tanh", 1.0)
+    dense.layers[0].bias.requires_grad_(False)
+    forward = dense.in_numpy()
+    for rows in (600, 9):
+        inputs, slope = torch.randn(rows, 5), torch.randn(rows, 1, 2)
+        forward(inputs.numpy())[1](slope.numpy())
+        found = taken_gradients(dense)
+        dense(inputs).backward(slope)
+        torch.testing.assert_close(found, taken_gradients(dense), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
 def test_tanh_saturates_without_a_warning(monkeypatch):
-    monkeypatch.setattr(activations, "_OWN_TANH", False)
+    monkeypatch.setattr(activations, "OWN_TANH", False)
     sums = np.tile(np.float32([-1e30, -44.3, 0, 43.9, 44.3, 1e30]), (100, 1))
     with np.errstate(over="raise", invalid="raise", divide="raise"):
         assert (activations.IN_NUMPY["tanh"](sums.copy())[0] == np.sign(sums)).all()

@@ -9,7 +9,7 @@ from coagent_rllib.learning.update.optimizers import make_optimizer
 
 
 @pytest.mark.parametrize("arguments", [{}, {"betas": (0.5, 0.9), "eps": 0.1}, {"weight_decay": 0.1}, {"amsgrad": True}])
-def test_adam_takes_torchs_steps_through_restores_new_rates_and_missing_gradients(arguments):
+def test_adam_takes_torchs_steps_through_restores_new_weights_new_rates_and_missing_gradients(arguments):
     torch.manual_seed(0)
     ours = [torch.nn.Parameter(torch.randn(shape)) for shape in ((5, 3), (5,))]
     theirs = copy.deepcopy(ours)
@@ -22,6 +22,8 @@ def test_adam_takes_torchs_steps_through_restores_new_rates_and_missing_gradient
                 saved.append(copy.deepcopy(optimizer.state_dict()))
             elif step == 7:
                 optimizer.load_state_dict(saved[index])
+            elif step == 9:
+                parameters[1].data = 2 * parameters[1].data
             elif step == 11:
                 optimizer.register_step_post_hook(lambda own, *_: hooked.append(own))
             optimizer.param_groups[0]["lr"] = 0.1 / (1 + step)

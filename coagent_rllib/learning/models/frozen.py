@@ -1,0 +1,59 @@
+"""Dense layers whose weights stand still, so that they can be rearranged once for a faster forward pass."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from coagent_rllib.learning.models import activations
+
+Layers = list[tuple[np.ndarray, np.ndarray]]  # each weight, [inputs, outputs], and bias, [1, outputs]
+
+# NumPy adds arrays of one shape three times as fast as it broadcasts, so a bias is repeated up to this many numbers.
+TILE = 2**15
+
+
+class Frozen:
+    """Valid until the weights next change. `weight` and `bias` give the sums that `from_sums` takes."""
+
+    def __init__(self, layers: Layers, activation: str, shape: tuple[int, ...]) -> None:
+        self._activate: Callable[[np.ndarray], object] = activations.IN_NUMPY[activation]
+        if activation == "tanh" and not activations.OWN_TANH and len(layers) > 1:
+            layers, self._activate = _with_sigmoids(layers), _sigmoid
+        (self.weight, self.bias), self._shape = layers[0], shape
+        self._first, *self._rest = (_affine(*layer) for layer in layers)
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        return self.from_sums(self._first(inputs))
+
+    def from_sums(self, flow: np.ndarray) -> np.ndarray:
+        """Overwrites its argument."""
+        for layer in self._rest:
+            self._activate(flow)
+            flow = layer(flow)
+        return flow.reshape(self._shape)
+
+
+def _with_sigmoids(layers: Layers) -> Layers:
+    """The same function, since tanh(x) = 2 σ(2x) − 1. A sigmoid is one call, where our tanh is five."""
+    first, *rest = layers
+    *hidden, last = first, *((2 * weight, bias - weight.sum(axis=0)) for weight, bias in rest)
+    return [*((2 * weight, 2 * bias) for weight, bias in hidden), last]
+
+
+def _sigmoid(flow: np.ndarray) -> None:
+    torch.from_numpy(flow).sigmoid_()
+
+
+def _affine(weight: np.ndarray, bias: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    tile = bias
+
+    def apply(inputs: np.ndarray) -> np.ndarray:
+        nonlocal tile
+        sums, rows = inputs.dot(weight), len(inputs)
+        if rows > len(tile) and sums.size <= TILE:
+            tile = bias.repeat(rows, axis=0)
+        sums += bias if rows > len(tile) else tile[:rows]
+        return sums
+
+    return apply
