@@ -11,6 +11,7 @@ Layers = list[tuple[np.ndarray, np.ndarray]]  # each weight, [inputs, outputs], 
 
 # NumPy adds arrays of one shape three times as fast as it broadcasts, so a bias is repeated up to this many numbers.
 TILE = 2**15
+_SMALL = 2**14  # weights in a layer
 
 
 class Frozen:
@@ -18,7 +19,7 @@ class Frozen:
 
     def __init__(self, layers: Layers, activation: str, shape: tuple[int, ...]) -> None:
         self._activate: Callable[[np.ndarray], object] = activations.IN_NUMPY[activation]
-        if activation == "tanh" and not activations.OWN_TANH and len(layers) > 1:
+        if activation == "tanh" and not activations.OWN_TANH and len(layers) > 1 and are_small(layers):
             layers, self._activate = _with_sigmoids(layers), _sigmoid
         (self.weight, self.bias), self._shape = layers[0], shape
         self._first, *self._rest = (_affine(*layer) for layer in layers)
@@ -32,6 +33,11 @@ class Frozen:
             self._activate(flow)
             flow = layer(flow)
         return flow.reshape(self._shape)
+
+
+def are_small(layers: Layers) -> bool:
+    """Whether a rearranged copy pays. In larger layers the products are the cost."""
+    return all(weight.size <= _SMALL for weight, _ in layers)
 
 
 def _with_sigmoids(layers: Layers) -> Layers:

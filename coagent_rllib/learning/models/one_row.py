@@ -6,14 +6,13 @@ import numpy as np
 
 from coagent_rllib.learning.models import activations
 from coagent_rllib.learning.models.dense import Dense
+from coagent_rllib.learning.models.frozen import are_small
 from coagent_rllib.learning.models.moments import Standardiser
-
-_SMALL = 2**14  # weights in a layer
 
 
 def on_one_row(dense: Dense, standardiser: Standardiser | None) -> Callable[[np.ndarray], np.ndarray] | None:
     """From raw inputs [1, features] to results, with a copy of the weights. None if the model does not suit."""
-    if not dense.suits_numpy() or any(layer.weight.numel() > _SMALL for layer in dense.layers):
+    if not dense.suits_numpy() or not are_small(dense.arrays()):
         return None
     matrices = [np.concatenate(pair) for pair in dense.arrays()]
     rows = [np.ones((1, len(matrix)), np.float32) for matrix in matrices]  # the 1 at the end meets the bias

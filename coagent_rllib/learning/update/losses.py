@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from coagent_rllib.learning.models.passes import Backward, results_of
 from coagent_rllib.learning.update.batch import Rows
 
 _REPORT_ROWS, _REPORT_SIZE = 1024, 2**15  # the most rows, and rows times units, that the metrics look at
+_CACHED = 2**15  # numbers that stay in the cache
 _RARE = np.float32(1e-20)  # stands for a chance of 0 in a ratio
 
 
@@ -90,7 +91,10 @@ class PolicyLoss(Loss):
         self._executions = int(np.count_nonzero(rows.executed))
         self._idle = np.flatnonzero(~rows.executed.any(axis=0)).tolist()
         self._old_scores = results_of(model.scorer(), self._inputs) if rows.scores is None else rows.scores
-        self._old_log = model.distribution.log_probability(self._old_scores, self._outputs).value
+
+    @cached_property
+    def _old_log(self) -> np.ndarray:
+        return self._model.distribution.log_probability(self._old_scores, self._outputs).value
 
     def backward(self, rows: np.ndarray) -> None:
         distribution, objective = self._model.distribution, self._objective
@@ -107,7 +111,7 @@ class PolicyLoss(Loss):
         log, slope = self._model.distribution.log_probability(scores, self._outputs.take(rows, axis=0))
         weight = self._weight.take(rows, axis=0)
         if self._objective.clip is not None:
-            weight = _clipped(self._ratio(log, rows), weight, self._objective.clip)
+            weight = _clipped(self._ratio(log, self._old_log.take(rows, axis=0), rows), weight, self._objective.clip)
         slope *= weight[..., None]
         return slope
 
@@ -117,9 +121,9 @@ class PolicyLoss(Loss):
         scores = self._model.scorer()(self._inputs[rows])[0]
         return self._mean(self._model.distribution.divergence(self._old_scores[rows], scores).value) * self._executions
 
-    def _ratio(self, log: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def _ratio(self, log: np.ndarray, old_log: np.ndarray, rows: np.ndarray) -> np.ndarray:
         # Masked before exp, since a held output may be arbitrarily unlikely.
-        change = self._masked(log - self._old_log.take(rows, axis=0), rows)
+        change = self._masked(log - old_log, rows)
         return np.exp(change, out=change)
 
     @contextmanager
@@ -133,14 +137,15 @@ class PolicyLoss(Loss):
     def report(self) -> dict[str, float]:
         distribution, objective, rows = self._model.distribution, self._objective, self._sample
         scores, weight = self._model.scorer()(self._inputs[rows])[0], self._weight[rows] * self._denominator
-        log = distribution.log_probability(scores, self._outputs[rows]).value
+        old_scores, outputs = self._old_scores[rows], self._outputs[rows]
+        log = distribution.log_probability(scores, outputs).value
         if objective.clip is None:
             surrogate = weight * log
         else:
-            ratio = self._ratio(log, rows)
+            ratio = self._ratio(log, distribution.log_probability(old_scores, outputs).value, rows)
             surrogate = np.maximum(weight * ratio, weight * ratio.clip(1 - objective.clip, 1 + objective.clip))
         loss, entropy = self._mean(surrogate), self._mean(distribution.entropy(scores).value)
-        divergence = self._mean(distribution.divergence(self._old_scores[rows], scores).value)
+        divergence = self._mean(distribution.divergence(old_scores, scores).value)
         return {
             "total_loss": loss - objective.entropy * entropy + objective.kl * divergence,
             "policy_loss": loss,
@@ -162,9 +167,15 @@ class HindsightLoss(PolicyLoss):
         self._old_chances = np.maximum(self._distribution.chances(self._old_scores), _RARE)
 
     def _slope(self, scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        size = max(1, _CACHED // self._weights[0].size)
+        parts = (slice(start, start + size) for start in range(0, len(rows), size))
+        return np.concatenate([self._part_of_slope(scores[part], rows[part]) for part in parts])
+
+    def _part_of_slope(self, scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
         chances, weights = self._distribution.chances(scores), self._weights.take(rows, axis=0)
         if self._objective.clip is not None:
-            ratio = chances / self._old_chances.take(rows, axis=0)
+            ratio = self._old_chances.take(rows, axis=0)
+            np.divide(chances, ratio, out=ratio)
             if ratio.shape[-1] > 1:  # the other components keep their drawn values
                 drawn = np.take_along_axis(ratio, self._drawn[rows, None].astype(np.intp), axis=1)
                 logs = np.log(np.maximum(self._masked(drawn[:, 0], rows), _RARE))

@@ -136,7 +136,8 @@ def test_posterior_and_credit_are_those_of_rollouts_rewritten_by_hand(case, kind
 
 @pytest.mark.parametrize("clip", [None, 0.2])
 @pytest.mark.parametrize("name", ["one", "bits", "both"])
-def test_a_certain_posterior_gives_the_sampled_loss_also_far_from_the_old_weights(name, clip):
+def test_a_certain_posterior_gives_the_sampled_loss_also_far_from_the_old_weights(name, clip, monkeypatch):
+    monkeypatch.setattr("coagent_rllib.learning.update.losses._CACHED", 100)  # so that a minibatch has many parts
     torch.manual_seed(0)
     env = make_vector_env("CartPole-v1", {}, 4)
     network = Network(MIXED["components of unequal sizes, and a shared policy"][1], "act")
