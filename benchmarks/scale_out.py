@@ -41,7 +41,15 @@ def main() -> int:
     batch, weights = local._collect(), local.env_runner.get_state()
     up, down = len(pickle.dumps(batch)), len(pickle.dumps(weights))
     print(f"An iteration of {BATCH:,} steps: {up:,} bytes of rollouts, and {down:,} of weights for each runner")
-    parts = seconds_per_step({"sample": sampling(local), "learn": lambda: local._learn(batch) and BATCH}, rounds=15)
+
+    def sample() -> int:
+        batch[:] = local._collect()  # a new one each round: the learner drops what older weights drew
+        return sum(rollout.env_steps() for rollout in batch)
+
+    def learn() -> int:
+        return local._learn(batch)[0]["__all_modules__"]["num_env_steps_trained"].peek()
+
+    parts = seconds_per_step({"sample": sample, "learn": learn}, rounds=15)
     print(
         f"µs for an env step: sampling native CartPole {1e6 * parts['sample']:.1f}, learning {1e6 * parts['learn']:.1f}"
     )
