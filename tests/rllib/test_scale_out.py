@@ -16,6 +16,7 @@ from tests.configs import runner_of, small, toy, train_once, weights
 from tests.sockets import assert_only_loopback
 
 
+@pytest.mark.parametrize("sampler", [pytest.param("vector", marks=pytest.mark.long), "turns"])
 def test_remote_runners_share_statistics_and_survive_a_kill(build, sampler):
     config = small(sampler=sampler, num_env_runners=2, num_envs_per_env_runner=2, normalize_observations=True)
     algorithm = build(config.fault_tolerance(delay_between_env_runner_restarts_s=0))

@@ -41,6 +41,7 @@ def test_a_grid_over_one_coagents_learning_rate_gives_trials_that_differ(tmp_pat
     assert all(table(result, "act").any() for result in results)
 
 
+@pytest.mark.long
 def test_asha_searches_over_the_network(tmp_path):
     manager = {
         "inputs": ["obs"],

@@ -213,6 +213,7 @@ print(*{"boss", "twin", "act"})
 """
 
 
+@pytest.mark.long
 def test_a_seed_repeats_a_run_whatever_order_python_gives_a_set(write):
     command = [sys.executable, "-c", _TRAIN, write(coagents=TWINS, minibatch_size=8, num_envs_per_env_runner=2)]
     runs = [subprocess.check_output(command, env={**os.environ, "PYTHONHASHSEED": seed}, text=True) for seed in "12"]

@@ -109,7 +109,7 @@ class Seen(ConnectorV2):
         return batch
 
 
-@pytest.mark.parametrize("runners", [0, 2])
+@pytest.mark.parametrize("runners", [0, pytest.param(2, marks=pytest.mark.long)])
 def test_connectors_with_state_and_a_changed_space(alike, runners):
     config = pipeline(2, runners, ragged=True, nested=not runners).callbacks(Everything)
     config.env_runners(
