@@ -21,7 +21,7 @@ from coagent_rllib.learning.update.batch import Batch, CreditOptions
 from coagent_rllib.learning.update.corridor import keep_within
 from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
-from coagent_rllib.learning.update.optimizers import make_optimizer
+from coagent_rllib.learning.update.optimizers import make_optimizer, runs_users_code
 from coagent_rllib.learning.update.prices import Price, adjust
 from coagent_rllib.learning.update.update import CRITIC, Recipe, update
 from coagent_rllib.multiagent.registry import describe_env
@@ -211,11 +211,17 @@ class CoagentLearner(TorchLearner):
             for name, own in self._settings.items()
             if own.grad_clip or own.log_gradients or self._own_postprocessing
         }
+        # The next minibatch overwrites a gradient, and the user's code may keep what it is shown.
+        copied = {
+            name for name, own in optimizers.items() if self._own_postprocessing or any(map(runs_users_code, own))
+        }
 
         def step(modules: list[str]) -> None:
             if self.distributed:
                 replicas.add_gradients([parameter for name in modules for parameter in parameters[name]])
             for name in modules:
+                for parameter in parameters[name] if name in copied else ():
+                    parameter.grad = None if parameter.grad is None else parameter.grad.clone()
                 if name in postprocessed:
                     self._postprocess(name, parameters[name])
                 for optimizer in optimizers[name]:
@@ -227,8 +233,6 @@ class CoagentLearner(TorchLearner):
 
     def _postprocess(self, module: str, parameters: list[torch.nn.Parameter]) -> None:
         gradients = {parameter: parameter.grad for parameter in parameters}
-        if self._own_postprocessing:  # it may keep what it is given, and the next minibatch overwrites that
-            gradients = {key: None if gradient is None else gradient.clone() for key, gradient in gradients.items()}
         gradients = self.postprocess_gradients_for_module(
             module_id=module, config=self._settings[module], module_gradients_dict=gradients
         )

@@ -166,6 +166,34 @@ def test_a_learners_own_postprocessing_may_keep_the_gradients(build):
     np.testing.assert_allclose(moved["act"], -0.1 * total, atol=1e-6)
 
 
+@pytest.mark.parametrize("through", ["a class", "a hook"])
+def test_a_users_optimiser_may_keep_the_gradients(build, through):
+    kept = []
+
+    def keep(optimizer, *_):
+        kept.append([parameter.grad for parameter in optimizer.param_groups[0]["params"]])
+
+    class Keeping(torch.optim.SGD):
+        def step(self):
+            keep(self)
+            super().step()
+
+    class Own(CoagentLearner):
+        def configure_optimizers_for_module(self, module_id, config=None):
+            if module_id == "act" and through == "a class":
+                own = self.get_parameters(self.module[module_id])
+                self.register_optimizer(module_id=module_id, optimizer=Keeping(own), params=own, lr_or_lr_schedule=0.1)
+                return
+            super().configure_optimizers_for_module(module_id, config)
+            if module_id == "act":
+                self.get_optimizer(module_id).register_step_pre_hook(keep)
+
+    moved = train_once(build(small(optimizer={"type": "sgd"}, lr=0.1).learners(learner_class=Own)))[0]
+    assert len(kept) == 4
+    total = sum(torch.cat([gradient.ravel() for gradient in gradients]) for gradients in kept)
+    np.testing.assert_allclose(moved["act"], -0.1 * total, atol=1e-6)
+
+
 def test_schedules_run_on_env_steps(build, sampler):
     algorithm = build(
         small(toy("Noise"), sampler=sampler, lr=[[0, 0.01], [128, 0.0]], entropy_coeff=[[0, 0.2], [128, 0]])

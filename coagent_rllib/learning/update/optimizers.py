@@ -23,6 +23,10 @@ _UNUSUAL = ("weight_decay", "amsgrad", "maximize", "capturable", "differentiable
 _ONE = np.array(1, np.float32)
 
 
+def _has_hooks(optimizer: Any) -> bool:
+    return bool(optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks)
+
+
 class _Kept(NamedTuple):
     """The kernel's arguments that outlast a step."""
 
@@ -71,7 +75,7 @@ class Adam(_eager(torch.optim.Adam)):  # type: ignore[misc]
     step.hooked = True  # type: ignore[attr-defined]  # or torch would wrap it
 
     def _is_plain(self, group: Mapping[str, Any]) -> bool:
-        hooks = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+        hooks = _has_hooks(self)
         started = len(self.param_groups) == 1 and len(self.state) == len(group["params"])
         return started and group["fused"] and group["params"][0].is_cpu and not (hooks or any(map(group.get, _UNUSUAL)))
 
@@ -85,6 +89,10 @@ class Adam(_eager(torch.optim.Adam)):  # type: ignore[misc]
 
 
 _KINDS = {"adam": Adam, "sgd": _eager(torch.optim.SGD)}
+
+
+def runs_users_code(optimizer: torch.optim.Optimizer) -> bool:
+    return type(optimizer) not in _KINDS.values() or _has_hooks(optimizer)
 
 
 def make_optimizer(parameters: list[torch.nn.Parameter], settings: Mapping[str, Any]) -> torch.optim.Optimizer:
