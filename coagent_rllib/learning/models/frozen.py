@@ -12,20 +12,27 @@ Layers = list[tuple[np.ndarray, np.ndarray]]  # each weight, [inputs, outputs], 
 # NumPy adds arrays of one shape three times as fast as it broadcasts, so a bias is repeated up to this many numbers.
 TILE = 2**15
 _SMALL = 2**14  # weights in a layer
+_MANY_ROWS = 24  # on fewer, the calls of torch and of a tile cost more than they save
 
 
 class Frozen:
     """Valid until the weights next change. `weight` and `bias` give the sums that `from_sums` takes."""
 
     def __init__(self, layers: Layers, activation: str, shape: tuple[int, ...]) -> None:
-        self._activate: Callable[[np.ndarray], object] = activations.IN_NUMPY[activation]
+        self._plain, self._plain_activate = layers, activations.IN_NUMPY[activation]
+        self._activate: Callable[[np.ndarray], object] = self._plain_activate
         if activation == "tanh" and not activations.OWN_TANH and len(layers) > 1 and are_small(layers):
             layers, self._activate = _with_sigmoids(layers), _sigmoid
         (self.weight, self.bias), self._shape = layers[0], shape
         self._first, *self._rest = (_affine(*layer) for layer in layers)
 
-    def __call__(self, inputs: np.ndarray) -> np.ndarray:
-        return self.from_sums(self._first(inputs))
+    def __call__(self, flow: np.ndarray) -> np.ndarray:
+        if len(flow) >= _MANY_ROWS:
+            return self.from_sums(self._first(flow))
+        for depth, (weight, bias) in enumerate(self._plain):
+            flow = (self._plain_activate(flow)[0] if depth else flow).dot(weight)
+            flow += bias
+        return flow.reshape(self._shape)
 
     def from_sums(self, flow: np.ndarray) -> np.ndarray:
         """Overwrites its argument."""

@@ -151,10 +151,12 @@ class PolicyModel(nn.Module):
 
     def _results(self, one_row: bool) -> Callable[[np.ndarray], np.ndarray] | None:
         """What a linear model or an MLP gives for raw inputs, where NumPy can work it out."""
-        if not isinstance(self.body, Dense) or (body := self.body.frozen()) is None:
+        if not isinstance(self.body, Dense):
             return None
         if one_row and (short := on_one_row(self.body, self.standardiser)):
             return short
+        if (body := self.body.frozen()) is None:
+            return None
         prepare = preparation(self.standardiser)
         return body if self.standardiser is None else lambda inputs: body(prepare(inputs))
 

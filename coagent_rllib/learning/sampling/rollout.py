@@ -134,9 +134,9 @@ def rows_of(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 def columns_of(board: np.ndarray, columns: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Picks columns and flat positions, in time proportional to the number of columns, not the board's width."""
+    if board.shape[2] <= _NARROW:  # whole rows are gathered far faster than parts of them
+        return rows_of(board, positions).take(columns, axis=1)
     flat = board.reshape(board.shape[0] * board.shape[1], board.shape[2])
-    if flat.shape[1] <= _NARROW:  # whole rows are gathered far faster than parts of them
-        return flat.take(positions, axis=0).take(columns, axis=1)
     runs = np.split(columns, np.flatnonzero(np.diff(columns) != 1) + 1)
     blocks = [flat[positions, run[0] : run[-1] + 1] if len(run) else flat[positions, :0] for run in runs]
     return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)
