@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.measure import held, seconds_per_step
 from benchmarks.runs import evaluated
 from coagent_rllib import Coagent, CoagentPolicy, Network, architectures
+from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.learning.models import ModelOptions, build_models, chooser
-from coagent_rllib.network.stepper import Stepper
 from coagent_rllib.network.wiring import Wiring
 
 SEEDS, SCALES, ENV_STEPS = range(900, 905), (0.01, 1, 100), 100_000
@@ -60,8 +60,7 @@ def stepping(network: Network) -> tuple[Callable[[], int], Callable[[], int]]:
     def many() -> int:
         for _ in range(100):
             stepper.observe(batch, {})
-            stepper.run(choose)
-            stepper.advance()
+            stepper.decide(choose)
             stepper.action()
         return 100 * ENVS
 

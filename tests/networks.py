@@ -70,8 +70,8 @@ class RandomMDP(gym.Env):
         self._keys = keys = list(np.ndindex(2, 2)) if factored else list(range(4))
 
         def outcomes():
-            chances = 0.1 + 0.7 * rng.dirichlet(np.ones(3))
-            return [(p, keys[rng.integers(4)], rng.normal(), index == 0) for index, p in enumerate(chances)]
+            probabilities = 0.1 + 0.7 * rng.dirichlet(np.ones(3))
+            return [(p, keys[rng.integers(4)], rng.normal(), index == 0) for index, p in enumerate(probabilities)]
 
         self.P = {state: {action: outcomes() for action in keys} for state in keys}
         self.initial_state_distrib = rng.dirichlet(np.ones(4))
@@ -86,8 +86,8 @@ class RandomMDP(gym.Env):
         _, self._state, reward, ended = outcomes[self._pick([outcome[0] for outcome in outcomes])]
         return self._observation(), reward, ended, False, {}
 
-    def _pick(self, chances):
-        return np.searchsorted(np.cumsum(chances)[:-1], self.np_random.random())
+    def _pick(self, probabilities):
+        return np.searchsorted(np.cumsum(probabilities)[:-1], self.np_random.random())
 
     def _observation(self):
         return np.array(self._state) if self.factored else self._state
@@ -109,9 +109,9 @@ class SignalMDP(RandomMDP):
 
         def outcomes():
             first, second = rng.integers(2, 8, 2).tolist()
-            chances, info = 0.1 + 0.7 * rng.dirichlet(np.ones(3)), {"elapsed": rng.choice([0.0, 0.5, 4.0])}
+            probabilities, info = 0.1 + 0.7 * rng.dirichlet(np.ones(3)), {"elapsed": rng.choice([0.0, 0.5, 4.0])}
             ends = [(0, True), (first, False, info), (second, False, *[{"elapsed": 2.5}] * (second % 3 > 0))]
-            return [(p, after, rng.normal(), *rest) for p, (after, *rest) in zip(chances, ends, strict=True)]
+            return [(p, after, rng.normal(), *rest) for p, (after, *rest) in zip(probabilities, ends, strict=True)]
 
         def signals(sizes, units):
             parts = [rng.permutation(np.arange(n) <= rng.integers(n + 1)) for _ in range(units) for n in sizes]

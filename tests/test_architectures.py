@@ -6,10 +6,10 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
 from coagent_rllib import CoagentError, Every, Network, When, architectures
 from coagent_rllib.architectures import resolve
-from coagent_rllib.network.rules import ALWAYS, Chance
-from coagent_rllib.network.stepper import Stepper
+from coagent_rllib.engine.stepper import Stepper
+from coagent_rllib.network.rules import ALWAYS, Probability
 from coagent_rllib.network.wiring import Wiring
-from tests.network.driving import ACTIONS, OBSERVATIONS, start, step
+from tests.engine.driving import ACTIONS, OBSERVATIONS, start, step
 
 
 def structure(network):
@@ -51,9 +51,8 @@ def test_a_level_is_chosen_again_only_with_all_levels_below_it():
     stepper.observe(np.zeros(size, int), {})
     patterns = []
     for _ in range(4):
-        stepper.run(lambda node, inputs, rows: rng.integers(2, size=(len(inputs), 1, 1)))
+        stepper.decide(lambda node, inputs, state, rows: (rng.integers(2, size=(len(inputs), 1, 1)), state))
         patterns.append({tuple(row) for row in np.hstack([stepper.executed[f"option{x}"] for x in (1, 2, 3)]).tolist()})
-        stepper.advance()
     assert patterns == [{(1, 1, 1)}] + 3 * [{(0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1)}]
 
 
@@ -87,15 +86,15 @@ def test_recurrent_memory_is_written_through_a_gate():
 )
 def test_factored_actions_take_one_dimension_each(space, parts):
     network = architectures.factored_actions(2, execute=0.5)
-    assert structure(network) == [(name, ["obs"], None, Chance(0.5)) for name in ("act0", "act1")]
+    assert structure(network) == [(name, ["obs"], None, Probability(0.5)) for name in ("act0", "act1")]
     assert [node.output.space for node in Wiring(network, Discrete(2), space).nodes.values()] == parts
 
 
 def test_stochastic_mlp_is_layers_of_linear_bernoulli_units():
     network = architectures.stochastic_mlp((8, 4), execute=0.5)
     assert structure(network) == [
-        ("layer1", ["obs"], Discrete(2), Chance(0.5)),
-        ("layer2", ["layer1"], Discrete(2), Chance(0.5)),
+        ("layer1", ["obs"], Discrete(2), Probability(0.5)),
+        ("layer2", ["layer1"], Discrete(2), Probability(0.5)),
         ("act", ["layer2"], None, ALWAYS),
     ]
     assert [(c.units, c.model.kind) for c in network.coagents.values()] == [(n, "linear") for n in (8, 4, None)]

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import Critic
-from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.learning.update.losses import ValueObjective
 from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.update import Recipe, update

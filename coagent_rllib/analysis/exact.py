@@ -80,15 +80,15 @@ class ExactSolver:
         flows = [flow]
         for matrix in matrices[:-1]:
             flows.append(flows[-1] @ matrix)
-        slopes = {name: np.zeros(len(table)) for name, table in logits.items()}
+        gradients = {name: np.zeros(len(table)) for name, table in logits.items()}
         for stage, weight, matrix, flow in reversed(list(zip(self._stages, weights, matrices, flows, strict=True))):
             mean = matrix @ worth
             if stage.policy is not None and stage.entry is not None:
                 # A softmax's derivative: an edge's logit moves weight to it from all of its source's edges.
                 gain = flow[stage.source] * weight * (worth[stage.target] - mean[stage.source])
-                np.add.at(slopes[stage.policy], stage.entry, gain)
+                np.add.at(gradients[stage.policy], stage.entry, gain)
             worth = stage.reward + mean
-        return Exact(value, {name: slopes[name][:-1].reshape(shape) for name, shape in self.shapes.items()})
+        return Exact(value, {name: gradients[name][:-1].reshape(shape) for name, shape in self.shapes.items()})
 
     def _factorise(self, matrices: list[sparse.csr_array]) -> tuple[SuperLU, np.ndarray]:
         """The factors of I − M, and r, over the reachable states."""

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.learning.models.critics import Critic
-from coagent_rllib.learning.sampling.rollout import Rollout
-from coagent_rllib.learning.sampling.sampler import Sampler
 from coagent_rllib.learning.update.batch import build_batch
 from coagent_rllib.learning.update.update import Recipe, ascent, theorem
 from coagent_rllib.network.wiring import Wiring
@@ -80,7 +80,7 @@ class Tally:
         """Adds what training's own update makes of them."""
         for rollout in rollouts:
             for rows in build_batch([rollout], wiring, critic, recipe.credit).policies.values():
-                self.largest_credit = max(self.largest_credit, float(np.abs(rows.signal).max(initial=0)))
+                self.largest_credit = max(self.largest_credit, float(np.abs(rows.target).max(initial=0)))
             for part in rollout.split(_GROUPS):
                 # Counted apart from the update, whose denominator is on trial too.
                 episodes = int(np.count_nonzero(part.ends & part.valid))

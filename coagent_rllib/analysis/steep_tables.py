@@ -36,12 +36,12 @@ def _climb(solver: ExactSolver, steps: int, rng: np.random.Generator) -> tuple[t
         least = min(norms.values())
         pull = {name: exact.gradient[name] / norm * (least / norm) ** 3 for name, norm in norms.items()}
         nudged = solver.solve({name: table + _NUDGE * pull.get(name, 0) for name, table in tables.items()})
-        slopes = {name: nudged.gradient[name] - exact.gradient[name] for name in tables}
+        changes = {name: nudged.gradient[name] - exact.gradient[name] for name in tables}
         # A soft sign, so that the rows of rare inputs move too.
-        soft = 0.03 * max(np.abs(slope).max() for slope in slopes.values()) + 1e-300
+        soft = 0.03 * max(np.abs(change).max() for change in changes.values()) + 1e-300
         tables = {
-            name: (tables[name] + size * slope / (np.abs(slope) + soft)).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)
-            for name, slope in slopes.items()
+            name: (tables[name] + size * change / (np.abs(change) + soft)).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+            for name, change in changes.items()
         }
     return best
 

@@ -5,8 +5,8 @@ from typing import Any
 import gymnasium as gym
 
 from coagent_rllib.analysis.gradcheck import horizon
+from coagent_rllib.engine.readings import read
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.network.readings import read
 from coagent_rllib.network.signal import Signal
 
 _HARMLESS = 1e-4  # the γ^t at which the env may cut an episode itself

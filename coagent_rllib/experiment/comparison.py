@@ -47,8 +47,8 @@ def compare(
         label, kept = folder.relative_to(out / _ARMS).as_posix(), RunFolder(folder)
         kept.open(one, resume=True, overwrite=False)
         if (kept.result() or {}).get("env_steps", 0) < budget:
-            labelled: Watcher = lambda _, stop, figures: watch(label, stop, figures) if watch else None  # noqa: E731
-            marks = Marks(folder, budget, episodes, LARGEST_SEED + 1 + one.seed)  # a seed that trains no run
+            labelled: Watcher = lambda _, stop, figures: watch(label, stop, figures) if watch else None
+            marks = Marks(one, folder, budget, episodes, LARGEST_SEED + 1 + one.seed)  # a seed that trains no run
             result = train(one, folder, resume=True, address=address, watch=labelled, examine=marks)
             if result["stopped_by"] in INTERRUPTS:
                 raise KeyboardInterrupt

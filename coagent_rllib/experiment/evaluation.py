@@ -1,6 +1,6 @@
 """Runs a trained policy, without Ray."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -9,19 +9,20 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image
 
+from coagent_rllib.engine.copies import env_seeds
+from coagent_rllib.engine.evaluation import Totals, play_episodes
+from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.models.work import multiply_adds
 from coagent_rllib.learning.policy.trained import CoagentPolicy, as_seen_by, filtered_chooser
-from coagent_rllib.learning.sampling.sampler import Sampler
-from coagent_rllib.learning.sampling.vector_envs import vectorise
 from coagent_rllib.multiagent.imports import missing
 from coagent_rllib.multiagent.registry import EnvId, make_env
 from coagent_rllib.multiagent.wrappers import read_wrappers
+from coagent_rllib.network.wiring import Wiring
 
 ENDLESS = 10_000  # env steps at which an episode is cut, if its env has no time limit
 _ENVS = 16
-_STEPS_AT_ONCE = 20_000
 _MOST_FRAMES = 1_000
 
 
@@ -38,31 +39,44 @@ def env_of(policy: CoagentPolicy, settings: Mapping[str, Any] | None = None) -> 
         if stored.get("folder") and not env_id.folder:
             raise CoagentError(f"{error} In training, your modules lay in {stored['folder']}.") from None
         raise
+    return _limited(env)
+
+
+def _limited(env: gym.Env) -> gym.Env:
     return env if env.spec and env.spec.max_episode_steps else gym.wrappers.TimeLimit(env, ENDLESS)
 
 
+def play(
+    make_env: Callable[[], gym.Env], wiring: Wiring, make_chooser: Callable[[Any], Chooser], episodes: int, seed: int
+) -> Totals:
+    """Plays episodes whose env seeds depend on `seed` alone, so that every policy meets the same starts."""
+    with limited_threads(1):
+        return play_episodes(lambda: _limited(make_env()), _ENVS, wiring, make_chooser, env_seeds(seed, episodes))
+
+
+def decisions(totals: Totals, wiring: Wiring) -> float:
+    """Counts the executions of acting coagents in an episode."""
+    return sum(totals.executions[name] for name in wiring.actions.outputs) / len(totals.returns)
+
+
 def evaluate(policy: CoagentPolicy, episodes: int, seed: int, greedy: bool = False) -> dict[str, Any]:
-    finished, executions, steps = np.zeros((0, 2)), dict.fromkeys(policy.wiring.nodes, 0.0), 0
-    with (
-        closing(vectorise([lambda: as_seen_by(policy, env_of(policy))] * min(episodes, _ENVS))) as env,
-        limited_threads(1),
-    ):
-        sampler = Sampler(env, policy.wiring, seed)
-        choose = filtered_chooser(policy.models, policy.connectors, None if greedy else sampler.rng)
-        while len(finished) < episodes:
-            rollout = sampler.episodes(choose, episodes - len(finished), _STEPS_AT_ONCE)
-            finished, steps = np.concatenate([finished, rollout.episodes]), steps + int(rollout.valid.sum())
-            for name, executed in rollout.executed.items():
-                executions[name] += float(executed[rollout.valid].mean(axis=1).sum())
-    nodes = policy.wiring.nodes
-    each = {name: count * nodes[name].units / len(finished) for name, count in executions.items()}  # in an episode
+    wiring, nodes = policy.wiring, policy.wiring.nodes
+    totals = play(
+        lambda: as_seen_by(policy, env_of(policy)),
+        wiring,
+        lambda rng: filtered_chooser(policy.models, policy.connectors, None if greedy else rng),
+        episodes,
+        seed,
+    )
+    steps, counts = int(totals.lengths.sum()) * wiring.network.substeps, totals.executions
     return {
-        "return": float(finished[:, 0].mean()),
-        "returns": finished[:, 0].tolist(),
-        "lengths": finished[:, 1].astype(int).tolist(),
-        "execution_rate": {name: count / steps for name, count in executions.items()},
-        "decisions": sum(each[name] for name in policy.wiring.actions.outputs),
-        "multiply_adds": sum(each[name] * multiply_adds(policy.models[n.policy]) for name, n in nodes.items()),
+        "return": float(totals.returns.mean()),
+        "returns": totals.returns.tolist(),
+        "lengths": totals.lengths.tolist(),
+        "execution_rate": {name: count / (steps * nodes[name].units) for name, count in counts.items()},
+        "decisions": decisions(totals, wiring),
+        "multiply_adds": sum(counts[name] * multiply_adds(policy.models[n.policy]) for name, n in nodes.items())
+        / episodes,
     }
 
 

@@ -19,17 +19,16 @@ from coagent_rllib.analysis.gradcheck import Tally, cosine_distance, horizon, sa
 from coagent_rllib.analysis.steep_tables import Tables, steep_tables
 from coagent_rllib.analysis.time_limit import ElapsedLimit
 from coagent_rllib.analysis.verdict import Check, sample_until_resolved, unresolved
+from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.errors import located
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.trainers import BASELINES, Plan, plan
 from coagent_rllib.learning.models import PolicyModel, build_models, chooser
 from coagent_rllib.learning.models.threads import limited_threads
-from coagent_rllib.learning.online.frozen import FrozenActorCritic
 from coagent_rllib.learning.online.settings import ActorCriticSettings
-from coagent_rllib.learning.sampling.rollout import Rollout
-from coagent_rllib.learning.sampling.sampler import Sampler
-from coagent_rllib.learning.sampling.vector_envs import make_vector_env
-from coagent_rllib.multiagent.registry import EnvId
+from coagent_rllib.learning.online.summed_steps import SummedActorCritic
+from coagent_rllib.multiagent.registry import EnvId, make_vector_env
 from coagent_rllib.multiagent.wrappers import Wrapper, class_of
 
 Source = Callable[[int], Iterator[Rollout]]  # gives that many whole episodes
@@ -174,7 +173,7 @@ def _table(model: PolicyModel) -> torch.Tensor:
 def _batched(
     experiment: Experiment, checked: Plan, gamma: float, tables: Tables, second: bool, stack: ExitStack
 ) -> _Estimator:
-    from coagent_rllib.rllib.drivers.frozen import unbiased_learner
+    from coagent_rllib.rllib.drivers.gradient_check import unbiased_learner
 
     wiring, models = experiment.wiring, build_models(experiment.wiring)
     for name, model in models.items():
@@ -202,11 +201,11 @@ def _source(
     experiment: Experiment, config: Any, gamma: float, models: Mapping[str, PolicyModel], native: bool, stack: ExitStack
 ) -> tuple[Source, _Budget]:
     if config.env_runner_cls.__name__ == "TurnsRunner":
-        from coagent_rllib.rllib.drivers.frozen import frozen_turns
+        from coagent_rllib.rllib.drivers.gradient_check import turns_episodes
 
         env, settings = _cut_at_horizon(experiment, gamma)
         config = config.copy(copy_frozen=False).environment(env)
-        return stack.enter_context(frozen_turns(config, settings, models)), _TURNS
+        return stack.enter_context(turns_episodes(config, settings, models)), _TURNS
     sampler = Sampler(_envs(experiment, gamma, 1024 if native else 32, stack), experiment.wiring, experiment.seed)
     return partial(sample_episodes, sampler, models), _NATIVE if native else _COPIES
 
@@ -220,7 +219,7 @@ def _online(
     native = not isinstance(pilot, SyncVectorEnv)
     trials = int(np.clip(_TRACES // sum(table.size for table in tables.values()), 32, 1024 if native else 32))
     env = _envs(experiment, gamma, trials, stack)
-    learner = FrozenActorCritic(env, experiment.wiring, settings, tables, experiment.seed)
+    learner = SummedActorCritic(env, experiment.wiring, settings, tables, experiment.seed)
     length = learner.fit_critic(pilot, _PILOT_STEPS // _PILOT_ENVS, experiment.seed + 1)
     tally = Tally(experiment.wiring)
 

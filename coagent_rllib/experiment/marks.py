@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.experiment.evaluation import ENDLESS, evaluate
+from coagent_rllib.experiment.evaluation import decisions, play
+from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.folders import write_whole
 from coagent_rllib.experiment.progress_log import to_csv
 from coagent_rllib.experiment.stop import Progress
@@ -18,9 +19,10 @@ MARKS = 10
 
 
 class Marks:
-    """Called before training and after each iteration. Every mark meets the same starts, which `seed` chooses."""
+    """Evaluates a run whenever it has passed a mark. Every mark meets the same starts, which `seed` chooses."""
 
-    def __init__(self, folder: Path, budget: int, episodes: int, seed: int) -> None:
+    def __init__(self, experiment: Experiment, folder: Path, budget: int, episodes: int, seed: int) -> None:
+        self._experiment = experiment
         self._folder, self._budget, self._episodes, self._seed = folder, budget, episodes, seed
         self._rows: list[list[float]] | None = None
 
@@ -29,12 +31,10 @@ class Marks:
             self._rows = [row for row in _rows(self._folder) if row[0] <= progress.env_steps]
         if self._rows and self._mark(progress.env_steps) == self._mark(self._rows[-1][0]):
             return
-        if (policy := trainer.policy()) is None:
-            episodes = trainer.evaluate(self._episodes, self._seed, ENDLESS).mean(axis=0).tolist()  # type: ignore[attr-defined]
-        else:
-            found = evaluate(policy, self._episodes, self._seed)
-            episodes = [found["return"], float(np.mean(found["lengths"])), found["decisions"]]
-        self._rows.append([progress.env_steps, progress.seconds, *episodes])
+        wiring = self._experiment.wiring
+        totals = play(self._experiment.make_env, wiring, trainer.chooser, self._episodes, self._seed)
+        means = float(totals.returns.mean()), float(totals.lengths.mean()), decisions(totals, wiring)
+        self._rows.append([progress.env_steps, progress.seconds, *means])
         rows = ([FORMAT_VERSION, int(row[0]), *row[1:]] for row in self._rows)
         write_whole(self._folder / EVALUATION_FILE, to_csv(["format_version", *COLUMNS], rows))
 

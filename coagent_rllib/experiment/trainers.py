@@ -10,14 +10,14 @@ from typing import Any, Protocol
 import numpy as np
 import safetensors.numpy
 
+from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import CoagentError, located
 from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.learning.models import ModelOptions
+from coagent_rllib.learning.models import ModelOptions, chooser
 from coagent_rllib.learning.online.actor_critic import ActorCritic
 from coagent_rllib.learning.online.settings import ActorCriticSettings
 from coagent_rllib.learning.policy.trained import CoagentPolicy
-from coagent_rllib.learning.sampling.vector_envs import make_vector_env
-from coagent_rllib.multiagent.registry import describe_env
+from coagent_rllib.multiagent.registry import describe_env, make_vector_env
 from coagent_rllib.network import values
 
 BASELINES = ("ippo", "ippo-async", "mappo")
@@ -35,6 +35,9 @@ class Trainer(Protocol):
     def restore(self, folder: Path) -> None: ...
 
     def policy(self) -> CoagentPolicy | None: ...
+
+    def chooser(self, rng: np.random.Generator) -> Chooser:
+        """Draws outputs from the present weights, for evaluation."""
 
     def close(self) -> None: ...
 
@@ -130,6 +133,9 @@ class _OnlineTrainer:
     def policy(self) -> CoagentPolicy:
         env = describe_env(self._experiment.env, self._experiment.env_config)
         return CoagentPolicy(self._learner.wiring, self._learner.models(0), env)
+
+    def chooser(self, rng: np.random.Generator) -> Chooser:
+        return chooser(self._learner.models(0), rng)
 
     def close(self) -> None:
         self._env.close()

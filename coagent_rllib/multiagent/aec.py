@@ -37,7 +37,7 @@ class CoagentAECEnv(Game, AECEnv):
         node, unit = self.seats[agent]
         self._take(agent, action)
         if unit == node.units - 1:
-            self._commit(node)
+            self._deliver(node)
         self._cumulative_rewards[agent] = 0.0
         self.infos[agent] = self._info(agent, asked=False)
         if self._paid:  # clearing on every turn would cost the square of the number of agents
@@ -73,7 +73,7 @@ class CoagentAECEnv(Game, AECEnv):
         self._turn, self.agent_selection = turn, self.possible_agents[turn]
         node, unit = self.seats[self.agent_selection]
         if unit == 0:
-            self.stepper.draw(node)
+            self.stepper.start(node)
         self.infos[self.agent_selection] = self._info(self.agent_selection, asked=True)
 
 

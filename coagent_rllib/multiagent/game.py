@@ -9,6 +9,8 @@ import numpy as np
 from gymnasium.spaces import Box, MultiBinary, Space
 
 from coagent_rllib.architectures import resolve
+from coagent_rllib.engine.state import execution_cost, require_finite_reward
+from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.multiagent.joint import joined
 from coagent_rllib.multiagent.registry import make_env
@@ -16,8 +18,6 @@ from coagent_rllib.network import values
 from coagent_rllib.network.network import Network, agent_names
 from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.space_data import space_from_data, space_to_data
-from coagent_rllib.network.spaces import pick
-from coagent_rllib.network.stepper import Stepper, require_finite_reward
 from coagent_rllib.network.wiring import MASK, Node, Wiring
 
 
@@ -78,7 +78,6 @@ class Game:
         self.env_info: dict[str, Any] = {}
         self.last_board = self.stepper.board[0]  # as the last atomic step left it
         self.last_time = 0.0  # at which that step began
-        self.decisions = 0  # executions of acting coagents in this episode
 
     def observation_space(self, agent: str) -> Space:
         return self.observation_spaces[agent]
@@ -94,7 +93,7 @@ class Game:
 
     def state(self) -> np.ndarray:
         """The observation, the outputs of the step before and the clock: what a central critic needs."""
-        return _padded(self.stepper.state()[0])
+        return _padded(self.stepper.critic_inputs()[0])
 
     def render(self) -> Any:
         return self.env.render()
@@ -110,7 +109,7 @@ class Game:
         self.stepper.board[:] = 0  # agents can look before their turn, and must not see the last episode
         self.stepper.restart()
         self.stepper.signals.idle[:] = False
-        self.duration, self.decisions = 0.0, 0
+        self.duration = 0.0
         self.stepper.observe_one(self.env_observation, self.env_info)
         self.agents = list(self.possible_agents)
 
@@ -139,20 +138,19 @@ class Game:
                 raise CoagentError(f"agent {agent!r} executes, but gave no action.")
             self.stepper.held[node.name][0, unit] = node.output.raw(answer, f"the action of agent {agent!r}")
 
-    def _commit(self, node: Node) -> None:
+    def _deliver(self, node: Node) -> None:
         """Shows the coagent's output to the others, once all its units have answered."""
-        self.stepper.commit(node, self.stepper.held[node.name])
+        self.stepper.deliver(node, self.stepper.held[node.name])
 
     def _end_atomic_step(self) -> tuple[float, bool, bool]:
         """Moves the env if that is due. Returns the shared reward, terminated and truncated."""
         stepper, terminated, truncated = self.stepper, False, False
         self.last_board, self.env_reward = stepper.board[0].copy(), 0.0
         self.last_time, self.duration = float(stepper.time[0]), 0.0
-        cost = float(stepper.cost()[0])
-        self.decisions += sum(int(stepper.executed[name].sum()) for name in self.wiring.actions.outputs)
+        cost = float(execution_cost(self.wiring, stepper.executed, (1,))[0])
         stepper.advance()
         if stepper.step[0] % self.wiring.network.substeps == 0:
-            self.env_action = pick(self.wiring.action_space, stepper.action(), 0)
+            self.env_action = stepper.action_one()
             self.env_observation, reward, terminated, truncated, self.env_info = self.env.step(self.env_action)
             try:
                 self.env_reward = float(np.asarray(reward).item())

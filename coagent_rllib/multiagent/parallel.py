@@ -28,7 +28,7 @@ class CoagentParallelEnv(Game, ParallelEnv):
         for node in self._layers[self._layer]:
             for agent in self.members[node.name]:
                 self._take(agent, actions.get(agent))
-            self._commit(node)
+            self._deliver(node)
         self._layer = (self._layer + 1) % len(self._layers)
         outcome = self._end_atomic_step() if self._layer == 0 else (0.0, False, False)
         over = outcome[1] or outcome[2]
@@ -41,7 +41,7 @@ class CoagentParallelEnv(Game, ParallelEnv):
     def _ask(self, over: bool) -> tuple[dict[str, np.ndarray], dict[str, dict[str, Any]]]:
         asked = [] if over else self._layers[self._layer]
         for node in asked:
-            self.stepper.draw(node)
+            self.stepper.start(node)
         due = {node.name for node in asked}
         observations = {agent: self._local_state(node) for agent, (node, _) in self.seats.items()}
         return observations, {agent: self._info(agent, node.name in due) for agent, (node, _) in self.seats.items()}

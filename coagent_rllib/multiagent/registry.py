@@ -3,12 +3,14 @@
 import pkgutil
 import sys
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import coagent_envs  # noqa: F401  (registers our envs)
 import gymnasium as gym
 
+from coagent_rllib.engine.vector_envs import NATIVE, vectorise
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.multiagent import imports
 from coagent_rllib.multiagent.imports import missing
@@ -58,6 +60,24 @@ def make_env(env_id: str, settings: Mapping[str, Any]) -> gym.Env:
     except CoagentError:
         env.close()
         raise
+
+
+def make_vector_env(env_id: str, settings: Mapping[str, Any], size: int, mode: str = NATIVE) -> gym.vector.VectorEnv:
+    """Makes the env's native vector form if it has one that takes these settings, and else `size` copies."""
+    name = env_id.rpartition(":")[2]
+    if name != env_id and name not in gym.registry:
+        make_env(env_id, settings).close()  # imports the module that registers it
+    spec = gym.registry.get(name)
+    limit = settings.get("max_episode_steps")
+    wrapped = getattr(env_id, "wrappers", ()) or (spec and spec.additional_wrappers)
+    if mode == NATIVE and spec and spec.vector_entry_point and not wrapped:
+        # gymnasium.make reads -1 as no limit, where a native env would end each episode at once.
+        native = {**settings, "max_episode_steps": 2**31 - 1} if limit == -1 else settings
+        try:
+            return gym.make_vec(name, size, NATIVE, **native)
+        except (TypeError, ValueError):
+            pass  # the single env takes other arguments, or will say what is wrong
+    return vectorise([partial(make_env, env_id, settings)] * size, mode)
 
 
 def _pettingzoo_module(name: str, folder: str | None) -> Any:

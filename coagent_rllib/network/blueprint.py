@@ -45,6 +45,10 @@ class Blueprint:
             return np.broadcast_to(np.log(self.model.prior), self.table_shape)
         return np.zeros(self.table_shape) if self.model.logits is None else self.model.logits
 
+    def initial_state(self, rows: int) -> np.ndarray:
+        """Returns the model's state [rows, units, size] at an episode's start. No kind of model has any yet."""
+        return np.zeros((rows, self.units, 0), np.float32)
+
     def numbering(self, inputs: Collection[int]) -> tuple[np.ndarray, float]:
         """Strides and an offset that turn the encoded columns into the row-major number of those discrete inputs.
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from coagent_rllib.network.network import Network
-from coagent_rllib.network.rules import Every, Function
 
 _LONGEST_ONE_HOT = 64
 
@@ -13,10 +12,10 @@ class Clock:
 
     def __init__(self, network: Network) -> None:
         coagents = network.coagents.values()
-        periods = {network.substeps} | {c.execute.every for c in coagents if isinstance(c.execute, Every)}
+        periods = {network.substeps} | {c.execute.period for c in coagents}
         self._periods = sorted(periods - {1})
         self._first = any(c.execute_first for c in coagents)
-        self._count = any(isinstance(c.execute, Function) for c in coagents)
+        self._count = any(c.execute.reads_inputs for c in coagents)
         self.width = self._first + self._count + sum(p if p <= _LONGEST_ONE_HOT else 1 for p in self._periods)
 
     def write(self, out: np.ndarray, step: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from coagent_rllib.network.initial import Initial
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.names import read_name
 from coagent_rllib.network.outputs import Output
-from coagent_rllib.network.rules import Rule, When, read_rule
+from coagent_rllib.network.rules import Rule, read_rule
 from coagent_rllib.network.signal import Signal
 from coagent_rllib.network.space_data import space_from_data, space_to_data
 
@@ -102,7 +102,7 @@ def _read_budget(given: Any, rule: Rule) -> float | None:
     if given is None:
         return None
     budget = values.number(given, "execution_budget", 1e-6, 1)
-    if not isinstance(rule, When):
+    if rule.trigger is None:
         raise CoagentError(
             f"execution_budget needs a learned gate that a price can act on, but execute is {brief(rule.to_data())}. "
             "Use 'execute: {when: GATE}', or set the rate in the rule itself.",

@@ -28,13 +28,17 @@ class Initial:
         if not isinstance(data, Mapping):
             return cls(value=values.array(data, "initial"))
         given = values.mapping(data, "initial", ("probabilities",)).get("probabilities")
-        chances = values.array(given, "probabilities")
-        if chances.ndim != 1 or ((chances < 0) | (chances > 1)).any() or abs(chances.sum() - 1) > 1e-6:
+        probabilities = values.array(given, "probabilities")
+        if (
+            probabilities.ndim != 1
+            or ((probabilities < 0) | (probabilities > 1)).any()
+            or abs(probabilities.sum() - 1) > 1e-6
+        ):
             raise CoagentError(
                 f"initial probabilities must each lie from 0 to 1 and add up to 1, but are {brief(given)}.",
                 ("initial",),
             )
-        return cls(probabilities=chances)
+        return cls(probabilities=probabilities)
 
     def to_data(self) -> Any:
         if self.probabilities is not None:

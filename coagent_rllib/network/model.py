@@ -70,7 +70,7 @@ class Model:
 
 
 def _read_prior(data: Any) -> tuple[float, ...]:
-    chances = values.array(data, "prior")
-    if chances.ndim != 1 or (chances <= 0).any() or abs(chances.sum() - 1) > 1e-6:
+    probabilities = values.array(data, "prior")
+    if probabilities.ndim != 1 or (probabilities <= 0).any() or abs(probabilities.sum() - 1) > 1e-6:
         raise CoagentError(f"prior must list probabilities above 0 that add up to 1, but is {brief(data)}.", ("prior",))
-    return tuple(chances.tolist())
+    return tuple(probabilities.tolist())

@@ -12,7 +12,6 @@ from coagent_rllib.network.actions import action_coagents, read_action
 from coagent_rllib.network.coagent import PREV, Coagent, to_data
 from coagent_rllib.network.names import check_names
 from coagent_rllib.network.order import execution_order, layers
-from coagent_rllib.network.rules import When
 from coagent_rllib.network.sections import about, read_coagents, read_views
 from coagent_rllib.network.signal import Signal
 from coagent_rllib.network.views import View
@@ -64,7 +63,7 @@ class Network:
                 needs[name] = self._needs(coagent)
                 if coagent.output is None and name not in acting:
                     raise CoagentError("it has no output and is no part of the action. Add one, such as 'output: 2'.")
-        triggers = {name: c.execute.when for name, c in self.coagents.items() if isinstance(c.execute, When)}
+        triggers = {name: c.execute.trigger for name, c in self.coagents.items() if c.execute.trigger}
         order = execution_order(needs, triggers)
         vars(self).update(order=order, layers=layers(needs, order))
         self._check_models()
@@ -106,8 +105,7 @@ class Network:
                 known = ["obs", *self.views, *self.coagents, *(name + PREV for name in self.coagents)]
                 raise CoagentError(f"unknown input {brief(source)}. {suggest(source, known)}", ("inputs",))
         needs = [source for source in coagent.inputs if source in self.coagents]
-        if isinstance(coagent.execute, When):
-            trigger = coagent.execute.when
+        if (trigger := coagent.execute.trigger) is not None:
             if trigger not in self.coagents:
                 raise CoagentError(
                     f"when names no coagent: {brief(trigger)}. {suggest(trigger, self.coagents)}", ("execute",)

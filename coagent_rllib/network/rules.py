@@ -1,11 +1,10 @@
-"""When a coagent executes. Each rule gives probabilities for a whole batch."""
+"""Describes when a coagent executes. `engine.execution` applies these rules."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
-import numpy as np
 from gymnasium.spaces import Discrete, Space
 
 from coagent_rllib.errors import CoagentError, brief
@@ -13,38 +12,28 @@ from coagent_rllib.network import limits, values
 from coagent_rllib.network.signal import Signal
 
 
-class Moment(Protocol):
-    """What a rule may look at, for N envs."""
-
-    step: np.ndarray  # [N] atomic steps since the episode began
-    executed: dict[str, np.ndarray]  # [N, units] for each coagent
-
-    def gave(self, name: str, value: int) -> np.ndarray:
-        """[N, units]: whether that coagent executed on this atomic step and gave `value`."""
-
-    def flagged(self, name: str) -> np.ndarray:
-        """[N, units]: that coagent's flag."""
-
-    def natural_inputs(self, name: str) -> dict[str, Any]:
-        """That coagent's inputs by name, as batches of values of their spaces."""
-
-
 class Rule(ABC):
-    @abstractmethod
-    def chance(self, moment: Moment, name: str) -> float | np.ndarray:
-        """The probability that coagent `name` executes: a number, or an array [N, 1 or units]."""
+    """The attributes say what a rule depends on, so that other code need not ask for its type."""
+
+    always: Any = False
+    period: Any = 1  # in atomic steps
+    trigger: Any = None  # the coagent whose output decides
+    signal: Any = None  # of the env, that decides
+    reads_inputs = False  # and the step count
 
     @abstractmethod
     def to_data(self) -> Any:
-        """What stands under `execute` in a file."""
+        """Returns what stands under `execute` in a file."""
 
 
 @dataclass(frozen=True)
-class Chance(Rule):
+class Probability(Rule):
     probability: float
 
-    def chance(self, moment: Moment, name: str) -> float:
-        return self.probability
+    always = property(lambda self: self.probability == 1)
+
+    def __str__(self) -> str:
+        return "always" if self.always else f"probability {self.probability:g}"
 
     def to_data(self) -> float:
         return self.probability
@@ -61,8 +50,10 @@ class Every(Rule):
         object.__setattr__(self, "every", values.whole(self.every, "every", 1, limits.PERIOD))
         object.__setattr__(self, "offset", values.whole(self.offset, "offset", 0, self.every - 1))
 
-    def chance(self, moment: Moment, name: str) -> np.ndarray:
-        return (moment.step % self.every == self.offset)[:, None]
+    period = property(lambda self: self.every)
+
+    def __str__(self) -> str:
+        return f"every {self.every:,}" + f", offset {self.offset:,}" * bool(self.offset)
 
     def to_data(self) -> dict[str, int]:
         return {"every": self.every, "offset": self.offset}
@@ -87,8 +78,10 @@ class When(Rule):
                 ("execute",),
             )
 
-    def chance(self, moment: Moment, name: str) -> np.ndarray:
-        return moment.gave(self.when, self.equals)
+    trigger = property(lambda self: self.when)
+
+    def __str__(self) -> str:
+        return f"when {self.when} = {self.equals}"
 
     def to_data(self) -> dict[str, Any]:
         return {"when": self.when, "equals": self.equals}
@@ -103,8 +96,10 @@ class Flag(Rule):
     def __post_init__(self) -> None:
         object.__setattr__(self, "flag", Signal.read(self.flag, "flag"))
 
-    def chance(self, moment: Moment, name: str) -> np.ndarray:
-        return moment.flagged(name)
+    signal = property(lambda self: self.flag)
+
+    def __str__(self) -> str:
+        return f"flag {self.flag}"
 
     def to_data(self) -> dict[str, Any]:
         return {"flag": self.flag.to_data()}
@@ -112,29 +107,20 @@ class Flag(Rule):
 
 @dataclass(frozen=True)
 class Function(Rule):
-    """The user's `function(inputs, step)`."""
+    """Executes with the probability that the user's `function(inputs, step)` gives."""
 
-    function: Callable[[dict[str, Any], np.ndarray], Any]
+    function: Callable[[dict[str, Any], Any], Any]
 
-    def chance(self, moment: Moment, name: str) -> np.ndarray:
-        size, units = moment.executed[name].shape
-        given = self.function(moment.natural_inputs(name), moment.step.copy())
-        try:
-            chance = np.asarray(given, np.float64)
-        except (TypeError, ValueError):
-            chance = np.array(np.nan)
-        if chance.shape not in ((), (size,), (size, 1), (size, units)) or not ((chance >= 0) & (chance <= 1)).all():
-            raise CoagentError(
-                f"coagent {name!r}: its execute function must return a probability from 0 to 1 for each of "
-                f"{size} rows{f' (or rows and {units} units)' if units > 1 else ''}, but returned {brief(given)}."
-            )
-        return chance.reshape(size, -1) if chance.ndim else np.full((size, 1), chance)
+    reads_inputs = True
+
+    def __str__(self) -> str:
+        return "by a function"
 
     def to_data(self) -> Any:
         return self.function
 
 
-ALWAYS = Chance(1.0)
+Chance = Probability  # as checkpoints of 0.1 may name it
 
 
 def read_rule(data: Any) -> Rule:
@@ -143,7 +129,7 @@ def read_rule(data: Any) -> Rule:
     if callable(data):
         return Function(data)
     if not isinstance(data, Mapping):
-        return Chance(values.number(data, "execute", 0, 1))
+        return Probability(values.number(data, "execute", 0, 1))
     data = values.mapping(data, "execute", ("every", "offset", "when", "equals", "flag"))
     if "flag" in data:
         return Flag(**values.mapping(data, "execute with 'flag'", ("flag",)))

@@ -20,7 +20,6 @@ from coagent_rllib.network.coagent import PREV, Coagent
 from coagent_rllib.network.features import Encoder, Segment
 from coagent_rllib.network.network import Network, continuous_input, unlike
 from coagent_rllib.network.outputs import Output
-from coagent_rllib.network.rules import ALWAYS, Flag, When
 from coagent_rllib.network.sections import about
 from coagent_rllib.network.signal import ACTION_MASK, Signal
 
@@ -115,8 +114,8 @@ class Wiring:
             )
         for name, coagent in self.network.coagents.items():
             units = coagent.units or 1
-            if isinstance(coagent.execute, Flag):
-                self.flags[name] = coagent.execute.flag
+            if coagent.execute.signal:
+                self.flags[name] = coagent.execute.signal
                 self._place(name + FLAG, (Segment(shape=(units,)),))
             with about(name):
                 if (mask := self._mask_of(name, outputs[name])) is not None:
@@ -132,7 +131,7 @@ class Wiring:
             return coagent.mask
         if coagent.mask is not None:
             raise CoagentError("it has a mask, and the network sets action_mask too. Keep one.", ("mask",))
-        if coagent.execute != ALWAYS and not isinstance(coagent.execute, Flag):
+        if not (coagent.execute.always or coagent.execute.signal):
             raise CoagentError(
                 "with action_mask it must always execute, since a held action can become illegal. Remove 'execute' "
                 "or, if the env copes with that, give the coagent 'mask: {info: action_mask}' instead.",
@@ -146,7 +145,7 @@ class Wiring:
         for name, coagent in self.network.coagents.items():
             units = coagent.units or 1
             segments = (outputs[name].segment(units),)
-            carries = name + PREV in read or coagent.execute != ALWAYS
+            carries = name + PREV in read or not coagent.execute.always
             if carries or name in read:
                 self._place(name, segments)
             if carries:
@@ -157,8 +156,8 @@ class Wiring:
     def _add_node(self, name: str, outputs: dict[str, Output]) -> None:
         coagent, policy = self.network.coagents[name], self.network.policy_of(name)
         coagent.initial.check(outputs[name])
-        if isinstance(coagent.execute, When):
-            coagent.execute.check(outputs[coagent.execute.when].space)
+        if coagent.execute.trigger:
+            coagent.execute.check(outputs[coagent.execute.trigger].space)
         masked = name in self.masks
         inputs = tuple(self.segments[source] for source in coagent.inputs)
         units = coagent.units or 1

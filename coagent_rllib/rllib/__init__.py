@@ -7,11 +7,11 @@ from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig, with_c
 from coagent_rllib.rllib.learner import CoagentLearner
 from coagent_rllib.rllib.local import start_local_ray
 from coagent_rllib.rllib.modules import module_spec
-from coagent_rllib.rllib.runners.callback import ExecutionMaskCallback
-from coagent_rllib.rllib.runners.env import CoagentEnv
-from coagent_rllib.rllib.runners.mapping import policy_mapping
-from coagent_rllib.rllib.runners.turns import TurnsRunner
 from coagent_rllib.rllib.stored_names import keep_importable
+from coagent_rllib.rllib.turns.callback import ExecutionMaskCallback
+from coagent_rllib.rllib.turns.env import CoagentEnv
+from coagent_rllib.rllib.turns.mapping import policy_mapping
+from coagent_rllib.rllib.turns.runner import TurnsRunner
 
 __all__ = [
     "CoagentEnv",

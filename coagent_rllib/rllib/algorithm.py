@@ -17,12 +17,12 @@ from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.checks import warn_of_model_settings
 from coagent_rllib.rllib.collector import Collector
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
+from coagent_rllib.rllib.envs import episode_metrics
 from coagent_rllib.rllib.group import weights_of
 from coagent_rllib.rllib.modules import no_single_policy
-from coagent_rllib.rllib.runners.envs import episode_metrics
 from coagent_rllib.rllib.runners.hooks import NeedsTurnsError, needs_turns
-from coagent_rllib.rllib.runners.turns import TurnsRunner
 from coagent_rllib.rllib.start import light_start
+from coagent_rllib.rllib.turns.runner import TurnsRunner
 
 logger = logging.getLogger("coagent_rllib")
 _RECENT = "recent_episodes"

@@ -14,8 +14,8 @@ from ray.exceptions import RayError
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS
 
 from coagent_rllib.errors import CoagentError
+from coagent_rllib.rllib.base_runner import weights_in
 from coagent_rllib.rllib.group import RunnerGroup
-from coagent_rllib.rllib.runners.base import weights_in
 from coagent_rllib.rllib.runners.samples import rollouts_in
 
 logger = logging.getLogger("coagent_rllib")

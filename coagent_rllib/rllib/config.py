@@ -12,20 +12,20 @@ from ray.rllib.utils.from_config import NotProvided
 from ray.util import log_once
 
 from coagent_rllib.architectures import resolve
+from coagent_rllib.engine.vector_envs import NATIVE
 from coagent_rllib.errors import CoagentError, located, warn
 from coagent_rllib.learning.models.critics import CRITICS
-from coagent_rllib.learning.sampling.vector_envs import NATIVE
 from coagent_rllib.network import values
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib import checks
+from coagent_rllib.rllib.envs import WRAPPED_SPACES, DefaultMode
 from coagent_rllib.rllib.learner import CoagentLearner
 from coagent_rllib.rllib.modules import build_spec, read_critic_model
-from coagent_rllib.rllib.runners.envs import WRAPPED_SPACES, DefaultMode
 from coagent_rllib.rllib.runners.hooks import needs_turns
-from coagent_rllib.rllib.runners.mapping import PolicyMapping
-from coagent_rllib.rllib.runners.turns import TurnsRunner
 from coagent_rllib.rllib.runners.vector import VectorRunner
+from coagent_rllib.rllib.turns.mapping import PolicyMapping
+from coagent_rllib.rllib.turns.runner import TurnsRunner
 
 
 class CoagentPPOConfig(PPOConfig):

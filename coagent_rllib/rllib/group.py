@@ -24,7 +24,8 @@ class RunnerGroup(EnvRunnerGroup):
         if config.num_env_runners:
             super().__init__(config=config, **kwargs)
             return
-        # The config is put into the object store for remote runners alone, which take it by value too.
+        # The parent's constructor puts the config into the object store, which starts Ray, and offers no hook.
+        # Only remote runners read it there, and they take it by value too.
         with mock.patch.object(ray, "put", lambda value: value):
             super().__init__(config=config, **kwargs, _setup=False)
         self._setup(validate_env=kwargs.get("validate_env"), config=config)

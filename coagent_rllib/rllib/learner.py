@@ -18,19 +18,19 @@ from ray.rllib.utils.schedules.scheduler import Scheduler
 from coagent_rllib.errors import CoagentError, NonFiniteError, warn
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.update.batch import Batch, CreditOptions
-from coagent_rllib.learning.update.corridor import keep_within
 from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
 from coagent_rllib.learning.update.optimizers import make_optimizer, runs_users_code
 from coagent_rllib.learning.update.prices import Price, adjust
+from coagent_rllib.learning.update.projection import keep_within
 from coagent_rllib.learning.update.update import CRITIC, Recipe, update
 from coagent_rllib.multiagent.registry import describe_env
 from coagent_rllib.network.wiring import Node
 from coagent_rllib.rllib import policy_connectors, replicas  # noqa: F401  (registers how a policy gets connectors)
+from coagent_rllib.rllib.base_runner import weights_in
 from coagent_rllib.rllib.checks import check_learning, own_setting, refuse
 from coagent_rllib.rllib.means import quicken_means
-from coagent_rllib.rllib.moments import restore_moments
-from coagent_rllib.rllib.runners.base import weights_in
+from coagent_rllib.rllib.optimizer_state import restore_optimizer_state
 from coagent_rllib.rllib.runners.samples import drawn_by, rollouts_of
 
 DROPPED, PRICE = "num_env_steps_dropped", "execution_price"
@@ -290,7 +290,7 @@ class CoagentLearner(TorchLearner):
     def _set_optimizer_state(self, state: dict[str, Any]) -> None:
         for name, saved in state.items():
             if name in self._named_optimizers:
-                restore_moments(self._named_optimizers[name], saved["state"], saved["module_id"])
+                restore_optimizer_state(self._named_optimizers[name], saved["state"], saved["module_id"])
 
     def _make_modules_ddp_if_necessary(self) -> None:
         # Not DistributedDataParallel, which hangs when one learner's share lacks a rare coagent.

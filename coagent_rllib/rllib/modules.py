@@ -18,7 +18,7 @@ from coagent_rllib.multiagent.game import features_space
 from coagent_rllib.network import values
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.wiring import Wiring
-from coagent_rllib.rllib.runners.env import CoagentEnv, turn_space
+from coagent_rllib.rllib.turns.env import CoagentEnv, turn_space
 
 _BOOTSTRAP = "critic.bootstrap."
 
@@ -64,8 +64,8 @@ class CoagentModule(_Module):
 
     @torch.no_grad()
     def _act(self, batch: Mapping[str, Any], rng: np.random.Generator | None) -> dict[str, Any]:
-        scores = self._forward_train(batch)[Columns.ACTION_DIST_INPUTS].cpu().numpy()
-        raw = self.model.distribution.draw(scores, rng).reshape(len(scores), -1)
+        logits = self._forward_train(batch)[Columns.ACTION_DIST_INPUTS].cpu().numpy()
+        raw = self.model.distribution.draw(logits, rng).reshape(len(logits), -1)
         return {Columns.ACTIONS: torch.from_numpy(raw.astype(self.action_space.dtype))}
 
 

@@ -25,18 +25,18 @@ from ray.rllib.env.utils.infinite_lookback_buffer import InfiniteLookbackBuffer
 from ray.rllib.utils.filter import RunningStat
 from ray.rllib.utils.numpy import SMALL_NUMBER
 
+from coagent_rllib.engine.state import ALL
+from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.errors import CoagentError, brief, warn
-from coagent_rllib.learning.policy.connectors import Connectors, Piece, carried, play, rebuilt
+from coagent_rllib.learning.policy.connectors import Connectors, Piece, carried, rebuilt
 from coagent_rllib.learning.policy.filters import Filter, Filters, flat_order, is_one_hot
 from coagent_rllib.multiagent.game import features_space
-from coagent_rllib.network.single import SingleStepper
 from coagent_rllib.network.spaces import pick, stack
-from coagent_rllib.network.stepper import ALL, Chooser
 from coagent_rllib.network.wiring import Node, Wiring
 from coagent_rllib.rllib.runners import connectors
-from coagent_rllib.rllib.runners.env import turn_space
-from coagent_rllib.rllib.runners.turns_filters import for_each_agent
 from coagent_rllib.rllib.runners.vector import VectorRunner
+from coagent_rllib.rllib.turns.env import turn_space
+from coagent_rllib.rllib.turns.filters import for_each_agent
 
 _FLATTEN = getattr(FlattenObservations, "func", FlattenObservations)  # RLlib exports a partial of the class
 # What RLlib's own runner puts around the user's pieces.
@@ -240,7 +240,7 @@ class _Frozen:
 
     def step(
         self,
-        stepper: SingleStepper,
+        stepper: Stepper,
         choose: Chooser,
         observation: Any,
         info: Mapping[str, Any],
@@ -255,23 +255,19 @@ class _Frozen:
             for piece, state in self._states:
                 _set_state(piece, state)
 
-    def _step(
-        self, stepper: SingleStepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any
-    ) -> Any:
+    def _step(self, stepper: Stepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any) -> Any:
         raise NotImplementedError
 
     @staticmethod
     def _told(reward: Any, episode: Any) -> Any:
         """Without a reward, reading the episode's is an error."""
         if reward is None:
-            episode.rewards.__class__ = _UntoldRewards
+            episode.rewards = _UntoldRewards(episode.rewards.data, episode.rewards.lookback, episode.rewards.space)
         return math.nan if reward is None else reward
 
 
 class _OnEnv(_Frozen):
-    def _step(
-        self, stepper: SingleStepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any
-    ) -> Any:
+    def _step(self, stepper: Stepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any) -> Any:
         space, true_info = self._wiring.action_space, dict(info)
         columns = {Columns.OBS: [observation], Columns.INFOS: [info]}
         if self._episode is None:
@@ -288,8 +284,9 @@ class _OnEnv(_Frozen):
         if self._before.connectors:  # an empty pipeline has no spaces
             seen = connectors.observed(self._before, [episode], **self._arguments, **columns)
             observation = pick(self._wiring.observation_space, seen, 0)
-        action = play(stepper, choose, observation, true_info, raw)
-        scaling = connectors.Scaling(space)
+        stepper.observe_one(observation, true_info, raw)
+        stepper.decide(choose)
+        action, scaling = stepper.action_one(), connectors.Scaling(space)
         self._episode, self._action = episode, pick(space, scaling.to_module(stack(space, [action])), 0)
         if not self._after.connectors:
             return action
@@ -304,15 +301,15 @@ class _OnEnv(_Frozen):
 class _OnTurns(_Frozen):
     """As in training, every coagent takes a turn, whether it executes or not."""
 
-    def _step(
-        self, stepper: SingleStepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any
-    ) -> Any:
+    def _step(self, stepper: Stepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any) -> Any:
         stepper.observe_one(observation, info)
         for _ in range(self._wiring.network.substeps):
             for node in self._wiring.nodes.values():
-                executes = bool(stepper.draw(node).any())
+                executes = bool(np.any(stepper.start(node)))
                 seen = self._seen(node, stepper.inputs(node), {**info, "executes": executes}, reward)
-                stepper.commit(node, self._answered(node, choose(node, seen, ALL)))
+                raw = self._answered(node, choose(node, seen, stepper.model_state[node.name], ALL)[0])
+                if executes:
+                    stepper.deliver(node, raw)
                 reward = 0.0
             stepper.advance()
         return stepper.action_one()

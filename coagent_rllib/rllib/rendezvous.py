@@ -23,7 +23,10 @@ def _meet_in(folder: str, **arguments: Any) -> None:
 
 @contextmanager
 def private_rendezvous() -> Iterator[None]:
-    """Torch's own meeting point listens on every interface, whichever address it is given. A file does not."""
+    """Lets the learners meet in a file, since torch's own meeting point listens on every interface.
+
+    RLlib names Ray Train's backend class, and that names this function, so the function is replaced.
+    """
     if not ray.is_initialized() or ray.util.get_node_ip_address() != "127.0.0.1":
         yield
         return

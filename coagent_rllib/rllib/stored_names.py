@@ -1,15 +1,15 @@
-"""Checkpoints are pickles, which name each class by its module. These are the paths that version 1 holds."""
+"""Checkpoints are pickles, which name each class by its module. This keeps their old paths importable."""
 
 import importlib
 import sys
 
 _MOVED = {
     "baselines": "drivers.baselines",
-    "callback": "runners.callback",
-    "env": "runners.env",
-    "mapping": "runners.mapping",
-    "turns_runner": "runners.turns",
     "vector_runner": "runners.vector",
+    "runners.envs": "envs",
+    **dict.fromkeys(("turns_runner", "runners.turns"), "turns.runner"),
+    **{f"{old}{name}": f"turns.{name}" for old in ("", "runners.") for name in ("callback", "env", "mapping")},
+    "runners.turns_filters": "turns.filters",
 }
 
 

@@ -7,9 +7,10 @@ from hypothesis import given, settings
 
 from coagent_rllib import CoagentError, Network, architectures
 from coagent_rllib.analysis.exact import ExactSolver, exact_gradient
+from coagent_rllib.engine.state import execution_cost
+from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.learning.models import build_models, chooser
 from coagent_rllib.network.spaces import stack
-from coagent_rllib.network.stepper import Stepper
 from tests.networks import RandomMDP, option, paper, problems, slow
 
 SEEDED = {"derandomize": True, "deadline": None, "database": None}
@@ -68,10 +69,9 @@ def simulate(problem, wiring, episodes):
     state, returns, weight = rng.choice(4, episodes, p=env.initial_state_distrib), np.zeros(episodes), np.ones(episodes)
     while weight.mean() > 1e-4:
         stepper.observe(observations[state], {})
-        for _ in range(problem.network.substeps):
-            stepper.run(choose)
-            returns -= weight * stepper.cost()
-            stepper.advance()
+        costs = []
+        stepper.decide(choose, lambda: costs.append(execution_cost(wiring, stepper.executed, (episodes,))))  # noqa: B023
+        returns -= weight * sum(costs)
         listed = moves[state, stepper.action() @ [2, 1] if problem.factored else stepper.action()]
         drawn = listed[np.arange(episodes), (listed[:, :2, 0].cumsum(1) < rng.random((episodes, 1))).sum(1)]
         state, returns = drawn[:, 1].astype(int), returns + weight * drawn[:, 2]

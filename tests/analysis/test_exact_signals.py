@@ -13,9 +13,9 @@ from hypothesis import given, settings
 from coagent_rllib import CoagentError, Network, architectures
 from coagent_rllib.analysis.exact import ExactSolver, exact_gradient
 from coagent_rllib.analysis.gradcheck import estimate_gradient, sample_episodes
+from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.vector_envs import vectorise
 from coagent_rllib.learning.models import build_models
-from coagent_rllib.learning.sampling.sampler import Sampler
-from coagent_rllib.learning.sampling.vector_envs import vectorise
 from coagent_rllib.network.wiring import MASK, Wiring
 from tests.analysis.test_exact import SEEDED, assert_matches_differences
 from tests.networks import SignalMDP, problems, slow
@@ -85,9 +85,9 @@ def test_taxis_mask_equals_logits_that_rule_the_same_out():
 
 
 def test_a_team_on_dispatch_earns_what_its_machines_do_apart():
-    env, chances = Dispatch(machines=2), (np.array(OFFERS) / np.sum(OFFERS, axis=1, keepdims=True)).mean(axis=0)
+    env, probabilities = Dispatch(machines=2), (np.array(OFFERS) / np.sum(OFFERS, axis=1, keepdims=True)).mean(axis=0)
     team = architectures.team(env.machines, masks=True, model="tabular").to_dict()
-    apart = sum(chances @ PAY / (1 - chances @ 0.9 ** np.array(lengths)) for lengths in LENGTHS[:2])
+    apart = sum(probabilities @ PAY / (1 - probabilities @ 0.9 ** np.array(lengths)) for lengths in LENGTHS[:2])
     assert exact_gradient(env, Network.from_dict({**team, "duration": ELAPSED}), 0.9).value == pytest.approx(apart)
 
 

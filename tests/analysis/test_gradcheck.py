@@ -18,12 +18,12 @@ from coagent_rllib.experiment.gradient_check import check_gradient
 from coagent_rllib.experiment.trainers import BASELINES
 from coagent_rllib.learning.models.critics import ValueModel
 from coagent_rllib.learning.online import actor_critic
-from coagent_rllib.learning.online.frozen import FrozenActorCritic
 from coagent_rllib.learning.online.settings import ActorCriticSettings
+from coagent_rllib.learning.online.summed_steps import SummedActorCritic
 from coagent_rllib.learning.online.traces import Traced
-from coagent_rllib.learning.sampling.vector_envs import make_vector_env
 from coagent_rllib.learning.update import credit, update
 from coagent_rllib.learning.update.losses import PolicyLoss
+from coagent_rllib.multiagent.registry import make_vector_env
 
 
 def paper(**changes):
@@ -50,7 +50,7 @@ def undiscounted(step, *_):
 
 def silenced(build, *arguments):
     batch = build(*arguments)
-    batch.policies["right"].signal *= 0
+    batch.policies["right"].target *= 0
     return batch
 
 
@@ -165,7 +165,7 @@ def test_the_standard_error_of_a_scale_is_its_spread_and_no_check_raises_an_alar
     tables = {name: rng.normal(size=shape) for name, shape in solver.shapes.items()}
     exact, errors = solver.solve(tables), []
     with closing(make_vector_env(paper().env, {"max_episode_steps": horizon(gamma)}, 1000)) as env:
-        learner = FrozenActorCritic(env, wiring, ActorCriticSettings(gamma), tables, 0)
+        learner = SummedActorCritic(env, wiring, ActorCriticSettings(gamma), tables, 0)
         for _ in range(10):
             trials = iter(list(learner.sums(4000)))
             for _ in range(10):

@@ -6,10 +6,10 @@ import pytest
 from gymnasium.spaces import Discrete
 
 from coagent_rllib import CoagentError
+from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.experiment import gradient_check
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.gradient_check import check_gradient
-from coagent_rllib.network.stepper import Stepper
 
 
 class Brief(gym.Env):

@@ -201,15 +201,17 @@ def test_the_maps_hold_each_options_policy_and_terminations(tmp_path):
     blueprints = Wiring(Network.from_dict(data), env.observation_space, env.action_space).blueprints
     tables = {name: rng.normal(size=blueprint.table_shape) for name, blueprint in blueprints.items()}
     report = inspect(with_tables(Network.from_dict(data), tables), env, tmp_path)
-    chances = {old: softmax(tables[new], -1) for old, new in names.items()}
+    probabilities = {old: softmax(tables[new], -1) for old, new in names.items()}
     assert [tuple(option["held"].values()) for option in report["options"]] == list(np.ndindex(2, 3))
     assert sum(option["share"] for option in report["options"]) == pytest.approx(1)
     for option in report["options"]:
         high, low = option["held"]["q"], option["held"]["terminate"]
-        lower = chances["terminate2"][:, high, low, 1]
-        np.testing.assert_allclose(option["policy"], chances["act"][:, high, low], atol=1e-6)
+        lower = probabilities["terminate2"][:, high, low, 1]
+        np.testing.assert_allclose(option["policy"], probabilities["act"][:, high, low], atol=1e-6)
         np.testing.assert_allclose(option["termination"]["terminate"], lower, atol=1e-6)
-        np.testing.assert_allclose(option["termination"]["q"], lower * chances["terminate1"][:, high, 1], atol=1e-6)
+        np.testing.assert_allclose(
+            option["termination"]["q"], lower * probabilities["terminate1"][:, high, 1], atol=1e-6
+        )
     assert_pictures(report, "network", "timeline", "outputs", "options")
 
 

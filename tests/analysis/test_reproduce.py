@@ -13,7 +13,7 @@ from coagent_rllib.analysis.exact import ExactSolver
 from coagent_rllib.analysis.reproduce import gradient, learning_curve, option_critic, reproduce, setting, shortcuts
 from coagent_rllib.analysis.reproduce.estimates import running_estimates
 from coagent_rllib.analysis.reproduce.result import mean_and_error
-from coagent_rllib.learning.sampling.vector_envs import make_vector_env
+from coagent_rllib.multiagent.registry import make_vector_env
 
 
 def reproduced(figure, folder):

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from coagent_rllib.experiment import comparison
+from coagent_rllib.experiment.evaluation import decisions, play
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.trainers import plan
 from tests.configs import GRID, toy
@@ -132,7 +133,8 @@ def marks_in(folder):
 def test_compare_judges_by_the_frozen_policy_at_even_marks(coagent):
     from coagent_rllib import CoagentPolicy
     from coagent_rllib.experiment.evaluation import evaluate
-    from coagent_rllib.experiment.experiment import LARGEST_SEED
+    from coagent_rllib.experiment.evaluation import decisions, play
+from coagent_rllib.experiment.experiment import LARGEST_SEED
 
     config = {"train_batch_size_per_learner": 500, "num_envs_per_env_runner": 1, "lr": 3e-3}
     file = write(env="CartPole-v1", network="learned_hold", stop={"env_steps": 10_000}, config=config)
@@ -200,15 +202,16 @@ def test_a_stock_baseline_is_evaluated_as_its_own_runner_would_act(algorithm):
         "algorithm": algorithm,
     }
     config = {"train_batch_size_per_learner": 3000, "num_envs_per_env_runner": 10, "num_epochs": 1, "lr": 0}
-    trainer = plan(Experiment.load("cartpole-pg").with_values({**changes, "config": config})).start(None)
+    experiment = Experiment.load("cartpole-pg").with_values({**changes, "config": config})
+    trainer = plan(experiment).start(None)
     weights = trainer.algorithm.learner_group.get_weights()
     torch.manual_seed(0)
     weights["act"] = {k: v + 0.3 * torch.randn(v.shape).numpy() * ("weight" in k) for k, v in weights["act"].items()}
     trainer.algorithm.learner_group.set_weights(weights)
     trainer.algorithm.env_runner_group.sync_weights(from_worker_or_learner_group=trainer.algorithm.learner_group)
     sampled = [trainer.iterate()[1][:, 0] for _ in range(2)][1]
-    found = trainer.evaluate(300, 0, 10_000)
+    found = play(experiment.make_env, experiment.wiring, trainer.chooser, 300, 0)
     trainer.close()
-    assert found[:, 1:].tolist() == [[10, 5]] * 300
-    error = np.hypot(*(returns.std() / len(returns) ** 0.5 for returns in (sampled, found[:, 0])))
-    assert abs(sampled.mean() - found[:, 0].mean()) < 4 * error
+    assert (found.lengths.tolist(), decisions(found, experiment.wiring)) == ([10] * 300, 5)
+    error = np.hypot(*(returns.std() / len(returns) ** 0.5 for returns in (sampled, found.returns)))
+    assert abs(sampled.mean() - found.returns.mean()) < 4 * error

@@ -43,9 +43,9 @@ def test_native_envs_draw_from_p_independently():
     before, _ = env.reset(seed=0)
     assert stats.chisquare(np.delete(np.bincount(before), single.goal)).pvalue > 1e-3
     after = env.step(np.full(env.num_envs, 3))[0][before == 11]
-    chances, targets, _, _ = zip(*single.P[11][3], strict=True)
+    probabilities, targets, _, _ = zip(*single.P[11][3], strict=True)
     counts = np.bincount(after)[list(targets)]
-    assert stats.chisquare(counts, np.array(chances) * len(after)).pvalue > 1e-3
+    assert stats.chisquare(counts, np.array(probabilities) * len(after)).pvalue > 1e-3
     assert stats.chisquare(counts).pvalue < 1e-9
 
 

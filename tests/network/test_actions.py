@@ -5,7 +5,7 @@ from gymnasium.utils.env_checker import data_equivalence
 
 from coagent_rllib import CoagentError, Every
 from coagent_rllib.network.spaces import pick
-from tests.network.driving import start, step, wire
+from tests.engine.driving import start, step, wire
 
 MIXED = Dict({"grip": Discrete(2), "move": Box(-1, 1, (2,))})
 GRIPPED = {"grip": 1, "move": np.float32([0.5, 1])}

@@ -14,7 +14,7 @@ from coagent_rllib import CoagentError, Network, architectures
 from coagent_rllib.network.space_data import space_from_data, space_to_data
 from coagent_rllib.network.spaces import pick
 from coagent_rllib.network.wiring import Wiring
-from tests.network.driving import start, step
+from tests.engine.driving import start, step
 from tests.network.test_round_trips import EVERYTHING
 
 seeded = settings(

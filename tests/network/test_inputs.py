@@ -4,7 +4,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Te
 
 from coagent_rllib import CoagentError, Every, Network, View
 from coagent_rllib.errors import NonFiniteError
-from tests.network.driving import start, step, wire
+from tests.engine.driving import start, step, wire
 
 
 def seen(space, observation, view=None):
@@ -127,10 +127,11 @@ def test_order_follows_inputs_and_triggers_and_otherwise_the_listing():
 def test_the_state_has_the_observation_held_outputs_and_clock_but_no_output_of_this_step():
     slow = {"output": 3, "execute": Every(2), "execute_first": True, "initial": 0}
     stepper = start(wire({"slow": slow, "act": {"inputs": ["slow"]}}), observation=1)
-    stepper.run(lambda node, inputs, rows: np.full((1, 1, 1), 2))
-    assert stepper.state().tolist() == [[0, 1, 0, 1, 0, 0, 1, 1, 0]]
+    for node in stepper.wiring.nodes.values():
+        stepper.turn(node, lambda node, inputs, state, rows: (np.full((1, 1, 1), 2), state))
+    assert stepper.critic_inputs().tolist() == [[0, 1, 0, 1, 0, 0, 1, 1, 0]]
     stepper.advance()
-    assert stepper.state().tolist() == [[0, 1, 0, 0, 0, 1, 0, 0, 1]]
+    assert stepper.critic_inputs().tolist() == [[0, 1, 0, 0, 0, 1, 0, 0, 1]]
 
 
 def test_coagents_with_one_policy_have_one_model_and_their_own_inputs():

@@ -6,7 +6,7 @@ import pytest
 from gymnasium.spaces import Discrete
 
 from coagent_rllib import CoagentError, architectures
-from tests.network.driving import start, step, wire
+from tests.engine.driving import start, step, wire
 
 
 def many(count, coagent):

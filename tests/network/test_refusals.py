@@ -6,7 +6,7 @@ import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Text, Tuple
 
 from coagent_rllib import CoagentError, Network
-from tests.network.driving import wire
+from tests.engine.driving import wire
 
 
 def says(*parts):

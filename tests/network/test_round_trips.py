@@ -8,7 +8,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Te
 
 from coagent_rllib import Coagent, Every, Network, View, When
 from coagent_rllib.network.space_data import space_from_data, space_to_data
-from tests.network.driving import wire
+from tests.engine.driving import wire
 
 EVERYTHING = {
     "coagents": {

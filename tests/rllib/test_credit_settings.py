@@ -19,7 +19,7 @@ UNREAD = Network({"idle": Coagent(["obs"], 3, execute=0.5), "act": Coagent(["obs
 
 
 def moved(algorithm, name):
-    weights = lambda: np.concatenate([w.ravel() for w in algorithm.learner_group.get_weights()[name].values()])  # noqa: E731
+    weights = lambda: np.concatenate([w.ravel() for w in algorithm.learner_group.get_weights()[name].values()])
     before = weights()
     algorithm.train()
     return np.abs(weights() - before).max()

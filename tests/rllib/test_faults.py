@@ -11,7 +11,7 @@ import ray
 from coagent_rllib import Network
 from coagent_rllib.errors import CoagentWarning
 from coagent_rllib.rllib import CoagentPGConfig
-from coagent_rllib.rllib.runners.base import weights_in
+from coagent_rllib.rllib.base_runner import weights_in
 from tests.configs import runner_of, small, toy, train_once, weights
 
 
@@ -142,7 +142,7 @@ def test_evaluation_by_time_steps_does_not_favour_short_episodes(build, sampler,
 
 
 def test_evaluation_by_time_steps_ends_on_an_endless_env(build, sampler, monkeypatch):
-    monkeypatch.setattr("coagent_rllib.rllib.runners.base._LONGEST_EPISODE", 50)
+    monkeypatch.setattr("coagent_rllib.rllib.base_runner._LONGEST_EPISODE", 50)
     settings = {"evaluation_interval": 1, "evaluation_duration": 32, "evaluation_duration_unit": "timesteps"}
     algorithm = build(small(toy("Noise"), sampler=sampler, **settings))
     with pytest.warns(CoagentWarning, match="Give the env a time limit"):

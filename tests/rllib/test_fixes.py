@@ -7,7 +7,7 @@ import pytest
 from scipy.special import softmax
 
 from coagent_rllib import CoagentError, Network
-from coagent_rllib.learning.sampling.rollout import Rollout
+from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.learning.update import credit, epochs, losses
 from coagent_rllib.rllib import CoagentPGConfig, ExecutionMaskCallback
 from tests import networks
@@ -53,8 +53,8 @@ def assert_follows_the_theorem(algorithm, standardised=False):
     tables = {name: coagent.model.logits for name, coagent in NETWORK.coagents.items()}
     expected = {name: np.zeros_like(table) for name, table in tables.items()}
     for (name, row, output, weight, _), signal in zip(found, returns, strict=True):
-        chances = softmax(tables[name][row])
-        expected[name][row] += weight * signal * (np.eye(len(chances))[output] - chances)
+        probabilities = softmax(tables[name][row])
+        expected[name][row] += weight * signal * (np.eye(len(probabilities))[output] - probabilities)
     for name, table in expected.items():
         assert table.any()
         np.testing.assert_allclose(moved[name], table.ravel(), atol=1e-5)
@@ -107,7 +107,7 @@ def test_leaving_out_gamma_to_the_t_fails(build, sampler):
 def test_a_mean_for_each_module_fails(build, sampler, monkeypatch):
     init = losses.PolicyLoss.__init__
     monkeypatch.setattr(
-        losses.PolicyLoss, "__init__", lambda self, m, rows, o, _: init(self, m, rows, o, len(rows.time))
+        losses.PolicyLoss, "__init__", lambda self, m, rows, o, _: init(self, m, rows, o, len(rows.atomic_step))
     )
     with pytest.raises(AssertionError, match="Not equal"):
         assert_follows_the_theorem(build(ppo(sampler)), standardised=True)

@@ -11,11 +11,12 @@ from hypothesis import given, settings
 
 from coagent_rllib import Network, exact_gradient
 from coagent_rllib.analysis.gradcheck import cosine_distance, estimate_gradient, horizon, sample_episodes
+from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.vector_envs import vectorise
 from coagent_rllib.learning.models import build_models
-from coagent_rllib.learning.sampling.rollout import Rollout
-from coagent_rllib.learning.sampling.sampler import Sampler
-from coagent_rllib.learning.sampling.vector_envs import make_vector_env, vectorise
 from coagent_rllib.learning.update import credit
+from coagent_rllib.multiagent.registry import make_vector_env
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib import CoagentPGConfig, CoagentPPOConfig
 from tests import networks
@@ -82,9 +83,11 @@ def test_on_the_same_draws_both_samplers_give_the_same_gradient(network, gamma):
 
     vector, replayed = Sampler(make_vector_env(GRID, limit, 1, "sync"), wiring), []
     for start, stream in zip(np.flatnonzero(turns.step == 0), streams, strict=False):
-        stepper = vector._stepper
+        stepper = vector.stepper
         stepper.rng = stream
-        replayed.append(vector.episodes(lambda node, *_: turns.outputs[node.name][start + stepper.step[0]], 1))  # noqa: B023
+        replayed.append(
+            vector.episodes(lambda node, _, state, rows: (turns.outputs[node.name][start + stepper.step[0]], state), 1)
+        )  # noqa: B023
     chained = Rollout.chain(replayed)
     for key in ("board", "step", "reward", "ends", "terminated", "final", "episodes"):
         np.testing.assert_array_equal(getattr(turns, key), getattr(chained, key), err_msg=key)

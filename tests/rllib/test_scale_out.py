@@ -11,7 +11,7 @@ import ray
 import torch
 
 from coagent_rllib import CoagentPolicy, Network
-from coagent_rllib.rllib.runners.base import weights_in
+from coagent_rllib.rllib.base_runner import weights_in
 from tests.configs import runner_of, small, toy, train_once, weights
 from tests.sockets import assert_only_loopback
 

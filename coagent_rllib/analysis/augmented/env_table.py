@@ -70,7 +70,7 @@ class EnvTable:
     infos: list[Any]  # the distinct fifth items; the first is None
     row: np.ndarray  # [transition]
     after: np.ndarray  # [transition], the next state
-    chance: np.ndarray  # [transition]
+    probability: np.ndarray  # [transition]
     info: np.ndarray  # [transition], an index into `infos`
     reward: np.ndarray  # [row], the mean
     may_end: np.ndarray  # [row]
@@ -97,8 +97,8 @@ def require_table(env: gym.Env) -> None:
 def read_table(env: Any, states: Numbering, actions: Numbering) -> EnvTable:
     infos: dict[int, tuple[int, Any]] = {id(None): (0, None)}
 
-    def read(chance: float, after: Any, reward: float, ends: bool, info: Any = None) -> tuple[Any, ...]:
-        return chance, number[after], reward, ends, infos.setdefault(id(info), (len(infos), info))[0]
+    def read(probability: float, after: Any, reward: float, ends: bool, info: Any = None) -> tuple[Any, ...]:
+        return probability, number[after], reward, ends, infos.setdefault(id(info), (len(infos), info))[0]
 
     try:
         state_keys = states.keys(env.P)
@@ -106,7 +106,7 @@ def read_table(env: Any, states: Numbering, actions: Numbering) -> EnvTable:
         number = {key: index for index, key in enumerate(state_keys)}
         moves = (env.P[state][action] for state in state_keys for action in action_keys)
         entries = [(row, *read(*outcome)) for row, move in enumerate(moves) for outcome in move]
-        row, chance, after, reward, ends, info = np.array(entries, np.float64).T
+        row, probability, after, reward, ends, info = np.array(entries, np.float64).T
         start = np.asarray(env.initial_state_distrib, np.float64).reshape(states.size)
     except (LookupError, TypeError, ValueError, StopIteration) as error:
         raise CoagentError(
@@ -115,21 +115,23 @@ def read_table(env: Any, states: Numbering, actions: Numbering) -> EnvTable:
             "initial_state_distrib one probability for each state."
         ) from None
     rows, row = states.size * actions.size, row.astype(np.intp)
-    totals = np.append(np.bincount(row, chance, rows), start.sum())
-    if not (np.allclose(totals, 1, atol=1e-6) and min(chance.min(), start.min()) >= 0 and np.isfinite(reward).all()):
+    totals = np.append(np.bincount(row, probability, rows), start.sum())
+    if not (
+        np.allclose(totals, 1, atol=1e-6) and min(probability.min(), start.min()) >= 0 and np.isfinite(reward).all()
+    ):
         raise CoagentError(
             "the env's P and initial_state_distrib must hold probabilities that add up to 1, and finite rewards."
         )
-    onward = (chance > 0) & (ends == 0)
+    onward = (probability > 0) & (ends == 0)
     return EnvTable(
         states=state_keys,
         actions=action_keys,
         infos=[own for _, own in infos.values()],
         row=row[onward],
         after=after[onward].astype(np.intp),
-        chance=chance[onward],
+        probability=probability[onward],
         info=info[onward].astype(np.intp),
-        reward=np.bincount(row, chance * reward, rows),
-        may_end=np.bincount(row, chance * ends, rows) > 0,
+        reward=np.bincount(row, probability * reward, rows),
+        may_end=np.bincount(row, probability * ends, rows) > 0,
         start=start,
     )

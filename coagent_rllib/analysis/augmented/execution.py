@@ -1,4 +1,4 @@
-"""The chance that a coagent executes, and the finite clock that this needs."""
+"""The probability that a coagent executes, and the finite clock that this needs."""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Var
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network import limits
 from coagent_rllib.network.network import about
-from coagent_rllib.network.rules import Chance, Every, Flag, Function, When
+from coagent_rllib.network.rules import Every, Flag, Function, Probability, When
 from coagent_rllib.network.wiring import Node
 
 PROBED_STEPS = 2048  # every one of these; the later half must repeat
@@ -56,24 +56,26 @@ def deciders(node: Node, unit: int, inputs: Inputs) -> list[Variable]:
     return inputs.variables(node) if isinstance(rule, Function) else []
 
 
-def execution_chance(
+def execution_probability(
     node: Node, unit: int, inputs: Inputs, signals: EnvSignals, among: Combinations, clock: Variable
 ) -> np.ndarray:
     rule, step = node.coagent.execute, among[clock]
-    if isinstance(rule, Chance):
-        chance = np.full(among.size, rule.probability)
+    if isinstance(rule, Probability):
+        probability = np.full(among.size, rule.probability)
     elif isinstance(rule, Every):
-        chance = 1.0 * (step % rule.every == rule.offset)
+        probability = 1.0 * (step % rule.every == rule.offset)
     elif isinstance(rule, When):
         executed, output = deciders(node, unit, inputs)
-        chance = 1.0 * among[executed] * (among[output] + inputs.wiring.nodes[rule.when].output.low[0] == rule.equals)
+        probability = (
+            1.0 * among[executed] * (among[output] + inputs.wiring.nodes[rule.when].output.low[0] == rule.equals)
+        )
     elif isinstance(rule, Flag):
-        chance = 1.0 * signals.flags[node.name].values[among[inputs.state], unit]
+        probability = 1.0 * signals.flags[node.name].values[among[inputs.state], unit]
     elif isinstance(rule, Function):
-        chance = _call(node, inputs, among, np.arange(among.size), step)[:, unit]
+        probability = _call(node, inputs, among, np.arange(among.size), step)[:, unit]
     else:
         raise CoagentError(f"the exact solver does not know the execute rule {brief(rule)}. Write it as a function.")
-    return np.where(step == 0, 1.0, chance) if node.coagent.execute_first else chance
+    return np.where(step == 0, 1.0, probability) if node.coagent.execute_first else probability
 
 
 def _call(node: Node, inputs: Inputs, among: Combinations, chosen: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -92,12 +94,12 @@ def _probe(node: Node, inputs: Inputs) -> Cycle:
     among = Combinations(inputs.variables(node))
     limits.require_within(among.size, FUNCTION_INPUTS, "input values of an execute function", "Give it fewer inputs.")
     steps = np.concatenate([np.arange(PROBED_STEPS), _FAR_STEPS])
-    # A random projection stands in for each step's table of chances, which need not all be kept.
+    # A random projection stands in for each step's table of probabilities, which need not all be kept.
     weights = np.random.default_rng(0).uniform(1, 2, among.size * node.units)
     marks = []
     for part in np.array_split(steps, 1 + len(steps) * among.size // _ROWS_AT_ONCE):
-        chances = _call(node, inputs, among, np.tile(np.arange(among.size), len(part)), part.repeat(among.size))
-        marks.append(chances.reshape(len(part), -1) @ weights)
+        probabilities = _call(node, inputs, among, np.tile(np.arange(among.size), len(part)), part.repeat(among.size))
+        marks.append(probabilities.reshape(len(part), -1) @ weights)
     near, far = np.split(np.concatenate(marks), [PROBED_STEPS])
     for period in range(1, PROBED_STEPS // 4 + 1):
         differs = np.flatnonzero(np.abs(near[period:] - near[:-period]) > _TOLERANCE)

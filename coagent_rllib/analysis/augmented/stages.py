@@ -14,13 +14,12 @@ from scipy import sparse
 
 from coagent_rllib.analysis.augmented.env_signals import EnvSignals
 from coagent_rllib.analysis.augmented.env_table import Numbering, read_table
-from coagent_rllib.analysis.augmented.execution import deciders, execution_chance, find_cycle
+from coagent_rllib.analysis.augmented.execution import deciders, execution_probability, find_cycle
 from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, executes, outputs
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.network import limits
 from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.network import about
-from coagent_rllib.network.rules import ALWAYS
 from coagent_rllib.network.wiring import Node, Wiring
 
 STATES = 200_000
@@ -58,7 +57,7 @@ class Stage:
 
 
 class AugmentedMDP:
-    """`stages` lead from the augmented states round to them again. `start` has a chance for each state. `fades`
+    """`stages` lead from the augmented states round to them again. `start` has a probability for each state. `fades`
     has a flag for each row of the last stage: whether the episode may end there, or be discounted."""
 
     def __init__(self, env: Any, wiring: Wiring, gamma: float) -> None:
@@ -81,7 +80,7 @@ class AugmentedMDP:
         self.start = table.start[self._states[self._state]] * (self._states[self._clock] == 0)
         for node in carried:
             for variable in outputs(node, PREV):
-                self.start *= _initial_chances(node, variable)[self._states[variable]]
+                self.start *= _initial_probabilities(node, variable)[self._states[variable]]
 
     def _plan(self) -> tuple[list[Callable[[], Stage]], Combinations]:
         """Sizes every stage without building it. Also returns what is left for the env's stage."""
@@ -91,7 +90,7 @@ class AugmentedMDP:
                 flag = executes(node, new.unit)
                 if new.component == 0:
                     turns.append((self._decide, node, flag, deciders(node, new.unit, self._inputs)))
-                held = [] if node.coagent.execute == ALWAYS else [old]
+                held = [] if node.coagent.execute.always else [old]
                 turns.append((self._draw, node, new, [flag, *held, *self._inputs.variables(node)]))
         last_read = {variable: index for index, turn in enumerate(turns) for variable in turn[3]}
         for variable in (self._state, self._clock, *self._action.variables, *self._carried.values()):
@@ -108,8 +107,8 @@ class AugmentedMDP:
 
     def _decide(self, node: Node, flag: Variable, before: Combinations, after: Combinations) -> Stage:
         with about(node.name):
-            chance = execution_chance(node, flag.unit, self._inputs, self._signals, before, self._clock)
-        weights, gaps = np.stack([1 - chance, chance], axis=1), None
+            probability = execution_probability(node, flag.unit, self._inputs, self._signals, before, self._clock)
+        weights, gaps = np.stack([1 - probability, probability], axis=1), None
         if node.name in self._signals.flags:
             problems = self._signals.flags[node.name].problems
             unread = np.isin(before[self._state], list(problems))
@@ -117,7 +116,7 @@ class AugmentedMDP:
             gaps = self._gaps(node, "execute", f"flag {self._wiring.flags[node.name]}", problems, before, unread)
         source, value = weights.nonzero()
         target = before.number_in(after)[source] + value * after.stride(flag)
-        reward = -node.coagent.execution_cost * chance
+        reward = -node.coagent.execution_cost * probability
         return Stage((before.size, after.size), source, target, weights[source, value], reward, gaps=gaps)
 
     def _draw(self, node: Node, new: Variable, before: Combinations, after: Combinations) -> Stage:
@@ -129,7 +128,7 @@ class AugmentedMDP:
             possible &= masks[before[self._state], new.unit, first : first + new.size]
             stuck = executed & ~possible.any(axis=1)
             gaps = self._gaps(node, "mask", f"mask {self._wiring.masks[node.name]}", problems, before, stuck)
-        if node.coagent.execute != ALWAYS:
+        if not node.coagent.execute.always:
             possible[np.arange(before.size), before[new._replace(source=node.name + PREV)]] |= ~executed
         source, value = possible.nonzero()
         target = before.number_in(after)[source] + value * after.stride(new)
@@ -156,7 +155,7 @@ class AugmentedMDP:
         by_row = {int(table.row[transition]): problem for transition, problem in problems.items()}
         discount, known = gamma**durations, ~np.isin(table.row, list(by_row))
         onward = sparse.csr_array(
-            ((table.chance * discount)[known], (table.row[known], table.after[known])),
+            ((table.probability * discount)[known], (table.row[known], table.after[known])),
             (len(table.reward), self._state.size),
         )
         state, step, substeps = before[self._state], before[self._clock], self._wiring.network.substeps
@@ -184,9 +183,9 @@ class AugmentedMDP:
         self.fades = moves & (table.may_end | discounted)[move]
 
 
-def _initial_chances(node: Node, variable: Variable) -> np.ndarray:
+def _initial_probabilities(node: Node, variable: Variable) -> np.ndarray:
     initial = node.coagent.initial
     if initial.value is not None:
         return 1.0 * (np.arange(variable.size) == node.output.raw(initial.value, "initial")[variable.component])
-    chances = np.ones(variable.size) if initial.probabilities is None else initial.probabilities
-    return chances / chances.sum()
+    probabilities = np.ones(variable.size) if initial.probabilities is None else initial.probabilities
+    return probabilities / probabilities.sum()

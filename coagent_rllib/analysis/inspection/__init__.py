@@ -33,7 +33,7 @@ def inspect_network(wiring: Wiring, options: ModelOptions, out: Path) -> dict[st
 def inspect_policy(policy: CoagentPolicy, env: gym.Env, out: Path, *, episodes: int, seed: int) -> dict[str, Any]:
     """`inspect_network`, and what the policy does in that many episodes. The policy's own state is left alone."""
     episodes, seed = values.whole(episodes, "episodes", 1), values.whole(seed, "seed", 0)
-    wiring, own, env = policy.wiring, env, as_seen_by(policy, env)
+    wiring, env = policy.wiring, as_seen_by(policy, env)
     _check_env(wiring, env)
     report = _network(wiring, {name: count_parameters(model) for name, model in policy.models.items()}, out)
 
@@ -43,7 +43,9 @@ def inspect_policy(policy: CoagentPolicy, env: gym.Env, out: Path, *, episodes: 
     context = mapping.context(wiring) if mapped else []
     combinations: Counter[tuple[int, ...]] = Counter()
     returns, lengths, elapsed, unfinished, longest = [], [], [], 0, None
-    for episode in recording.record(policy, own, episodes, seed):
+
+    def take(episode: recording.Episode) -> None:
+        nonlocal unfinished, longest
         returns.append(float(episode.rewards.sum()))
         lengths.append(len(episode.rewards))
         elapsed.append(float(episode.durations.sum()))
@@ -55,6 +57,8 @@ def inspect_policy(policy: CoagentPolicy, env: gym.Env, out: Path, *, episodes: 
         if context:
             held = np.stack([episode.held[name][:, 0, 0] for name in context], 1)
             combinations.update(map(tuple, held.astype(int).tolist()))
+
+    recording.record(policy, env, episodes, seed, take)
     assert longest is not None
 
     notes = [f"There is no map of options: {obstacle}."] if obstacle else []

@@ -1,15 +1,19 @@
 """Runs a policy, and records who executed and what each held on every atomic step."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from coagent_rllib.engine.copies import env_seeds
+from coagent_rllib.engine.evaluation import play_episodes
+from coagent_rllib.engine.loop import Loop, Observer
 from coagent_rllib.learning.policy.trained import CoagentPolicy, filtered_chooser
-from coagent_rllib.network.spaces import categories, leaves, pick
-from coagent_rllib.network.stepper import Stepper, require_finite_reward
+from coagent_rllib.network.spaces import categories, leaves
 from coagent_rllib.network.wiring import Wiring
 
 _LONGEST, _SHORTEST = 2_000, 10  # env steps after which an episode is cut
@@ -40,40 +44,41 @@ def step_limit(wiring: Wiring) -> int:
     return int(np.clip(_TURNS / turns, _SHORTEST, _LONGEST))
 
 
-def record(policy: CoagentPolicy, env: gym.Env, episodes: int, seed: int) -> Iterator[Episode]:
-    """`env` is the policy's own, without any filters, since signals are read from what it gives."""
-    wiring, limit = policy.wiring, step_limit(policy.wiring)
-    seen = partial(policy.connectors.filters.observation, policy.connectors.observation_space)
-    # Not default_rng(seed), which is the env's own stream.
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
-    stepper, choose = Stepper(wiring, 1, rng), filtered_chooser(policy.models, policy.connectors, rng)
-    for episode in range(episodes):
-        observation, info = env.reset(seed=None if episode else seed)
-        stepper.restart()
-        held: dict[str, list[np.ndarray]] = {name: [] for name in wiring.nodes}
-        executed: dict[str, list[np.ndarray]] = {name: [] for name in wiring.nodes}
-        rewards: list[float] = []
-        durations: list[float] = []
-        finished = False
-        while not finished and len(rewards) < limit:
-            stepper.observe_one(seen(observation), info, observation)
-            for _ in range(wiring.network.substeps):
-                stepper.run(choose)
-                for name in wiring.nodes:
-                    held[name].append(stepper.held[name][0].copy())
-                    executed[name].append(stepper.executed[name][0].copy())
-                stepper.advance()
-            observation, reward, terminated, truncated, info = env.step(pick(wiring.action_space, stepper.action(), 0))
-            require_finite_reward(reward)
-            rewards.append(np.asarray(reward, float).item())
-            if wiring.network.duration is not None:
-                stepper.elapse(np.array([terminated]), [observation], [info])
-            durations.append(float(stepper.duration[0]))
-            finished = bool(terminated or truncated)
-        yield Episode(
-            {name: node.output.seen(np.array(held[name])) for name, node in wiring.nodes.items()},
-            {name: np.array(rows) for name, rows in executed.items()},
-            np.array(rewards),
-            np.array(durations),
-            finished,
-        )
+class _Traces(Observer):
+    """Hands on each episode when it ends."""
+
+    def __init__(self, take: Callable[[Episode], None]) -> None:
+        self._take, self._steps = take, defaultdict[int, list[Any]](list)  # by env
+        self._outcomes = defaultdict[int, list[tuple[float, float]]](list)
+
+    def on_atomic_step(self, loop: Loop) -> None:
+        for row in np.flatnonzero(loop.valid).tolist():
+            parts = loop.stepper.held, loop.stepper.executed
+            self._steps[row].append([{name: array[row].copy() for name, array in part.items()} for part in parts])
+
+    def on_env_step(self, loop: Loop) -> None:
+        for row in np.flatnonzero(loop.valid).tolist():
+            self._outcomes[row].append((loop.reward[row], loop.stepper.duration[row]))
+            if loop.done[row]:
+                nodes, steps, (rewards, durations) = (
+                    loop.wiring.nodes,
+                    self._steps.pop(row),
+                    np.transpose(self._outcomes.pop(row)),
+                )
+                held = {
+                    name: node.output.seen(np.array([step[0][name] for step in steps])) for name, node in nodes.items()
+                }
+                executed = {name: np.array([step[1][name] for step in steps]) for name in nodes}
+                finished = bool(loop.terminated[row]) or len(rewards) < step_limit(loop.wiring)
+                self._take(Episode(held, executed, rewards, durations, finished))
+
+
+class _Borrowed(gym.wrappers.TimeLimit):
+    def close(self) -> None:
+        """Leaves the env open for its owner."""
+
+
+def record(policy: CoagentPolicy, env: gym.Env, episodes: int, seed: int, take: Callable[[Episode], None]) -> None:
+    """Plays that many episodes in `env`, which is as the policy sees it, and calls `take` with each."""
+    choose, seeds = partial(filtered_chooser, policy.models, policy.connectors), env_seeds(seed, episodes)
+    play_episodes(partial(_Borrowed, env, step_limit(policy.wiring)), 1, policy.wiring, choose, seeds, _Traces(take))

@@ -13,7 +13,6 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.rules import When
 from coagent_rllib.network.wiring import Wiring
 
 ACTION = "@action"
@@ -94,8 +93,8 @@ def _arrows(wiring: Wiring) -> list[tuple[str, str, str]]:
     arrows = []
     for name, node in wiring.nodes.items():
         arrows += [(source, name, "prev" if source.endswith(PREV) else "input") for source in node.coagent.inputs]
-        if isinstance(node.coagent.execute, When):
-            arrows.append((node.coagent.execute.when, name, "when"))
+        if node.coagent.execute.trigger:
+            arrows.append((node.coagent.execute.trigger, name, "when"))
     return arrows + [(name, ACTION, "action") for name in wiring.actions.outputs]
 
 

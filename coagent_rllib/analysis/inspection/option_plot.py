@@ -34,9 +34,9 @@ def draw_options(options: Sequence[Mapping[str, Any]], grid: Any, path: Path) ->
             top.set_title("\n".join([*held, f"{option['share']:.0%} of steps"] if held else ["policy"]))
             _cells(top, layout, np.zeros(len(option["policy"])), grid.goal)
             _arrows(top, layout, np.array(option["policy"]), np.array(grid.moves), grid.goal)
-            for axes, (name, chances) in zip(below, option["termination"].items(), strict=True):
+            for axes, (name, probabilities) in zip(below, option["termination"].items(), strict=True):
                 axes.set_title(f"{label(name, 20)} terminates")
-                shading = _cells(axes, layout, np.array(chances), grid.goal)
+                shading = _cells(axes, layout, np.array(probabilities), grid.goal)
         if shading is not None:
             figure.colorbar(shading, ax=panels, label="probability of termination", shrink=0.8 / bands, pad=0.02)
         figure.suptitle("Arrows are as long as each move is likely. The star is the goal.", size=9)

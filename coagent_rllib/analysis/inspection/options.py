@@ -14,10 +14,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Discrete
 
+from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.rules import Chance, When
-from coagent_rllib.network.stepper import Stepper
 from coagent_rllib.network.wiring import Node, Wiring
 
 _MOST_OPTIONS, _MOST_CELLS, _MOST_COAGENTS = 12, 2_500, 6
@@ -62,18 +61,17 @@ def option_maps(policy: CoagentPolicy, used: Counter[tuple[int, ...]]) -> list[d
     moves = actor.output.sizes[0]
     stepper = Stepper(wiring, int(grid.n), np.random.default_rng(0))
     stepper.observe(np.arange(grid.n), {})  # a mask that is missing allows everything
-    ending = [name for name in _senders(wiring, [actor]) if isinstance(wiring.nodes[name].coagent.execute, When)]
+    ending = [name for name in _senders(wiring, [actor]) if wiring.nodes[name].coagent.execute.trigger]
     maps = []
     for combination in combinations:
         for node, value in zip(nodes, combination, strict=True):
-            stepper.executed[node.name][:] = True
-            stepper.commit(node, np.full((1, 1, 1), value, np.float32))
+            stepper.deliver(node, np.full((1, 1, 1), value, np.float32))
         stepper.advance()  # now the same outputs stand under NAME and NAME@prev
         maps.append(
             {
                 "held": {n.name: int(v + n.output.low[0]) for n, v in zip(nodes, combination, strict=True)},
                 "share": used[combination] / used.total() if nodes else 1.0,
-                "policy": np.transpose([_chance(policy, stepper, actor, move) for move in range(moves)]).tolist(),
+                "policy": np.transpose([_probability(policy, stepper, actor, move) for move in range(moves)]).tolist(),
                 "termination": {name: _termination(policy, stepper, name).tolist() for name in ending},
             }
         )
@@ -91,23 +89,22 @@ def _senders(wiring: Wiring, readers: list[Node]) -> list[str]:
 
 def _triggers(wiring: Wiring, name: str) -> Iterator[Node]:
     """The coagent that triggers this one, then the one that triggers that, and so on."""
-    while isinstance(rule := wiring.nodes[name].coagent.execute, When):
-        name = rule.when
+    while name := wiring.nodes[name].coagent.execute.trigger:
         yield wiring.nodes[name]
 
 
 def _termination(policy: CoagentPolicy, stepper: Stepper, name: str) -> np.ndarray:
     """Every trigger in the chain must give its value. A clock, flag or function at its head counts as due."""
-    chance, rule = np.ones(stepper.size), policy.wiring.nodes[name].coagent.execute
+    probability, rule = np.ones(stepper.size), policy.wiring.nodes[name].coagent.execute
     for trigger in _triggers(policy.wiring, name):
-        chance *= _chance(policy, stepper, trigger, rule.equals - trigger.output.low[0])
+        probability *= _probability(policy, stepper, trigger, rule.equals - trigger.output.low[0])
         rule = trigger.coagent.execute
-    return chance * rule.probability if isinstance(rule, Chance) else chance
+    return probability * getattr(rule, "probability", 1)
 
 
-def _chance(policy: CoagentPolicy, stepper: Stepper, node: Node, category: int) -> np.ndarray:
+def _probability(policy: CoagentPolicy, stepper: Stepper, node: Node, category: int) -> np.ndarray:
     """[states]: the probability that the coagent, if it executes, gives that category."""
     model = policy.models[node.policy]
-    scores = model.snapshot()(policy.connectors.filters.inputs(node.name, stepper.inputs(node)))
+    logits = model.snapshot()(policy.connectors.filters.inputs(node.name, stepper.inputs(node)))
     outputs = model.distribution.standard(np.full((stepper.size, 1, 1), category, np.float32))
-    return np.exp(model.distribution.log_probability(scores, outputs).value[:, 0], dtype=float)
+    return np.exp(model.distribution.log_probability(logits, outputs).value[:, 0], dtype=float)

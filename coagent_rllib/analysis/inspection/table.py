@@ -11,7 +11,6 @@ from torch import nn
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
 from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.network.coagent import PREV, Coagent
-from coagent_rllib.network.rules import ALWAYS, Chance, Every, Flag, When
 from coagent_rllib.network.signal import Signal
 from coagent_rllib.network.wiring import Wiring
 
@@ -90,16 +89,4 @@ def space_text(space: Space) -> str:
 
 def rule_text(coagent: Coagent) -> str:
     rule = coagent.execute
-    if rule == ALWAYS:
-        return "always"
-    if isinstance(rule, Chance):
-        text = f"probability {rule.probability:g}"
-    elif isinstance(rule, Every):
-        text = f"every {rule.every:,}" + f", offset {rule.offset:,}" * bool(rule.offset)
-    elif isinstance(rule, When):
-        text = f"when {rule.when} = {rule.equals}"
-    elif isinstance(rule, Flag):
-        text = f"flag {rule.flag}"
-    else:
-        text = "by a function"
-    return f"first step, or {text}" if coagent.execute_first else text
+    return f"first step, or {rule}" if coagent.execute_first and not rule.always else str(rule)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.rules import ALWAYS, Chance, Every, Flag
 from coagent_rllib.network.wiring import Node, Wiring
 
 _ONE_OUTPUT, _RESTLESS = 0.95, 0.9  # shares of atomic steps at which options count as collapsed
@@ -91,7 +90,7 @@ def collapses(wiring: Wiring, usage: Mapping[str, Usage]) -> list[str]:
     warnings = []
     for name, node in wiring.nodes.items():
         rule, tally = node.coagent.execute, usage[name]
-        if rule == ALWAYS or name not in read or name in wiring.actions.outputs or set(node.output.sizes) == {1}:
+        if rule.always or name not in read or name in wiring.actions.outputs or set(node.output.sizes) == {1}:
             continue
         if node.output.sizes and tally.top_share() >= _ONE_OUTPUT:
             shares = tally.shares()
@@ -102,7 +101,7 @@ def collapses(wiring: Wiring, usage: Mapping[str, Usage]) -> list[str]:
                 f"in {tally.executions:,} executions. Try a larger entropy_coeff, or a lower learning rate for it."
             )
         # A probability, a period or a flag is the user's own choice, and not something that training did.
-        if not isinstance(rule, Chance | Every | Flag) and tally.later_rate() >= _RESTLESS:
+        if (rule.trigger or rule.reads_inputs) and tally.later_rate() >= _RESTLESS:
             warnings.append(
                 f"coagent {name!r} has collapsed to single steps: it chooses again on {tally.later_rate():.0%} of "
                 f"steps. Try {'a larger' if node.coagent.execution_cost > 0 else 'an'} execution_cost for it."

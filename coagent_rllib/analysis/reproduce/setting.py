@@ -8,8 +8,7 @@ from gymnasium.vector import VectorEnv
 
 from coagent_rllib.learning.online.actor_critic import ActorCritic
 from coagent_rllib.learning.online.settings import ActorCriticSettings
-from coagent_rllib.learning.sampling.vector_envs import make_vector_env
-from coagent_rllib.multiagent.registry import make_env
+from coagent_rllib.multiagent.registry import make_env, make_vector_env
 from coagent_rllib.network.coagent import Coagent
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.wiring import Wiring

@@ -9,11 +9,11 @@ from coagent_rllib import architectures
 from coagent_rllib.analysis.exact import ExactSolver
 from coagent_rllib.analysis.gradcheck import Estimate, cosine_distance
 from coagent_rllib.analysis.reproduce.estimates import models_at
-from coagent_rllib.analysis.reproduce.frozen import FrozenTable
 from coagent_rllib.analysis.reproduce.result import Result, mean_and_error, panels
 from coagent_rllib.analysis.reproduce.setting import grid, random_tables, unlimited_grids
-from coagent_rllib.learning.sampling.rollout import Rollout, rows_of
-from coagent_rllib.learning.sampling.sampler import Sampler
+from coagent_rllib.analysis.reproduce.tabular_policy import TabularPolicy
+from coagent_rllib.engine.rollout import Rollout, rows_of
+from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.update import credit
 from coagent_rllib.learning.update.update import ascent, theorem
 from coagent_rllib.network.wiring import Node
@@ -33,7 +33,7 @@ class Estimator:
     unweighted: bool = False  # drops γ^t
     own_turns: bool = False  # applies γ once for each of the coagent's executions
     standardised: bool = False  # shifts and scales each coagent's credit apart
-    scores_held: bool = False
+    counts_held: bool = False
 
 
 ESTIMATORS = {
@@ -41,13 +41,13 @@ ESTIMATORS = {
     "own_mean": Estimator("a mean for each coagent apart", own_mean=True),
     "no_discount_weighting": Estimator("no $γ^t$", unweighted=True),
     "own_turns": Estimator("discounting by own turns, no $γ^t$", unweighted=True, own_turns=True),
-    "held_outputs": Estimator("held outputs scored as if drawn", scores_held=True),
+    "held_outputs": Estimator("held outputs scored as if drawn", counts_held=True),
     "stock_ppo": Estimator("stock per-agent PPO", own_mean=True, unweighted=True, own_turns=True, standardised=True),
 }
 
 
 def estimates(
-    rollout: Rollout, node: Node, table: FrozenTable, gamma: float, trained: np.ndarray
+    rollout: Rollout, node: Node, table: TabularPolicy, gamma: float, trained: np.ndarray
 ) -> dict[str, np.ndarray]:
     """One coagent's gradient by each estimator, from whole episodes of a network without substeps.
 
@@ -67,7 +67,7 @@ def estimates(
         if estimator == Estimator(estimator.label):  # no shortcut
             found[key] = trained
             continue
-        scored = slice(None) if estimator.scores_held else drawn
+        scored = slice(None) if estimator.counts_held else drawn
         signal = ((by_turns if estimator.own_turns else by_steps) * (1 if estimator.unweighted else weights))[scored]
         if estimator.standardised:
             signal = (signal - signal.mean()) / signal.std()
@@ -82,11 +82,11 @@ def sample_batches(
     """By estimator, [batches, entries of all tables]. All of them read the same episodes."""
     wiring, size = solver.wiring, episodes // _BATCHES
     sampler = Sampler(unlimited_grids(min(_ENVS, size)), wiring, seed)
-    tables = {name: FrozenTable(wiring.blueprints[name], table) for name, table in logits.items()}
+    tables = {name: TabularPolicy(wiring.blueprints[name], table) for name, table in logits.items()}
 
-    def choose(node: Node, inputs: np.ndarray, rows: object) -> np.ndarray:
+    def choose(node: Node, inputs: np.ndarray, state: np.ndarray, rows: object) -> tuple[np.ndarray, np.ndarray]:
         table = tables[node.policy]
-        return table.draw(table.rows(inputs), sampler.rng)[:, None, None]
+        return table.draw(table.rows(inputs), sampler.rng)[:, None, None], state
 
     batches, models = [], models_at(wiring, logits)
     for _ in range(_BATCHES):

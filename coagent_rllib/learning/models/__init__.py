@@ -1,4 +1,4 @@
-"""What maps inputs to scores."""
+"""What maps inputs to logits."""
 
 from coagent_rllib.learning.models.policy_model import ModelOptions, PolicyModel, build_models, chooser
 

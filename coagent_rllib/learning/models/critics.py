@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import nn
 
-from coagent_rllib.learning.models.dense import Dense
+from coagent_rllib.learning.models.fast import FastDense, has_fast_form
 from coagent_rllib.learning.models.moments import Moments, preparation, standardiser_for
 from coagent_rllib.learning.models.passes import Pass, device_of, results_of, through_torch
 from coagent_rllib.learning.models.policy_model import ModelOptions, layers_for
@@ -26,14 +26,15 @@ class ValueModel(nn.Module):
         self.body = layers_for(model, options, segments, units, units=1, last_gain=0.0)
         self.returns = Moments(1)
 
-    def scorer(self, learning: bool = False) -> Pass:
-        """From prepared inputs to [B, 1, units], in units of `spread` around `centre`, until the weights change."""
-        body = self.body.in_numpy(learning) if isinstance(self.body, Dense) else None
-        return body or through_torch(self.body, device_of(self), learning)
+    def numpy_pass(self, learning: bool = False) -> Pass:
+        """Maps prepared inputs to [B, 1, units], in units of `spread` around `centre`, until the weights change."""
+        if has_fast_form(self.body):
+            return FastDense(self.body, learning)
+        return through_torch(self.body, device_of(self), learning)
 
     def predict(self, inputs: np.ndarray) -> np.ndarray:
-        """[B, units]"""
-        return self.centre + self.spread * results_of(self.scorer(), preparation(self.standardiser)(inputs))[:, 0]
+        """Returns values [B, units]."""
+        return self.centre + self.spread * results_of(self.numpy_pass(), preparation(self.standardiser)(inputs))[:, 0]
 
     @property
     def centre(self) -> float:
@@ -45,7 +46,7 @@ class ValueModel(nn.Module):
 
 
 class Critic(nn.Module):
-    """`heads` give the baselines. Where a rollout stops short of a termination, the state's value stands for the rest.
+    """Holds the baselines, `heads`, and the state's value, which stands for the rest of a rollout that was cut.
 
     A policy's own head could not: there the outputs that it reads are not yet drawn, and its coagent may be holding.
     """

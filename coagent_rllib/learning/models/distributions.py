@@ -1,4 +1,4 @@
-"""The distribution of a coagent's output, given its model's scores [B, units, width].
+"""The distribution of a coagent's output, given its model's logits [B, units, width].
 
 It is NumPy, whose calls are cheaper on small batches, so each term comes with its derivative.
 """
@@ -22,33 +22,33 @@ _SINGLE = tuple(np.full((1, 1, 1), value, np.float32) for value in (0, 1))
 
 class Term(NamedTuple):
     value: np.ndarray  # [B, units]
-    slope: np.ndarray  # [B, units, width]: its derivative by the scores
+    gradient: np.ndarray  # [B, units, width]: its derivative by the logits
 
 
 class Distribution(ABC):
-    width: int  # scores for each unit
-    logit_width: int  # what a table or a user's module gives for each unit
+    width: int  # logits for each unit
+    table_width: int  # what a table or a user's module gives for each unit
 
-    def from_logits(self, logits: Array) -> Array:
+    def from_table(self, logits: Array) -> Array:
         return logits
 
-    def restrict(self, scores: Array, mask: Array) -> Array:
+    def restrict(self, logits: Array, mask: Array) -> Array:
         """Rules out the outputs where `mask` [B, units * outputs] is 0."""
-        return scores + _EXCLUDED * (1 - mask.reshape(scores.shape))
+        return logits + _EXCLUDED * (1 - mask.reshape(logits.shape))
 
     def standard(self, raw: np.ndarray) -> np.ndarray:
         """Raw outputs in the form that `log_probability` reads."""
         return raw
 
     @abstractmethod
-    def draw(self, scores: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+    def draw(self, logits: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         """Raw outputs [B, units, components]. Without `rng`, the most likely ones."""
 
     @abstractmethod
-    def log_probability(self, scores: np.ndarray, outputs: np.ndarray) -> Term: ...
+    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> Term: ...
 
     @abstractmethod
-    def entropy(self, scores: np.ndarray) -> Term: ...
+    def entropy(self, logits: np.ndarray) -> Term: ...
 
     @abstractmethod
     def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
@@ -57,79 +57,81 @@ class Distribution(ABC):
 
 class Discrete(Distribution):
     @abstractmethod
-    def chances(self, scores: np.ndarray) -> np.ndarray:
+    def probabilities(self, logits: np.ndarray) -> np.ndarray:
         """[B, values, units, components]. A component with fewer values than the largest has zeros for the rest."""
 
     @abstractmethod
-    def weighted_slope(self, chances: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Σ weight · ∇ ln π(value) over all values, by the scores. Both arrays are as `chances` gives them."""
+    def weighted_gradient(self, probabilities: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Σ weight · ∇ ln π(value) over all values, by the logits. Both arrays are as `probabilities` gives them."""
 
 
 def _total(components: np.ndarray) -> np.ndarray:
     return components[..., 0] if components.shape[-1] == 1 else components.sum(-1)
 
 
-def _log_sigmoid(scores: np.ndarray) -> np.ndarray:
+def _log_sigmoid(logits: np.ndarray) -> np.ndarray:
     """min(x, 0) − ln(1 + e^−|x|), in place where it can be: a population's arrays outgrow the cache."""
-    rest = np.abs(scores)
+    rest = np.abs(logits)
     np.exp(np.negative(rest, out=rest), out=rest)
     rest += _ONE
-    return np.subtract(np.minimum(scores, _ZERO), np.log(rest, out=rest), out=rest)
+    return np.subtract(np.minimum(logits, _ZERO), np.log(rest, out=rest), out=rest)
 
 
 class Bernoulli(Discrete):
     """Binary components. One score each, the log-odds, halves the work in a large population."""
 
     def __init__(self, components: int) -> None:
-        self.width, self.logit_width = components, 2 * components
+        self.width, self.table_width = components, 2 * components
 
-    def from_logits(self, logits: Array) -> Array:
+    def from_table(self, logits: Array) -> Array:
         return logits[..., 1::2] - logits[..., 0::2]
 
-    def restrict(self, scores: Array, mask: Array) -> Array:
-        return scores + _EXCLUDED * (mask[:, 0::2] - mask[:, 1::2]).reshape(scores.shape)
+    def restrict(self, logits: Array, mask: Array) -> Array:
+        return logits + _EXCLUDED * (mask[:, 0::2] - mask[:, 1::2]).reshape(logits.shape)
 
     def standard(self, raw: np.ndarray) -> np.ndarray:
         return 2 * raw - 1
 
-    def draw(self, scores: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+    def draw(self, logits: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         if rng is None:
-            return (scores > 0).astype(np.float32)
+            return (logits > 0).astype(np.float32)
         # The sigmoid, written with tanh, which cannot overflow.
-        if scores.size == 1:  # the same draw, without seven calls of NumPy
-            return _SINGLE[2 * rng.random(None, np.float32) - 1 < math.tanh(0.5 * scores.item())].copy()
-        chance = np.tanh(scores * _HALF)
-        chance *= _HALF
-        chance += _HALF
-        return (rng.random(scores.shape, np.float32) < chance).astype(np.float32)
+        if logits.size == 1:  # the same draw, without seven calls of NumPy
+            return _SINGLE[2 * rng.random(None, np.float32) - 1 < math.tanh(0.5 * logits.item())].copy()
+        probability = np.tanh(logits * _HALF)
+        probability *= _HALF
+        probability += _HALF
+        return (rng.random(logits.shape, np.float32) < probability).astype(np.float32)
 
-    def log_probability(self, scores: np.ndarray, outputs: np.ndarray) -> Term:
-        log = _log_sigmoid(scores * outputs)
-        slope = np.exp(log)
-        np.subtract(_ONE, slope, out=slope)
-        slope *= outputs
-        return Term(_total(log), slope)
+    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> Term:
+        log = _log_sigmoid(logits * outputs)
+        gradient = np.exp(log)
+        np.subtract(_ONE, gradient, out=gradient)
+        gradient *= outputs
+        return Term(_total(log), gradient)
 
-    def chances(self, scores: np.ndarray) -> np.ndarray:
-        both = np.empty((len(scores), 2, *scores.shape[1:]), scores.dtype)
-        both[:, 1] = scores
-        np.negative(scores, out=both[:, 0])
+    def probabilities(self, logits: np.ndarray) -> np.ndarray:
+        both = np.empty((len(logits), 2, *logits.shape[1:]), logits.dtype)
+        both[:, 1] = logits
+        np.negative(logits, out=both[:, 0])
         torch.from_numpy(both).sigmoid_()
         return both
 
-    def weighted_slope(self, chances: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return weights[:, 1] * chances[:, 0] - weights[:, 0] * chances[:, 1]
+    def weighted_gradient(self, probabilities: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return weights[:, 1] * probabilities[:, 0] - weights[:, 0] * probabilities[:, 1]
 
-    def entropy(self, scores: np.ndarray) -> Term:
-        size = np.abs(scores)
+    def entropy(self, logits: np.ndarray) -> Term:
+        size = np.abs(logits)
         log = _log_sigmoid(size)
         unlikely = np.exp(log - size)
-        return Term(_total(size * unlikely - log), scores * unlikely * (unlikely - 1))
+        return Term(_total(size * unlikely - log), logits * unlikely * (unlikely - 1))
 
     def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
         was_one, was_zero, one, zero = map(_log_sigmoid, (old, -old, new, -new))
-        chance = np.exp(was_one)
-        return Term(_total(chance * (was_one - one) + np.exp(was_zero) * (was_zero - zero)), np.exp(one) - chance)
+        probability = np.exp(was_one)
+        return Term(
+            _total(probability * (was_one - one) + np.exp(was_zero) * (was_zero - zero)), np.exp(one) - probability
+        )
 
 
 class Categorical(Discrete):
@@ -137,88 +139,88 @@ class Categorical(Discrete):
 
     def __init__(self, sizes: tuple[int, ...]) -> None:
         self.sizes = sizes
-        self.width = self.logit_width = sum(sizes)
+        self.width = self.table_width = sum(sizes)
         self._parts = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
         self._values = np.concatenate([np.arange(size, dtype=np.float32) for size in sizes])[:, None, None]
 
-    def _logs(self, scores: np.ndarray) -> np.ndarray:
-        logs = scores.T.copy()
+    def _logs(self, logits: np.ndarray) -> np.ndarray:
+        logs = logits.T.copy()
         for part in self._parts:
             own = logs[part]
             own -= own.max(axis=0)
             own -= np.log(np.exp(own).sum(axis=0))
         return logs
 
-    def draw(self, scores: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        noisy = scores if rng is None else scores + rng.gumbel(size=scores.shape)
+    def draw(self, logits: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        noisy = logits if rng is None else logits + rng.gumbel(size=logits.shape)
         if len(self.sizes) == 1:
             return noisy.argmax(-1, keepdims=True).astype(np.float32)
-        drawn = np.empty((*scores.shape[:2], len(self.sizes)), np.float32)
+        drawn = np.empty((*logits.shape[:2], len(self.sizes)), np.float32)
         for component, part in enumerate(self._parts):
             drawn[..., component] = noisy[..., part].argmax(-1)
         return drawn
 
-    def log_probability(self, scores: np.ndarray, outputs: np.ndarray) -> Term:
-        logs, drawn = self._logs(scores), outputs.T.repeat(self.sizes, axis=0) == self._values
+    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> Term:
+        logs, drawn = self._logs(logits), outputs.T.repeat(self.sizes, axis=0) == self._values
         return Term(np.where(drawn, logs, 0).sum(axis=0).T, (drawn - np.exp(logs)).T)
 
-    def chances(self, scores: np.ndarray) -> np.ndarray:
-        flat = np.exp(self._logs(scores))
-        chances = np.zeros((len(scores), max(self.sizes), scores.shape[1], len(self.sizes)), scores.dtype)
+    def probabilities(self, logits: np.ndarray) -> np.ndarray:
+        flat = np.exp(self._logs(logits))
+        probabilities = np.zeros((len(logits), max(self.sizes), logits.shape[1], len(self.sizes)), logits.dtype)
         for component, part in enumerate(self._parts):
-            chances[:, : self.sizes[component], :, component] = flat[part].transpose(2, 0, 1)
-        return chances
+            probabilities[:, : self.sizes[component], :, component] = flat[part].transpose(2, 0, 1)
+        return probabilities
 
-    def weighted_slope(self, chances: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        slope = weights - chances * weights.sum(axis=1, keepdims=True)
-        parts = [slope[:, :size, :, component] for component, size in enumerate(self.sizes)]
+    def weighted_gradient(self, probabilities: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        gradient = weights - probabilities * weights.sum(axis=1, keepdims=True)
+        parts = [gradient[:, :size, :, component] for component, size in enumerate(self.sizes)]
         return np.concatenate(parts, axis=1).transpose(0, 2, 1)
 
-    def entropy(self, scores: np.ndarray) -> Term:
-        logs = self._logs(scores)
-        chances = np.exp(logs)
-        terms = -chances * logs
+    def entropy(self, logits: np.ndarray) -> Term:
+        logs = self._logs(logits)
+        probabilities = np.exp(logs)
+        terms = -probabilities * logs
         by_component = np.stack([terms[part].sum(axis=0) for part in self._parts])
-        return Term(by_component.sum(axis=0).T, (terms - chances * by_component.repeat(self.sizes, axis=0)).T)
+        return Term(by_component.sum(axis=0).T, (terms - probabilities * by_component.repeat(self.sizes, axis=0)).T)
 
     def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
         before, logs = self._logs(old), self._logs(new)
-        chances = np.exp(before)
-        return Term((chances * (before - logs)).sum(axis=0).T, (np.exp(logs) - chances).T)
+        probabilities = np.exp(before)
+        return Term((probabilities * (before - logs)).sum(axis=0).T, (np.exp(logs) - probabilities).T)
 
 
 class Gaussian(Distribution):
-    """Scores are means, then log standard deviations, on a scale where a bounded Box spans -1 to 1."""
+    """Logits are means, then log standard deviations, on a scale where a bounded Box spans -1 to 1."""
 
     def __init__(self, output: Output) -> None:
-        self.width = self.logit_width = 2 * output.width
+        self.width = self.table_width = 2 * output.width
         bounded = (output.low > -1e30) & (output.high < 1e30) & (output.low < output.high)
         low, high = np.where(bounded, output.low, -1), np.where(bounded, output.high, 1)
         self.centre, self.radius = ((high + low) / 2).astype(np.float32), ((high - low) / 2).astype(np.float32)
 
-    def _halves(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return scores[..., : self.width // 2], scores[..., self.width // 2 :]
+    def _halves(self, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return logits[..., : self.width // 2], logits[..., self.width // 2 :]
 
     def standard(self, raw: np.ndarray) -> np.ndarray:
         return (raw - self.centre) / self.radius
 
-    def draw(self, scores: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        drawn, log_std = self._halves(scores)
+    def draw(self, logits: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        drawn, log_std = self._halves(logits)
         if rng is not None:
             drawn = drawn + np.exp(log_std) * rng.standard_normal(drawn.shape, np.float32)
         return self.centre + self.radius * drawn
 
-    def log_probability(self, scores: np.ndarray, outputs: np.ndarray) -> Term:
-        mean, log_std = self._halves(scores)
+    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> Term:
+        mean, log_std = self._halves(logits)
         precision = np.exp(-log_std)
         noise = (outputs - mean) * precision
         log = -0.5 * noise**2 - log_std - 0.5 * math.log(2 * math.pi)
         return Term(_total(log), np.concatenate([noise * precision, noise**2 - 1], axis=-1))
 
-    def entropy(self, scores: np.ndarray) -> Term:
-        mean, log_std = self._halves(scores)
-        slope = np.concatenate([np.zeros_like(mean), np.ones_like(log_std)], axis=-1)
-        return Term(_total(log_std + 0.5 * math.log(2 * math.pi * math.e)), slope)
+    def entropy(self, logits: np.ndarray) -> Term:
+        mean, log_std = self._halves(logits)
+        gradient = np.concatenate([np.zeros_like(mean), np.ones_like(log_std)], axis=-1)
+        return Term(_total(log_std + 0.5 * math.log(2 * math.pi * math.e)), gradient)
 
     def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
         (old_mean, old_log), (mean, log) = self._halves(old), self._halves(new)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coagent_rllib.learning.models.critics import ValueModel
-from coagent_rllib.learning.models.dense import Dense
+from coagent_rllib.learning.models.fast import FastDense, has_fast_form
 from coagent_rllib.learning.models.policy_model import PolicyModel
 from coagent_rllib.network.features import Segment
 
@@ -39,9 +39,9 @@ def variants(
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Some rows at a time, with the model's results for all their variants: [rows * variants, units, width]."""
     count = edits[0].amounts.shape[1]
-    dense = model.body.frozen() if isinstance(model.body, Dense) else None
+    dense = FastDense(model.body) if has_fast_form(model.body) else None
     if dense is None:
-        start, directions, scorer = prepared, None, model.scorer()
+        start, directions, numpy_pass = prepared, None, model.numpy_pass()
     else:
         # An edit moves the first layer's sums by one of its columns, which saves a product with all the others.
         start, directions = prepared[:, : len(dense.weight)] @ dense.weight + dense.bias, dense.weight.copy()
@@ -55,7 +55,7 @@ def variants(
                 flow += amounts[..., None] * directions[columns]
         flat = flow.reshape(-1, start.shape[1])
         if dense is None:
-            yield rows, scorer(flat)[0]
+            yield rows, numpy_pass(flat)[0]
         elif isinstance(model, PolicyModel):
             masks = prepared[rows, model.blueprint.width :].repeat(count, axis=0)
             yield rows, model.completed(dense.from_sums(flat), masks)

@@ -7,7 +7,7 @@ from torch import nn
 
 
 def fingerprint(models: Mapping[str, nn.Module]) -> str:
-    """Of the contents, so that no restart, restore or lost message can leave it saying what is not so."""
+    """Hashes the weights. A counter could go stale after a restart or a restore."""
     digest = hashlib.sha1(usedforsecurity=False)
     for name in sorted(models):
         for tensor in (*models[name].parameters(), *models[name].buffers()):

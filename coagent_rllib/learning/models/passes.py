@@ -37,7 +37,7 @@ def product_adder(parameter: Tensor) -> Callable[[np.ndarray, np.ndarray], None]
     return add
 
 
-def no_way_back(slope: np.ndarray) -> None:
+def backward_unavailable(gradient: np.ndarray) -> None:
     raise RuntimeError("this pass was not made for learning.")
 
 
@@ -48,9 +48,9 @@ def through_torch(function: Callable[[Tensor], Tensor], device: torch.device, le
         with torch.set_grad_enabled(learning):
             result = function(torch.as_tensor(inputs, device=device))
 
-        def backward(slope: np.ndarray) -> None:
+        def backward(gradient: np.ndarray) -> None:
             if result.requires_grad:  # a user's module may be frozen
-                result.backward(torch.as_tensor(slope, device=device))
+                result.backward(torch.as_tensor(gradient, device=device))
 
         return result.detach().cpu().numpy(), backward
 

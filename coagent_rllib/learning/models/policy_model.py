@@ -1,4 +1,4 @@
-"""The model of one policy: from a coagent's encoded inputs to the scores of its output."""
+"""The model of one policy: from a coagent's encoded inputs to the logits of its output."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -8,20 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import located
 from coagent_rllib.learning.models.custom import Custom
 from coagent_rllib.learning.models.dense import Dense
 from coagent_rllib.learning.models.distributions import Gaussian, distribution_of
+from coagent_rllib.learning.models.fast import FastDense, has_fast_form, on_one_row
 from coagent_rllib.learning.models.heads import Heads
 from coagent_rllib.learning.models.images import ImageEncoder
 from coagent_rllib.learning.models.moments import preparation, standardiser_for
-from coagent_rllib.learning.models.one_row import on_one_row
 from coagent_rllib.learning.models.passes import Backward, Pass, add_gradient, device_of, through_torch
 from coagent_rllib.learning.models.table import Table
 from coagent_rllib.network.blueprint import DEFAULT_HIDDEN, Blueprint
 from coagent_rllib.network.features import Segment
 from coagent_rllib.network.model import Model
-from coagent_rllib.network.stepper import Chooser
 from coagent_rllib.network.wiring import Node, Wiring
 
 _LAST_GAIN = 0.01  # policies start close to uniform
@@ -57,6 +57,8 @@ def layers_for(
 
 
 class PolicyModel(nn.Module):
+    """Maps (inputs, state) to (logits, state), whatever its kind: `step` in torch, `sampling_step` in NumPy."""
+
     def __init__(self, blueprint: Blueprint, options: ModelOptions) -> None:
         super().__init__()
         self.blueprint, self.options = blueprint, options
@@ -67,12 +69,12 @@ class PolicyModel(nn.Module):
         shape, start = (units, blueprint.output.width), options.initial_log_std
         start = math.log(1 / math.prod(shape)) / 2 if start is None else float(start)
         self.log_std = nn.Parameter(torch.full(shape, start)) if learns_spread else None
-        self.gives_logits = kind in ("tabular", "custom")
+        self.logit_per_value = kind in ("tabular", "custom")
         self.body: nn.Module
         if kind == "tabular":
             self.body = Table(blueprint)
         elif kind == "custom":
-            self.body = PerUnit(Custom(blueprint, distribution.logit_width) for _ in range(units))
+            self.body = PerUnit(Custom(blueprint, distribution.table_width) for _ in range(units))
         else:
             outputs = blueprint.output.width if learns_spread else distribution.width
             prior, outputs = blueprint.model.prior, blueprint.heads * outputs
@@ -82,36 +84,43 @@ class PolicyModel(nn.Module):
             for dense in self.body.modules() if prior else ():
                 if isinstance(dense, Dense):
                     bias = dense.layers[-1].bias.detach().view(-1, distribution.width)
-                    bias[:] = distribution.from_logits(torch.tensor(prior).log())
+                    bias[:] = distribution.from_table(torch.tensor(prior).log())
             if blueprint.head_inputs:
                 self.body = Heads(self.body, blueprint)
 
+    def step(self, inputs: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Maps [B, features] and [B, units, size] to logits [B, units, width] and the next state, which is empty."""
+        return self(inputs), state
+
+    def sampling_step(self, one_row: bool = False) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        logits_of = self.snapshot(one_row)
+        return lambda inputs, state: (logits_of(inputs), state)
+
     def forward(self, inputs: Tensor) -> Tensor:
-        """[B, features] to scores [B, units, width]."""
         if self.standardiser is not None:
             width = self.blueprint.width
             inputs = torch.cat([self.standardiser(inputs[:, :width]), inputs[:, width:]], 1)
-        return self.scores(inputs)
+        return self._of_prepared(inputs)
 
-    def scores(self, prepared: Tensor) -> Tensor:
+    def _of_prepared(self, prepared: Tensor) -> Tensor:
         width, masked = self.blueprint.width, self.blueprint.mask_width
-        scores = self.body(prepared[:, :width] if masked else prepared)
-        if self.gives_logits:
-            scores = self.distribution.from_logits(scores)
+        logits = self.body(prepared[:, :width] if masked else prepared)
+        if self.logit_per_value:
+            logits = self.distribution.from_table(logits)
         if self.log_std is not None:
-            scores = torch.cat([scores, self.log_std.expand_as(scores)], -1)
-        return self.distribution.restrict(scores, prepared[:, width:]) if masked else scores
+            logits = torch.cat([logits, self.log_std.expand_as(logits)], -1)
+        return self.distribution.restrict(logits, prepared[:, width:]) if masked else logits
 
-    def scorer(self, learning: bool = False) -> Pass:
-        """`scores` on NumPy arrays, until the weights next change."""
-        body = self.body.in_numpy(learning) if isinstance(self.body, Dense | Heads) else None
-        if body is None:
-            return through_torch(self.scores, device_of(self), learning)
+    def numpy_pass(self, learning: bool = False) -> Pass:
+        """Maps standardised inputs to logits, on NumPy arrays, until the weights next change."""
+        if not has_fast_form(self.body.body if isinstance(self.body, Heads) else self.body):
+            return through_torch(self._of_prepared, device_of(self), learning)
+        body = self.body.fast_form(learning) if isinstance(self.body, Heads) else FastDense(self.body, learning)
         width, log_std = self.blueprint.width, self.log_std
 
         def masked(prepared: np.ndarray) -> tuple[np.ndarray, Backward]:
-            scores, backward = body(prepared[:, :width])
-            return self.distribution.restrict(scores, prepared[:, width:]), backward
+            logits, backward = body(prepared[:, :width])
+            return self.distribution.restrict(logits, prepared[:, width:]), backward
 
         if log_std is None:
             return masked if self.blueprint.mask_width else body
@@ -120,45 +129,35 @@ class PolicyModel(nn.Module):
         def with_spread(prepared: np.ndarray) -> tuple[np.ndarray, Backward]:
             means, to_body = body(prepared)
 
-            def backward(slope: np.ndarray) -> None:
-                to_body(slope[..., : means.shape[-1]])
-                add_gradient(log_std, slope[..., means.shape[-1] :].sum(axis=0))
+            def backward(gradient: np.ndarray) -> None:
+                to_body(gradient[..., : means.shape[-1]])
+                add_gradient(log_std, gradient[..., means.shape[-1] :].sum(axis=0))
 
             return _with_spread(means, spread), backward
 
         return with_spread
 
     def completed(self, results: np.ndarray, masks: np.ndarray) -> np.ndarray:
-        """Scores, from what a linear model or an MLP gave."""
+        """Makes logits of what a linear model or an MLP gave."""
         if self.log_std is not None:
             return _with_spread(results, self.log_std.detach().numpy())
         return self.distribution.restrict(results, masks) if self.blueprint.mask_width else results
 
     def snapshot(self, one_row: bool = False) -> Callable[[np.ndarray], np.ndarray]:
-        """`forward` on NumPy arrays, until the weights next change. `one_row` promises batches of one."""
+        """Returns `forward` on NumPy arrays, valid until the weights next change. `one_row` promises batches of one."""
         if isinstance(self.body, Table) and not self.blueprint.mask_width:
-            return self.body.snapshot(self.distribution.from_logits)
-        results, width = self._results(one_row), self.blueprint.width
+            return self.body.snapshot(self.distribution.from_table)
+        results = on_one_row(self.body, self.standardiser) if one_row and has_fast_form(self.body) else None
         if results is None:
-            scorer, prepare = self.scorer(), preparation(self.standardiser)
-            return lambda inputs: scorer(prepare(inputs))[0]
+            forward, prepare = self.numpy_pass(), preparation(self.standardiser)
+            return lambda inputs: forward(prepare(inputs))[0]
         if self.log_std is not None:
             spread = self.log_std.detach().numpy()
             return lambda inputs: _with_spread(results(inputs), spread)
-        if self.blueprint.mask_width:
-            return lambda inputs: self.distribution.restrict(results(inputs[:, :width]), inputs[:, width:])
-        return results
-
-    def _results(self, one_row: bool) -> Callable[[np.ndarray], np.ndarray] | None:
-        """What a linear model or an MLP gives for raw inputs, where NumPy can work it out."""
-        if not isinstance(self.body, Dense):
-            return None
-        if one_row and (short := on_one_row(self.body, self.standardiser)):
-            return short
-        if (body := self.body.frozen()) is None:
-            return None
-        prepare = preparation(self.standardiser)
-        return body if self.standardiser is None else lambda inputs: body(prepare(inputs))
+        if not self.blueprint.mask_width:
+            return results
+        width = self.blueprint.width
+        return lambda inputs: self.distribution.restrict(results(inputs[:, :width]), inputs[:, width:])
 
     def weights_of(self, unit: int) -> Iterator[Tensor]:
         """Views of one unit's parameters."""
@@ -170,9 +169,9 @@ class PolicyModel(nn.Module):
 
 
 def _with_spread(means: np.ndarray, log_std: np.ndarray) -> np.ndarray:
-    scores = np.empty((*means.shape[:2], 2 * means.shape[2]), means.dtype)
-    scores[..., : means.shape[2]], scores[..., means.shape[2] :] = means, log_std
-    return scores
+    logits = np.empty((*means.shape[:2], 2 * means.shape[2]), means.dtype)
+    logits[..., : means.shape[2]], logits[..., means.shape[2] :] = means, log_std
+    return logits
 
 
 def build_model(policy: str, blueprint: Blueprint, options: ModelOptions) -> PolicyModel:
@@ -192,15 +191,17 @@ def chooser(
 ) -> Chooser:
     """Draws outputs from the models' present weights. Without `rng` it takes the most likely ones.
 
-    `note` is shown the scores behind each draw.
+    `note` is shown the logits behind each draw.
     """
-    parts = {name: (model.snapshot(one_row), model.distribution.draw) for name, model in models.items()}
+    parts = {name: (model.sampling_step(one_row), model.distribution.draw) for name, model in models.items()}
 
-    def choose(node: Node, inputs: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
-        score, draw = parts[node.policy]
-        scores = score(inputs)
+    def choose(
+        node: Node, inputs: np.ndarray, state: np.ndarray, rows: np.ndarray | slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        step, draw = parts[node.policy]
+        logits, state = step(inputs, state)
         if note is not None:
-            note(node, scores, rows)
-        return draw(scores, rng)
+            note(node, logits, rows)
+        return draw(logits, rng), state
 
     return choose

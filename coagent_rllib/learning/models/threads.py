@@ -8,7 +8,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import nn
 
-from coagent_rllib.learning.models.dense import Dense
+from coagent_rllib.learning.models.fast import has_fast_form
 from coagent_rllib.learning.models.heads import Heads
 
 
@@ -24,7 +24,9 @@ def limited_threads(cores: float, bodies: Iterable[nn.Module] | None = None) -> 
     Idle threads spin, so torch and NumPy's BLAS cannot share the cores. BLAS gets them if all `bodies` run in NumPy.
     """
     before, count = torch.get_num_threads(), max(1, int(cores))
-    in_numpy = count > 1 and bodies is not None and all(isinstance(b, Dense | Heads) and b.in_numpy() for b in bodies)
+    in_numpy = (
+        count > 1 and bodies is not None and all(has_fast_form(b.body if isinstance(b, Heads) else b) for b in bodies)
+    )
     torch.set_num_threads(1 if in_numpy else count)
     try:
         with _blas().limit(limits=count if in_numpy else 1):

@@ -10,23 +10,25 @@ Where env steps have a duration, γ and λ are raised to it, and t is the elapse
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from gymnasium.vector import VectorEnv
 
+from coagent_rllib.engine.copies import env_seeds
+from coagent_rllib.engine.loop import Loop, Observer
+from coagent_rllib.engine.state import execution_cost
 from coagent_rllib.errors import CoagentError, NonFiniteError
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.online.actors import Actor, observation_critic
 from coagent_rllib.learning.online.settings import ActorCriticSettings, require_trainable
-from coagent_rllib.learning.sampling.episodes import Episodes
 from coagent_rllib.learning.update.credit import discount_weights
 from coagent_rllib.network import values
-from coagent_rllib.network.stepper import Stepper, require_finite_reward
 from coagent_rllib.network.wiring import Node, Wiring
 
 
-class ActorCritic:
-    """One independent trial in each env of `env`. `env_steps` counts the steps that each has learnt from."""
+class ActorCritic(Observer):
+    """Runs one independent trial in each env of `env`. `env_steps` counts the steps that each has learnt from."""
 
     def __init__(
         self, env: VectorEnv, wiring: Wiring, settings: ActorCriticSettings | None = None, seed: int | None = None
@@ -40,9 +42,10 @@ class ActorCritic:
         self._parts = {"critic": self._critic} | {
             f"{key}/{name}": part for name, actor in self._actors.items() for key, part in actor.parts.items()
         }
-        self._envs, self._stepper = Episodes(env), Stepper(wiring, self.trials, np.random.default_rng())
+        self._loop = Loop(env, wiring, np.random.default_rng(), self)
+        self._stepper = self._loop.stepper
         self._entropy = np.random.SeedSequence(seed).entropy
-        self._everyone, self._returns = np.arange(self.trials), np.zeros(self.trials)
+        self._everyone = np.arange(self.trials)
         self.env_steps = np.zeros(self.trials, np.int64)
         self._running = False
 
@@ -50,7 +53,9 @@ class ActorCritic:
         """Steps every env that often. Returns [K, 3]: the trial, return and length of each finished episode."""
         if not self._running:
             self._reset()
-        finished = [self._env_step(~self._envs.resetting)[0] for _ in range(values.whole(env_steps, "env_steps", 0))]
+        finished = [
+            self._env_step(~self._loop.copies.resetting)[0] for _ in range(values.whole(env_steps, "env_steps", 0))
+        ]
         return np.concatenate([np.zeros((0, 3)), *finished])
 
     def episodes(self, count: int) -> np.ndarray:
@@ -62,10 +67,10 @@ class ActorCritic:
         self._running = False
         wanted, finished = left > 0, [np.zeros((0, 3))]
         while left.any():
-            episodes, done, fresh = self._env_step(wanted)
+            episodes, fresh = self._env_step(wanted)
             finished.append(episodes)
-            left = left - done
-            wanted = (wanted & ~done) | (fresh & (left > 0))
+            left = left - self._loop.done
+            wanted = (wanted & ~self._loop.done) | (fresh & (left > 0))
         return np.concatenate(finished)
 
     def models(self, trial: int = 0) -> dict[str, PolicyModel]:
@@ -98,20 +103,21 @@ class ActorCritic:
         seeds = np.random.SeedSequence(self._entropy, spawn_key=(int(self.env_steps.sum()),))
         for_envs, for_network = seeds.spawn(2)
         self._stepper.rng = np.random.default_rng(for_network)
-        self._stepper.restart()
-        self._stepper.observe(*self._envs.reset(for_envs))
-        self._returns[:], self._running = 0, True
+        self._loop.seed(env_seeds(for_envs, self.trials))
+        self._loop.reset()
+        self._running = True
         for part in self._parts.values():
             part.traces[:] = 0
 
-    def _choose(self, node: Node, inputs: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    def _choose(self, node: Node, inputs: np.ndarray, state: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray]:
         stepper, settings = self._stepper, self.settings
         weight = stepper.executed[node.name][rows].astype(np.float32)
         if settings.discount_weighting and settings.gamma < 1:
             network = self.wiring.network
             time = None if network.duration is None else stepper.time[rows, None]
             weight *= discount_weights(stepper.step[rows, None], network.substeps, settings.gamma, time)
-        return self._actors[node.policy].act(inputs, self._everyone[rows], weight, stepper.rng)
+        with np.errstate(over="ignore", invalid="ignore"):  # `_learn` says which weights overflowed
+            return self._actors[node.policy].act(inputs, self._everyone[rows], weight, stepper.rng), state
 
     def _value(self, mark: bool = False) -> np.ndarray:
         where = self._critic.locate(self._observed(self._stepper.board), self._everyone)
@@ -119,42 +125,27 @@ class ActorCritic:
             self._critic.mark(where, self._everyone, np.ones((self.trials, 1), np.float32))
         return self._critic.read(where, self._everyone)[:, 0]
 
-    def _env_step(self, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Only `valid` trials learn. Returns the finished episodes, their trials' mask, and who begins anew."""
-        stepper, substeps, gamma = self._stepper, self.wiring.network.substeps, self.settings.gamma
-        stepper.signals.idle = self._envs.resetting
-        with np.errstate(over="ignore", invalid="ignore"):  # `_learn` says which weights overflowed
-            expected = self._value(mark=True).astype(np.float64)
-            for _ in range(substeps):
-                stepper.run(self._choose)
-                expected += stepper.cost()
-                stepper.advance()
-        reward, terminated, done = self._envs.step(stepper.action())
-        reward, done = np.where(valid, reward, 0), done & valid
-        require_finite_reward(reward)
-        self._returns += reward
-        self.env_steps += valid
-        duration: float | np.ndarray = 1.0
-        if self.wiring.network.duration is not None:
-            stepper.elapse(terminated, *self._envs.last())
-            duration = stepper.duration
-        ended = done.nonzero()[0]
-        episodes = np.stack([ended, self._returns[ended], stepper.step[ended] // substeps], axis=1)
+    def on_atomic_step(self, loop: Loop) -> None:
+        self._expected += execution_cost(self.wiring, loop.stepper.executed, (self.trials,))
 
-        bootstrap = np.zeros(self.trials)
-        if (truncated := done & ~terminated).any():
-            stepper.observe(*self._envs.last())
-            bootstrap[truncated] = self._value()[truncated]
-        fresh, observation, info = self._envs.resume()
-        if fresh.any():
-            stepper.restart(fresh)
-            self._returns[fresh] = 0
-        stepper.observe(observation, info)
+    def on_env_step(self, loop: Loop) -> None:
+        ended = loop.done.nonzero()[0]
+        self._finished = np.stack([ended, loop.returns[ended], loop.lengths[ended]], axis=1)
+        self._bootstrap = np.where(loop.unfinished, self._value(), 0) if loop.unfinished.any() else 0
+
+    def _env_step(self, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Lets the `valid` trials learn from one step. Returns the finished episodes, and which trials begin anew."""
+        loop, gamma = self._loop, self.settings.gamma
         with np.errstate(over="ignore", invalid="ignore"):
-            onward = gamma**duration * np.where(done, bootstrap, self._value())
-            error = np.where(valid, reward + onward - expected, 0)
-            self._learn(error, (gamma * self.settings.lambda_) ** duration * (valid & ~done))
-        return episodes, done, fresh
+            loop.valid, self._expected = valid, self._value(mark=True).astype(np.float64)
+        fresh = loop.step(self._choose)
+        self.env_steps += valid
+        duration: Any = 1.0 if self.wiring.network.duration is None else self._stepper.duration
+        with np.errstate(over="ignore", invalid="ignore"):
+            onward = gamma**duration * np.where(loop.done, self._bootstrap, self._value()).astype(np.float64)
+            error = np.where(valid, loop.reward + onward - self._expected, 0)
+            self._learn(error, (gamma * self.settings.lambda_) ** duration * (valid & ~loop.done))
+        return self._finished, fresh
 
     def _learn(self, error: np.ndarray, decay: np.ndarray) -> None:
         for key, part in self._parts.items():

@@ -39,9 +39,7 @@ class Actor:
             TracedTable(blueprint, trials, lr) if self._tabular else TracedLinear(blueprint.width, outputs, trials, lr)
         )
         if blueprint.model.prior is not None and not self._tabular:
-            body.weights[:, -1] = np.tile(
-                self._distribution.from_logits(np.log(blueprint.model.prior)), blueprint.units
-            )
+            body.weights[:, -1] = np.tile(self._distribution.from_table(np.log(blueprint.model.prior)), blueprint.units)
         self.parts: dict[str, Traced] = {"weights": body}
         if gaussian:
             self.parts["log_std"] = TracedLinear(0, outputs, trials, lr)
@@ -53,23 +51,23 @@ class Actor:
         width, shape = self._blueprint.width, (len(trials), self._blueprint.units, -1)
         distribution, body, log_std = self._distribution, self.parts["weights"], self.parts.get("log_std")
         where = body.locate(inputs[:, :width], trials)
-        scores = body.read(where, trials).reshape(shape)
+        logits = body.read(where, trials).reshape(shape)
         if self._paired:
-            scores = distribution.from_logits(scores)
+            logits = distribution.from_table(logits)
         if log_std is not None:
             bias = log_std.locate(inputs[:, :0], trials)
-            scores = np.concatenate([scores, log_std.read(bias, trials).reshape(shape)], axis=-1)
+            logits = np.concatenate([logits, log_std.read(bias, trials).reshape(shape)], axis=-1)
         if self._blueprint.mask_width:
-            scores = distribution.restrict(scores, inputs[:, width:])
+            logits = distribution.restrict(logits, inputs[:, width:])
 
-        raw = distribution.draw(scores, rng)
-        slope = distribution.log_probability(scores, distribution.standard(raw)).slope * weight[..., None]
+        raw = distribution.draw(logits, rng)
+        gradient = distribution.log_probability(logits, distribution.standard(raw)).gradient * weight[..., None]
         if log_std is not None:
-            slope, spread = np.split(slope, 2, axis=-1)
+            gradient, spread = np.split(gradient, 2, axis=-1)
             log_std.mark(bias, trials, spread.reshape(len(trials), -1))
         if self._paired:
-            slope = np.stack([-slope, slope], axis=-1)
-        body.mark(where, trials, slope.reshape(len(trials), -1))
+            gradient = np.stack([-gradient, gradient], axis=-1)
+        body.mark(where, trials, gradient.reshape(len(trials), -1))
         return raw
 
     def model(self, trial: int) -> PolicyModel:

@@ -25,8 +25,8 @@ class Traced(ABC):
         """[B, outputs]"""
 
     @abstractmethod
-    def mark(self, where: np.ndarray, trials: np.ndarray, slope: np.ndarray) -> None:
-        """Adds to the traces the gradient of `slope` · `read`."""
+    def mark(self, where: np.ndarray, trials: np.ndarray, gradient: np.ndarray) -> None:
+        """Adds to the traces the gradient of `gradient` · `read`."""
 
     def learn(self, error: np.ndarray, decay: np.ndarray) -> None:
         """weights += lr · error · traces, and then traces *= decay. Both arguments are [trials]."""
@@ -49,9 +49,9 @@ class TracedTable(Traced):
     def read(self, where: np.ndarray, trials: np.ndarray) -> np.ndarray:
         return self.weights.reshape(-1, self.weights.shape[2]).take(where, axis=0)
 
-    def mark(self, where: np.ndarray, trials: np.ndarray, slope: np.ndarray) -> None:
+    def mark(self, where: np.ndarray, trials: np.ndarray, gradient: np.ndarray) -> None:
         rows = self.traces.reshape(-1, self.traces.shape[2])
-        rows[where] = rows.take(where, axis=0) + slope
+        rows[where] = rows.take(where, axis=0) + gradient
 
 
 class TracedLinear(Traced):
@@ -66,5 +66,5 @@ class TracedLinear(Traced):
     def read(self, where: np.ndarray, trials: np.ndarray) -> np.ndarray:
         return (where[:, None] @ self.weights[trials])[:, 0]
 
-    def mark(self, where: np.ndarray, trials: np.ndarray, slope: np.ndarray) -> None:
-        self.traces[trials] += where[:, :, None] * slope[:, None]
+    def mark(self, where: np.ndarray, trials: np.ndarray, gradient: np.ndarray) -> None:
+        self.traces[trials] += where[:, :, None] * gradient[:, None]

@@ -16,7 +16,6 @@ from coagent_rllib.multiagent.joint import joined
 from coagent_rllib.multiagent.registry import make_env
 from coagent_rllib.network import values
 from coagent_rllib.network.network import Network
-from coagent_rllib.network.rules import Chance
 from coagent_rllib.network.wiring import Node
 
 
@@ -87,7 +86,7 @@ class _Others(Game):
                 problem = f"the network has no coagent {brief(agent)}. {suggest(agent, self.seats)}"
             raise CoagentError(problem, ("coagent",))
         self._node, self._unit = self.seats[self.agent]
-        if self._node.coagent.execute == Chance(0) and not self._node.coagent.execute_first:
+        if self._node.coagent.execute.to_data() == 0 and not self._node.coagent.execute_first:
             raise CoagentError(f"coagent {agent!r} never executes, so it has nothing to learn.", ("coagent",))
         self._models = copy.deepcopy(policy.models) if isinstance(policy, CoagentPolicy) else build_models(self.wiring)
         self._connectors = (
@@ -135,7 +134,7 @@ class _Others(Game):
         if not self.over:
             raw = self.stepper.held[self._node.name].copy()
             raw[0, self._unit] = self._node.output.raw(action, "the action")
-            self.stepper.commit(self._node, raw)
+            self.stepper.deliver(self._node, raw)
             self._answered = True
 
     def view(self) -> tuple[np.ndarray, dict[str, Any]]:
@@ -157,5 +156,4 @@ class _Others(Game):
 
     def _turns(self, nodes: list[Node]) -> None:
         for node in nodes:
-            if self.stepper.draw(node).any():
-                self.stepper.commit(node, self._choose(node, self.stepper.inputs(node), slice(None)))
+            self.stepper.turn(node, self._choose)

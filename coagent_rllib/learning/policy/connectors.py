@@ -7,10 +7,9 @@ from typing import Any, NamedTuple, Protocol
 
 from gymnasium import Space
 
+from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.policy.filters import Filters
-from coagent_rllib.network.single import SingleStepper
-from coagent_rllib.network.stepper import Chooser
 from coagent_rllib.network.wiring import Wiring
 
 HOW_TO_PASS = "CoagentPolicy.load(path, config=config), with the RLlib config that trained it"
@@ -28,14 +27,14 @@ class Running(Protocol):
 
     def step(
         self,
-        stepper: SingleStepper,
+        stepper: Stepper,
         choose: Chooser,
         observation: Any,
         info: Mapping[str, Any],
         reward: Any,
         explore: bool,
     ) -> Any:
-        """`play`, with the connectors in their places."""
+        """Takes one env step of the network, with the connectors in their places, and returns the action."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +54,6 @@ class Connectors:
     @property
     def obstacle(self) -> str:
         return f"this policy was trained behind the connectors {', '.join(self.names)}, which are Python code"
-
-
-def play(stepper: SingleStepper, choose: Chooser, observation: Any, info: Mapping[str, Any], raw: Any) -> Any:
-    """One env step of the network alone. `raw` is the observation before any connector."""
-    stepper.observe_one(observation, info, raw)
-    for _ in range(stepper.wiring.network.substeps):
-        stepper.run(choose)
-        stepper.advance()
-    return stepper.action_one()
 
 
 # The plugin registers both for RLlib's classes, which this folder cannot import.

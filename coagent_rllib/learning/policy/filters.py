@@ -36,8 +36,6 @@ class Filters:
 
     def observation(self, space: Space, observation: Any) -> Any:
         """One observation of the env's own `space`, as the network sees it."""
-        if not self.change_observation:
-            return observation
         try:
             if self.flatten:
                 value = np.concatenate([_flat(leaf, reach(observation, path)) for path, leaf in flat_order(space)])

@@ -9,15 +9,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from coagent_rllib.engine.readings import UNFILTERED
+from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.learning.policy import files
-from coagent_rllib.learning.policy.connectors import HOW_TO_PASS, Connectors, carried, play, rebuilt
+from coagent_rllib.learning.policy.connectors import HOW_TO_PASS, Connectors, carried, rebuilt
 from coagent_rllib.network.network import Network
-from coagent_rllib.network.readings import UNFILTERED
-from coagent_rllib.network.single import SingleStepper
 from coagent_rllib.network.spaces import leaves
-from coagent_rllib.network.stepper import Chooser
 from coagent_rllib.network.wiring import Wiring
 
 
@@ -37,7 +36,7 @@ class CoagentPolicy:
         self.wiring, self.models = wiring, dict(models)
         self.connectors = connectors or Connectors(wiring.observation_space)
         self.trained_on = env  # as `describe_env` gives it, where that is known
-        self._stepper = SingleStepper(wiring, np.random.default_rng())
+        self._stepper = Stepper(wiring, 1, np.random.default_rng(), clocked=False)
         self.reset()
 
     @classmethod
@@ -101,8 +100,15 @@ class CoagentPolicy:
             choose = self._choosers[greedy] = filtered_chooser(self.models, connectors, rng, one_row=True)
         if connectors.running:
             return connectors.running.step(stepper, choose, observation, info or {}, reward, not greedy)
-        seen = connectors.filters.observation(connectors.observation_space, observation)
-        return play(stepper, choose, seen, info or {}, observation)
+        filters = connectors.filters
+        seen = (
+            filters.observation(connectors.observation_space, observation)
+            if filters.change_observation
+            else observation
+        )
+        stepper.observe_one(seen, info or {}, observation)
+        stepper.decide(choose)
+        return stepper.action_one()
 
 
 def filtered_chooser(
@@ -112,7 +118,7 @@ def filtered_chooser(
     choose, filters = chooser(models, rng, one_row), connectors.filters
     if not filters.of_coagents:
         return choose
-    return lambda node, inputs, rows: choose(node, filters.inputs(node.name, inputs), rows)
+    return lambda node, inputs, state, rows: choose(node, filters.inputs(node.name, inputs), state, rows)
 
 
 def as_seen_by(policy: CoagentPolicy, env: gym.Env) -> gym.Env:

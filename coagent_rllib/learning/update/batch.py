@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coagent_rllib.engine.rollout import Rollout, columns_of, rows_of
+from coagent_rllib.engine.state import execution_cost
 from coagent_rllib.learning.models.critics import STATE, Critic, ValueModel
-from coagent_rllib.learning.sampling.rollout import Rollout, columns_of, rows_of
 from coagent_rllib.learning.update import credit, hindsight
 from coagent_rllib.learning.update.prices import charges
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.stepper import execution_cost
 from coagent_rllib.network.wiring import Node, Wiring
 
 
@@ -32,15 +32,15 @@ class CreditOptions:
 class Rows:
     """What one model learns from."""
 
-    time: np.ndarray  # [B] which of the batch's atomic steps each row comes from
+    atomic_step: np.ndarray  # [B] which of the batch's atomic steps each row comes from
     inputs: np.ndarray  # [B, features]
     executed: np.ndarray  # [B, units]
-    signal: np.ndarray  # [B, 1 or units]: a policy's credit, or a critic's target
+    target: np.ndarray  # [B, 1 or units]: a policy's advantage, or a critic's return
     outputs: np.ndarray  # [B, units, components]; empty for the state's value
     # With hindsight: q(u) and A(u), the latter with a length of 1 on the axes along which it is constant.
     posterior: np.ndarray | None = None  # [B, values, units, components]
-    signal_by_value: np.ndarray | None = None
-    scores: np.ndarray | None = None  # [B, units, width] that the outputs were drawn from, if they were kept
+    target_by_value: np.ndarray | None = None
+    logits: np.ndarray | None = None  # [B, units, width] that the outputs were drawn from, if they were kept
 
 
 @dataclass
@@ -76,11 +76,11 @@ def build_batch(
     everyone = list(batch.policies.values())
     executed = [rows.executed for rows in everyone]
     if options.prices:
-        batch.spread = float(np.concatenate([rows.signal.ravel() for rows in everyone]).std())
+        batch.spread = float(np.concatenate([rows.target.ravel() for rows in everyone]).std())
     if options.standardise:
-        _rescale(everyone, credit.standardiser([rows.signal for rows in everyone], executed))
+        _rescale(everyone, credit.standardiser([rows.target for rows in everyone], executed))
         if options.optimism:
-            _rescale(everyone, credit.tilt([rows.signal for rows in everyone], executed, options.optimism))
+            _rescale(everyone, credit.tilt([rows.target for rows in everyone], executed, options.optimism))
     if options.discount_weighting:
         step = np.concatenate([rollout.step[rollout.valid] for rollout in rollouts])
         times = [rollout.time[rollout.valid] for rollout in rollouts if rollout.time is not None]
@@ -88,22 +88,22 @@ def build_batch(
             step, wiring.network.substeps, options.gamma, np.concatenate(times) if times else None
         )
         for rows in everyone:
-            _rescale([rows], partial(_weighted, weights[rows.time]))
+            _rescale([rows], partial(_weighted, weights[rows.atomic_step]))
     return batch
 
 
 def _rescale(everyone: list[Rows], change: credit.Rescale) -> None:
     for rows in everyone:
-        rows.signal = change(rows.signal)
-        if rows.signal_by_value is not None:
-            rows.signal_by_value = change(rows.signal_by_value)
+        rows.target = change(rows.target)
+        if rows.target_by_value is not None:
+            rows.target_by_value = change(rows.target_by_value)
 
 
-def _weighted(weights: np.ndarray, signal: np.ndarray) -> np.ndarray:
-    return signal * weights.reshape(-1, *[1] * (signal.ndim - 1))
+def _weighted(weights: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return target * weights.reshape(-1, *[1] * (target.ndim - 1))
 
 
-class _Judge(NamedTuple):
+class CriticInputs(NamedTuple):
     """A critic, and where it reads the board."""
 
     head: ValueModel
@@ -124,7 +124,7 @@ def _credit_rollout(
     critics: dict[str, list[Rows]],
 ) -> None:
     shape = rollout.valid.shape
-    time = first_step + rollout.valid.cumsum() - 1
+    number = first_step + rollout.valid.cumsum() - 1
     reward = clipped(rollout.reward, options.clip_rewards) - execution_cost(wiring, rollout.executed, shape)
     reward -= charges(rollout, options.prices)
     discount = credit.discounts(rollout.moved, options.gamma ** (1 if rollout.duration is None else rollout.duration))
@@ -135,12 +135,12 @@ def _credit_rollout(
         final = rollout.final[:, wiring.state_columns]
         bootstrap[rollout.ends & ~rollout.terminated] = critic.by_policy[STATE].predict(final)
 
-    def credit_by(judge: _Judge | None) -> tuple[np.ndarray, np.ndarray]:
+    def credit_by(reader: CriticInputs | None) -> tuple[np.ndarray, np.ndarray]:
         """Returns and advantages [T, N, units]."""
-        trace = np.ones((*shape, 1)) if judge is None else judge.trace
+        trace = np.ones((*shape, 1)) if reader is None else reader.trace
         values = np.zeros(trace.shape)
-        if judge is not None:
-            values.reshape(-1, trace.shape[2])[judge.positions] = judge.head.predict(judge.inputs)
+        if reader is not None:
+            values.reshape(-1, trace.shape[2])[reader.positions] = reader.head.predict(reader.inputs)
         returns = credit.lambda_returns(reward[..., None], discount[..., None], ends, values, trace, bootstrap)
         return returns, returns - values
 
@@ -150,10 +150,10 @@ def _credit_rollout(
         positions = np.flatnonzero(rollout.valid)
         states = columns_of(rollout.board, wiring.state_columns, positions)
         trace = np.where(rollout.step % rollout.substeps == 0, decay, 1.0)[..., None]
-        judge = _Judge(critic.by_policy[STATE], positions, wiring.state_columns, states, trace)
-        returns, advantages = credit_by(judge)
+        reader = CriticInputs(critic.by_policy[STATE], positions, wiring.state_columns, states, trace)
+        returns, advantages = credit_by(reader)
         everywhere = np.ones((len(positions), 1), bool)
-        critics[STATE].append(Rows(time[positions], states, everywhere, rows_of(returns, positions), states[:, :0]))
+        critics[STATE].append(Rows(number[positions], states, everywhere, rows_of(returns, positions), states[:, :0]))
 
     for name, node in wiring.nodes.items():
         positions = rollout.executions(name)
@@ -164,36 +164,36 @@ def _credit_rollout(
             # Like the state's value, it reads the board, and never what connectors made of that.
             own = inputs[:, : len(columns)] if rollout.seen is None else columns_of(rollout.board, columns, positions)
             trace = np.where(rollout.executed[name], np.expand_dims(decay, -1), 1.0)
-            judge = _Judge(critic.by_policy[node.policy], positions, columns, own, trace)
-            returns, advantages = credit_by(judge)
-            critics[node.policy].append(Rows(time[positions], own, executed, rows_of(returns, positions), outputs))
-        rows = Rows(time[positions], inputs, executed, rows_of(advantages, positions), outputs)
-        if rollout.scores and name in rollout.scores:
-            rows.scores = rows_of(rollout.scores[name], positions)
+            reader = CriticInputs(critic.by_policy[node.policy], positions, columns, own, trace)
+            returns, advantages = credit_by(reader)
+            critics[node.policy].append(Rows(number[positions], own, executed, rows_of(returns, positions), outputs))
+        rows = Rows(number[positions], inputs, executed, rows_of(advantages, positions), outputs)
+        if rollout.logits and name in rollout.logits:
+            rows.logits = rows_of(rollout.logits[name], positions)
         if name in posteriors:
-            rows.posterior, rows.signal_by_value = posteriors[name], rows.signal[:, None, :, None].astype(np.float32)
+            rows.posterior, rows.target_by_value = posteriors[name], rows.target[:, None, :, None].astype(np.float32)
             if critic is not None and name + PREV in wiring.places:
-                changes = rows_of(_return_changes(rollout, wiring, node, critic, judge, discount), positions)
-                rows.signal_by_value = rows.signal_by_value + hindsight.by_value(changes, outputs, node)
+                changes = rows_of(_return_changes(rollout, wiring, node, critic, reader, discount), positions)
+                rows.target_by_value = rows.target_by_value + hindsight.by_value(changes, outputs, node)
         policies[node.policy].append(rows)
 
 
 def _return_changes(
-    rollout: Rollout, wiring: Wiring, node: Node, critic: Critic, judge: _Judge, discount: np.ndarray
+    rollout: Rollout, wiring: Wiring, node: Node, critic: Critic, reader: CriticInputs, discount: np.ndarray
 ) -> np.ndarray:
     """[T, N, shifts, variables]: a critic that reads the held output would have bootstrapped from other values."""
     final = rollout.final[:, wiring.state_columns]
     last = hindsight.value_changes(critic.by_policy[STATE], final, wiring.state_columns, wiring, node)
     values, bootstrap = np.zeros((2, *rollout.valid.shape, *last.shape[1:]), np.float32)
     bootstrap[rollout.ends & ~rollout.terminated] = last
-    if (judge.trace < 1).any():
-        where = np.unravel_index(judge.positions, rollout.valid.shape)
-        values[where] = hindsight.value_changes(judge.head, judge.inputs, judge.columns, wiring, node)
+    if (reader.trace < 1).any():
+        where = np.unravel_index(reader.positions, rollout.valid.shape)
+        values[where] = hindsight.value_changes(reader.head, reader.inputs, reader.columns, wiring, node)
     return credit.return_changes(
         discount[..., None, None].astype(np.float32),
         (rollout.ends | ~rollout.valid)[..., None, None],
         values,
-        hindsight.by_variable(judge.trace.astype(np.float32), node),
+        hindsight.by_variable(reader.trace.astype(np.float32), node),
         bootstrap,
         hindsight.by_variable(rollout.executed[node.name], node),
     )

@@ -32,7 +32,7 @@ def lambda_returns(
 
 
 def posterior(prior: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-    """Hindsight: the chance of each value u of a hidden output, given all else that happened. Values are on axis 1.
+    """Computes the probability of each value u (on axis 1) of a hidden output, given all else that happened.
 
         q(u) ∝ π(u | x) · exp(evidence(u))        gradient = Σ_u q(u) · A(u) · ∇ ln π(u | x)
 

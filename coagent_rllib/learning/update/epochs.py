@@ -9,9 +9,9 @@ import numpy as np
 from coagent_rllib.learning.update.losses import Loss
 
 
-def deal(group_of_step: np.ndarray, groups: int, time: np.ndarray) -> list[np.ndarray]:
-    """The rows in each group, for rows that come from the steps `time`."""
-    group = group_of_step.astype(np.min_scalar_type(groups))[time]  # small integers sort in linear time
+def deal(group_of_step: np.ndarray, groups: int, atomic_step: np.ndarray) -> list[np.ndarray]:
+    """Returns the rows in each group, given the atomic step that each row comes from."""
+    group = group_of_step.astype(np.min_scalar_type(groups))[atomic_step]  # small integers sort in linear time
     order = group.argsort(kind="stable")
     edges = group.searchsorted(np.arange(groups + 1, dtype=group.dtype), sorter=order)
     return [order[start:end] for start, end in pairwise(edges.tolist())]
@@ -40,7 +40,7 @@ def run_epochs(
         for _ in range(epochs):
             order = np.arange(steps) if rng is None else rng.permutation(steps)
             group_of_step = order * groups // steps
-            dealt = [deal(group_of_step, groups, loss.time) for _, loss in losses]
+            dealt = [deal(group_of_step, groups, loss.atomic_step) for _, loss in losses]
             for first in range(0, groups, learners):
                 present: dict[str, None] = {}
                 for (module, loss), rows in zip(losses, dealt, strict=True):

@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from coagent_rllib.engine.rollout import Rollout, columns_of, rows_of
 from coagent_rllib.errors import warn
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import ValueModel
@@ -17,10 +18,8 @@ from coagent_rllib.learning.models.distributions import Discrete
 from coagent_rllib.learning.models.edits import Edit, shifted, variants
 from coagent_rllib.learning.models.moments import preparation
 from coagent_rllib.learning.models.passes import results_of
-from coagent_rllib.learning.sampling.rollout import Rollout, columns_of, rows_of
 from coagent_rllib.learning.update import credit
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.rules import Function, When
 from coagent_rllib.network.wiring import Node, Wiring
 
 CREDITS = ("sampled", "hindsight")
@@ -32,9 +31,9 @@ def obstacles(wiring: Wiring) -> dict[str, str]:
     found = {name: "its output is continuous" for name, node in wiring.nodes.items() if not node.output.sizes}
     for name, node in wiring.nodes.items():
         rule = node.coagent.execute
-        if isinstance(rule, When):
-            found.setdefault(rule.when, f"whether {name} executes shows what it gave")
-        for source in node.coagent.inputs if isinstance(rule, Function) else ():
+        if rule.trigger:
+            found.setdefault(rule.trigger, f"whether {name} executes shows what it gave")
+        for source in node.coagent.inputs if rule.reads_inputs else ():
             if source.removesuffix(PREV) in wiring.nodes:
                 found.setdefault(source.removesuffix(PREV), f"the execute function of {name} reads it")
     return found | dict.fromkeys(wiring.actions.outputs, "the env reads it")
@@ -51,7 +50,9 @@ def posteriors(rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyMode
     for policy, members in wiring.members.items():
         for node in members if any(member.name in served for member in members) else ():
             positions, model = rollout.executions(node.name), models[policy]
-            prior = cast(Discrete, model.distribution).chances(_scored(rollout, node, model, positions)[1])
+            prior = cast(Discrete, model.distribution).probabilities(
+                _inputs_and_logits(rollout, node, model, positions)[1]
+            )
             drawn = rows_of(rollout.outputs[node.name], positions)
             if node.name in served and all(_unchanged(rollout, reader) for reader in readers[node.name]):
                 evidence = _evidence(rollout, wiring, models, node, readers[node.name])
@@ -79,7 +80,7 @@ def value_changes(head: ValueModel, inputs: np.ndarray, columns: np.ndarray, wir
     starts, count = starts_of(node.name + PREV, columns, wiring), len(segment.sizes)
     changes = np.zeros((len(inputs), max(segment.sizes) - 1, count), np.float32)
     if starts and len(inputs):
-        actual = results_of(head.scorer(), prepared)[:, 0]
+        actual = results_of(head.numpy_pass(), prepared)[:, 0]
         own = np.arange(count) * actual.shape[1] // count  # a local critic has a value for each unit
         for index in range(changes.shape[1]):
             edits = [edit for start in starts for edit in shifted(prepared, segment, start, index + 1, True)]
@@ -119,14 +120,14 @@ def _evidence(
             if not wanted.any():
                 continue
             rows = positions[wanted]
-            prepared, scores = _scored(rollout, reader, model, rows)
+            prepared, logits = _inputs_and_logits(rollout, reader, model, rows)
             for index in range(total.shape[1]):
                 edits = [
                     edit
                     for start, where in places
                     for edit in shifted(prepared, segment, start, index + 1, where is True or where[wanted])
                 ]
-                total[rows, index] += _likelihood_changes(rollout, reader, model, rows, prepared, scores, edits)
+                total[rows, index] += _likelihood_changes(rollout, reader, model, rows, prepared, logits, edits)
     shape = (*rollout.valid.shape, *standing.shape[1:])
     ends = (rollout.ends | ~rollout.valid)[..., None, None]
     return credit.while_standing(standing.reshape(shape), replaced.reshape(shape), executed, ends)
@@ -138,14 +139,14 @@ def _likelihood_changes(
     model: PolicyModel,
     positions: np.ndarray,
     prepared: np.ndarray,
-    scores: np.ndarray,
+    logits: np.ndarray,
     edits: list[Edit],
 ) -> np.ndarray:
     """[B, variants], added up over the reader's units that executed."""
     distribution, count = model.distribution, edits[0].amounts.shape[1]
     outputs = distribution.standard(rows_of(rollout.outputs[reader.name], positions))
     executed = rows_of(rollout.executed[reader.name], positions).astype(np.float32)
-    actual, changes = distribution.log_probability(scores, outputs).value, np.zeros((len(scores), count), np.float32)
+    actual, changes = distribution.log_probability(logits, outputs).value, np.zeros((len(logits), count), np.float32)
     for rows, varied in variants(model, prepared, edits):
         logs = distribution.log_probability(varied, outputs[rows].repeat(count, axis=0)).value
         changes[rows] = np.einsum(
@@ -154,9 +155,11 @@ def _likelihood_changes(
     return changes
 
 
-def _scored(rollout: Rollout, node: Node, model: PolicyModel, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _inputs_and_logits(
+    rollout: Rollout, node: Node, model: PolicyModel, positions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     prepared = preparation(model.standardiser)(rollout.inputs(node, positions))
-    return prepared, results_of(model.scorer(), prepared)
+    return prepared, results_of(model.numpy_pass(), prepared)
 
 
 def _unchanged(rollout: Rollout, reader: Node) -> bool:

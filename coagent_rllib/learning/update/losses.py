@@ -18,7 +18,7 @@ from coagent_rllib.learning.update.batch import Rows
 
 _REPORT_ROWS, _REPORT_SIZE = 1024, 2**15  # the most rows, and rows times units, that the metrics look at
 _CACHED = 2**15  # numbers that stay in the cache
-_RARE = np.float32(1e-20)  # stands for a chance of 0 in a ratio
+_RARE = np.float32(1e-20)  # stands for a probability of 0 in a ratio
 
 
 @dataclass(frozen=True)
@@ -36,20 +36,20 @@ class ValueObjective:
 
 class Loss(ABC):
     def __init__(self, model: PolicyModel | ValueModel, rows: Rows) -> None:
-        self.time = rows.time
-        self._parameters, self._new_scorer = list(model.parameters()), partial(model.scorer, learning=True)
+        self.atomic_step = rows.atomic_step
+        self._parameters, self._new_pass = list(model.parameters()), partial(model.numpy_pass, learning=True)
         self._places: list[int] | None = None
         self._standardiser, self._observed = model.standardiser, np.asarray(rows.inputs, np.float32)
         self._inputs = preparation(model.standardiser)(self._observed)
         self._executed = None if rows.executed.all() else rows.executed.astype(np.float32)
-        stride = math.ceil(len(rows.time) / min(_REPORT_ROWS, max(32, _REPORT_SIZE // rows.executed.shape[1])))
-        self._sample = np.arange(0, len(rows.time), max(1, stride))
+        stride = math.ceil(len(rows.atomic_step) / min(_REPORT_ROWS, max(32, _REPORT_SIZE // rows.executed.shape[1])))
+        self._sample = np.arange(0, len(rows.atomic_step), max(1, stride))
 
     def _forward(self, rows: np.ndarray) -> tuple[np.ndarray, Backward]:
-        # A scorer sees steps that are made in place, so it lasts until a weight is replaced.
+        # A numpy_pass sees steps that are made in place, so it lasts until a weight is replaced.
         if (places := [parameter.data_ptr() for parameter in self._parameters]) != self._places:
-            self._scorer, self._places = self._new_scorer(), places
-        return self._scorer(self._inputs.take(rows, axis=0))
+            self._pass, self._places = self._new_pass(), places
+        return self._pass(self._inputs.take(rows, axis=0))
 
     @abstractmethod
     def backward(self, rows: np.ndarray) -> None:
@@ -87,39 +87,39 @@ class PolicyLoss(Loss):
         super().__init__(model, rows)
         self._model, self._objective, self._denominator = model, objective, float(denominator)
         self._outputs = model.distribution.standard(np.asarray(rows.outputs, np.float32))
-        self._weight = (rows.signal / -denominator).astype(np.float32)
+        self._weight = (rows.target / -denominator).astype(np.float32)
         self._executions = int(np.count_nonzero(rows.executed))
         self._idle = np.flatnonzero(~rows.executed.any(axis=0)).tolist()
-        self._old_scores = results_of(model.scorer(), self._inputs) if rows.scores is None else rows.scores
+        self._old_logits = results_of(model.numpy_pass(), self._inputs) if rows.logits is None else rows.logits
 
     @cached_property
     def _old_log(self) -> np.ndarray:
-        return self._model.distribution.log_probability(self._old_scores, self._outputs).value
+        return self._model.distribution.log_probability(self._old_logits, self._outputs).value
 
     def backward(self, rows: np.ndarray) -> None:
         distribution, objective = self._model.distribution, self._objective
-        scores, backward = self._forward(rows)
-        slope = self._slope(scores, rows)
+        logits, backward = self._forward(rows)
+        gradient = self._gradient(logits, rows)
         if objective.entropy:
-            slope -= objective.entropy / self._denominator * distribution.entropy(scores).slope
+            gradient -= objective.entropy / self._denominator * distribution.entropy(logits).gradient
         if objective.kl:
-            divergence = distribution.divergence(self._old_scores.take(rows, axis=0), scores)
-            slope += objective.kl / self._denominator * divergence.slope
-        backward(self._masked(slope, rows))
+            divergence = distribution.divergence(self._old_logits.take(rows, axis=0), logits)
+            gradient += objective.kl / self._denominator * divergence.gradient
+        backward(self._masked(gradient, rows))
 
-    def _slope(self, scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        log, slope = self._model.distribution.log_probability(scores, self._outputs.take(rows, axis=0))
+    def _gradient(self, logits: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        log, gradient = self._model.distribution.log_probability(logits, self._outputs.take(rows, axis=0))
         weight = self._weight.take(rows, axis=0)
         if self._objective.clip is not None:
             weight = _clipped(self._ratio(log, self._old_log.take(rows, axis=0), rows), weight, self._objective.clip)
-        slope *= weight[..., None]
-        return slope
+        gradient *= weight[..., None]
+        return gradient
 
     def divergence(self) -> float:
         """KL(old ‖ present), added up over all executions of all units. It is estimated from an even sample."""
         rows = self._sample
-        scores = self._model.scorer()(self._inputs[rows])[0]
-        return self._mean(self._model.distribution.divergence(self._old_scores[rows], scores).value) * self._executions
+        logits = self._model.numpy_pass()(self._inputs[rows])[0]
+        return self._mean(self._model.distribution.divergence(self._old_logits[rows], logits).value) * self._executions
 
     def _ratio(self, log: np.ndarray, old_log: np.ndarray, rows: np.ndarray) -> np.ndarray:
         # Masked before exp, since a held output may be arbitrarily unlikely.
@@ -136,16 +136,16 @@ class PolicyLoss(Loss):
 
     def report(self) -> dict[str, float]:
         distribution, objective, rows = self._model.distribution, self._objective, self._sample
-        scores, weight = self._model.scorer()(self._inputs[rows])[0], self._weight[rows] * self._denominator
-        old_scores, outputs = self._old_scores[rows], self._outputs[rows]
-        log = distribution.log_probability(scores, outputs).value
+        logits, weight = self._model.numpy_pass()(self._inputs[rows])[0], self._weight[rows] * self._denominator
+        old_logits, outputs = self._old_logits[rows], self._outputs[rows]
+        log = distribution.log_probability(logits, outputs).value
         if objective.clip is None:
             surrogate = weight * log
         else:
-            ratio = self._ratio(log, distribution.log_probability(old_scores, outputs).value, rows)
+            ratio = self._ratio(log, distribution.log_probability(old_logits, outputs).value, rows)
             surrogate = np.maximum(weight * ratio, weight * ratio.clip(1 - objective.clip, 1 + objective.clip))
-        loss, entropy = self._mean(surrogate), self._mean(distribution.entropy(scores).value)
-        divergence = self._mean(distribution.divergence(old_scores, scores).value)
+        loss, entropy = self._mean(surrogate), self._mean(distribution.entropy(logits).value)
+        divergence = self._mean(distribution.divergence(old_logits, logits).value)
         return {
             "total_loss": loss - objective.entropy * entropy + objective.kl * divergence,
             "policy_loss": loss,
@@ -161,27 +161,27 @@ class HindsightLoss(PolicyLoss):
         super().__init__(model, rows, objective, denominator)
         assert isinstance(model.distribution, Discrete)
         assert rows.posterior is not None
-        assert rows.signal_by_value is not None
+        assert rows.target_by_value is not None
         self._distribution, self._drawn = model.distribution, rows.outputs
-        self._weights = rows.posterior * (rows.signal_by_value / -denominator).astype(np.float32)
-        self._old_chances = np.maximum(self._distribution.chances(self._old_scores), _RARE)
+        self._weights = rows.posterior * (rows.target_by_value / -denominator).astype(np.float32)
+        self._old_probabilities = np.maximum(self._distribution.probabilities(self._old_logits), _RARE)
 
-    def _slope(self, scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def _gradient(self, logits: np.ndarray, rows: np.ndarray) -> np.ndarray:
         size = max(1, _CACHED // self._weights[0].size)
         parts = (slice(start, start + size) for start in range(0, len(rows), size))
-        return np.concatenate([self._part_of_slope(scores[part], rows[part]) for part in parts])
+        return np.concatenate([self._part_of_gradient(logits[part], rows[part]) for part in parts])
 
-    def _part_of_slope(self, scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        chances, weights = self._distribution.chances(scores), self._weights.take(rows, axis=0)
+    def _part_of_gradient(self, logits: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        probabilities, weights = self._distribution.probabilities(logits), self._weights.take(rows, axis=0)
         if self._objective.clip is not None:
-            ratio = self._old_chances.take(rows, axis=0)
-            np.divide(chances, ratio, out=ratio)
+            ratio = self._old_probabilities.take(rows, axis=0)
+            np.divide(probabilities, ratio, out=ratio)
             if ratio.shape[-1] > 1:  # the other components keep their drawn values
                 drawn = np.take_along_axis(ratio, self._drawn[rows, None].astype(np.intp), axis=1)
                 logs = np.log(np.maximum(self._masked(drawn[:, 0], rows), _RARE))
                 ratio *= np.exp(logs.sum(axis=-1, keepdims=True) - logs)[:, None]
             weights = _clipped(ratio, weights, self._objective.clip)
-        return self._distribution.weighted_slope(chances, weights)
+        return self._distribution.weighted_gradient(probabilities, weights)
 
 
 def _clipped(ratio: np.ndarray, weight: np.ndarray, clip: float) -> np.ndarray:
@@ -197,10 +197,10 @@ class ValueLoss(Loss):
 
     def __init__(self, model: ValueModel, rows: Rows, objective: ValueObjective, minibatches: int) -> None:
         super().__init__(model, rows)
-        model.returns.absorb(rows.signal[rows.executed][:, None])
+        model.returns.absorb(rows.target[rows.executed][:, None])
         self._model, self._coefficient, self._clip = model, objective.coefficient, objective.clip / model.spread**2
         self._scale = float(objective.coefficient * minibatches / rows.executed.sum())
-        self._targets = ((rows.signal - model.centre) / model.spread).astype(np.float32)
+        self._targets = ((rows.target - model.centre) / model.spread).astype(np.float32)
 
     def backward(self, rows: np.ndarray) -> None:
         values, backward = self._forward(rows)
@@ -211,7 +211,7 @@ class ValueLoss(Loss):
 
     def report(self) -> dict[str, float]:
         targets = self._targets[self._sample]
-        errors = self._model.scorer()(self._inputs[self._sample])[0][:, 0] - targets
+        errors = self._model.numpy_pass()(self._inputs[self._sample])[0][:, 0] - targets
         error, target = (self._mean((x - self._mean(x)) ** 2) for x in (errors, targets))
         loss = self._mean(errors**2)
         return {

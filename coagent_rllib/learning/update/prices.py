@@ -17,8 +17,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.errors import warn
-from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.network.wiring import Wiring
 
 PROPORTIONAL, INTEGRAL = 1.5, 0.2
@@ -37,7 +37,7 @@ class Price:
     reward_size: float = 0.0  # a running mean: one batch may hold only the quiet part of its episodes
     helpless: int = 0  # updates in a row
     within: int = 0  # batches within the budget, since the gate last went far astray
-    excess: float = 0.0  # ln(rate / allowed rate) that `corridor` has just taken back
+    excess: float = 0.0  # ln(rate / allowed rate) that `projection` has just taken back
 
 
 def charges(rollout: Rollout, prices: Mapping[str, float]) -> np.ndarray | float:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import Critic
-from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.learning.update.batch import Batch, CreditOptions, build_batch
 from coagent_rllib.learning.update.bound import bounded
 from coagent_rllib.learning.update.epochs import run_epochs
@@ -58,14 +58,14 @@ def update(
             models[name], rows, recipe.policies[name], denominator
         )
         for name, rows in batch.policies.items()
-        if name in recipe.policies and len(rows.time)
+        if name in recipe.policies and len(rows.atomic_step)
     }
     losses: list[tuple[str, Loss]] = list(policies.items())
     if critic is not None and recipe.critic is not None:
         losses += [
             (CRITIC, ValueLoss(critic.by_policy[name], rows, recipe.critic, minibatches))
             for name, rows in batch.critics.items()
-            if len(rows.time)
+            if len(rows.atomic_step)
         ]
 
     with nullcontext() if recipe.max_kl is None else bounded(policies, models, recipe.max_kl * max(1, batch.env_steps)):

@@ -14,7 +14,7 @@ from coagent_rllib.multiagent.game import Game, features_space
 from coagent_rllib.multiagent.parallel import parallel_env
 from coagent_rllib.multiagent.registry import make_env
 from coagent_rllib.network.wiring import MASK
-from coagent_rllib.rllib.runners.env import TurnEnv
+from coagent_rllib.rllib.turns.env import TurnEnv
 
 TRUE_MASK = "mask_columns"  # in an agent's info, for when a filter has changed those of its observation
 _TOTALS = "baseline_episode"  # not "episode", which the user's own wrapper may write
@@ -24,8 +24,6 @@ _PILOT_STEPS = 1000
 
 def _wrapped(config: Mapping[str, Any]) -> gym.Env:
     env: gym.Env = make_env(config["env"], config["env_config"])
-    if "longest" in config and not (env.spec and env.spec.max_episode_steps):
-        env = gym.wrappers.TimeLimit(env, config["longest"])
     env = gym.wrappers.RecordEpisodeStatistics(env, stats_key=_TOTALS)
     if limit := config.get("clip_rewards"):  # which RLlib's new API stack never reads
         env = gym.wrappers.TransformReward(env, lambda reward: clipped(np.asarray(reward), limit).item())

@@ -11,23 +11,21 @@ from ray.rllib.utils.schedules.scheduler import Scheduler
 
 from coagent_rllib.learning.update.credit import tilt
 from coagent_rllib.learning.update.optimizers import make_optimizer
-from coagent_rllib.rllib.moments import restore_moments
+from coagent_rllib.rllib.optimizer_state import restore_optimizer_state
+from coagent_rllib.rllib.runners.episode import copied_as
 
 
 class _OrderedEpisode(MultiAgentEpisode):
-    __slots__ = ()  # so that an episode can change its class to this one
-
     @property
     def agent_ids(self) -> Any:
         return dict.fromkeys(sorted(self.agent_episodes)).keys()
 
 
 class _InOrder(ConnectorV2):
-    """RLlib takes the agents from a set, so the batch's order, and with it each shuffle, would differ by process."""
+    """Sorts the agents. RLlib takes them from a set, so each shuffle of the batch would differ by process."""
 
     def __call__(self, *, batch: dict[str, Any], episodes: list[Any], **kwargs: Any) -> dict[str, Any]:
-        for episode in episodes:
-            episode.__class__ = _OrderedEpisode
+        episodes[:] = [copied_as(_OrderedEpisode, episode) for episode in episodes]
         return batch
 
 
@@ -73,7 +71,7 @@ class BaselineLearner(PPOTorchLearner):
     def _set_optimizer_state(self, state: dict[str, Any]) -> None:
         """RLlib's own would bring back the saved rate and arguments, which PBT changes."""
         for name, saved in state.items():
-            restore_moments(self._named_optimizers[name], saved["state"], saved["module_id"])
+            restore_optimizer_state(self._named_optimizers[name], saved["state"], saved["module_id"])
         self._restored = True
 
     def before_gradient_based_update(self, *, timesteps: dict[str, Any]) -> None:

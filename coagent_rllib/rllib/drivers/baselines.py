@@ -22,19 +22,20 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.core.rl_module.torch import TorchRLModule
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME
 
+from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.multiagent.game import features_space
 from coagent_rllib.network.network import agent_names
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib.checks import model_options
+from coagent_rllib.rllib.drivers.baseline_chooser import stock_chooser
 from coagent_rllib.rllib.drivers.baseline_envs import TRUE_MASK, BaselineEnv, DecisionEnv
-from coagent_rllib.rllib.drivers.baseline_evaluation import evaluate_stock
 from coagent_rllib.rllib.drivers.baseline_learner import BaselineLearner
 from coagent_rllib.rllib.drivers.baseline_settings import Pace, every_turn, modules_by_agent, stock_settings
 from coagent_rllib.rllib.drivers.trainer import AlgorithmTrainer, losses_in
-from coagent_rllib.rllib.runners.turns_filters import merge_agents_apart
 from coagent_rllib.rllib.start import light_start
+from coagent_rllib.rllib.turns.filters import merge_agents_apart
 
 _MOST_AGENTS = 256
 _EXCLUDED = -1e9
@@ -135,7 +136,7 @@ def _progress(runner: Any) -> tuple[list[tuple[float, int]], int]:
 
 class BaselineTrainer(AlgorithmTrainer):
     def __init__(self, config: PPOConfig, wiring: Wiring, address: str | None = None) -> None:
-        self._turns, self._substeps = int(every_turn(wiring).turns), wiring.network.substeps
+        self._wiring, self._turns, self._substeps = wiring, int(every_turn(wiring).turns), wiring.network.substeps
         self._counts, self._atomic_steps = config.env is DecisionEnv, 0  # its turns say nothing of env steps
         with light_start():
             super().__init__(config, address)
@@ -163,5 +164,5 @@ class BaselineTrainer(AlgorithmTrainer):
     def policy(self) -> None:
         return None
 
-    def evaluate(self, episodes: int, seed: int, longest: int) -> np.ndarray:
-        return evaluate_stock(self.algorithm, episodes, seed, longest)
+    def chooser(self, rng: np.random.Generator) -> Chooser:
+        return stock_chooser(self.algorithm.env_runner, self._wiring, rng)

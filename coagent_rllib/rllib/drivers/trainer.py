@@ -14,13 +14,15 @@ from ray.exceptions import RayTaskError
 from ray.rllib.core import ALL_MODULES
 from ray.rllib.utils import metrics as keys
 
+from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import CoagentError
+from coagent_rllib.learning.models import chooser
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
 from coagent_rllib.rllib.drivers.settings import read_settings
+from coagent_rllib.rllib.envs import EXECUTION_RATE
 from coagent_rllib.rllib.learner import PRICE
 from coagent_rllib.rllib.local import start_local_ray
-from coagent_rllib.rllib.runners.envs import EXECUTION_RATE
 
 # Written out in a run folder, so that a later release's defaults cannot change the run.
 _STORED = (
@@ -131,6 +133,9 @@ class AlgorithmTrainer:
 
     def policy(self) -> CoagentPolicy | None:
         return CoagentPolicy.from_algorithm(self.algorithm)
+
+    def chooser(self, rng: np.random.Generator) -> Chooser:
+        return chooser(CoagentPolicy.from_algorithm(self.algorithm).models, rng)  # a file cannot set connectors
 
     def close(self) -> None:
         self.algorithm.stop()

@@ -1,1 +1,1 @@
-"""The two samplers as RLlib runners."""
+"""The vector sampler as an RLlib runner, and what turns the samples of either runner into rollouts."""

@@ -38,8 +38,7 @@ def env_to_module(config: Any, env: Any, spaces: Any) -> Any:
                 f"MeanStdFilter needs a Box, but gets {brief(piece.input_observation_space)}. Put "
                 "FlattenObservations before it, or set normalize_observations in its place."
             )
-    stock.__class__ = _MergedByName
-    return stock
+    return _MergedByName(stock.input_observation_space, stock.input_action_space, connectors=stock.connectors)
 
 
 def module_to_env(config: Any, env: Any, spaces: Any) -> Any:

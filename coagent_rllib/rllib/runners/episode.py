@@ -6,11 +6,20 @@ from typing import Any
 import numpy as np
 from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 
+from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.network.wiring import Node, Wiring
 from coagent_rllib.rllib.runners.connectors import NO_SINGLE_MODULE
-from coagent_rllib.rllib.runners.env import turn_space
+from coagent_rllib.rllib.turns.env import turn_space
+
+
+def copied_as(kind: type[Any], episode: Any) -> Any:
+    """Makes a shallow copy of an episode in a subclass, since RLlib's runners and `cut` name their own classes."""
+    made = object.__new__(kind)
+    for slot in type(episode).__slots__:
+        if hasattr(episode, slot):
+            setattr(made, slot, getattr(episode, slot))
+    return made
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +36,10 @@ class EnvEpisode(SingleAgentEpisode):
     wiring: Wiring
     origin: Origin | None = None  # None until it has a step in a rollout
 
-    @classmethod
-    def of(cls, plain: SingleAgentEpisode, wiring: Wiring) -> "EnvEpisode":
-        """RLlib's `cut` names its own class."""
-        episode = cls.__new__(cls)
-        for slot in SingleAgentEpisode.__slots__:
-            setattr(episode, slot, getattr(plain, slot))
-        episode.wiring = wiring
-        return episode
+    def cut(self, len_lookback_buffer: int = 0) -> "EnvEpisode":
+        rest = copied_as(EnvEpisode, super().cut(len_lookback_buffer))
+        rest.wiring = self.wiring
+        return rest
 
     @property
     def rows(self) -> np.ndarray:

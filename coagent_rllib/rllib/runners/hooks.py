@@ -5,7 +5,7 @@ from typing import Any
 from ray.rllib.callbacks.callbacks import RLlibCallback
 from ray.rllib.utils import force_list
 
-from coagent_rllib.rllib.runners.callback import ExecutionMaskCallback
+from coagent_rllib.rllib.turns.callback import ExecutionMaskCallback
 
 EPISODE_HOOKS = ("on_episode_created", "on_episode_start", "on_episode_step", "on_episode_end", "on_sample_end")
 _CONNECTORS = {"env_to_module": 3, "module_to_env": 2, "learner": 2}  # with the number of each builder's arguments

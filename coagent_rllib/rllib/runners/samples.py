@@ -11,12 +11,12 @@ from ray.rllib.core.columns import Columns
 from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 from ray.rllib.utils.spaces.space_utils import batch as batched
 
+from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.errors import CoagentError, warn
-from coagent_rllib.learning.sampling.rollout import Rollout
 from coagent_rllib.network.wiring import Wiring
-from coagent_rllib.rllib.runners.callback import fragments_of
 from coagent_rllib.rllib.runners.episode import EnvEpisode
-from coagent_rllib.rllib.runners.trace import Fragment
+from coagent_rllib.rllib.turns.callback import fragments_of
+from coagent_rllib.rllib.turns.trace import Fragment
 
 _OUR_COLUMNS = {Columns.ACTIONS, Columns.REWARDS, Columns.ADVANTAGES, Columns.VALUE_TARGETS, Columns.LOSS_MASK}
 _OBSERVE_ON_THE_RUNNER = "Coagents learn from what they saw. Change observations in an env-to-module connector."

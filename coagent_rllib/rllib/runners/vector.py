@@ -20,15 +20,15 @@ from ray.rllib.utils.checkpoints import Checkpointable
 from ray.rllib.utils.framework import get_device
 from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME, SAMPLE_TIMER
 
+from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models import chooser
 from coagent_rllib.learning.models.threads import limited_threads
-from coagent_rllib.learning.sampling.rollout import Rollout
-from coagent_rllib.learning.sampling.sampler import Sampler
+from coagent_rllib.rllib.base_runner import NetworkRunner, weights_in
+from coagent_rllib.rllib.envs import WRAPPED_SPACES, InfosByEnv, context_of, log_rollouts, make_vector, seeds_of
 from coagent_rllib.rllib.means import quicken_means
 from coagent_rllib.rllib.runners import connectors, hooks
-from coagent_rllib.rllib.runners.base import NetworkRunner, weights_in
-from coagent_rllib.rllib.runners.envs import WRAPPED_SPACES, InfosByEnv, context_of, log_rollouts, make_vector, seeds_of
 from coagent_rllib.rllib.runners.episode import EnvEpisode
 from coagent_rllib.rllib.runners.journal import Journal
 from coagent_rllib.rllib.runners.samples import packed
@@ -48,6 +48,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         self.hooks = {hook: hooks.hooks_of(config, self._callbacks, hook) for hook in hooks.EPISODE_HOOKS}
         self._watched = any(self.hooks.values()) or hooks.has_connectors(config)
         self._sampler: Sampler | None = None
+        self._journal: Journal | None = None
         self._envs_made = 0
         self.num_envs = config.num_envs_per_env_runner
         self.spaces = dict(kwargs.get("spaces") or {})
@@ -65,7 +66,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
             self.stop()
         except Exception as error:
             logger.warning("The env could not be closed before it was made again: %r", error)
-        config, self._sampler = self.config, None
+        config, self._sampler, self._journal = self.config, None, None
         as_stock = self._watched or config.custom_evaluation_function is not None
         self.env = env = InfosByEnv(make_vector(config, self.worker_index or 0, as_stock))
         self._envs_made += 1
@@ -94,8 +95,8 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         """Episodes of the wrapped env, as RLlib's own runner returns them."""
         if num_timesteps is not None and num_episodes is not None:
             raise CoagentError("sample() takes num_timesteps or num_episodes, but got both. Leave one out.")
-        if num_timesteps and self.judges_by_steps():
-            return self.judge(num_timesteps, explore)
+        if num_timesteps and self.evaluates_by_steps():
+            return self.evaluate_by_steps(num_timesteps, explore)
         if num_timesteps is None and num_episodes is None:
             if self.config.batch_mode == "complete_episodes":
                 num_episodes = self.num_envs
@@ -197,7 +198,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         with self.metrics.log_time(SAMPLE_TIMER), limited_threads(self.config.num_cpus_per_env_runner, bodies):
             while wanted:
                 sampler, journal = self._prepared(shown, explore, random_actions)
-                note = sampler.note_scores if weights else None
+                note = sampler.recorder.note_logits if weights else None
                 choose, failed = chooser(self._models, sampler.rng if explore else None, note=note), False
                 try:
                     rollouts.append(
@@ -228,15 +229,16 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
             self._sampler = Sampler(self.env.env, self.module.model_config["wiring"], seeds)
         sampler = self._sampler
         if not shown:
-            sampler.envs = sampler.raw
+            sampler.observers, self._journal = [sampler.recorder], None
             return sampler, None
-        if not isinstance(sampler.envs, Journal) or not sampler.running:
-            sampler.envs = Journal(self, sampler)
-        sampler.envs.explore, sampler.envs.random_actions = explore, random_actions
-        return sampler, sampler.envs
+        if self._journal is None or not sampler.running:
+            self._journal = Journal(self, sampler, sampler.recorder)
+            sampler.observers = [sampler.recorder, self._journal]
+        self._journal.explore, self._journal.random_actions = explore, random_actions
+        return sampler, self._journal
 
     def _recover(self, sampler: Sampler, error: Exception, failures: int) -> None:
-        if not sampler.raw.failed or isinstance(error, CoagentError):
+        if not sampler.copies.failed or isinstance(error, CoagentError):
             raise error
         self.metrics.log_value(NUM_ENV_STEP_FAILURES_LIFETIME, 1, reduce="lifetime_sum")
         if not self.config.restart_failed_sub_environments:

@@ -12,6 +12,7 @@ from coagent_rllib.learning.models import activations
 from coagent_rllib.learning.models.critics import ValueModel
 from coagent_rllib.learning.models.dense import Dense
 from coagent_rllib.learning.models.distributions import distribution_of
+from coagent_rllib.learning.models.fast import FastDense
 from coagent_rllib.learning.models.moments import Moments
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_models
 from coagent_rllib.learning.update.batch import Rows
@@ -48,7 +49,7 @@ def test_dense_layers_are_torchs(activation, widths, monkeypatch):
     expected = torch.autograd.grad(flow, leaves, slope)
     torch.testing.assert_close(torch.autograd.grad(in_torch, leaves, slope), expected, atol=1e-4, rtol=1e-4)
     for _ in range(2):  # gradients add
-        found, backward = dense.in_numpy()(inputs.detach().numpy())
+        found, backward = FastDense(dense, learning=True)(inputs.detach().numpy())
         np.testing.assert_allclose(found[:, 0], flow.detach(), atol=1e-5)
         backward(slope[:, None].numpy() / 2)
     torch.testing.assert_close(taken_gradients(dense), list(expected[1:]), atol=1e-4, rtol=1e-4)
@@ -57,22 +58,22 @@ def test_dense_layers_are_torchs(activation, widths, monkeypatch):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("activation", ["tanh", "tanh by the other route", "relu", "elu", "silu"])
 @pytest.mark.parametrize("widths", [(5, 3), (5, 7, 1), (5, 64, 64, 6, 3), (0, 4, 2)])
-def test_frozen_layers_are_torchs_on_batches_of_any_length(activation, widths, monkeypatch):
+def test_fast_layers_are_torchs_on_batches_of_any_length(activation, widths, monkeypatch):
     activation, *other = activation.split()
     monkeypatch.setattr(activations, "OWN_TANH", not other)
     dense = Dense(widths, 1, activation, 1.0)
     for layer in dense.layers:
         layer.bias.detach().normal_()
-    frozen = dense.frozen()
+    fast = FastDense(dense)
     for rows, scale in ((3, 1), (0, 1), (40, 1e-3), (1, 1), (3000, 3), (41, 1e4 if activation == "tanh" else 1)):
         inputs = scale * torch.randn(rows, widths[0])
-        np.testing.assert_allclose(frozen(inputs.numpy()), dense(inputs).detach(), atol=2e-5, rtol=1e-5)
+        np.testing.assert_allclose(fast(inputs.numpy())[0], dense(inputs).detach(), atol=2e-5, rtol=1e-5)
 
 
 def test_a_pass_starts_afresh_on_cleared_gradients_and_spares_frozen_parameters():
     dense = Dense((5, 7, 2), 1, "tanh", 1.0)
     dense.layers[0].bias.requires_grad_(False)
-    forward = dense.in_numpy()
+    forward = FastDense(dense, learning=True)
     for rows in (600, 9):
         inputs, slope = torch.randn(rows, 5), torch.randn(rows, 1, 2)
         forward(inputs.numpy())[1](slope.numpy())

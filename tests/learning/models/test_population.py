@@ -6,11 +6,11 @@ import torch
 from gymnasium.spaces import Box
 
 from coagent_rllib import Coagent, Network
+from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.models.policy_model import build_models
-from coagent_rllib.learning.sampling.sampler import Sampler
-from coagent_rllib.learning.sampling.vector_envs import make_vector_env
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
 from coagent_rllib.learning.update.losses import Objective, PolicyLoss
+from coagent_rllib.multiagent.registry import make_vector_env
 from coagent_rllib.network.wiring import Wiring
 
 UNITS, ENVS = 3, 4
@@ -23,10 +23,10 @@ def gradients(coagents, script, objective, weights_of):
     network = Network({**coagents, "act": Coagent(list(coagents), model="linear")}, "act")
     wiring, step = Wiring(network, env.single_observation_space, env.single_action_space), 0
 
-    def choose(node, inputs, rows):
+    def choose(node, inputs, state, rows):
         nonlocal step
         step += node.name == "act"
-        return script[node.name][step][rows]
+        return script[node.name][step][rows], state
 
     rollout = Sampler(env, wiring, 0).episodes(choose, 12)
     batch = build_batch([rollout], wiring, None, CreditOptions(0.9, standardise=objective.clip is not None))
@@ -40,7 +40,7 @@ def gradients(coagents, script, objective, weights_of):
         put(0)
         loss = PolicyLoss(model, batch.policies[name], objective, batch.env_steps)
         put(100)
-        loss.backward(np.arange(len(loss.time)))
+        loss.backward(np.arange(len(loss.atomic_step)))
         found[name] = [parameter.grad for parameter in model.parameters()]
     return found
 

@@ -8,7 +8,7 @@ from coagent_rllib import CoagentError, CoagentPolicy, Network, architectures, e
 from coagent_rllib.learning.models import build_models
 from coagent_rllib.learning.models.work import multiply_adds
 from coagent_rllib.learning.online.actor_critic import ActorCritic
-from coagent_rllib.learning.sampling.vector_envs import make_vector_env
+from coagent_rllib.multiagent.registry import make_vector_env
 from coagent_rllib.network.wiring import Wiring
 from tests.configs import toy
 from tests.toy_envs import Match
@@ -47,7 +47,7 @@ def test_each_value_has_its_own_last_layer_and_the_gradient_is_autograds(pick, m
     model = built(single({"kind": model, "heads": "pick"}, output, units, pick=pick))[1]["unit"]
     rng, last = np.random.default_rng(0), model.body.body.layers[-1]
     inputs = np.float32(np.hstack([rng.normal(size=(5, 3)), [[1] if pick == 2 else [0, 1, 0]] * 5]))
-    scores, backward = model.scorer(learning=True)(inputs)
+    scores, backward = model.numpy_pass(learning=True)(inputs)
     backward(slope := rng.normal(size=scores.shape).astype(np.float32))
     assert last.weight.grad.view(units or 1, pick, -1).any(dim=2).tolist() == [[head == 1 for head in range(pick)]] * (
         units or 1

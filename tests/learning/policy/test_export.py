@@ -14,13 +14,13 @@ from scipy.special import softmax
 from torch import nn
 
 from coagent_rllib import CoagentError, CoagentPolicy, Network, View, architectures
+from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.errors import CoagentWarning
 from coagent_rllib.learning.models import ModelOptions, build_models
 from coagent_rllib.learning.policy.connectors import Connectors, Piece
 from coagent_rllib.learning.policy.export import export_onnx
 from coagent_rllib.learning.policy.filters import Filter, Filters
 from coagent_rllib.network.spaces import leaves, reach, stack
-from coagent_rllib.network.stepper import Stepper
 from coagent_rllib.network.wiring import Wiring
 from tests import networks
 
@@ -143,10 +143,11 @@ def assert_same_episodes(policy, folder, size=5, steps=9):
         for substep in range(substeps):
             for name, node in wiring.nodes.items():
                 stepper.rng = Replay(noise(name, "execute").reshape(size, substeps, -1)[:, substep])
-                executed = stepper.draw(node)
+                stepper.start(node)
+                executed = stepper.executed[name]
                 uniform = noise(name, "output").reshape(size, substeps, node.units, -1)[:, substep]
                 raw, reports = choose(policy.models[node.policy], stepper.inputs(node), uniform)
-                stepper.commit(node, raw)
+                stepper.deliver(node, np.where(executed[..., None], raw, stepper.held[name]))
                 for kind, expected in {"executed": executed, **reports}.items():
                     assert_close(results[f"{kind}.{name}"].reshape(size, substeps, -1)[:, substep], expected)
             stepper.advance()

@@ -7,14 +7,14 @@ import pytest
 import torch
 
 from coagent_rllib import architectures
+from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.models import build_models, chooser
-from coagent_rllib.learning.sampling.sampler import Sampler
-from coagent_rllib.learning.sampling.vector_envs import make_vector_env
 from coagent_rllib.learning.update.batch import CreditOptions
 from coagent_rllib.learning.update.bound import cap
 from coagent_rllib.learning.update.losses import Objective
 from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.update import Recipe, update
+from coagent_rllib.multiagent.registry import make_vector_env
 from coagent_rllib.network.wiring import Wiring
 
 

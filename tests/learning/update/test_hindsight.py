@@ -13,14 +13,15 @@ from hypothesis import HealthCheck, given, settings
 from coagent_rllib import Network, architectures
 from coagent_rllib.analysis.exact import ExactSolver
 from coagent_rllib.analysis.gradcheck import Tally, horizon, sample_episodes
+from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.vector_envs import vectorise
 from coagent_rllib.learning.models import ModelOptions, build_models, chooser
 from coagent_rllib.learning.models.critics import Critic
-from coagent_rllib.learning.sampling.sampler import Sampler
-from coagent_rllib.learning.sampling.vector_envs import make_vector_env, vectorise
 from coagent_rllib.learning.update import hindsight
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
 from coagent_rllib.learning.update.losses import HindsightLoss, Objective, PolicyLoss
 from coagent_rllib.learning.update.update import ascent, theorem
+from coagent_rllib.multiagent.registry import make_vector_env
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.wiring import Wiring
 from tests import networks
@@ -119,7 +120,7 @@ def test_posterior_and_credit_are_those_of_rollouts_rewritten_by_hand(case, kind
     for node in map(wiring.nodes.get, served):
         rows, members = batch.policies[node.policy], wiring.members[node.policy]
         first = sum(len(rollout.executions(member.name)) for member in members[: members.index(node)])
-        credit = np.broadcast_to(rows.signal_by_value, rows.posterior.shape)
+        credit = np.broadcast_to(rows.target_by_value, rows.posterior.shape)
         for row, position in enumerate(rollout.executions(node.name), first):
             for unit, (component, size) in itertools.product(
                 np.flatnonzero(rows.executed[row]), enumerate(node.output.sizes)
@@ -127,9 +128,11 @@ def test_posterior_and_credit_are_those_of_rollouts_rewritten_by_hand(case, kind
                 place = (*divmod(position, 2), unit, component)
                 others = [had_it_drawn(rollout, wiring, node, *place, value) for value in range(size)]
                 logs = np.array([log_likelihood(other, wiring, models) for other in others])
-                chances = np.exp(logs - logs.max())
-                assert rows.posterior[row, :size, unit, component] == pytest.approx(chances / chances.sum(), abs=1e-4)
-                signals = [build_batch([o], wiring, critic, options).policies[node.policy].signal[row] for o in others]
+                probabilities = np.exp(logs - logs.max())
+                assert rows.posterior[row, :size, unit, component] == pytest.approx(
+                    probabilities / probabilities.sum(), abs=1e-4
+                )
+                signals = [build_batch([o], wiring, critic, options).policies[node.policy].target[row] for o in others]
                 expected = [signal[min(unit, len(signal) - 1)] for signal in signals]
                 assert credit[row, :size, unit, component] == pytest.approx(expected, abs=1e-4)
 
@@ -147,14 +150,14 @@ def test_a_certain_posterior_gives_the_sampled_loss_also_far_from_the_old_weight
     rows = build_batch([rollout], wiring, None, CreditOptions(0.9, standardise=True)).policies[name]
     values = np.arange(max(wiring.blueprints[name].output.sizes))[:, None, None]
     certain = replace(
-        rows, posterior=np.float32(rows.outputs[:, None] == values), signal_by_value=rows.signal[..., None, None]
+        rows, posterior=np.float32(rows.outputs[:, None] == values), target_by_value=rows.target[..., None, None]
     )
     model, objective = models[name], Objective(clip, entropy=0.1)
     losses, gradients = [PolicyLoss(model, rows, objective, 1), HindsightLoss(model, certain, objective, 1)], []
     shaken(model, 0.15)
     for loss in losses:
         model.zero_grad()
-        loss.backward(np.arange(len(rows.time)))
+        loss.backward(np.arange(len(rows.atomic_step)))
         gradients.append(torch.cat([parameter.grad.ravel() for parameter in model.parameters()]).numpy())
     assert gradients[1] == pytest.approx(gradients[0], abs=1e-3)
 
@@ -227,7 +230,7 @@ def relay_agrees(execute, faint=False, **settings):
 def test_every_later_reader_counts(dropped, monkeypatch):
     evidence = hindsight._evidence
     if dropped == "a reader of the step before":
-        without = lambda *given: evidence(*given[:-1], [r for r in given[-1] if r.name != "second"])  # noqa: E731
+        without = lambda *given: evidence(*given[:-1], [r for r in given[-1] if r.name != "second"])
         monkeypatch.setattr(hindsight, "_evidence", without)
     elif dropped:
         monkeypatch.setattr(hindsight.credit, "while_standing", lambda standing, *_: standing)

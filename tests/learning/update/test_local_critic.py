@@ -11,14 +11,14 @@ import torch
 from torch import nn
 
 from coagent_rllib import CoagentError, Network, aec_env
+from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.vector_envs import vectorise
 from coagent_rllib.learning.models import ModelOptions
 from coagent_rllib.learning.models.critics import STATE, Critic
-from coagent_rllib.learning.sampling.sampler import Sampler
-from coagent_rllib.learning.sampling.vector_envs import vectorise
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.wiring import Wiring
-from coagent_rllib.rllib.runners.trace import Trace, Turn
+from coagent_rllib.rllib.turns.trace import Trace, Turn
 from tests.configs import learns, small, toy
 
 LENGTH, GAMMA = 4, 0.9
@@ -60,8 +60,8 @@ def on_vector(cut=LENGTH, limit=None):
     sampler = Sampler(vectorise([lambda: Levers(limit)] * len(DRAWS)), WIRING, 0)
     draws = iter(DRAWS.swapaxes(0, 1))
 
-    def choose(node, inputs, rows):
-        return next(draws)[..., None] if node.name == "act" else np.zeros((len(inputs), 1, 1))
+    def choose(node, inputs, state, rows):
+        return next(draws)[..., None] if node.name == "act" else np.zeros((len(inputs), 1, 1)), state
 
     return [sampler.fragment(choose, steps * len(DRAWS)) for steps in (cut, (limit or LENGTH) - cut) if steps]
 
@@ -108,7 +108,7 @@ class Lookup(nn.Module):
 def exact_critic():
     critic = Critic(WIRING, "local", Model.read("linear"), ModelOptions())
     for name, rows in build_batch(on_vector(), WIRING, critic, CreditOptions(GAMMA)).critics.items():
-        critic.by_policy[name].body = Lookup(means_by_input(rows.inputs, rows.signal))
+        critic.by_policy[name].body = Lookup(means_by_input(rows.inputs, rows.target))
     return critic
 
 
@@ -125,11 +125,11 @@ def test_exact_values_leave_no_td_error_on_average_wherever_the_cut_falls(sample
     for lambda_ in (0, 0.5, 1):
         batch = build_batch(rollouts, WIRING, exact_critic(), CreditOptions(GAMMA, lambda_, discount_weighting=False))
         for rows in batch.policies.values():
-            np.testing.assert_allclose(list(means_by_input(rows.inputs, rows.signal).values()), 0, atol=1e-4)
+            np.testing.assert_allclose(list(means_by_input(rows.inputs, rows.target).values()), 0, atol=1e-4)
         # Nor does the cut hide what an output is worth: the first holds for one env step, on which a lever pays 1 or 3.
         act = batch.policies["act"]
         first = act.inputs[:, 0] == 1
-        worth = means_by_input(act.outputs[first, :, 0], act.signal[first])
+        worth = means_by_input(act.outputs[first, :, 0], act.target[first])
         np.testing.assert_allclose([worth[pair] for pair in [(0, 0), (1, 0), (0, 1)]], [[-2] * 2, [-1] * 2, [1] * 2])
 
 

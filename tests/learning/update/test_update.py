@@ -7,11 +7,11 @@ import pytest
 import torch
 
 from coagent_rllib import Network
+from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.models import build_models, chooser
-from coagent_rllib.learning.sampling.sampler import Sampler
-from coagent_rllib.learning.sampling.vector_envs import make_vector_env
 from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.update import ascent, theorem
+from coagent_rllib.multiagent.registry import make_vector_env
 from coagent_rllib.network.wiring import Wiring
 from tests.configs import toy
 

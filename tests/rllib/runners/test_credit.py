@@ -37,7 +37,7 @@ def scripted(sampler, network, env="Script", envs=1, **script):
 
 
 def signals(batch, name):
-    return batch.policies[name].signal.ravel().tolist()
+    return batch.policies[name].target.ravel().tolist()
 
 
 @pytest.mark.parametrize("substeps", [1, 3])
@@ -48,7 +48,7 @@ def test_rewards_between_executions_are_discounted_by_env_steps(sampler, substep
     assert signals(plain, "manager") == [1.75 + 1.75 / 8, 1.75]
     # A local critic's one-step target reaches from one execution to the next, where the value is 30.
     local = build_batch(rollouts, wiring, critic_of(wiring, "local"), CreditOptions(0.5, lambda_=0))
-    assert local.critics["manager"].signal.ravel().tolist() == [1.75 + 30 / 8, 1.75]
+    assert local.critics["manager"].target.ravel().tolist() == [1.75 + 30 / 8, 1.75]
 
 
 def test_one_execution_on_step_0_gets_the_last_reward(sampler):
@@ -88,7 +88,7 @@ def test_a_local_critic_bootstraps_from_the_states_value_and_not_from_its_own(sa
     critic.bootstrap.body = Tenfold()
     batch = build_batch(rollouts, wiring, critic, CreditOptions(1))
     assert signals(batch, "manager") == [4 + 40] * 2
-    assert batch.critics[""].signal.ravel().tolist() == np.repeat([44, 43, 42, 41], substeps).tolist()
+    assert batch.critics[""].target.ravel().tolist() == np.repeat([44, 43, 42, 41], substeps).tolist()
 
 
 @pytest.mark.parametrize("envs", [1, 3])
@@ -118,7 +118,7 @@ def test_episodes_about_as_long_as_the_fragment(sampler, length):
     for step in range(60):
         left, room = length - step % length, 5 - step % 5
         expected.append(left if left <= room else room + 10 * (step % length + room))
-    assert batch.critics[""].signal.ravel().tolist() == expected
+    assert batch.critics[""].target.ravel().tolist() == expected
 
 
 @pytest.mark.parametrize("critic", ["shared", "local"])
@@ -152,4 +152,4 @@ def test_an_env_may_reuse_its_buffer_and_pay_in_numpy_scalars(sampler):
     with torch.no_grad():
         batch = build_batch(rollouts, wiring, critic_of(wiring, "shared"), CreditOptions(1))
     assert batch.policies["act"].inputs[:, 0].tolist() == [0, 1, 2] * 2
-    assert batch.critics[""].signal.ravel().tolist() == [36, 35, 33] * 2
+    assert batch.critics[""].target.ravel().tolist() == [36, 35, 33] * 2

@@ -122,7 +122,7 @@ def test_credit_counts_elapsed_time(sampler):
         (rollout,) = runner.rollouts(num_episodes=1)
     rewards, times = rollout.reward[rollout.valid], np.array([0, 1, 1, 3.5, 4, 5])
     expected = np.cumsum((0.5**times * rewards)[::-1])[::-1]
-    found = build_batch([rollout], runner.wiring, None, CreditOptions(0.5)).policies["north"].signal
+    found = build_batch([rollout], runner.wiring, None, CreditOptions(0.5)).policies["north"].target
     np.testing.assert_allclose(found.ravel(), expected)
 
 

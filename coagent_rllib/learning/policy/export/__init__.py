@@ -9,7 +9,6 @@ from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.multiagent.imports import missing
 from coagent_rllib.network import limits
-from coagent_rllib.network.rules import Chance, Every, Flag, When
 from coagent_rllib.network.wiring import Wiring
 
 FORMAT_VERSION = 1
@@ -41,7 +40,7 @@ def export_onnx(policy: CoagentPolicy, path: str | Path) -> dict[str, Any]:
 
 def _check(wiring: Wiring) -> None:
     for name, node in wiring.nodes.items():
-        if not isinstance(node.coagent.execute, Chance | Every | Flag | When):
+        if node.coagent.execute.reads_inputs:
             raise CoagentError(
                 f"coagent {name!r} executes by a Python function, which an ONNX model cannot hold. "
                 "Use a probability, 'every', 'when' or 'flag', or run the policy with CoagentPolicy."

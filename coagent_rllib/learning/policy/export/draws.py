@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from coagent_rllib.learning.policy.export.graph import Graph
-from coagent_rllib.network.rules import ALWAYS, Chance
+from coagent_rllib.network.rules import Probability
 from coagent_rllib.network.wiring import Node, Wiring
 
 _BELOW_ONE = np.nextafter(np.float32(1), np.float32(0))
@@ -21,7 +21,7 @@ class Noise:
             rule, output = node.coagent.execute, node.output
             counts = {
                 "initial": output.width if output.sizes and node.coagent.initial.value is None else 0,
-                "execute": self._substeps if isinstance(rule, Chance) and rule != ALWAYS else 0,
+                "execute": self._substeps if isinstance(rule, Probability) and not rule.always else 0,
                 "output": self._substeps * output.width * (1 if output.sizes else 2),
             }
             self.columns[name] = {key: [width, width := width + n * node.units] for key, n in counts.items() if n}
@@ -56,10 +56,10 @@ def categorical(graph: Graph, node: Node, logits: str, uniform: str, greedy: str
     real = np.arange(sizes.max()) < sizes[:, None]
     padded = graph.take(logits, real.cumsum().reshape(real.shape) - 1, 2)
     padded = graph.op("Add", padded, np.where(real, 0, -np.inf))
-    chances = graph.op("Softmax", padded, axis=-1)
+    probabilities = graph.op("Softmax", padded, axis=-1)
     best = graph.cast(graph.op("ArgMax", padded, axis=-1, keepdims=0), np.float32)
-    drawn = graph.op("Where", greedy, best, _invert(graph, chances, uniform, node))
-    return drawn, graph.take(graph.reshape(chances, node.units, real.size), np.flatnonzero(real), 2)
+    drawn = graph.op("Where", greedy, best, _invert(graph, probabilities, uniform, node))
+    return drawn, graph.take(graph.reshape(probabilities, node.units, real.size), np.flatnonzero(real), 2)
 
 
 def gaussian(graph: Graph, node: Node, mean: str, std: str, uniform: str, greedy: str) -> str:
@@ -71,9 +71,9 @@ def gaussian(graph: Graph, node: Node, mean: str, std: str, uniform: str, greedy
     return graph.op("Where", greedy, mean, graph.op("Add", mean, graph.op("Mul", std, normal)))
 
 
-def _invert(graph: Graph, chances: str, uniform: str, node: Node) -> str:
+def _invert(graph: Graph, probabilities: str, uniform: str, node: Node) -> str:
     """The first category whose cumulative probability exceeds `uniform`."""
-    cumulative = graph.op("CumSum", chances, graph.whole(-1))
+    cumulative = graph.op("CumSum", probabilities, graph.whole(-1))
     # Scaled by the total as it was rounded, so that a last category of probability 0 is never drawn.
     level = graph.op("Mul", graph.reshape(uniform, node.units, node.output.width, 1), graph.take(cumulative, [-1], -1))
     passed = graph.cast(graph.op("LessOrEqual", cumulative, level), np.float32)

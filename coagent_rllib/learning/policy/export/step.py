@@ -11,10 +11,10 @@ from coagent_rllib.learning.models.distributions import Gaussian
 from coagent_rllib.learning.policy.connectors import Connectors
 from coagent_rllib.learning.policy.export import draws, encoding
 from coagent_rllib.learning.policy.export.graph import Graph
-from coagent_rllib.learning.policy.export.scores import Apply, array, translate
+from coagent_rllib.learning.policy.export.logits import Apply, array, translate
 from coagent_rllib.learning.policy.export.signals import read_signals
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.rules import ALWAYS, Every, Flag, When
+from coagent_rllib.network.rules import Every, Flag, When
 from coagent_rllib.network.wiring import Node, Wiring
 
 _EXCLUDED = -1e9
@@ -78,7 +78,7 @@ class EnvStep:
             return graph.op("And", self._executed[rule.when], graph.op("Equal", self._held[rule.when], category))
         if isinstance(rule, Flag):
             return self._signals[node.name, "flag"]
-        if rule == ALWAYS:
+        if rule.always:
             return graph.op("Equal", self._step, self._step)  # true, in the size of the batch
         return graph.op("Less", self.noise.take(node, "execute", substep), rule.probability)
 
@@ -90,18 +90,18 @@ class EnvStep:
         flat = encoding.seen(self.graph, raw, sender.output)
         return encoding.encode(self.graph, flat, self._wiring.segments[source][0])
 
-    def _choose(self, node: Node, scores: str, uniform: str) -> str:
+    def _choose(self, node: Node, logits: str, uniform: str) -> str:
         graph, model, width = self.graph, self._models[node.policy], node.output.width
         if not isinstance(model.distribution, Gaussian):
             if legal := self._signals.get((node.name, "mask")):
-                scores = graph.op("Add", scores, graph.op("Where", legal, 0, _EXCLUDED))
-            drawn, chances = draws.categorical(graph, node, scores, uniform, self._greedy)
-            self._reports["probabilities", node.name].append(chances)
+                logits = graph.op("Add", logits, graph.op("Where", legal, 0, _EXCLUDED))
+            drawn, probabilities = draws.categorical(graph, node, logits, uniform, self._greedy)
+            self._reports["probabilities", node.name].append(probabilities)
             return drawn
         centre, radius = model.distribution.centre, model.distribution.radius
-        mean = graph.op("Add", graph.op("Mul", graph.cut(scores, 0, width, 2), radius), centre)
+        mean = graph.op("Add", graph.op("Mul", graph.cut(logits, 0, width, 2), radius), centre)
         if model.log_std is None:
-            log_std = graph.cut(scores, width, 2 * width, 2)
+            log_std = graph.cut(logits, width, 2 * width, 2)
         else:
             log_std = graph.op("Expand", array(model.log_std), graph.op("Shape", mean))
         std = graph.op("Mul", graph.op("Exp", log_std), radius)

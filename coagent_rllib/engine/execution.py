@@ -1,0 +1,52 @@
+"""Decides which coagents execute. ONNX and the exact solver have the only other copies of these rules."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from coagent_rllib.engine.state import State
+from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.network.rules import Every, Flag, Function, When
+from coagent_rllib.network.wiring import Node
+
+Due = Callable[[np.random.Generator], Any]  # gives one bool for all envs and units, or an array [N, 1 or units]
+
+
+def compile_rule(state: State, node: Node) -> Due:
+    """Binds a coagent's rule to the state's arrays, which must change only in place."""
+    rule, shape, step = node.coagent.execute, (state.size, node.units), state.step[:, None]
+    # Each formula holds for Python's numbers too, which for one env are far faster than NumPy's calls.
+    read: Any = np.ndarray.item if shape == (1, 1) else np.asarray
+    due: Due
+    if rule.always:
+        return lambda rng: True
+    if isinstance(rule, Every):
+        due = lambda rng: read(step) % rule.every == rule.offset
+    elif isinstance(rule, When):
+        executed, output = state.executed[rule.when], state.held[rule.when][:, :, 0]
+        value = rule.equals - int(state.wiring.nodes[rule.when].output.low[0])
+        due = lambda rng: read(executed) & (read(output) == value)
+    elif isinstance(rule, Flag):
+        due = lambda rng: state.signals.flagged(node.name)
+    elif isinstance(rule, Function):
+        due = lambda rng: _probabilities(state, node) > rng.random(shape, np.float32)
+    else:
+        due = lambda rng: rng.random(shape, np.float32) < rule.probability
+    return (lambda rng: due(rng) | (read(step) == 0)) if node.coagent.execute_first else due
+
+
+def _probabilities(state: State, node: Node) -> np.ndarray:
+    """Calls the user's execute function, and checks that it gave probabilities [N, 1 or units]."""
+    size, units = state.size, node.units
+    given = node.coagent.execute.function({s: state.natural(s) for s in node.coagent.inputs}, state.step.copy())
+    try:
+        found = np.asarray(given, np.float64)
+    except (TypeError, ValueError):
+        found = np.array(np.nan)
+    if found.shape not in ((), (size,), (size, 1), (size, units)) or not ((found >= 0) & (found <= 1)).all():
+        raise CoagentError(
+            f"coagent {node.name!r}: its execute function must return a probability from 0 to 1 for each of "
+            f"{size} rows{f' (or rows and {units} units)' if units > 1 else ''}, but returned {brief(given)}."
+        )
+    return found.reshape(size, -1) if found.ndim else np.full((size, 1), found)

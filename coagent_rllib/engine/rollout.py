@@ -1,0 +1,142 @@
+"""What a sampler hands to the learner."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from coagent_rllib.network.wiring import Node, Wiring
+
+_NOT_BY_STEP = ("substeps", "final", "episodes", "drawn_by")
+_NARROW = 32
+
+
+@dataclass(eq=False)
+class Rollout:
+    """Atomic steps of N envs, time-major. A column may hold several episodes, or parts of them."""
+
+    substeps: int
+    board: np.ndarray  # [T, N, F] as it stood when every coagent had had its turn
+    outputs: dict[str, np.ndarray]  # [T, N, units, components], raw
+    executed: dict[str, np.ndarray]  # [T, N, units]
+    step: np.ndarray  # [T, N] atomic steps since the episode began, counted across rollouts
+    reward: np.ndarray  # [T, N] the env's; 0 where it did not move
+    valid: np.ndarray  # [T, N] false where an env was resetting or idle
+    ends: np.ndarray  # [T, N] the last step of an episode, or of its part in this rollout
+    terminated: np.ndarray  # [T, N]
+    final: np.ndarray  # [K, F] the next board after each end that is no termination, in row order
+    episodes: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))  # return and length of each finished one
+    seen: dict[str, np.ndarray] | None = None  # [T, N, features], where connectors may have changed the inputs
+    duration: np.ndarray | None = None  # [T, N] of the env step, where it moved; None if the network has none
+    time: np.ndarray | None = None  # [T, N] the durations of the episode's earlier env steps, added up
+    drawn_by: str | None = None  # the fingerprint of the weights that drew its outputs, if any did
+    on_policy: dict[str, np.ndarray] | None = None  # [T, N] false for a turn taken before a cut, under other weights
+    logits: dict[str, np.ndarray] | None = None  # [T, N, units, width] behind the draws, where they were kept
+
+    @classmethod
+    def blank(cls, wiring: Wiring, length: int, envs: int) -> "Rollout":
+        shape, nodes = (length, envs), wiring.nodes
+        return cls(
+            substeps=wiring.network.substeps,
+            board=np.zeros((*shape, wiring.width), np.float32),
+            outputs={name: np.zeros((*shape, n.units, n.output.width), np.float32) for name, n in nodes.items()},
+            executed={name: np.zeros((*shape, node.units), bool) for name, node in nodes.items()},
+            step=np.zeros(shape, np.int64),
+            reward=np.zeros(shape),
+            valid=np.zeros(shape, bool),
+            ends=np.zeros(shape, bool),
+            terminated=np.zeros(shape, bool),
+            final=np.zeros((0, wiring.width), np.float32),
+            duration=None if wiring.network.duration is None else np.ones(shape),
+            time=None if wiring.network.duration is None else np.zeros(shape),
+        )
+
+    @classmethod
+    def chain(cls, parts: Sequence["Rollout"]) -> "Rollout":
+        """Joins rollouts of equally many envs along time. Each ends its own episodes, so no credit crosses."""
+
+        def join(items: list[Any]) -> Any:
+            if isinstance(items[0], dict):
+                return {name: np.concatenate([item[name] for item in items]) for name in items[0]}
+            return np.concatenate(items) if isinstance(items[0], np.ndarray) else items[0]
+
+        return cls(**{key: join([vars(part)[key] for part in parts]) for key in vars(parts[0])})
+
+    def resize(self, length: int) -> None:
+        """Cuts the time axis, or extends it with invalid steps."""
+
+        def fit(array: np.ndarray) -> np.ndarray:
+            if length <= len(array):
+                return array[:length]
+            longer = np.zeros((length, *array.shape[1:]), array.dtype)
+            longer[: len(array)] = array
+            return longer
+
+        vars(self).update(self._mapped(fit))
+
+    def split(self, most: int) -> list["Rollout"]:
+        """At most that many parts, none of which cuts an episode. They leave out `episodes`."""
+        envs = self.valid.shape[1]
+        if envs > 1:
+            edges = np.unique(np.linspace(0, envs, most + 1).astype(int))
+            places = [(slice(None), slice(*pair)) for pair in pairwise(edges)]
+        else:
+            starts = np.append(0, np.flatnonzero(self.ends) + 1)
+            edges = np.unique(starts[np.linspace(0, len(starts) - 1, most + 1).astype(int)])
+            places = [(slice(*pair), slice(None)) for pair in pairwise(edges)]
+        unfinished = self.ends & ~self.terminated
+        number = unfinished.cumsum().reshape(unfinished.shape) - 1
+
+        def part(place: tuple[slice, slice]) -> "Rollout":
+            used = self.valid[place].nonzero()[0][-1] + 1
+            taken = self._mapped(lambda array: np.ascontiguousarray(array[place][:used]))
+            return replace(self, **taken, final=self.final[number[place][unfinished[place]]], episodes=np.zeros((0, 2)))
+
+        return [part(place) for place in places if self.valid[place].any()]
+
+    def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
+        """Every field that begins with the axes [T, N], changed."""
+        found = {key: value for key, value in vars(self).items() if key not in _NOT_BY_STEP and value is not None}
+        return {
+            key: {name: change(array) for name, array in value.items()} if isinstance(value, dict) else change(value)
+            for key, value in found.items()
+        }
+
+    @property
+    def moved(self) -> np.ndarray:
+        """[T, N]: the atomic steps on which the env moved."""
+        return self.step % self.substeps == self.substeps - 1
+
+    def executions(self, name: str) -> np.ndarray:
+        """Flat positions of the valid steps on which any unit of that coagent executed."""
+        valid = self.valid if self.on_policy is None else self.valid & self.on_policy[name]
+        return np.flatnonzero(self.executed[name].any(axis=-1) & valid)
+
+    def inputs(self, node: Node, positions: np.ndarray) -> np.ndarray:
+        if self.seen is not None:
+            return rows_of(self.seen[node.name], positions)
+        return columns_of(self.board, node.columns, positions)
+
+    # RLlib counts what a runner returns through these two.
+    def env_steps(self) -> int:
+        return int(np.count_nonzero(self.moved & self.valid))
+
+    def agent_steps(self) -> int:
+        return sum(int(np.count_nonzero(executed[self.valid])) for executed in self.executed.values())
+
+
+def rows_of(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Picks flat positions from the [T, N] axes."""
+    return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:]).take(positions, axis=0)
+
+
+def columns_of(board: np.ndarray, columns: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Picks columns and flat positions, in time proportional to the number of columns, not the board's width."""
+    if board.shape[2] <= _NARROW:  # whole rows are gathered far faster than parts of them
+        return rows_of(board, positions).take(columns, axis=1)
+    flat = board.reshape(board.shape[0] * board.shape[1], board.shape[2])
+    runs = np.split(columns, np.flatnonzero(np.diff(columns) != 1) + 1)
+    blocks = [flat[positions, run[0] : run[-1] + 1] if len(run) else flat[positions, :0] for run in runs]
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)

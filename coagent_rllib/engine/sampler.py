@@ -1,0 +1,36 @@
+"""The vector sampler: a loop whose steps are recorded as rollouts."""
+
+import math
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+from coagent_rllib.engine.copies import env_seeds
+from coagent_rllib.engine.loop import Loop
+from coagent_rllib.engine.recorder import Recorder
+from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.stepper import Chooser
+from coagent_rllib.network.wiring import Wiring
+
+
+class Sampler(Loop):
+    def __init__(self, env: VectorEnv, wiring: Wiring, seed: int | np.random.SeedSequence | None = None) -> None:
+        seeds = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
+        for_envs, for_network = seeds.spawn(2)
+        self.recorder = Recorder(wiring, env.num_envs)
+        super().__init__(env, wiring, np.random.default_rng(for_network), self.recorder)
+        self.seed(env_seeds(for_envs, self.size))
+
+    def fragment(self, choose: Chooser, env_steps: int, *, reset: bool = False) -> Rollout:
+        """Records `run`."""
+        self.recorder.begin(env_steps)
+        self.run(choose, env_steps, reset=reset)
+        return self.recorder.finish()
+
+    def episodes(
+        self, choose: Chooser, count: float = math.inf, env_steps: float = math.inf, longest: float = math.inf
+    ) -> Rollout:
+        """Records `play`."""
+        self.recorder.begin(int(min(env_steps, 64 * self.size)))
+        self.play(choose, count, env_steps, longest)
+        return self.recorder.finish()

@@ -1,0 +1,109 @@
+"""The state of one network in each of N envs, and how the envs' observations enter it."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from coagent_rllib.engine.infos import Infos
+from coagent_rllib.engine.signal_reader import SignalReader
+from coagent_rllib.errors import CoagentError, NonFiniteError, brief
+from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.spaces import stack
+from coagent_rllib.network.wiring import Node, Wiring
+
+ALL = slice(None)
+_SHORT = 64  # Python checks an observation of up to so many features faster than NumPy does
+
+
+class State:
+    def __init__(self, wiring: Wiring, size: int) -> None:
+        self.wiring, self.size, nodes = wiring, size, wiring.nodes
+        self.board = np.zeros((size, wiring.width), np.float32)
+        self.step = np.zeros(size, np.int64)  # atomic steps since the episode began
+        self.time = np.zeros(size)  # that has passed in the episode, for a network with a duration
+        self.duration = np.ones(size)  # of the last env step
+        self.signals = SignalReader(wiring, self.board, self.step)
+        self.held = {name: np.zeros((size, n.units, n.output.width), np.float32) for name, n in nodes.items()}
+        self.executed = {name: np.zeros((size, node.units), bool) for name, node in nodes.items()}
+        self.model_state = {name: wiring.blueprints[node.policy].initial_state(size) for name, node in nodes.items()}
+        # Execute functions read values, not columns, so those of their inputs are kept as well.
+        wanted = {s for node in nodes.values() if node.coagent.execute.reads_inputs for s in node.coagent.inputs}
+        self._natural: dict[str, Any] = dict.fromkeys(wanted & wiring.encoders.keys())
+        self._before = {name: self.held[name].copy() for name in nodes if name + PREV in wanted}
+        space = wiring.observation_space
+        only_copied = list(wiring.encoders) == ["obs"] and not (self._natural or wiring.flags or wiring.masks)
+        short = isinstance(space, Box) and len(space.shape) == 1 and space.shape[0] <= _SHORT
+        self._copied_shape = space.shape if only_copied and short else None
+        self._copied_place = 0, wiring.places.get("obs", ALL)
+
+    def observe(self, observation: Any, info: Infos, raw: Any = None) -> None:
+        """Takes a batch of observations and their infos. Signals are read from `raw`, if connectors changed them."""
+        wiring = self.wiring
+        for source, encoder in wiring.encoders.items():
+            view = wiring.network.views.get(source)
+            out = self.board[:, wiring.places[source]]
+            try:
+                batch = view.apply(wiring.observation_space, observation, self.size) if view else observation
+                encoder.write(out, batch)
+            except CoagentError as error:
+                raise CoagentError(f"view {source!r}: {error}" if view else str(error)) from None
+            if np.count_nonzero(np.isfinite(out)) < out.size:
+                row, column = np.argwhere(~np.isfinite(out))[0]
+                raise NonFiniteError(
+                    f"the env's observation is not finite: feature {column} of {source!r} is {out[row, column]}."
+                )
+            if source in self._natural:
+                self._natural[source] = copy.deepcopy(batch)  # an env may reuse its buffer
+        if wiring.flags or wiring.masks:
+            self.signals.observe(observation if raw is None else raw, info)
+
+    def observe_one(self, observation: Any, info: Mapping[str, Any], raw: Any = None) -> None:
+        """Takes the observation of a single env that is not a vector env."""
+        if type(observation) is np.ndarray and observation.shape == self._copied_shape:
+            out = self.board[self._copied_place]
+            out[...] = observation
+            if math.isfinite(sum(out.tolist())):
+                return
+        try:
+            batch = stack(self.wiring.observation_space, [observation])
+        except (ValueError, LookupError, TypeError):
+            raise CoagentError(f"the observation {brief(observation)} does not fit the observation space.") from None
+        self.observe(batch, [info], [observation if raw is None else raw])
+
+    def elapse(self, terminated: np.ndarray, observation: Any, info: Infos) -> None:
+        """Adds the duration of the env step just taken, for a network that has one."""
+        self.duration = self.signals.durations(observation, info, terminated)
+        self.time += self.duration
+
+    def inputs(self, node: Node, rows: np.ndarray | slice = ALL) -> np.ndarray:
+        columns = self.board.take(node.columns, 1)
+        return columns if rows is ALL else columns[rows]
+
+    def critic_inputs(self) -> np.ndarray:
+        return self.board.take(self.wiring.state_columns, 1)
+
+    def natural(self, source: str) -> Any:
+        """Returns an input as values of its space: [N, ...], or [N, units, ...] for a population."""
+        if source in self._natural:
+            return self._natural[source]
+        node = self.wiring.nodes[source.removesuffix(PREV)]
+        batch = node.output.natural((self.held if source == node.name else self._before)[node.name])
+        return batch[:, 0] if node.coagent.units is None else batch
+
+
+def execution_cost(wiring: Wiring, executed: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Adds up what the executions [*shape, units] take from the training reward."""
+    total = np.zeros(shape)
+    for name, node in wiring.nodes.items():
+        if node.coagent.execution_cost:
+            total += node.coagent.execution_cost * executed[name].sum(axis=-1)
+    return total
+
+
+def require_finite_reward(reward: Any) -> None:
+    if np.count_nonzero(finite := np.isfinite(reward)) < finite.size:
+        raise NonFiniteError(f"the env's reward is not finite: {np.asarray(reward)[~finite].flat[0]}.")

@@ -1,0 +1,121 @@
+"""The step of a network. The loop, the PettingZoo envs and the trained policy all take it through this class."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from coagent_rllib.engine.execution import compile_rule
+from coagent_rllib.engine.state import ALL, State
+from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.spaces import pick
+from coagent_rllib.network.wiring import CLOCK, Node, Wiring
+
+# Takes a coagent, its inputs [B, features], its model's state [B, units, size] and the env of each row.
+# Returns raw outputs [B, units, components] and the model's next state.
+Chooser = Callable[[Node, np.ndarray, np.ndarray, np.ndarray | slice], tuple[np.ndarray, np.ndarray]]
+
+
+class Stepper(State):
+    """An episode is `restart`, and then `observe` and `decide` for each env step.
+
+    A caller that gets outputs from outside takes each turn in halves, `start` and `deliver`, and then calls `advance`.
+    Only a critic reads the clock, so `clocked=False` may leave it at 0.
+    """
+
+    def __init__(self, wiring: Wiring, size: int, rng: np.random.Generator, clocked: bool = True) -> None:
+        super().__init__(wiring, size)
+        self.rng, self._clocked, places = rng, clocked and wiring.clock.width > 0, wiring.places
+        self._carried = [(places[name], places[name + PREV]) for name in wiring.nodes if name + PREV in places]
+        self._changed = True  # whether an output on the board has changed on this atomic step
+        self._action: Any = None  # of the first env, until an acting coagent executes
+        self.__setstate__({})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_rules": None}  # they are bound to these very arrays
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._rules = {name: compile_rule(self, node) for name, node in self.wiring.nodes.items()}
+
+    def restart(self, rows: np.ndarray | slice = ALL) -> None:
+        """Begins a new episode in those envs."""
+        self.step[rows] = self.time[rows] = 0
+        count = len(self.step[rows])
+        for name, node in self.wiring.nodes.items():
+            if self.model_state[name].size:
+                self.model_state[name][rows] = 0
+            if name + PREV in self.wiring.places:  # any other is overwritten before it is read
+                self.held[name][rows] = node.coagent.initial.draw(node.output, (count, node.units), self.rng)
+                self._publish(node)
+        self._roll_over()
+
+    def decide(self, choose: Chooser, on_atomic_step: Callable[[], None] | None = None) -> None:
+        """Takes the atomic steps of one env step, after which `action` is the env's."""
+        for _ in range(self.wiring.network.substeps):
+            for node in self.wiring.nodes.values():
+                self.turn(node, choose)
+            if on_atomic_step:
+                on_atomic_step()
+            self.advance()
+
+    def turn(self, node: Node, choose: Chooser) -> None:
+        """Gives a coagent its turn, and asks `choose` only for the envs in which it executes."""
+        rows: np.ndarray | slice = ALL
+        if (due := self.start(node)) is False:
+            return
+        if due is not True and (count := np.count_nonzero(executed := self.executed[node.name])) < executed.size:
+            if not count:
+                return
+            rows = np.nonzero(executed if node.units == 1 else executed.any(axis=1))[0]
+        state = self.model_state[node.name]
+        raw, after = choose(node, self.inputs(node, rows), state if rows is ALL else state[rows], rows)
+        if state.size:
+            state[rows] = np.where(self.executed[node.name][rows][:, :, None], after, state[rows])
+        self.deliver(node, raw, rows)
+
+    def start(self, node: Node) -> Any:
+        """Decides which envs and units execute, and notes that in `executed`. Returns it, or one bool for all."""
+        self.executed[node.name][...] = due = self._rules[node.name](self.rng)
+        if node.name in self.wiring.masks:
+            self.signals.require_mask(node.name, self.executed[node.name])
+        return due
+
+    def deliver(self, node: Node, raw: np.ndarray, rows: np.ndarray | slice = ALL) -> None:
+        """Shows new outputs in `rows`, where the coagent must have started. Units that did not start hold theirs."""
+        held = self.held[node.name]
+        held[rows] = raw if node.units == 1 else np.where(self.executed[node.name][rows][:, :, None], raw, held[rows])
+        self._publish(node)
+
+    def advance(self) -> None:
+        """Ends the atomic step."""
+        self.step[0 if self.size == 1 else ALL] += 1  # NumPy adds to one number faster than to an array of one
+        if self._changed or self._clocked:
+            self._roll_over()
+
+    def action(self) -> Any:
+        return self.wiring.actions.build(self.held)
+
+    def action_one(self) -> Any:
+        """Returns the first env's action, which the caller may keep or change."""
+        if self._action is None:
+            self._action = pick(self.wiring.action_space, self.action(), 0)
+        return self._action.copy() if type(self._action) is np.ndarray else copy.deepcopy(self._action)
+
+    def _publish(self, node: Node) -> None:
+        if node.name in self.wiring.actions.outputs:
+            self._action = None
+        if node.name in self.wiring.places:
+            flat, self._changed = node.output.seen(self.held[node.name]).reshape(self.size, -1), True
+            self.wiring.segments[node.name][0].write(self.board[:, self.wiring.places[node.name]], flat)
+
+    def _roll_over(self) -> None:
+        """Copies each output to `NAME@prev`, and sets the clock."""
+        for now, before in self._carried:
+            self.board[:, before] = self.board[:, now]
+        for name, kept in self._before.items():
+            kept[:] = self.held[name]
+        self._changed = False
+        if self._clocked:
+            self.wiring.clock.write(self.board[:, self.wiring.places[CLOCK]], self.step)

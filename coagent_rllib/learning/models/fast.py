@@ -1,0 +1,122 @@
+"""The fast forms of `Dense`, in NumPy: at these sizes, torch's calls and autograd cost as much as the arithmetic."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from coagent_rllib.learning.models import activations
+from coagent_rllib.learning.models.dense import Dense
+from coagent_rllib.learning.models.moments import Standardiser
+from coagent_rllib.learning.models.passes import Backward, backward_unavailable, product_adder
+
+Layers = list[tuple[np.ndarray, np.ndarray]]  # each weight, [inputs, outputs], and bias, [1, outputs]
+
+_TILE = 2**15  # NumPy adds arrays of one shape three times as fast as it broadcasts, so a small bias is repeated
+_SMALL = 2**14  # weights in a layer. In larger ones the products are the cost, and a rearranged copy does not pay
+_MANY_ROWS = 24  # on fewer, a call of torch costs more than it saves
+
+
+def has_fast_form(body: nn.Module) -> bool:
+    return isinstance(body, Dense) and body.layers[0].weight.is_cpu and (body.units == 1 or len(body.layers) == 1)
+
+
+class FastDense:
+    """Runs a batch forward and, with `learning`, backward. Without, it is valid only until the weights change."""
+
+    def __init__(self, dense: Any, learning: bool = False) -> None:
+        self._shape, layers = (-1, dense.units, dense.outputs), _views(dense)
+        self._adders = [(product_adder(one.weight), product_adder(one.bias)) for one in dense.layers if learning]
+        self._plain = self._folded = layers, activations.IN_NUMPY[dense.activation]
+        if not learning and dense.activation == "tanh" and not activations.OWN_TANH and _are_small(layers):
+            self._folded = _with_sigmoids(layers), _sigmoid
+        self.weight, self.bias = self._folded[0][0]  # which give the sums that `from_sums` takes
+
+    def __call__(self, inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
+        layers, activate = self._folded if len(inputs) >= _MANY_ROWS else self._plain
+        tape: list[Any] = [(inputs, None)]
+        result = _onward(_affine(inputs, *layers[0]), layers, activate, tape)
+
+        def backward(gradient: np.ndarray) -> None:
+            gradient = gradient.reshape(result.shape)
+            ones = _ones(len(gradient))  # a product sums columns faster than `sum` does
+            for (to_weight, to_bias), (weight, _) in zip(self._adders[::-1], layers[::-1], strict=True):
+                flow, derivative = tape.pop()  # which frees its place in the cache
+                to_weight(gradient.T, flow)
+                to_bias(ones, gradient)
+                if tape:
+                    gradient = gradient.dot(weight.T)
+                    gradient *= derivative()
+
+        return result.reshape(self._shape), backward if self._adders else backward_unavailable
+
+    def from_sums(self, sums: np.ndarray) -> np.ndarray:
+        """Goes on from the first layer's sums, which it overwrites."""
+        return _onward(sums, *self._folded, []).reshape(self._shape)
+
+
+def on_one_row(dense: Any, standardiser: Standardiser | None) -> Callable[[np.ndarray], np.ndarray] | None:
+    """Maps raw inputs [1, features] in as few calls of NumPy as it takes, or is None if the model is too large."""
+    if not _are_small(_views(dense)):
+        return None
+    matrices = [np.concatenate(pair) for pair in _views(dense)]
+    rows = [np.ones((1, len(matrix)), np.float32) for matrix in matrices]  # the 1 at the end meets the bias
+    first, *sums = (row[:, :-1] for row in rows)
+    hidden, last_row, last_matrix = list(zip(rows, matrices, sums, strict=False)), rows[-1], matrices[-1]
+    shape, general = (1, dense.units, dense.outputs), activations.IN_NUMPY[dense.activation]
+    activate = np.tanh if dense.activation == "tanh" else lambda flow, _: general(flow)
+    if standardiser is not None:
+        shift, gain, limit = (term.numpy()[None] for term in standardiser.terms())
+        matrices[0][:-1] *= gain.T
+        low, high = -limit / gain, limit / gain
+
+    def forward(inputs: np.ndarray) -> np.ndarray:
+        if standardiser is None:
+            first[...] = inputs
+        else:
+            np.minimum(np.maximum(inputs - shift, low), high, out=first)
+        for row, matrix, out in hidden:
+            activate(row.dot(matrix, out), out)
+        return last_row.dot(last_matrix).reshape(shape)
+
+    return forward
+
+
+def _onward(flow: np.ndarray, layers: Layers, activate: Callable[[np.ndarray], Any], tape: list[Any]) -> np.ndarray:
+    """Applies all layers but the first, and notes on `tape` each one's input and the derivative that led to it."""
+    for weight, bias in layers[1:]:
+        tape.append(activate(flow))
+        flow = _affine(flow, weight, bias)
+    return flow
+
+
+def _affine(inputs: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    sums = inputs.dot(weight)
+    sums += bias.repeat(len(sums), 0) if len(sums) > 1 and sums.size <= _TILE else bias
+    return sums
+
+
+def _views(dense: Any) -> Layers:
+    return [(layer.weight.detach().numpy().T, layer.bias.detach().numpy()[None]) for layer in dense.layers]
+
+
+def _are_small(layers: Layers) -> bool:
+    return all(weight.size <= _SMALL for weight, _ in layers)
+
+
+def _with_sigmoids(layers: Layers) -> Layers:
+    """Rewrites the layers by tanh(x) = 2 σ(2x) − 1. A sigmoid is one call, where our tanh is five."""
+    *hidden, last = layers[0], *((2 * weight, bias - weight.sum(axis=0)) for weight, bias in layers[1:])
+    return [*((2 * weight, 2 * bias) for weight, bias in hidden), last]
+
+
+def _sigmoid(flow: np.ndarray) -> Any:
+    torch.from_numpy(flow).sigmoid_()
+
+
+@lru_cache(maxsize=256)
+def _ones(length: int) -> np.ndarray:
+    return np.ones(length, np.float32)

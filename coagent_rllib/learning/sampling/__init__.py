@@ -1,1 +1,0 @@
-"""Vector envs, the sampler and the rollout, without torch."""

@@ -1,0 +1,104 @@
+"""Keeps an update from carrying a gate out of its budget.
+
+A price moves the rate's mean, but each update moves the rate by chance as well, often by a fifth. So once a gate has
+settled, its new weights θ are projected back. With r(θ) the rate that they give on the batch's states, and b the
+nearest rate that is allowed, Newton's step is
+
+    θ ← θ + ln(b / r) · ∇ ln r / |∇ ln r|²
+
+The price is told what was taken back. Otherwise it would fall and leave all the work to the projection, which knows
+nothing of the reward.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import torch
+
+from coagent_rllib.engine.rollout import Rollout, rows_of
+from coagent_rllib.learning.models import PolicyModel
+from coagent_rllib.learning.models.moments import preparation
+from coagent_rllib.learning.update.prices import Price
+from coagent_rllib.network.rules import When
+from coagent_rllib.network.wiring import Node, Wiring
+
+SETTLED = 5  # updates within the budget. Before that a gate may overspend: some tasks are learned in no other way
+LOWEST = 0.85  # of the budget, while executions have a price
+_FURTHEST = 1.5  # a longer way back would wreck the gate, so it is let go, and must settle again
+_TRIES, _CLOSE = 4, 0.005
+_FLAT = 1e-6  # |∇ ln r|² of a gate that is too sure of itself to be moved
+
+Rate = Callable[[], tuple[float, Callable[[], None]]]  # gives r, and a function that puts ∇ ln r in `.grad`
+
+
+def keep_within(
+    prices: Mapping[str, Price], rollouts: Sequence[Rollout], wiring: Wiring, models: Mapping[str, PolicyModel]
+) -> None:
+    """After an update on `rollouts`."""
+    for name, own in prices.items():
+        if own.within < SETTLED:
+            continue
+        node, budget = wiring.nodes[name], wiring.budgets[name]
+        rule = node.coagent.execute
+        assert isinstance(rule, When)
+        model = models[wiring.nodes[rule.when].policy]
+        rate_of = _rate(node, wiring.nodes[rule.when], rule.equals, model, rollouts)
+        rate = rate_of()[0]
+        allowed = min(max(rate, LOWEST * budget * (own.price > 0)), budget)
+        if not allowed / _FURTHEST <= rate <= allowed * _FURTHEST:
+            own.within = 0
+        elif rate != allowed:
+            own.excess = math.log(rate / allowed)
+            _project(model, rate_of, allowed)
+
+
+def _project(model: PolicyModel, rate_of: Rate, target: float) -> None:
+    """Keeps only steps that come nearer: where a gate is nearly sure of itself, Newton's may go far astray."""
+    rate, differentiate = rate_of()
+    for _ in range(_TRIES):
+        before, miss = [parameter.detach().clone() for parameter in model.parameters()], abs(rate - target)
+        differentiate()
+        _move(model, math.log(target / rate))
+        rate, differentiate = rate_of()
+        if not (rate > 0 and abs(rate - target) < miss):
+            for parameter, kept in zip(model.parameters(), before, strict=True):
+                parameter.detach().copy_(kept)
+            return
+        if math.isclose(rate, target, rel_tol=_CLOSE):
+            return
+
+
+def _rate(node: Node, gate: Node, equals: int, model: PolicyModel, rollouts: Sequence[Rollout]) -> Rate:
+    """The share of these steps on which `node` would execute, at the gate's present weights."""
+    steps = sum(int(np.count_nonzero(rollout.valid)) for rollout in rollouts)
+    forced, parts = 0.0, []
+    for rollout in rollouts:
+        first = rollout.valid & (rollout.step == 0) & node.coagent.execute_first
+        forced += np.count_nonzero(first) / steps
+        positions = np.flatnonzero(rollout.executed[gate.name].any(axis=-1) & rollout.valid & ~first)
+        parts.append((rollout.inputs(gate, positions), rows_of(rollout.executed[gate.name], positions)))
+    observed, asked = (np.concatenate(column) for column in zip(*parts, strict=True))
+    if not len(asked):
+        return lambda: (forced, lambda: None)
+    inputs = preparation(model.standardiser)(np.asarray(observed, np.float32))
+    opens = model.distribution.standard(np.full((*asked.shape, 1), equals - gate.output.low[0], np.float32))
+
+    def rate() -> tuple[float, Callable[[], None]]:
+        logits, backward = model.numpy_pass(learning=True)(inputs)
+        log, gradient = model.distribution.log_probability(logits, opens)
+        shares = np.exp(log) * asked / np.float32(steps * gate.units)
+        total = forced + float(shares.sum())
+        return total, lambda: backward(gradient * (shares / np.float32(total))[..., None])
+
+    return rate
+
+
+def _move(model: PolicyModel, change: float) -> None:
+    """Along the gradient in `.grad`, which it clears, so far that its function changes by `change`."""
+    with torch.no_grad():
+        moved = [(parameter, parameter.grad) for parameter in model.parameters() if parameter.grad is not None]
+        if (square := sum(float(gradient.square().sum()) for _, gradient in moved)) > _FLAT:
+            for parameter, gradient in moved:
+                parameter.add_(gradient, alpha=change / square)
+    model.zero_grad()

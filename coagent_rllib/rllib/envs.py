@@ -1,0 +1,123 @@
+"""What the two runners share: how they make envs, seed them, and report."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.wrappers.vector import DictInfoToList
+from ray.rllib.env.env_context import EnvContext
+from ray.rllib.utils import metrics as keys
+from ray.tune.registry import ENV_CREATOR, _global_registry
+
+from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.vector_envs import NATIVE, vectorise
+from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.multiagent.joint import joined
+from coagent_rllib.multiagent.registry import make_env, make_vector_env
+
+WRAPPED_SPACES = "__wrapped_env__"  # in a runner's `get_spaces()`
+EXECUTION_RATE = "execution_rate"
+
+
+class DefaultMode(str):
+    """A vectorisation mode that the user did not choose."""
+
+
+def env_creator(env: Any) -> Any:
+    """The function that makes `config.env` from an EnvContext; None if it is an id for `make_env`."""
+    if isinstance(env, str):
+        return _global_registry.get(ENV_CREATOR, env) if _global_registry.contains(ENV_CREATOR, env) else None
+    if not callable(env):
+        raise CoagentError(f"env must be an id or a class, but is {brief(env)}. Set it with config.environment().")
+    return env
+
+
+def make_one(env: Any, creator: Any, context: EnvContext) -> Any:
+    made = make_env(env, dict(context)) if creator is None else joined(creator(context))
+    if not isinstance(made, gym.Env | gym.vector.VectorEnv):
+        raise CoagentError(
+            f"a network needs a Gymnasium env, a PettingZoo env or a MultiAgentEnv, but env gave a "
+            f"{type(made).__name__}. Let it return one of those."
+        )
+    return made
+
+
+def context_of(config: Any, worker: int, vector_index: int = 0, **more: Any) -> EnvContext:
+    return EnvContext({**config.env_config, **more}, worker, vector_index, num_workers=config.num_env_runners)
+
+
+def make_vector(config: Any, worker: int, as_stock: bool) -> gym.vector.VectorEnv:
+    """`as_stock` turns our default mode into RLlib's, whose sub-envs the user's code can reach."""
+    given, size, creator = config.gym_env_vectorize_mode, config.num_envs_per_env_runner, env_creator(config.env)
+    chosen = not isinstance(given, DefaultMode)
+    mode = "sync" if as_stock and not chosen else gym.VectorizeMode(given).value
+    if creator is None:
+        return make_vector_env(config.env, config.env_config, size, mode)
+    makers = [partial(make_one, config.env, creator, context_of(config, worker, index)) for index in range(size)]
+    first = None
+    if chosen and mode == NATIVE:
+        with suppress(TypeError):  # RLlib asks the creator for all envs at once. One that takes no such key gives one.
+            first = make_one(config.env, creator, context_of(config, worker, num_envs=size))
+    first = makers[0]() if first is None else first
+    if isinstance(first, gym.vector.VectorEnv):
+        if first.num_envs != size:
+            first.close()
+            raise CoagentError(
+                f"the env creator gave a vector env of {first.num_envs} envs, but num_envs_per_env_runner is "
+                f"{size}. Make them equal."
+            )
+        return first
+    if mode == "async":
+        first.close()
+        return vectorise(list(makers), mode)
+    return vectorise([lambda: first, *makers[1:]], mode)
+
+
+class InfosByEnv(DictInfoToList):
+    """RLlib's `runner.env`, through which the inner env's `envs`, `call` and so on can be reached as well."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "env":
+            raise AttributeError(name)
+        return getattr(self.env, name)
+
+
+def seeds_of(runner: Any) -> np.random.SeedSequence:
+    """Streams that no other seed, runner or env shares, and that a resumed run does not replay."""
+    place = (runner.worker_index or 0, runner.config.in_evaluation, runner.num_env_steps_sampled_lifetime)
+    return np.random.SeedSequence(runner.config.seed, spawn_key=[int(part) for part in place])
+
+
+def episode_metrics(episodes: np.ndarray) -> dict[str, float]:
+    """From the return and length [K, 2] of finished episodes."""
+    return {
+        f"episode_{what}_{how}": float(getattr(column, how)())
+        for what, column in zip(("return", "len"), episodes.T, strict=True)
+        for how in ("mean", "min", "max")
+    }
+
+
+def log_rollouts(metrics: Any, rollouts: Sequence[Rollout], each: bool = True) -> None:
+    """Every count is in the wrapped env's terms, and an agent step is an execution.
+
+    With `each`, episodes are logged one by one, so that RLlib weighs them equally over several calls.
+    """
+    episodes = np.concatenate([np.zeros((0, 2)), *(rollout.episodes for rollout in rollouts)])
+    env_steps = sum(rollout.env_steps() for rollout in rollouts)
+    metrics.log_value(keys.NUM_ENV_STEPS_SAMPLED, env_steps, reduce="sum")
+    metrics.log_value(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, env_steps, reduce="lifetime_sum", with_throughput=True)
+    metrics.log_value(keys.NUM_EPISODES, len(episodes), reduce="sum")
+    metrics.log_value(keys.NUM_EPISODES_LIFETIME, len(episodes), reduce="lifetime_sum")
+    for key, value in episode_metrics(episodes).items() if len(episodes) else ():
+        how = key.rpartition("_")[2]
+        for one in episodes[:, int("_len_" in key)].tolist() if each and how == "mean" else [value]:
+            metrics.log_value(key, one, reduce=how)
+    for name in rollouts[0].executed if rollouts else ():
+        executed = np.concatenate([rollout.executed[name][rollout.valid] for rollout in rollouts])
+        count = int(np.count_nonzero(executed))
+        metrics.log_value((keys.NUM_AGENT_STEPS_SAMPLED, name), count, reduce="sum")
+        metrics.log_value((keys.NUM_AGENT_STEPS_SAMPLED_LIFETIME, name), count, reduce="lifetime_sum")
+        metrics.log_value((EXECUTION_RATE, name), count / max(1, executed.size), reduce="mean")

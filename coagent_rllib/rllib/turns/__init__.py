@@ -1,0 +1,1 @@
+"""The PettingZoo route: the env, the policy mapping, the mask callback and their runner."""

@@ -1,0 +1,72 @@
+"""The callback that tells the learner which turns were executions."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from ray.rllib.callbacks.callbacks import RLlibCallback
+
+from coagent_rllib.errors import CoagentError
+from coagent_rllib.rllib.base_runner import weights_in
+from coagent_rllib.rllib.turns.env import CoagentEnv
+from coagent_rllib.rllib.turns.trace import Fragment, Trace, Turn
+
+_KEY = "coagent_fragment"
+
+
+class ExecutionMaskCallback(RLlibCallback):
+    """Lines RLlib's turns up as atomic steps, marks the executions, and attaches that to each episode.
+
+    RLlib's own episodes cannot serve: a cut between two turns puts one atomic step into two batches.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._traces: dict[int, Trace] = {}
+
+    def executes(self, env: CoagentEnv) -> np.ndarray:
+        """The mask of the turn just taken: one flag for each unit."""
+        return env.last_executes
+
+    def on_episode_start(self, *, episode: Any, env: Any, env_index: int, **kwargs: Any) -> None:
+        single = env.envs[env_index].unwrapped
+        if not isinstance(single, CoagentEnv):
+            raise CoagentError(f"ExecutionMaskCallback needs a CoagentEnv, but the env is a {type(single).__name__}.")
+        self._traces[env_index] = Trace(episode.id_, single.game)
+
+    def on_episode_step(self, *, episode: Any, env: Any, env_index: int, **kwargs: Any) -> None:
+        single, trace = env.envs[env_index].unwrapped, self._traces[env_index]
+        name, executes = single.last_turn, self.executes(single)
+        if executes.any():
+            # Not the env's own inputs and outputs: connectors may stand between it and the module.
+            node, own, seen = single.wiring.nodes[name], episode.agent_episodes[name], single.last_seen
+            asked_again = episode.is_done or single.due() == name
+            if seen is None:
+                seen = own.get_observations(-2 if asked_again else -1)
+            # `episode.get_actions` would copy all of the coagent's actions to add the hanging one.
+            output = own.get_actions(-1) if asked_again else episode._hanging_actions_end[name]
+            trace.turns[name] = Turn(executes, seen[: len(node.columns)], np.reshape(output, (node.units, -1)))
+        if name == single.possible_agents[-1]:
+            trace.end_atomic_step()
+        if episode.is_done:
+            episode.custom_data[_KEY] = trace.take(episode.is_terminated, done=True)
+
+    def on_sample_end(self, *, samples: list[Any], env_runner: Any, **kwargs: Any) -> None:
+        traces = {trace.episode_id: trace for trace in self._traces.values()}
+        for episode in samples:
+            if not episode.is_done:
+                episode.custom_data[_KEY] = traces[episode.id_].take()
+        weights = weights_in(env_runner)
+        for fragment in fragments_of(samples):
+            fragment.sign(weights)
+        for trace in traces.values():
+            trace.carried = dict.fromkeys(trace.turns, weights) | trace.carried
+
+
+def fragments_of(episodes: Iterable[Any]) -> list[Fragment]:
+    try:
+        return [fragment for episode in episodes if (fragment := episode.custom_data[_KEY]) is not None]
+    except KeyError:
+        raise CoagentError(
+            "the episodes carry no execution masks. Add config.callbacks(ExecutionMaskCallback)."
+        ) from None
