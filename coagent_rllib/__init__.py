@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from coagent_rllib.network.rules import Every, Flag, When
     from coagent_rllib.network.views import View
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Coagent",
     "CoagentError",

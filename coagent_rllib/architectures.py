@@ -34,7 +34,7 @@ def option_critic(
     heads: bool = False,
     execution_budget: float | None = None,
 ) -> Network:
-    """Option-critic (Bacon et al. 2017). The cost and the budget are those of choosing a new option.
+    """Builds option-critic (Bacon et al. 2017). The cost and the budget are those of choosing a new option.
 
     With `heads`, each option has its own last layer in its policy and its termination.
     """
@@ -45,7 +45,7 @@ def option_critic(
 def hierarchical_option_critic(
     options: Sequence[int] = (2, 2), *, execution_cost: float = 0.0, model: Any = "mlp", heads: bool = False
 ) -> Network:
-    """Options within options (Riemer et al. 2018). `options` has the number at each level, from the top."""
+    """Builds options within options (Riemer et al. 2018). `options` has the number at each level, from the top."""
     levels = {str(level): n for level, n in enumerate(_sizes(options, "options"), 1)}
     return _options(levels, execution_cost, model, heads, None)
 
@@ -57,7 +57,7 @@ def learned_hold(
     model: Any = "mlp",
     gate_model: Any = MappingProxyType({"hidden": (32, 32)}),
 ) -> Network:
-    """A gate that learns when the action is chosen anew. It starts at once in `period` steps: the budget's, or 2."""
+    """Builds a gate that learns when to choose anew. It starts at once in `period` steps: the budget's, or 2."""
     if period is not None:
         rate = 1 / values.number(period, "period", 1, limits.PERIOD)
     else:
@@ -76,7 +76,7 @@ def learned_hold(
 
 
 def multi_rate(periods: Sequence[int] = (8,), *, goals: int = 4, model: Any = "mlp") -> Network:
-    """A manager for each period, slowest first. Each passes one of `goals` values down to the next."""
+    """Builds a manager for each period, slowest first. Each passes one of `goals` values down to the next."""
     goals = values.whole(goals, "goals", 1, limits.FEATURES)
     coagents: dict[str, Coagent] = {}
     above: list[str] = []
@@ -87,7 +87,7 @@ def multi_rate(periods: Sequence[int] = (8,), *, goals: int = 4, model: Any = "m
 
 
 def recurrent_memory(states: int = 2, *, model: Any = "mlp") -> Network:
-    """A memory of `states` values, and a gate that learns when to overwrite it."""
+    """Builds a memory of `states` values, and a gate that learns when to overwrite it."""
     states = values.whole(states, "states", 1, limits.FEATURES)
     return Network(
         {
@@ -100,13 +100,13 @@ def recurrent_memory(states: int = 2, *, model: Any = "mlp") -> Network:
 
 
 def factored_actions(dimensions: int, *, execute: Any = 1.0, model: Any = "mlp") -> Network:
-    """One coagent for each dimension of the action."""
+    """Builds one coagent for each dimension of the action."""
     names = [f"act{index}" for index in range(values.whole(dimensions, "dimensions", 1, limits.COAGENTS))]
     return Network({name: Coagent(["obs"], execute=execute, model=model) for name in names}, names)
 
 
 def stochastic_mlp(layers: Sequence[int] = (32,), execute: Any = 1.0) -> Network:
-    """Layers of linear Bernoulli neurons. Each neuron is a coagent, and no gradient passes between them."""
+    """Builds layers of linear Bernoulli neurons. Each is a coagent, and no gradient passes between them."""
     coagents: dict[str, Coagent] = {}
     below = "obs"
     for depth, units in enumerate(_sizes(layers, "layers"), 1):
@@ -118,7 +118,7 @@ def stochastic_mlp(layers: Sequence[int] = (32,), execute: Any = 1.0) -> Network
 def team(
     agents: Sequence[Any], masks: Any = False, shared: bool = False, model: Any = "mlp", *, duration: Any = None
 ) -> Network:
-    """A coagent for each agent of a joint env. It sees that agent's observation, and executes when the agent acts.
+    """Builds a coagent for each agent of a joint env. It sees what that agent does, and executes when it acts.
 
     `masks` is true, or lists the agents whose actions are masked. With `shared`, all have one policy.
     """
@@ -154,7 +154,7 @@ def _sizes(given: Any, key: str) -> list[int]:
 
 
 def _options(levels: dict[str, int], cost: float, model: Any, heads: bool, budget: float | None) -> Network:
-    """Terminations run from the lowest level up, and then choices from the top down."""
+    """Builds levels of options. Terminations run from the lowest level up, and then choices from the top down."""
     cost = values.number(cost, "execution_cost")
     heads, tags = values.flag(heads, "heads"), list(levels)
 
@@ -187,7 +187,7 @@ def _options(levels: dict[str, int], cost: float, model: Any, heads: bool, budge
 
 
 def resolve(description: Any) -> Network:
-    """A Network, from one, from its mapping, or from `{architecture: NAME, ...}` with that function's arguments."""
+    """Makes a Network of one, of its mapping, or of `{architecture: NAME, ...}` with that function's arguments."""
     if isinstance(description, Network):
         return description
     if isinstance(description, str):

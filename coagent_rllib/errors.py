@@ -18,7 +18,7 @@ _BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxother = 2, 70, 100
 
 
 class CoagentError(ValueError):
-    """Bad input. `path` holds the keys that lead to it, so that a file reader can give the line."""
+    """Reports bad input. `path` holds the keys that lead to it, so that a file reader can give the line."""
 
     def __init__(self, message: str, path: tuple[str, ...] = ()) -> None:
         super().__init__(message)
@@ -47,17 +47,17 @@ def located(*keys: str, label: str | None = None) -> Iterator[None]:
 
 
 def brief(value: object) -> str:
-    """A repr that stays short, however large the value."""
+    """Returns a repr that stays short, however large the value."""
     return _BRIEF.repr(value)
 
 
 def label_of(key: object) -> str:
-    """Any key as text."""
+    """Gives any key as text."""
     return key if isinstance(key, str) else brief(key)
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:
-    """A sentence that offers the nearest spelling, or else lists the choices."""
+    """Returns a sentence that offers the nearest spelling, or else lists the choices."""
     known = [str(choice) for choice in choices]
     folded = {choice.casefold(): choice for choice in known}
     near = difflib.get_close_matches(label_of(word)[:200].casefold(), folded, n=1)

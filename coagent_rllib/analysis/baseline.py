@@ -25,7 +25,7 @@ def fit_critic(
     recipe: Recipe,
     rng: np.random.Generator,
 ) -> None:
-    """The gradient must be estimated on other episodes than `pilot`, or the baseline would bias it."""
+    """Fits the critic to `pilot`. The gradient must be estimated on other episodes, or the baseline would bias it."""
     epochs = max(1, round(_MINIBATCH * _MINIBATCHES / pilot.env_steps()))
     recipe = replace(recipe, policies={}, critic=ValueObjective(), epochs=epochs, minibatch_size=_MINIBATCH)
     optimizer = make_optimizer(list(critic.parameters()), {})

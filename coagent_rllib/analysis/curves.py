@@ -26,7 +26,7 @@ def draw_run(curve: Curve, name: str, stop: Mapping[str, float], file: Path) -> 
 
 
 def draw_comparison(arms: Mapping[str, Sequence[Curve]], name: str, metric: str, evaluated: bool, file: Path) -> None:
-    """Each arm's interquartile mean over seeds, within the band from its worst seed to its best."""
+    """Draws each arm's interquartile mean over seeds, within the band from its worst seed to its best."""
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     for axes, key in zip(panels, ("env_steps", "seconds"), strict=True):
@@ -47,7 +47,7 @@ def draw_comparison(arms: Mapping[str, Sequence[Curve]], name: str, metric: str,
 
 
 def draw_decisions(arms: Mapping[str, Sequence[Curve]], name: str, metric: str, file: Path) -> None:
-    """A point for each seed's last evaluation."""
+    """Draws a point for each seed's last evaluation."""
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
     for arm, curves in arms.items():

@@ -33,7 +33,7 @@ class Exact:
 
 
 def exact_gradient(env: gym.Env, network: Network, gamma: float, tables: Mapping[str, Any] | None = None) -> Exact:
-    """J and its gradient, without any time limit. `tables` overrides the network's logits, by policy."""
+    """Computes J and its gradient, without any time limit. `tables` overrides the network's logits, by policy."""
     return ExactSolver(env, network, gamma).solve(tables)
 
 
@@ -91,7 +91,7 @@ class ExactSolver:
         return Exact(value, {name: gradients[name][:-1].reshape(shape) for name, shape in self.shapes.items()})
 
     def _factorise(self, matrices: list[sparse.csr_array]) -> tuple[SuperLU, np.ndarray]:
-        """The factors of I − M, and r, over the reachable states."""
+        """Returns the factors of I − M, and r, over the reachable states."""
         step = sparse.eye_array(len(self._start), format="csr")[self._states]
         reward = np.zeros(len(self._states))
         for stage, matrix in zip(self._stages, matrices, strict=True):
@@ -129,7 +129,7 @@ class ExactSolver:
 
 
 def _softmax(stage: Stage, logits: np.ndarray) -> np.ndarray:
-    """Over the edges of each source."""
+    """Takes the softmax over the edges of each source."""
     highest = np.full(stage.shape[0], -np.inf)
     np.maximum.at(highest, stage.source, logits)
     weight = np.exp(logits - highest[stage.source])

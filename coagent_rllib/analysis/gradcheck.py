@@ -34,7 +34,7 @@ class Estimate:
     groups: int = _GROUPS
 
     def allowances(self, false_alarms: float = FALSE_ALARMS) -> dict[str, np.ndarray]:
-        """How far chance may take each entry. A right estimator oversteps any of them at most that often."""
+        """Says how far chance may take each entry. A right estimator oversteps any of them at most that often."""
         entries = max(1, sum(table.size for table in self.mean.values()))
         quantile = stats.t.isf(false_alarms / 2 / entries, self.groups - 1)
         # As in Bernstein's bound, the second term covers events too rare to show in the standard error.
@@ -42,7 +42,7 @@ class Estimate:
         return {name: quantile * stderr + rare + 1e-12 for name, stderr in self.stderr.items()}
 
     def misses(self, exact: Mapping[str, Any], false_alarms: float = FALSE_ALARMS) -> dict[str, np.ndarray]:
-        """Each entry's distance from `exact`, as a multiple of what chance allows. Above 1 fails."""
+        """Returns each entry's distance from `exact`, as a multiple of what chance allows. Above 1 fails."""
         allowed = self.allowances(false_alarms)
         return {name: np.abs(mean - exact[name]) / allowed[name] for name, mean in self.mean.items()}
 
@@ -95,7 +95,7 @@ class Tally:
         return self._estimate(self._sums)
 
     def along(self, directions: Mapping[str, np.ndarray]) -> Estimate:
-        """One entry for each of these policies: its gradient's component in that direction."""
+        """Returns one entry for each of these policies: its gradient's component in that direction."""
         units = {name: table.ravel() / np.linalg.norm(table) for name, table in directions.items()}
         return self._estimate({name: self._sums[name].reshape(_GROUPS, -1) @ unit for name, unit in units.items()})
 
@@ -109,12 +109,12 @@ class Tally:
 
 
 def horizon(gamma: float) -> int:
-    """The env steps after which γ^t is negligible; -1, which Gymnasium reads as no limit, for γ = 1."""
+    """Returns the env steps after which γ^t is negligible; -1, which Gymnasium reads as no limit, for γ = 1."""
     return -1 if gamma == 1 else math.ceil(math.log(_NEGLIGIBLE) / math.log(max(gamma, _NEGLIGIBLE)))
 
 
 def sample_episodes(sampler: Sampler, models: Mapping[str, PolicyModel], episodes: int) -> Iterator[Rollout]:
-    """Exactly that many whole episodes, in rollouts of bounded size."""
+    """Samples exactly that many whole episodes, in rollouts of bounded size."""
     choose = chooser(models, sampler.rng)
     while episodes > 0:
         rollout = sampler.episodes(choose, episodes, _STEPS_AT_ONCE)
@@ -125,14 +125,14 @@ def sample_episodes(sampler: Sampler, models: Mapping[str, PolicyModel], episode
 def estimate_gradient(
     rollouts: Iterable[Rollout], wiring: Wiring, models: Mapping[str, PolicyModel], gamma: float
 ) -> Estimate:
-    """The mean over whole episodes of training's own gradient, at the theorem's settings. Models are tabular."""
+    """Averages training's own gradient over whole episodes, at the theorem's settings. Models are tabular."""
     tally = Tally(wiring)
     tally.add_rollouts(rollouts, wiring, models, None, theorem(wiring, gamma))
     return tally.estimate()
 
 
 def cosine_distance(first: np.ndarray, second: np.ndarray) -> float:
-    """1 − cos. It is 0 between two zero vectors, and 1 between a zero vector and any other."""
+    """Computes 1 − cos. It is 0 between two zero vectors, and 1 between a zero vector and any other."""
     norms = np.linalg.norm(first), np.linalg.norm(second)
     if min(norms) < 1e-12:
         return float(max(norms) >= 1e-12)

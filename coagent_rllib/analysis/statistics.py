@@ -17,7 +17,7 @@ class Interval(NamedTuple):
 
 
 def interquartile_mean(scores: np.ndarray, axis: int = -1) -> Any:
-    """The mean without the lowest and the highest quarter, each rounded down to whole seeds."""
+    """Returns the mean without the lowest and the highest quarter, each rounded down to whole seeds."""
     ordered = np.sort(np.moveaxis(np.asarray(scores), axis, -1))
     cut = ordered.shape[-1] // 4
     mean = ordered[..., cut : ordered.shape[-1] - cut].mean(axis=-1)
@@ -25,7 +25,7 @@ def interquartile_mean(scores: np.ndarray, axis: int = -1) -> Any:
 
 
 def probability_of_improvement(first: np.ndarray, second: np.ndarray, axis: int = -1) -> Any:
-    """That a seed of `first` beats one of `second`. A tie counts a half."""
+    """Estimates the probability that a seed of `first` beats one of `second`. A tie counts a half."""
     first, second = np.moveaxis(first, axis, -1), np.moveaxis(second, axis, -1)
     return (0.5 + 0.5 * np.sign(first[..., :, None] - second[..., None, :])).mean(axis=(-2, -1))
 

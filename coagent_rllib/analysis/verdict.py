@@ -17,7 +17,7 @@ _ROUNDING = 1e-11  # of the exact solver, relative to J
 
 @dataclass(frozen=True)
 class Check:
-    """At one set of tables. Policies whose exact gradient is 0 there have no scale."""
+    """Holds the check at one set of tables. Policies whose exact gradient is 0 there have no scale."""
 
     exact: Exact
     estimate: Estimate
@@ -27,7 +27,7 @@ class Check:
 
     @classmethod
     def of(cls, tallies: Sequence[Tally], exact: Exact) -> "Check":
-        """The first tally gives the figures. Any other, of the same episodes, only has to agree."""
+        """Checks tallies of the same episodes. The first gives the figures, and any other only has to agree."""
         estimate, norms = tallies[0].estimate(), gradient_norms(exact)
         directions, misses = {name: exact.gradient[name] for name in norms}, []
         for tally in tallies:
@@ -50,7 +50,7 @@ class Check:
 
 
 def gradient_norms(exact: Exact) -> dict[str, float]:
-    """Of the policies whose gradient is more than rounding error."""
+    """Returns the norms of those gradients that are more than rounding error."""
     norms = {name: float(np.linalg.norm(table)) for name, table in exact.gradient.items()}
     return {name: norm for name, norm in norms.items() if norm > _ROUNDING * max(abs(exact.value), *norms.values())}
 
@@ -77,7 +77,7 @@ def sample_until_resolved(
 
 
 def unresolved(checks: Sequence[Check]) -> list[str]:
-    """The policies that have a gradient in some check and are resolved in none, or all if none has a gradient."""
+    """Lists the policies that have a gradient in some check and are resolved in none, or all if none has one."""
     policies: Mapping[str, object] = checks[0].exact.gradient
     wanted = [name for name in policies if any(name in check.scale for check in checks)] or list(policies)
     return [name for name in wanted if not any(name in check.resolved for check in checks)]

@@ -17,7 +17,7 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 def console(stderr: bool = False) -> Console:
-    """Without markup, since names that users chose are text."""
+    """Makes a console without markup, since names that users chose are text."""
     made = Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
     if not made.is_terminal:
         made.width = 200
@@ -50,7 +50,7 @@ def report(result: Mapping[str, Any], as_json: bool, show: Callable[[Any, Consol
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no NaN."""
+    """Replaces NaN and infinities, which JSON lacks, with None."""
     if isinstance(value, Mapping):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -15,7 +15,7 @@ TRACEBACK = "COAGENT_TRACEBACK"
 
 
 def run() -> int:
-    """`main` in a process of its own, where most objects come from imports and live to the end."""
+    """Runs `main` in a process of its own, where most objects come from imports and live to the end."""
     gc.set_threshold(100_000)  # looking for garbage among them takes a quarter of the start
     try:
         return main()
@@ -53,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _own_warnings() -> Callable[..., None]:
-    """A `warnings.showwarning` that prints each of our warnings once, and hides those of other libraries."""
+    """Returns a `warnings.showwarning` that prints each of our warnings once, and hides those of other libraries."""
     shown: set[str] = set()
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
@@ -65,7 +65,7 @@ def _own_warnings() -> Callable[..., None]:
 
 
 def _spelled_out(arguments: Sequence[str]) -> list[str]:
-    """The parser wants one value after each flag. --baselines takes several, and --video may take none."""
+    """Gives each flag one value, as the parser wants. --baselines takes several, and --video may take none."""
     result: list[str] = []
     listing = False
     for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):

@@ -105,7 +105,7 @@ class Copies:
 
 
 class _WithoutOptions:
-    """Gymnasium takes its mask out of the options, and hands each env the empty rest where None is due."""
+    """Resets an env with None for options. Gymnasium takes its mask out of them, and hands on the empty rest."""
 
     def __init__(self, env: Any) -> None:
         self._env = env

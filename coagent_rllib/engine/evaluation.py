@@ -13,7 +13,7 @@ from coagent_rllib.network.wiring import Wiring
 
 
 class Totals(Observer):
-    """Each episode's return and length, in the order of the seeds, and each coagent's executions in all of them."""
+    """Holds each episode's return and length, in the order of the seeds, and each coagent's executions in all."""
 
     def __init__(self, wiring: Wiring, episodes: int) -> None:
         self.returns, self.lengths = np.zeros(episodes), np.zeros(episodes, int)

@@ -22,22 +22,22 @@ class Observer:
     """The hooks of a loop, in the order of an env step. Each reads the loop's public attributes."""
 
     def on_reset(self, loop: "Loop") -> None:
-        """All envs are about to be reset."""
+        """Runs before all envs are reset."""
 
     def on_atomic_step(self, loop: "Loop") -> None:
-        """Every coagent has had its turn."""
+        """Runs when every coagent has had its turn."""
 
     def on_action(self, loop: "Loop") -> None:
-        """The envs are about to get `loop.action`, which may be replaced."""
+        """Runs before the envs get `loop.action`, which it may replace."""
 
     def on_outcome(self, loop: "Loop") -> None:
-        """The envs have answered, and the network has yet to see it. `loop.seen` may be set."""
+        """Runs when the envs have answered, before the network sees it. It may set `loop.seen`."""
 
     def on_env_step(self, loop: "Loop") -> None:
-        """The step is counted. Where it is `unfinished`, the stepper holds the observation that followed it."""
+        """Runs when the step is counted. Where it is `unfinished`, the stepper holds the observation after it."""
 
     def on_begin(self, loop: "Loop", rows: np.ndarray) -> None:
-        """These envs have been reset without a step. `loop.seen` may be set."""
+        """Runs when these envs have been reset without a step. It may set `loop.seen`."""
 
 
 class Loop:

@@ -20,7 +20,7 @@ class Reading(NamedTuple):
 
 
 def read(signal: Signal, observation: Any, info: Infos, size: int, width: int, units: int = 1) -> Reading:
-    """Each env gives `width` numbers for all units, or that many for each."""
+    """Reads a signal, for which each env gives `width` numbers for all units, or that many for each."""
     found = _found(signal, observation, info, size)
     try:
         numbers = np.asarray(found).reshape(size, -1)
@@ -44,7 +44,7 @@ def read(signal: Signal, observation: Any, info: Infos, size: int, width: int, u
 
 
 def _found(signal: Signal, observation: Any, info: Infos, size: int) -> Any:
-    """An array or a list, with one item for each env."""
+    """Returns an array or a list, with one item for each env."""
     if signal.source != "info" and isinstance(info, list) and UNFILTERED in info[0]:
         observation = [own[UNFILTERED] for own in info]
     if signal.source == "key":
@@ -84,7 +84,7 @@ def _reach(value: Any, path: tuple[str, ...]) -> Any:
 
 
 def _flat(value: Any) -> np.ndarray | None:
-    """Gymnasium gives a MultiDiscrete's mask as one array for each component."""
+    """Flattens a value. Gymnasium gives a MultiDiscrete's mask as one array for each component."""
     if isinstance(value, list | tuple) and any(isinstance(part, list | tuple | np.ndarray) for part in value):
         parts: Any = [_flat(part) for part in value]
         return None if any(part is None for part in parts) else np.concatenate(parts)

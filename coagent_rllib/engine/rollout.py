@@ -15,7 +15,7 @@ _NARROW = 32
 
 @dataclass(eq=False)
 class Rollout:
-    """Atomic steps of N envs, time-major. A column may hold several episodes, or parts of them."""
+    """Holds atomic steps of N envs, time-major. A column may hold several episodes, or parts of them."""
 
     substeps: int
     board: np.ndarray  # [T, N, F] as it stood when every coagent had had its turn
@@ -77,7 +77,7 @@ class Rollout:
         vars(self).update(self._mapped(fit))
 
     def split(self, most: int) -> list["Rollout"]:
-        """At most that many parts, none of which cuts an episode. They leave out `episodes`."""
+        """Makes at most that many parts, none of which cuts an episode. They leave out `episodes`."""
         envs = self.valid.shape[1]
         if envs > 1:
             edges = np.unique(np.linspace(0, envs, most + 1).astype(int))
@@ -97,7 +97,7 @@ class Rollout:
         return [part(place) for place in places if self.valid[place].any()]
 
     def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
-        """Every field that begins with the axes [T, N], changed."""
+        """Changes every field that begins with the axes [T, N]."""
         found = {key: value for key, value in vars(self).items() if key not in _NOT_BY_STEP and value is not None}
         return {
             key: {name: change(array) for name, array in value.items()} if isinstance(value, dict) else change(value)
@@ -106,11 +106,11 @@ class Rollout:
 
     @property
     def moved(self) -> np.ndarray:
-        """[T, N]: the atomic steps on which the env moved."""
+        """Marks the atomic steps [T, N] on which the env moved."""
         return self.step % self.substeps == self.substeps - 1
 
     def executions(self, name: str) -> np.ndarray:
-        """Flat positions of the valid steps on which any unit of that coagent executed."""
+        """Returns the flat positions of the valid steps on which any unit of that coagent executed."""
         valid = self.valid if self.on_policy is None else self.valid & self.on_policy[name]
         return np.flatnonzero(self.executed[name].any(axis=-1) & valid)
 

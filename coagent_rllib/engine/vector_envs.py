@@ -10,7 +10,7 @@ NATIVE = "vector_entry_point"
 
 
 class ListsInfos:
-    """While `listed` is set, each env's info goes there as it is.
+    """Puts each env's info into `listed` as it is, while that is set.
 
     Gymnasium's arrays are slow to fill, and take their type from the first env: after its 1, another's 1.5 is cut.
     """
@@ -33,7 +33,7 @@ class _Async(ListsInfos, AsyncVectorEnv):
 
 
 def vectorise(makers: list[Callable[[], gym.Env]], mode: str = NATIVE) -> VectorEnv:
-    """`sync` and `async` are Gymnasium's, as RLlib makes them. Any other mode spends no dummy step on a reset."""
+    """Makes a vector env. `sync` and `async` are as RLlib makes them, and any other mode spends no step on a reset."""
     if mode == "async":
         return _Async(makers)
     return _Sync(makers, autoreset_mode=AutoresetMode.NEXT_STEP if mode == "sync" else AutoresetMode.DISABLED)

@@ -25,7 +25,7 @@ class Arm:
     baseline: str | None = None
 
     def experiment(self, changes: Mapping[str, Any]) -> Experiment:
-        """With those values at dotted keys of the source."""
+        """Makes the arm's experiment, with those values at dotted keys of the source."""
         source = self.source.with_values({**{k: v for k, v in changes.items() if k != REPEAT}, "search": None})
         if self.baseline is None:
             return source
@@ -48,7 +48,7 @@ class Arm:
         return source.with_values({"algorithm": self.baseline, "config": config})
 
     def repeats(self) -> tuple[int, ...]:
-        """The numbers of env steps for which `repeat` may keep an action. With a budget, those that stay within it."""
+        """Lists for how many env steps `repeat` may keep an action. With a budget, only numbers that stay within it."""
         wiring = self.source.wiring
         budgets = [budget for name, budget in wiring.budgets.items() if name in wiring.actions.outputs]
         if not budgets:
@@ -58,7 +58,7 @@ class Arm:
 
 
 def arms_of(experiment: Experiment, baselines: Sequence[str]) -> dict[str, Arm]:
-    """By name, the experiment first."""
+    """Returns the arms by name, the experiment first."""
     arms = {experiment.name: Arm(experiment)}
     for given in baselines:
         name, arm = given.lower(), Arm(experiment, given.lower())
@@ -89,7 +89,7 @@ def _other(given: str, experiment: Experiment) -> Experiment:
 
 
 def _flat(experiment: Experiment) -> dict[str, Any]:
-    """One policy that sees the whole observation, with the acting coagent's model if that sees it too."""
+    """Describes one policy that sees the whole observation, with the acting coagent's model if that sees it too."""
     wiring, network = experiment.wiring, experiment.network
     acting = list(action_coagents(network.action))
     first = network.coagents[acting[0]]

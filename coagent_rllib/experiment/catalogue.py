@@ -16,7 +16,7 @@ def tuned_configs() -> dict[str, Path]:
 
 
 def summary(file: Path) -> str:
-    """A tuned config's first line."""
+    """Returns a tuned config's first line."""
     return file.read_text(encoding="utf-8").partition("\n")[0].removeprefix("#").strip()
 
 

@@ -78,7 +78,7 @@ def _candidates(arm: Arm) -> list[dict[str, Any]]:
 
 
 def _tuned(arm: Arm, fixed: Mapping[str, Any], metric: str, home: Path, run: Runner) -> tuple[dict[str, Any], int]:
-    """The candidate with the best mean over its whole curve, which is steadier than the last one, and the trials."""
+    """Picks the candidate with the best mean over its curve, which is steadier than its end. Counts the trials too."""
     tried: list[tuple[float, dict[str, Any]]] = []
 
     def best_of(candidates: list[dict[str, Any]]) -> dict[str, Any]:

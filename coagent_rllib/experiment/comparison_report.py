@@ -28,7 +28,7 @@ class Run(NamedTuple):
 
 
 def scores(curve: Curve, budget: int) -> dict[str, float]:
-    """Read off at `budget` exactly, since arms overshoot it by different parts of a batch."""
+    """Reads a curve at `budget` exactly, since arms overshoot it by different parts of a batch."""
     steps, grid = curve["env_steps"], np.linspace(0, budget, 201)
 
     def along(key: str) -> np.ndarray:
@@ -47,7 +47,7 @@ def write(
     metric: str,
     out: Path,
 ) -> dict[str, Any]:
-    """`runs` is by arm and seed. The first arm is held against each other one."""
+    """Writes the report of `runs`, which is by arm and seed. The first arm is held against each other one."""
     curves = {name: {seed: run.judged for seed, run in own.items()} for name, own in runs.items()}
     evaluated = all(run.evaluation for own in runs.values() for run in own.values())
     first, arms = next(iter(curves)), dict[str, dict[str, Any]]()
@@ -84,7 +84,7 @@ def _write_rows(file: Path, curves: Mapping[str, Mapping[int, Curve]], columns: 
 
 
 def table(report: Mapping[str, Any]) -> list[list[str]]:
-    """The header, then a row for each arm."""
+    """Returns the header, then a row for each arm."""
     metric = report["metric"]
     rows = [["arm", f"final {metric}", f"mean {metric}", "P(first arm is better)", "seconds", "tuning", "decisions"]]
     for name, arm in report["arms"].items():

@@ -32,7 +32,7 @@ class Document:
             raise CoagentError(f"{place}: {error}", error.path) from None
 
     def with_values(self, changes: Mapping[str, Any], flag: str | None = None) -> "Document":
-        """A copy with new values at dotted keys. `flag` is then named as their place."""
+        """Returns a copy with new values at dotted keys. `flag` is then named as their place."""
         data, places = copy.deepcopy(self.data), dict(self.places)
         for dotted, value in changes.items():
             path = tuple(dotted.split("."))

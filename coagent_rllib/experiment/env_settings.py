@@ -17,7 +17,7 @@ from coagent_rllib.network import values
 
 
 def read_env(data: Mapping[str, Any], places: Sequence[Path]) -> EnvId:
-    """From an experiment's keys. `places` are the folder of its file and the current one."""
+    """Reads the env from an experiment's keys. `places` are the folder of its file and the current one."""
     if "env_folder" in data:
         places = [places[0] / os.path.expanduser(values.text(data["env_folder"], "env_folder")), *places]
     env = EnvId.among(values.text(data["env"], "env").strip(), read_wrappers(data.get("wrappers")), places)
@@ -30,7 +30,7 @@ def read_env(data: Mapping[str, Any], places: Sequence[Path]) -> EnvId:
 
 
 def read_env_settings(env_id: str, data: Any) -> dict[str, Any]:
-    """An env would take the text "no" for true, and fail on "5" or 1e3 for a count. So these are converted."""
+    """Converts values to the types that the env wants. It would take "no" for true, and fail on "5" for a count."""
     with located("env_config"):
         given = values.mapping(data, "env_config")
         defaults = _defaults(env_id) if given else {}

@@ -36,7 +36,7 @@ _KEYS = (
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """All but `config` is checked. That is left to the algorithm, since it may need Ray."""
+    """Holds an experiment, checked but for `config`. That is left to the algorithm, since it may need Ray."""
 
     name: str
     document: Document
@@ -64,7 +64,7 @@ class Experiment:
 
     @classmethod
     def load(cls, name: str, overrides: Sequence[str] = (), seed: int | None = None) -> "Experiment":
-        """From a file, a run folder or a tuned config's name. `overrides` are of the form KEY=VALUE."""
+        """Loads a file, a run folder or a tuned config's name. `overrides` are of the form KEY=VALUE."""
         path = locate(name)
         document = read_document(path)
         with document.blamed():
@@ -117,7 +117,7 @@ class Experiment:
             )
 
     def with_values(self, changes: Mapping[str, Any]) -> "Experiment":
-        """A copy with new values at dotted keys."""
+        """Returns a copy with new values at dotted keys."""
         with self.document.blamed():
             return Experiment.read(self.document.with_values(changes), self.name, self.places)
 
@@ -131,7 +131,7 @@ class Experiment:
             return Wiring(self.network, env.observation_space, env.action_space)
 
     def to_data(self, config: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """As a file that gives the same run, without the search."""
+        """Describes the run as a file that gives it again, without the search."""
         return {
             "format_version": FORMAT_VERSION,
             "env": str(self.env),

@@ -17,7 +17,7 @@ _LOCK = ".lock"
 
 
 def default_folder(name: str, resume: bool = False) -> Path:
-    """A new folder under runs/, or the newest of that name."""
+    """Names a new folder under runs/, or the newest of that name."""
     if resume:
         if earlier := sorted(RUNS.glob(f"{name}-{'[0-9]' * 8}-{'[0-9]' * 6}*")):
             return earlier[-1]
@@ -52,7 +52,7 @@ def write_whole(file: Path, text: str) -> None:
 
 
 def replace_folder(folder: Path, fill: Callable[[Path], None]) -> None:
-    """Read it through `whole_folder`: no system can put one folder in another's place in one step."""
+    """Fills a new folder and swaps it in. No system does that in one step, so read it through `whole_folder`."""
     partial, previous = (folder.with_name(f"{folder.name}.{state}") for state in ("partial", "previous"))
     shutil.rmtree(partial, ignore_errors=True)
     partial.mkdir()

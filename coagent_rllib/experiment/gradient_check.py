@@ -40,7 +40,7 @@ _TRACES = 2**19  # entries over all of the actor-critic's trials, each of which 
 
 @dataclass(frozen=True)
 class _Budget:
-    """In env steps, so that a seed gives the same result on any machine."""
+    """Limits a check in env steps, so that a seed gives the same result on any machine."""
 
     least: int
     first: int  # the most for each check
@@ -66,7 +66,7 @@ def check_gradient(
     models: Mapping[str, PolicyModel] | None = None,
     random_logits: bool = False,
 ) -> dict[str, Any]:
-    """At the tables of `models`, or else those that the experiment starts from, and then at steep ones."""
+    """Checks the gradient at the tables of `models`, or else at the experiment's first, and then at steep ones."""
     experiment = _without_time_limits(experiment)
     checked = plan(experiment)
     gamma, own_update = checked.settings["gamma"], experiment.algorithm not in BASELINES
@@ -152,7 +152,7 @@ def _listed(names: list[str]) -> str:
 
 
 def _without_time_limits(experiment: Experiment) -> Experiment:
-    """The exact gradient is that of episodes which no clock cuts."""
+    """Removes time limits, since the exact gradient is that of episodes which no clock cuts."""
     env = experiment.env
     kept = [wrapper.to_data() for wrapper in env.wrappers if class_of(wrapper.name, env.folder) is not TimeLimit]
     return experiment if len(kept) == len(env.wrappers) else experiment.with_values({"wrappers": kept})
@@ -236,7 +236,7 @@ def _envs(experiment: Experiment, gamma: float, size: int, stack: ExitStack) -> 
 
 
 def _cut_at_horizon(experiment: Experiment, gamma: float) -> tuple[EnvId, dict[str, Any]]:
-    """The env and its settings, with episodes that end once γ^t is negligible."""
+    """Returns the env and its settings, with episodes that end once γ^t is negligible."""
     env, duration = copy.copy(experiment.env), experiment.network.duration
     if duration is not None:
         limit = Wrapper(f"{ElapsedLimit.__module__}:{ElapsedLimit.__name__}", {"duration": duration, "gamma": gamma})

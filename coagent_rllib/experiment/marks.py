@@ -43,7 +43,7 @@ class Marks:
 
 
 def read_marks(folder: Path) -> dict[str, np.ndarray] | None:
-    """None for a run that was not evaluated from its start."""
+    """Reads the evaluations, or gives None for a run that was not evaluated from its start."""
     rows = _rows(folder)
     return dict(zip(COLUMNS, np.array(rows).T, strict=True)) if rows and rows[0][0] == 0 else None
 

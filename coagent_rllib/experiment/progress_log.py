@@ -34,7 +34,7 @@ def _read(folder: Path) -> tuple[list[str], list[list[str]]]:
 
 
 def read_curve(folder: Path) -> dict[str, np.ndarray]:
-    """The first columns, from the iteration on which the first episode finished."""
+    """Reads the first columns, from the iteration on which the first episode finished."""
     rows = [row[: len(COLUMNS)] for row in _read(folder)[1] if row[COLUMNS.index("return")]]
     return dict(zip(COLUMNS, np.array(rows, float).reshape(-1, len(COLUMNS)).T, strict=True))
 

@@ -64,7 +64,7 @@ def parse(text: str, source: str) -> Document:
 
 
 def plain_value(word: str) -> Any:
-    """What an unquoted scalar stands for. `on`, `no` and dates stay text."""
+    """Returns what an unquoted scalar stands for. `on`, `no` and dates stay text."""
     if len(word) <= _LONGEST_NUMBER and _REAL.fullmatch(word):
         return int(word) if _INTEGER.fullmatch(word) else float(word)
     return _WORDS.get(word.lower(), word)
@@ -82,7 +82,7 @@ def to_yaml(data: Any) -> str:
 
 class _Representer(SafeRepresenter):
     def text(self, word: str) -> Any:
-        """Quoted unless it is a plain name. Left alone, ruamel writes some text that does not read back."""
+        """Quotes text unless it is a plain name. Left alone, ruamel writes some text that does not read back."""
         plain = re.fullmatch(r"[^\W\d][\w/@.-]*", word) and plain_value(word) == word
         return self.represent_scalar(_TEXT_TAG, word, style=None if plain else '"')
 

@@ -94,7 +94,7 @@ class RunFolder:
         folders.write_whole(self.path / _RESULT, json.dumps({"format_version": FORMAT_VERSION, **result}, indent=1))
 
     def result(self) -> dict[str, Any] | None:
-        """None unless the run has met its stop rule."""
+        """Reads result.json, or gives None if the run has not met its stop rule."""
         with located(label=str(self.path / _RESULT)):
             return _read_json(self.path / _RESULT) if (self.path / _RESULT).exists() else None
 

@@ -49,7 +49,7 @@ class Dimension:
         return math.exp(rng.uniform(*np.log(self.values)))
 
     def nudge(self, value: Any, rng: np.random.Generator) -> Any:
-        """PBT's mutation: a fifth up or down within the range, or one time in four a new draw."""
+        """Mutates a value for PBT: a fifth up or down within the range, or one time in four a new draw."""
         if self.kind in ("grid", "choice") or rng.random() < 0.25:
             return self.draw(rng)
         nudged = float(np.clip(value * rng.choice([0.8, 1.2]), *self.values))
@@ -89,7 +89,7 @@ class Search:
             return search
 
     def candidates(self, seed: int) -> list[dict[str, Any]]:
-        """The values of each trial, by dotted key."""
+        """Returns the values of each trial, by dotted key."""
         rng = np.random.default_rng(seed)
         grid = {key: dimension.values for key, dimension in self.space.items() if dimension.kind == "grid"}
         points = [dict(zip(grid, point, strict=True)) for point in itertools.product(*grid.values())]

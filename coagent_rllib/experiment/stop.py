@@ -50,7 +50,7 @@ class Progress:
         return dict(zip((*GOALS, *_BUDGETS), (*means, *counts), strict=True))
 
     def met(self, stop: Mapping[str, float]) -> str | None:
-        """The key of `stop` that holds. A goal goes before a budget that ran out in the same iteration."""
+        """Returns the key of `stop` that holds. A goal goes before a budget that ran out in the same iteration."""
         figures = self.figures()
         for key in (*GOALS, *_BUDGETS) if figures["episodes"] >= WINDOW else _BUDGETS:
             if key in stop and merit(key, figures[key]) >= merit(key, stop[key]):
@@ -59,5 +59,5 @@ class Progress:
 
 
 def merit(metric: str, value: Any) -> Any:
-    """A figure, signed so that higher is nearer its stop rule: only a length must fall."""
+    """Signs a figure so that higher is nearer its stop rule: only a length must fall."""
     return -value if metric == "length" else value

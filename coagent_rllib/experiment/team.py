@@ -16,7 +16,7 @@ _FIX = "Name a multi-agent env as pettingzoo/MODULE, or register one that joint_
 
 
 def completed(network: Any, make_env: Callable[[], gym.Env]) -> Any:
-    """Any other network, and a team that says both, come back as they are and need no env."""
+    """Fills in a team's agents and masks from the env. Any other network comes back as it is, and needs no env."""
     given = {"architecture": network} if isinstance(network, str) else network
     if not (isinstance(given, Mapping) and "architecture" in given):
         return network

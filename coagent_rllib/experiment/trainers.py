@@ -28,7 +28,7 @@ class Trainer(Protocol):
     trials: int
 
     def iterate(self) -> tuple[int, np.ndarray, dict[str, float]]:
-        """All env steps so far, the return and length [K, 2] of the episodes that just finished, and metrics."""
+        """Trains once. Returns all env steps so far, the return and length [K, 2] of ended episodes, and metrics."""
 
     def save(self, folder: Path) -> None: ...
 

@@ -36,7 +36,7 @@ def train(
     watch: Watcher | None = None,
     examine: Callable[[Trainer, Progress], None] = lambda trainer, progress: None,
 ) -> dict[str, Any]:
-    """`examine` is called at the start and after each iteration, off the run's clock."""
+    """Trains into `out`. `examine` is called at the start and after each iteration, off the run's clock."""
     checked, run = plan(experiment), RunFolder(out)
     with ExitStack() as stack:
         stack.enter_context(claimed(out))
@@ -76,7 +76,7 @@ def train(
 
 
 def _warn_of_overspending(budgets: Mapping[str, float], rows: Sequence[Mapping[str, Any]], out: Path) -> None:
-    """A gate overspends while it learns, so a short run may end before its budget holds."""
+    """Warns if a run ends over a budget. A gate overspends while it learns, so a short run may."""
     for name, budget in budgets.items():
         rates = [row[column] for row in rows if (column := f"execution_rate/{name}") in row]
         if rates and (rate := np.mean(rates)) > OVER * budget:
@@ -87,7 +87,7 @@ def _warn_of_overspending(budgets: Mapping[str, float], rows: Sequence[Mapping[s
 
 
 def iterate(trainer: Trainer, progress: Progress) -> dict[str, Any]:
-    """One iteration's row of progress.csv."""
+    """Trains for one iteration, and returns its row of progress.csv."""
     start = time.perf_counter()
     env_steps, episodes, metrics = trainer.iterate()
     progress.advance(env_steps, episodes, time.perf_counter() - start)

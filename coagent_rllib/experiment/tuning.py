@@ -55,7 +55,7 @@ def tune(
     address: str | None = None,
     watch: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
-    """`watch` is told how many trials have ended, and how many there are."""
+    """Runs the search. `watch` is told how many trials have ended, and how many there are."""
     from coagent_rllib.rllib.drivers import tuning
 
     with experiment.document.blamed():
@@ -96,7 +96,7 @@ def tune(
 
 
 def _varied(experiment: Experiment, changes: Mapping[str, Any]) -> Experiment:
-    """A wrong key or value is then reported at its line under `search`."""
+    """Applies a trial's values, so that a wrong one is reported at its line under `search`."""
     document = experiment.document
     places = {tuple(key.split(".")): document.places.get(("search", "space", key), document.source) for key in changes}
     document = dataclasses.replace(document, places={**document.places, **places})
@@ -104,7 +104,7 @@ def _varied(experiment: Experiment, changes: Mapping[str, Any]) -> Experiment:
 
 
 def _open(out: Path, experiment: Experiment, resume: bool) -> bool:
-    """Whether there is a search to go on with."""
+    """Claims the folder, and says whether there is a search to go on with."""
     data = {**experiment.to_data(), "search": experiment.document.data["search"]}
     if not is_used(out):
         write_whole(out / _SEARCH_FILE, to_yaml(data))
@@ -119,7 +119,7 @@ def _open(out: Path, experiment: Experiment, resume: bool) -> bool:
 
 
 def _score(metric: str, row: Mapping[str, Any]) -> float:
-    """Higher is better. Finite, as Tune's schedulers take percentiles of it."""
+    """Scores a trial, higher for better. It is finite, since Tune's schedulers take percentiles of it."""
     return -1e30 if row.get(metric) is None else merit(metric, row[metric])
 
 

@@ -58,7 +58,7 @@ class CoagentAECEnv(Game, AECEnv):
             self._ask(0)
 
     def _retire(self, action: Any) -> None:
-        """PettingZoo's `_was_dead_step`, which would visit all agents for each one that leaves."""
+        """Replaces PettingZoo's `_was_dead_step`, which would visit all agents for each one that leaves."""
         if action is not None:
             raise CoagentError(f"the episode is over, so agent {self.agent_selection!r} must answer None.")
         if self._paid:
@@ -78,6 +78,6 @@ class CoagentAECEnv(Game, AECEnv):
 
 
 def aec_env(env: gym.Env | str, network: Network | Mapping[str, Any]) -> CoagentAECEnv:
-    """Each coagent is an agent with one turn on each atomic step. Where `info["executes"]` is
+    """Makes an env in which each coagent has one turn on each atomic step. Where `info["executes"]` is
     false, its answer is ignored and its old output holds."""
     return CoagentAECEnv(env, network)

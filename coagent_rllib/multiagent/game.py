@@ -31,7 +31,7 @@ def _padded(features: np.ndarray) -> np.ndarray:
 
 
 def _as_gymnasium_takes_it(mask: np.ndarray, output: Output) -> Any:
-    """The form of `space.sample(mask)`."""
+    """Puts a mask into the form that `space.sample(mask)` takes."""
     if isinstance(output.space, MultiBinary):  # 0, 1, or 2 for either
         return np.where(mask[0::2] == mask[1::2], 2, mask[1::2]).astype(np.int8).reshape(output.shape)
     parts: Any = np.split(mask, np.cumsum(output.sizes)[:-1])
@@ -86,13 +86,13 @@ class Game:
         return self.action_spaces[agent]
 
     def discount(self, gamma: float) -> float:
-        """The discount for each of an agent's turns that amounts to `gamma` for each env step."""
+        """Returns the discount for each of an agent's turns that amounts to `gamma` for each env step."""
         if self.wiring.network.duration is not None:
             warn("this network's env steps differ in length, which no one discount can show. Read info['duration'].")
         return values.number(gamma, "gamma", 0, 1) ** (1 / (self.wiring.network.substeps * self.turns_per_atomic_step))
 
     def state(self) -> np.ndarray:
-        """The observation, the outputs of the step before and the clock: what a central critic needs."""
+        """Returns the observation, the outputs of the step before and the clock: what a central critic needs."""
         return _padded(self.stepper.critic_inputs()[0])
 
     def render(self) -> Any:

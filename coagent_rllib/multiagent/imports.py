@@ -37,7 +37,7 @@ def missing(error: ImportError) -> CoagentError:
 
 
 def folder_of(modules: Iterable[str], places: Sequence[Path]) -> str | None:
-    """The first of `places` that holds all those of the modules that any of them holds."""
+    """Returns the first of `places` that holds all those of the modules that any of them holds."""
     own = [name for name in dict.fromkeys(modules) if any(_file(name, place) for place in places)]
     if not own:
         return None

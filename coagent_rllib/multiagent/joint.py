@@ -85,7 +85,7 @@ class JointEnv(gym.Env):
 
 
 def mask_width(space: Space) -> int:
-    """The entries in the mask of an action; 0 if it takes none."""
+    """Returns the entries in the mask of an action; 0 if it takes none."""
     if isinstance(space, spaces.MultiDiscrete):
         return int(space.nvec.sum())
     return int(space.n) if isinstance(space, spaces.Discrete) else 0
@@ -97,7 +97,7 @@ def _mask_in(*places: Any) -> Any:
 
 
 def _blank(space: Space) -> Any:
-    """What an agent observes before it has come: a member of the space, and always the same one."""
+    """Returns what an agent observes before it has come: a member of the space, and always the same one."""
     return assemble(space, (_blank_leaf(leaf) for _, leaf in leaves(space)))
 
 
@@ -114,12 +114,12 @@ def _blank_leaf(space: Space) -> Any:
 
 
 def joined(env: Any) -> Any:
-    """A multi-agent env as a joint env, and anything else as it is."""
+    """Joins a multi-agent env, and returns anything else as it is."""
     return env if protocol_of(env) is None else JointEnv(env)
 
 
 def joint_env(env: Any) -> gym.Env:
-    """A cooperative PettingZoo env, parallel or AEC, or an RLlib MultiAgentEnv, as one Gymnasium env.
+    """Makes one Gymnasium env of a cooperative PettingZoo env, parallel or AEC, or of an RLlib MultiAgentEnv.
 
     Observations, actions and infos are dicts by agent. Each agent's info has `acts`, and `action_mask` if its action
     is discrete. Only those that act are given their action. The reward is the mean over all of `possible_agents`.

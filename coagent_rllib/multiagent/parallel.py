@@ -48,6 +48,6 @@ class CoagentParallelEnv(Game, ParallelEnv):
 
 
 def parallel_env(env: gym.Env | str, network: Network | Mapping[str, Any]) -> CoagentParallelEnv:
-    """All agents answer at once, on one sub-step for each layer of same-step inputs. An answer
+    """Makes an env in which all agents answer at once, on one sub-step for each layer of inputs. An answer
     counts only where `info["executes"]` is true."""
     return CoagentParallelEnv(env, network)

@@ -13,7 +13,7 @@ _ALL = "__all__"
 
 
 class Outcome(NamedTuple):
-    """Each mapping holds only the agents that the env spoke of."""
+    """Holds an env's answer. Each mapping has only the agents that the env spoke of."""
 
     asked: list[Any]  # who must act next
     observations: ByAgent
@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
 
 
 class Parallel:
-    """PettingZoo's parallel API. Those in `env.agents` are asked."""
+    """Steps PettingZoo's parallel API. Those in `env.agents` are asked."""
 
     def __init__(self, env: Any) -> None:
         self.env = env
@@ -49,7 +49,7 @@ class Parallel:
 
 
 class Turns(Parallel):
-    """PettingZoo's AEC API. The selected agent is asked."""
+    """Steps PettingZoo's AEC API. The selected agent is asked."""
 
     def reset(self, seed: int | None, options: dict[str, Any] | None) -> Outcome:
         # Games written in C++, as OpenSpiel's are, take only a signed 32-bit seed.
@@ -78,7 +78,7 @@ class Turns(Parallel):
 
 
 class OnDemand(Parallel):
-    """RLlib's MultiAgentEnv. Those that get an observation are asked, unless they have left."""
+    """Steps RLlib's MultiAgentEnv. Those that get an observation are asked, unless they have left."""
 
     def _roster(self) -> list[Any]:
         env = self.env
@@ -132,12 +132,12 @@ def _any_cut_short(agents: Iterable[Any], terminations: ByAgent, truncations: By
 
 
 def _unless_busy(agents: Iterable[Any], infos: ByAgent) -> list[Any]:
-    """An agent's own info may say that it does not act."""
+    """Leaves out the agents whose own info says that they do not act."""
     return [agent for agent in agents if not isinstance(own := infos.get(agent), Mapping) or own.get("acts", True)]
 
 
 def protocol_of(env: Any) -> Parallel | None:
-    """None unless it is a multi-agent env."""
+    """Returns the way to step a multi-agent env, or None for anything else."""
     if isinstance(env, ParallelEnv | AECEnv):
         return Turns(env) if isinstance(env, AECEnv) else Parallel(env)
     # By its members, since this folder does without Ray.

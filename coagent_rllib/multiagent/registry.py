@@ -40,7 +40,7 @@ class EnvId(str):
 
 
 def describe_env(env_id: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """What a policy keeps of its env, as plain data."""
+    """Returns what a policy keeps of its env, as plain data."""
     data: dict[str, Any] = {"id": str(env_id), "config": dict(settings)}
     if isinstance(env_id, EnvId) and env_id.wrappers:
         data["wrappers"] = [wrapper.to_data() for wrapper in env_id.wrappers]
@@ -50,7 +50,7 @@ def describe_env(env_id: str, settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def make_env(env_id: str, settings: Mapping[str, Any]) -> gym.Env:
-    """A Gymnasium id, or `pettingzoo/MODULE` for that module's `parallel_env`, or else its `env`, as a joint env."""
+    """Makes a Gymnasium id, or joins the `parallel_env`, or else the `env`, of the module `pettingzoo/MODULE`."""
     if not isinstance(env_id, str):
         raise CoagentError(f"env must be an id such as 'CartPole-v1', but is {brief(env_id)}.", ("env",))
     wrappers, folder = (env_id.wrappers, env_id.folder) if isinstance(env_id, EnvId) else ((), None)

@@ -75,12 +75,12 @@ def class_of(name: str, folder: str | None) -> type[gym.Wrapper]:
 
 
 def parameters_of(kind: type) -> dict[str, inspect.Parameter]:
-    """Those after the env."""
+    """Returns a wrapper's parameters after the env."""
     return dict(list(inspect.signature(kind.__init__).parameters.items())[2:])  # type: ignore[misc]
 
 
 def wrap(env: gym.Env, wrappers: Sequence[Wrapper], folder: str | None) -> gym.Env:
-    """The first is the innermost."""
+    """Wraps the env, with the first wrapper innermost."""
     for index, (name, arguments) in enumerate(wrappers):
         with located("wrappers", str(index)):
             kind = class_of(name, folder)
@@ -117,7 +117,7 @@ def _built(kind: type[gym.Wrapper], env: gym.Env, arguments: Mapping[str, Any]) 
 
 
 def _typed(key: str, value: Any, parameter: inspect.Parameter | None) -> Any:
-    """A file has only lists, where a wrapper may insist on a tuple or an array."""
+    """Turns a file's list into the tuple or the array that a wrapper may insist on."""
     wanted = str(parameter.annotation).lower() if parameter else ""
     if "callable" in wanted and "str" not in wanted and value is not None:
         raise CoagentError(f"{key} is a function, which a file cannot hold. Name a subclass, as module:Class.", (key,))

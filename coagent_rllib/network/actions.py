@@ -14,7 +14,7 @@ from coagent_rllib.network.spaces import assemble, leaves
 
 
 def read_action(data: Any, known: Collection[str]) -> Any:
-    """A coagent's name, or nested lists and mappings of names."""
+    """Reads a coagent's name, or nested lists and mappings of names."""
     used = set()
 
     def read(part: Any, depth: int) -> Any:
@@ -48,7 +48,7 @@ def action_coagents(action: Any) -> Iterator[str]:
 
 
 class ActionPlan:
-    """`outputs` holds the output of each acting coagent, in the order of the action's components."""
+    """Splits the action. `outputs` holds that of each acting coagent, in the order of the action's components."""
 
     def __init__(self, action: Any, coagents: Mapping[str, Coagent], space: Space) -> None:
         self._coagents = coagents
@@ -60,7 +60,7 @@ class ActionPlan:
             self._split(action, space)
 
     def build(self, held: Mapping[str, np.ndarray]) -> Any:
-        """A batch of env actions, from raw outputs [N, units, components]."""
+        """Builds a batch of env actions, from raw outputs [N, units, components]."""
         parts = [output.seen(held[name]).reshape(len(held[name]), -1) for name, output in self.outputs.items()]
         flat = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
         done, start = [], 0
@@ -121,7 +121,7 @@ class ActionPlan:
 
 
 def _fits(declared: Output, needed: Output) -> bool:
-    """Categories match by their number. A Box may have its own bounds, if they reach the env's."""
+    """Says whether an output fits: categories by their number, and a Box if its bounds reach the env's."""
     if declared.sizes or needed.sizes:
         return declared.sizes == needed.sizes
     return bool(((declared.low <= needed.high) & (declared.high >= needed.low)).all())

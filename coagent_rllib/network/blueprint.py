@@ -40,7 +40,7 @@ class Blueprint:
 
     @property
     def first_logits(self) -> np.ndarray:
-        """Of a table before training, in any shape that `check_table` lets through."""
+        """The logits of a table before training, in any shape that `check_table` lets through."""
         if self.model.prior is not None:
             return np.broadcast_to(np.log(self.model.prior), self.table_shape)
         return np.zeros(self.table_shape) if self.model.logits is None else self.model.logits
@@ -50,7 +50,7 @@ class Blueprint:
         return np.zeros((rows, self.units, 0), np.float32)
 
     def numbering(self, inputs: Collection[int]) -> tuple[np.ndarray, float]:
-        """Strides and an offset that turn the encoded columns into the row-major number of those discrete inputs.
+        """Returns strides and an offset that turn encoded columns into the row-major number of those discrete inputs.
 
         The number is linear in them: a one-hot column adds its value times the stride, and one of -1 or 1 none or one.
         """
@@ -69,12 +69,12 @@ class Blueprint:
 
     @property
     def table_shape(self) -> tuple[int, ...]:
-        """(size of each input..., outputs), for one unit of a tabular model."""
+        """The shape of one unit's table: (size of each input..., outputs)."""
         sizes = (math.prod(size for segment in source for size in segment.sizes) for source in self.inputs)
         return (*sizes, self.output.features)
 
     def parameter_bound(self) -> int:
-        """About how many parameters the model has, known without building it."""
+        """Estimates how many parameters the model has, without building it."""
         if self.model.kind == "tabular":
             count = self.units * self.output.features
             for segment in self.segments:

@@ -8,7 +8,7 @@ _LONGEST_ONE_HOT = 64
 
 
 class Clock:
-    """Columns for the first step, the phase of each period, and, for execute functions, the count."""
+    """Writes columns for the first step, the phase of each period, and, for execute functions, the count."""
 
     def __init__(self, network: Network) -> None:
         coagents = network.coagents.values()

@@ -112,7 +112,7 @@ def _read_budget(given: Any, rule: Rule) -> float | None:
 
 
 def to_data(coagent: Coagent) -> dict[str, Any]:
-    """The mapping of a checked coagent, without the keys that are at their default."""
+    """Returns the mapping of a checked coagent, without the keys that are at their default."""
     data = {
         **vars(coagent),
         "inputs": list(coagent.inputs),

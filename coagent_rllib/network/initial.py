@@ -63,7 +63,7 @@ class Initial:
             )
 
     def draw(self, output: Output, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
-        """Raw outputs, which broadcast to [*shape, components]."""
+        """Draws raw outputs, which broadcast to [*shape, components]."""
         if self.value is not None:
             return output.raw(self.value, "initial")
         if not output.sizes:

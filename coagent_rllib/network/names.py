@@ -14,7 +14,7 @@ _DEVICES = ("con", "prn", "aux", "nul", *(f"{port}{number}" for port in ("com", 
 
 
 def folded(name: str) -> str:
-    """Equal for names that a reader or a file system may take for one."""
+    """Folds a name, so that those which a reader or a file system may take for one are equal."""
     return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).upper().casefold())
 
 
@@ -32,7 +32,7 @@ def read_name(value: object, key: str) -> str:
 
 
 def names_for(keys: Sequence[str]) -> dict[str, str]:
-    """Names for an env's agents: their own ids if all of those will do, and else `agent0`, `agent1` and so on."""
+    """Names an env's agents: by their own ids if all of those will do, and else `agent0`, `agent1` and so on."""
     try:
         for key in keys:
             read_name(key, "agents"), read_name(f"{key} sees", "agents")
@@ -43,7 +43,7 @@ def names_for(keys: Sequence[str]) -> dict[str, str]:
 
 
 def check_names(units: Mapping[str, int | None], views: Collection[str], policies: Mapping[str, str]) -> None:
-    """`units` and `policies` hold those of each coagent."""
+    """Refuses names that collide. `units` and `policies` hold those of each coagent."""
     if shared := units.keys() & set(views):
         raise CoagentError(f"{min(shared)!r} names both a view and a coagent. Rename one.", ("views", min(shared)))
     sources = [*((name, ("coagents", name)) for name in units), *((name, ("views", name)) for name in views)]

@@ -20,7 +20,7 @@ _KEYS = ("coagents", "action", "views", "substeps", "action_mask", "duration")
 
 
 def agent_names(name: str, coagent: Coagent) -> list[str]:
-    """The coagent's name, or one name for each of its units."""
+    """Returns the coagent's name, or one name for each of its units."""
     return [name] if coagent.units is None else [f"{name}_{unit}" for unit in range(coagent.units)]
 
 
@@ -75,7 +75,7 @@ class Network:
         return cls(**given)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, but for any Python functions and modules, which stay as they are."""
+        """Returns plain data, but for any Python functions and modules, which stay as they are."""
         data = {"coagents": {name: to_data(coagent) for name, coagent in self.coagents.items()}, "action": self.action}
         if self.views:
             data["views"] = {name: view.to_data() for name, view in self.views.items()}
@@ -99,7 +99,7 @@ class Network:
         return self.coagents[name].policy or name
 
     def _needs(self, coagent: Coagent) -> list[str]:
-        """The coagents that must take their turn first."""
+        """Returns the coagents that must take their turn first."""
         for source in coagent.inputs:
             if source != "obs" and source not in self.views and source.removesuffix(PREV) not in self.coagents:
                 known = ["obs", *self.views, *self.coagents, *(name + PREV for name in self.coagents)]
@@ -121,7 +121,7 @@ class Network:
         return needs
 
     def _check_models(self) -> None:
-        """What `Wiring` checks in full, where declared outputs already show the mistake."""
+        """Checks what `Wiring` checks in full, where declared outputs already show the mistake."""
         first: dict[str, str] = {}
         for name, coagent in self.coagents.items():
             with about(name):
@@ -164,7 +164,7 @@ class Network:
 
 
 def _unpickle(data: Mapping[str, Any]) -> Network:
-    """Stored checkpoints name this function. Of a classmethod, Ray would store the bytecode."""
+    """Rebuilds a network. Stored checkpoints name this function. Of a classmethod, Ray would store the bytecode."""
     return Network.from_dict(data)
 
 

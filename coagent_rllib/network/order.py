@@ -9,7 +9,7 @@ from coagent_rllib.errors import CoagentError
 
 
 def execution_order(needs: Mapping[str, Sequence[str]], triggers: Mapping[str, str]) -> tuple[str, ...]:
-    """Each coagent comes after those it `needs`, which include its `when` trigger. Ties keep the listed order."""
+    """Puts each coagent after those it `needs`, which include its trigger. Ties keep the listed order."""
     sorter = TopologicalSorter(needs)
     try:
         sorter.prepare()
@@ -40,7 +40,7 @@ def _refuse(cycle: Sequence[str], triggers: Mapping[str, str]) -> CoagentError:
 
 
 def layers(needs: Mapping[str, Sequence[str]], order: Sequence[str]) -> tuple[tuple[str, ...], ...]:
-    """Groups of coagents that need only earlier groups."""
+    """Groups the coagents so that each needs only earlier groups."""
     depth: dict[str, int] = {}
     groups: dict[int, list[str]] = {}
     for name in order:

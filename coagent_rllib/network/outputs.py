@@ -45,16 +45,16 @@ class Output:
         return Segment(sizes=self.sizes * units) if self.sizes else Segment(shape=(units * self.width,))
 
     def seen(self, raw: np.ndarray) -> np.ndarray:
-        """As other coagents see it."""
+        """Clips raw outputs to what other coagents see."""
         return raw if self.sizes else np.minimum(np.maximum(raw, self.low), self.high)
 
     def natural(self, raw: np.ndarray) -> np.ndarray:
-        """As values of the space."""
+        """Converts raw outputs to values of the space."""
         flat = raw + self.low if self.sizes else self.seen(raw)
         return flat.astype(self.space.dtype).reshape(raw.shape[:-1] + self.shape)
 
     def raw(self, value: Any, key: str) -> np.ndarray:
-        """One value of the space, as [components]. A Box's may lie outside it."""
+        """Converts one value of the space to [components]. A Box's may lie outside it."""
         try:
             flat = np.asarray(value, np.float64).reshape(-1)
             flat = flat if len(flat) == self.width else np.broadcast_to(flat, (self.width,))

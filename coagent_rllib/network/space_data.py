@@ -128,7 +128,7 @@ def _integer_type(data: Mapping[str, Any], *extremes: int) -> Any:
 
 
 def _bound(bound: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """For an integer type, infinity stands for its last value."""
+    """Casts a bound. For an integer type, infinity stands for its last value."""
     if dtype.kind == "f":
         lowest, highest = float(np.finfo(dtype).min), float(np.finfo(dtype).max)
     else:

@@ -13,7 +13,7 @@ __all__ = ["assemble", "categories", "leaves", "pick", "reach", "space_from_data
 
 
 def leaves(space: Space, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Space]]:
-    """The spaces inside nested Dicts and Tuples, each with the keys that lead to it."""
+    """Yields the spaces inside nested Dicts and Tuples, each with the keys that lead to it."""
     if space.shape is None and isinstance(space, spaces.Dict | spaces.Tuple):  # the first test is much faster
         for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
             yield from leaves(part, (*path, key))
@@ -22,7 +22,7 @@ def leaves(space: Space, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any
 
 
 def assemble(space: Space, parts: Iterator[Any]) -> Any:
-    """The inverse of `leaves`: nests one value for each leaf."""
+    """Nests one value for each leaf, which undoes `leaves`."""
     if space.shape is not None:
         return next(parts)
     if isinstance(space, spaces.Dict):
@@ -47,7 +47,7 @@ def stack(space: Space, batch: Sequence[Any]) -> Any:
 
 
 def pick(space: Space, batch: Any, row: int) -> Any:
-    """One value of a batch. Discrete values become ints, which every env accepts."""
+    """Picks one value of a batch. Discrete values become ints, which every env accepts."""
     if space.shape is not None:
         return _single(space, batch[row])
     return assemble(space, (_single(leaf, reach(batch, path)[row]) for path, leaf in leaves(space)))
@@ -60,7 +60,7 @@ def _single(leaf: Space, value: Any) -> Any:
 
 
 def categories(space: Space) -> tuple[np.ndarray, np.ndarray] | None:
-    """The size and the first value of each component of a categorical space, else None."""
+    """Returns the size and the first value of each component of a categorical space, else None."""
     if isinstance(space, spaces.Discrete):
         return np.array([space.n], np.int64), np.array([space.start], np.int64)
     if isinstance(space, spaces.MultiDiscrete):

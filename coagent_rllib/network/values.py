@@ -25,7 +25,7 @@ def _range(low: float, high: float) -> str:
 
 
 def _real(value: object) -> float:
-    """NaN for anything that is not a number."""
+    """Reads a number, and gives NaN for anything else."""
     if isinstance(value, bool) or not isinstance(value, Real | str):
         return math.nan
     try:
@@ -65,7 +65,7 @@ def choice(value: object, key: str, choices: Collection[str]) -> str:
 
 
 def array(value: object, key: str) -> np.ndarray:
-    """A read-only float64 array without NaNs."""
+    """Reads a read-only float64 array without NaNs."""
     size, inner, depth = 1, value, 0
     while isinstance(inner, list | tuple) and inner:  # a small file can repeat one list many times, by aliases
         size, inner, depth = size * len(inner), inner[0], depth + 1
@@ -83,7 +83,7 @@ def array(value: object, key: str) -> np.ndarray:
 
 
 def items(value: object, key: str) -> tuple[Any, ...]:
-    """A list. A single value stands for a list of one, and nothing for an empty list."""
+    """Reads a list. A single value stands for a list of one, and nothing for an empty list."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if value is None:
@@ -97,7 +97,7 @@ def items(value: object, key: str) -> tuple[Any, ...]:
 
 
 def mapping(value: object, what: str, keys: Collection[str] | None = None) -> dict[Any, Any]:
-    """A mapping that holds only `keys`. Nothing stands for an empty one."""
+    """Reads a mapping that holds only `keys`. Nothing stands for an empty one."""
     if value is None:
         return {}
     if not isinstance(value, Mapping):
@@ -109,7 +109,7 @@ def mapping(value: object, what: str, keys: Collection[str] | None = None) -> di
 
 
 def text(value: object, key: str) -> str:
-    """A string. YAML reads the name `1` as a number, so whole numbers count."""
+    """Reads a string. YAML reads the name `1` as a number, so whole numbers count."""
     if isinstance(value, int) and not isinstance(value, bool) and abs(value) < 10**18:
         return str(value)
     if not isinstance(value, str):

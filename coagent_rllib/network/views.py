@@ -80,7 +80,7 @@ class View:
         raise CoagentError(f"indices cannot pick from {brief(space)}. For a Dict, use 'key'.", ("indices",))
 
     def apply(self, space: Space, batch: Any, size: int) -> Any:
-        """This view of a batch of `size` observations of `space`."""
+        """Returns this view of a batch of `size` observations of `space`."""
         if self.function is not None and self.space is not None:
             results = [self.function(pick(space, batch, row)) for row in range(size)]
             try:
@@ -99,7 +99,7 @@ class View:
             raise CoagentError(f"the observation {brief(batch)} does not fit the observation space.") from None
 
     def _path(self, space: Space) -> list[Any]:
-        """The space's own keys, which need not be strings."""
+        """Returns the space's own keys, which need not be strings."""
         path = []
         for key in self.key or ():
             if not isinstance(space, spaces.Dict):

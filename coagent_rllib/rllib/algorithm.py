@@ -75,7 +75,7 @@ class CoagentPPO(PPO):
         return super().get_module(module_id)
 
     def get_policy(self, *args: Any, **kwargs: Any) -> Any:
-        """`compute_single_action` and the rest of RLlib's old API come here."""
+        """Refuses `compute_single_action` and the rest of RLlib's old API, which come here."""
         raise no_single_policy(self.config.policies)
 
     def set_weights(self, weights: dict[str, Any]) -> None:
@@ -125,7 +125,7 @@ class CoagentPPO(PPO):
             env_runner.evaluating = False
 
     def _evaluate_with_auto_duration(self, parallel_train_future: Any) -> Any:
-        """RLlib throws away what is still being sampled when training ends, and so the longest episodes."""
+        """Finishes the episodes under way when training ends. RLlib drops them, and so the longest ones."""
         least, replies = self.config.evaluation_auto_duration_min_env_steps_per_sample, []
 
         def work(runner: Any) -> Any:
@@ -174,7 +174,7 @@ class CoagentPPO(PPO):
         self._send_weights()
 
     def _match_level(self, runner_file: Path) -> None:
-        """Weights that were trained behind a connector fit only the level at which it ran."""
+        """Moves to the sampler of a checkpoint. Weights that were trained behind a connector fit only that one."""
         if self.config._env_to_module_connector is None or not runner_file.is_file():
             return
         saved = "turns" if pickle.loads(runner_file.read_bytes())["class"] is TurnsRunner else "vector"
@@ -185,7 +185,7 @@ class CoagentPPO(PPO):
         self._move_to_turns("the checkpoint's connectors ran on it")
 
     def save_to_path(self, path: Any = None, **kwargs: Any) -> str:
-        """A checkpoint on a local disk also holds a policy, which opens without Ray."""
+        """Saves a checkpoint. On a local disk it also holds a policy, which opens without Ray."""
         saved = super().save_to_path(_absolute(path), **kwargs)
         if kwargs.get("filesystem") is None and Path(saved).is_dir():
             CoagentPolicy.from_algorithm(self).save(Path(saved) / "policy")
@@ -193,7 +193,7 @@ class CoagentPPO(PPO):
 
 
 def _absolute(path: Any) -> Any:
-    """RLlib reads a relative path as a broken URI."""
+    """Makes a path absolute, since RLlib reads a relative one as a broken URI."""
     return path if path is None or "://" in str(path) else Path(path).absolute()
 
 

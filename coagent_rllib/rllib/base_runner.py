@@ -13,7 +13,7 @@ _LONGEST_EPISODE = 10_000  # env steps, past which evaluation by time steps take
 
 
 def weights_in(runner: Any) -> str:
-    """The fingerprint of a runner's or a learner's policies."""
+    """Returns the fingerprint of a runner's or a learner's policies."""
     return fingerprint({name: runner.module[name].model for name in runner.module.model_config["wiring"].blueprints})
 
 
@@ -25,7 +25,7 @@ class NetworkRunner(ABC):
 
     @abstractmethod
     def collect(self, episodes: int | None = None) -> list[Any]:
-        """What training learns from: that many whole episodes, or else the config's share of a batch."""
+        """Samples what training learns from: that many whole episodes, or else the config's share of a batch."""
 
     @abstractmethod
     def whole_episodes(

@@ -85,7 +85,7 @@ def check_served(config: Any) -> None:
 
 
 def own_setting(config: Any, key: str) -> Any:
-    """A config that was wired by hand has these in `learner_config_dict`."""
+    """Reads one of our settings. A config that was wired by hand has them in `learner_config_dict`."""
     default = {"discount_weighting": False, "credit": "sampled", "max_kl": None}[key]
     given = (
         getattr(config, key, default) if hasattr(config, "network") else config.learner_config_dict.get(key, default)
@@ -96,7 +96,7 @@ def own_setting(config: Any, key: str) -> Any:
 
 
 def check_learning(config: Any, network: Network, has_critic: bool) -> None:
-    """What holds for a config that was wired by hand, too."""
+    """Checks what holds for a config that was wired by hand, too."""
     for key in ("gamma", "lambda_"):
         values.number(getattr(config, key), key, 0, 1)
     if not has_critic and config.batch_mode != "complete_episodes":
@@ -151,7 +151,7 @@ def _check_overrides(overrides: Any, critic: bool, plain: bool) -> None:
 
 
 def model_options(config: Any) -> ModelOptions:
-    """An existing pipeline's `fcnet_hiddens` and `fcnet_activation` hold for every MLP that names none."""
+    """Reads `model_config`, whose `fcnet_hiddens` and `fcnet_activation` hold for every MLP that names none."""
     given = config._model_config
     if isinstance(given, DefaultModelConfig):
         given = dataclasses.asdict(given)
@@ -184,7 +184,7 @@ def model_options(config: Any) -> ModelOptions:
 
 
 def warn_of_model_settings(config: Any, wiring: Wiring) -> None:
-    """Two of RLlib's defaults cannot hold for coagents. A DefaultModelConfig sets them even where nobody chose them."""
+    """Warns of two of RLlib's defaults that cannot hold. A DefaultModelConfig sets them where nobody chose them."""
     given = config._model_config
     chosen = not isinstance(given, DefaultModelConfig)
     given = given if chosen else dataclasses.asdict(given)

@@ -35,7 +35,7 @@ class Collector:
         self._failures, self._answered_at = 0, time.monotonic()
 
     def batch(self) -> Collected:
-        """The local runner must have the learner's weights."""
+        """Collects one batch. The local runner must have the learner's weights."""
         config = self._config
         if config.plain_gradient and config.batch_mode == "complete_episodes":
             return self._counted_episodes()
@@ -46,7 +46,7 @@ class Collector:
         return Collected([sample for some in samples for sample in some], sum(env_steps), np.concatenate(episodes))
 
     def _counted_episodes(self) -> Collected:
-        """Their number is fixed beforehand. If their own lengths decided it, their mean would be biased."""
+        """Collects a number of episodes that is fixed beforehand. If their lengths decided it, it would be biased."""
         config, pilot = self._config, np.zeros((0, 2))
         if self._episode_length is None:
             pilot = self._round(config.num_envs_per_env_runner).episodes  # measured, and not learned from
@@ -109,7 +109,7 @@ class Collector:
 
 
 def _collect(episodes: int | None, weights: str, state: Any, runner: Any) -> Any:
-    """On a remote runner. Errors are returned, since RLlib would log them there and only restart the runner."""
+    """Samples on a remote runner. Errors are returned, since RLlib would log them there and only restart it."""
     try:
         if weights_in(runner) != weights:  # it was restarted, or was busy when the weights were sent
             runner.set_state(ray.get(state))

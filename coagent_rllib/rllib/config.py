@@ -29,7 +29,7 @@ from coagent_rllib.rllib.turns.runner import TurnsRunner
 
 
 class CoagentPPOConfig(PPOConfig):
-    """PPO for a coagent network. docs/rllib.md lists the defaults that differ from `PPOConfig`'s."""
+    """Configures PPO for a coagent network. docs/rllib.md lists the defaults that differ from `PPOConfig`'s."""
 
     plain_gradient = False
     trained_by: ClassVar[type]  # set where the Algorithms are defined
@@ -168,7 +168,7 @@ class CoagentPGConfig(CoagentPPOConfig):
 
 
 def with_coagents(config: PPOConfig, network: Network | Mapping[str, Any], **options: Any) -> CoagentPPOConfig:
-    """A copy of a PPO config that trains `network`. `options` are those of `CoagentPPOConfig.coagents`."""
+    """Copies a PPO config so that it trains `network`. `options` are those of `CoagentPPOConfig.coagents`."""
     if isinstance(config, CoagentPPOConfig):
         return config.copy(copy_frozen=False).coagents(network=network, **options)
     if not isinstance(config, PPOConfig) or config.algo_class is not PPO:

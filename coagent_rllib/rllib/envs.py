@@ -27,7 +27,7 @@ class DefaultMode(str):
 
 
 def env_creator(env: Any) -> Any:
-    """The function that makes `config.env` from an EnvContext; None if it is an id for `make_env`."""
+    """Returns the function that makes `config.env` from an EnvContext; None if it is an id for `make_env`."""
     if isinstance(env, str):
         return _global_registry.get(ENV_CREATOR, env) if _global_registry.contains(ENV_CREATOR, env) else None
     if not callable(env):
@@ -50,7 +50,7 @@ def context_of(config: Any, worker: int, vector_index: int = 0, **more: Any) -> 
 
 
 def make_vector(config: Any, worker: int, as_stock: bool) -> gym.vector.VectorEnv:
-    """`as_stock` turns our default mode into RLlib's, whose sub-envs the user's code can reach."""
+    """Makes a runner's envs. `as_stock` turns our default mode into RLlib's, whose sub-envs user code can reach."""
     given, size, creator = config.gym_env_vectorize_mode, config.num_envs_per_env_runner, env_creator(config.env)
     chosen = not isinstance(given, DefaultMode)
     mode = "sync" if as_stock and not chosen else gym.VectorizeMode(given).value
@@ -77,7 +77,7 @@ def make_vector(config: Any, worker: int, as_stock: bool) -> gym.vector.VectorEn
 
 
 class InfosByEnv(DictInfoToList):
-    """RLlib's `runner.env`, through which the inner env's `envs`, `call` and so on can be reached as well."""
+    """Serves as RLlib's `runner.env`, and lets the inner env's `envs`, `call` and so on be reached as well."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "env":
@@ -86,13 +86,13 @@ class InfosByEnv(DictInfoToList):
 
 
 def seeds_of(runner: Any) -> np.random.SeedSequence:
-    """Streams that no other seed, runner or env shares, and that a resumed run does not replay."""
+    """Derives streams that no other seed, runner or env shares, and that a resumed run does not replay."""
     place = (runner.worker_index or 0, runner.config.in_evaluation, runner.num_env_steps_sampled_lifetime)
     return np.random.SeedSequence(runner.config.seed, spawn_key=[int(part) for part in place])
 
 
 def episode_metrics(episodes: np.ndarray) -> dict[str, float]:
-    """From the return and length [K, 2] of finished episodes."""
+    """Computes RLlib's episode metrics from the return and length [K, 2] of finished episodes."""
     return {
         f"episode_{what}_{how}": float(getattr(column, how)())
         for what, column in zip(("return", "len"), episodes.T, strict=True)
@@ -101,7 +101,7 @@ def episode_metrics(episodes: np.ndarray) -> dict[str, float]:
 
 
 def log_rollouts(metrics: Any, rollouts: Sequence[Rollout], each: bool = True) -> None:
-    """Every count is in the wrapped env's terms, and an agent step is an execution.
+    """Logs counts in the wrapped env's terms, where an agent step is an execution.
 
     With `each`, episodes are logged one by one, so that RLlib weighs them equally over several calls.
     """

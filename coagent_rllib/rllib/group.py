@@ -37,7 +37,7 @@ class RunnerGroup(EnvRunnerGroup):
         self._awaited[runner] = self._worker_manager.actors()[runner].apply.remote(work)
 
     def gather(self, work: Callable[[Any], Any], timeout: float | None) -> dict[int, Any]:
-        """Replies by runner: to `work`, and late ones to earlier requests. A runner that died gives Ray's error."""
+        """Gathers each runner's reply to `work`, or its late one to an earlier request. A dead one gives an error."""
         asked = self.idle()
         for runner in asked:
             self.ask(runner, work)
@@ -71,7 +71,7 @@ class RunnerGroup(EnvRunnerGroup):
         *args: Any,
         **kwargs: Any,
     ) -> None:
-        """Not awaited: a runner takes its calls in order. RLlib's own skips one that has yet to take the last."""
+        """Sends weights without waiting, as a runner takes calls in order. RLlib's skips one that is behind."""
         source = from_worker_or_learner_group
         if isinstance(source, ray.actor.ActorHandle):
             super().sync_weights(policies, source, to_worker_indices, *args, **kwargs)
@@ -101,7 +101,7 @@ class RunnerGroup(EnvRunnerGroup):
 
 
 def weights_of(source: Any, policies: Any = None) -> dict[str, Any]:
-    """Of a learner group or a runner, as a runner's `set_state` takes them."""
+    """Returns the weights of a learner group or a runner, as a runner's `set_state` takes them."""
     parts = [COMPONENT_RL_MODULE] if policies is None else [f"{COMPONENT_RL_MODULE}/{name}" for name in policies]
     if isinstance(source, LearnerGroup):
         state = source.get_state([f"{COMPONENT_LEARNER}/{part}" for part in parts], inference_only=True)

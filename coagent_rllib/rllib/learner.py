@@ -21,8 +21,7 @@ from coagent_rllib.learning.update.batch import Batch, CreditOptions
 from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
 from coagent_rllib.learning.update.optimizers import make_optimizer, runs_users_code
-from coagent_rllib.learning.update.prices import Price, adjust
-from coagent_rllib.learning.update.projection import keep_within
+from coagent_rllib.learning.update.prices import Price
 from coagent_rllib.learning.update.update import CRITIC, Recipe, update
 from coagent_rllib.multiagent.registry import describe_env
 from coagent_rllib.network.wiring import Node
@@ -44,8 +43,13 @@ _UNUSED_HOOKS = (
 )
 
 
+def _respelled(price: Mapping[str, Any]) -> dict[str, Any]:
+    """Swaps the name of one field of `Price` with the key that checkpoints have for it."""
+    return {{"at_ceiling": "helpless", "helpless": "at_ceiling"}.get(key, key): value for key, value in price.items()}
+
+
 class CoagentLearner(TorchLearner):
-    """Optimisers, schedules, gradient clipping and per-module overrides are RLlib's own."""
+    """Runs `update`. Optimisers, schedules, gradient clipping and per-module overrides are RLlib's own."""
 
     def build(self) -> None:
         for hook in _UNUSED_HOOKS:
@@ -108,7 +112,7 @@ class CoagentLearner(TorchLearner):
         shuffle_batch_per_epoch: bool = False,
         **kwargs: Any,
     ) -> dict[str, Any]:
-        """`episodes` is what the runners returned. Every learner gets all of it."""
+        """Learns from `episodes`, which is what the runners returned. Every learner gets all of it."""
         connectors = None
         if self._learner_connector.connectors:
             connectors = partial(self._learner_connector, rl_module=self.module, metrics=self.metrics)
@@ -124,6 +128,7 @@ class CoagentLearner(TorchLearner):
         bodies = (model.body for model in self.models.values())
         # A loss that is not finite gets its own error, which names the module.
         with limited_threads(1 if cores == "auto" else cores, bodies), np.errstate(all="ignore"):
+            prices = {name: own.price for name, own in self.prices.items()}
             shuffle = np.random.default_rng([config.seed or 0, self._weights_seq_no])  # alike on all learners
             batch, losses = update(
                 rollouts,
@@ -131,20 +136,18 @@ class CoagentLearner(TorchLearner):
                 self.models,
                 self.critic,
                 self._recipe(num_epochs, minibatch_size),
-                self._stepper(),
+                self._optimizer_step(),
                 shuffle=shuffle if shuffle_batch_per_epoch else None,
                 rank=replicas.rank(config),
                 learners=max(1, config.num_learners),
             )
-            self._report(batch, losses)
-            keep_within(self._restless_prices(), rollouts, self.wiring, self.models)
-            adjust(self.prices, rollouts, self.wiring, batch.spread)
+            self._report(batch, losses, prices, shuffle)
         self._env_steps = timesteps.get(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, 0)
         self.after_gradient_based_update(timesteps=timesteps)
         return self.metrics.reduce()
 
     def _on_policy(self, samples: Sequence[Any]) -> list[Any]:
-        """A batch is scored by the present weights, so it must have been drawn by them."""
+        """Keeps the samples that the present weights drew, and counts the others."""
         kept, dropped = drawn_by(weights_in(self), samples)
         if dropped and not kept:
             warn(
@@ -159,12 +162,11 @@ class CoagentLearner(TorchLearner):
         return self.should_module_be_updated(policy) and self._settings[policy].lr != 0
 
     def _gate(self, name: str) -> Node:
-        return self.wiring.nodes[self.wiring.nodes[name].coagent.execute.when]
+        return self.wiring.nodes[self.wiring.nodes[name].coagent.execute.trigger]
 
-    def _restless_prices(self) -> dict[str, Price]:
-        """A gate whose lr falls to 0 comes to rest within its budget by itself, and learns faster left free."""
-        rates = {name: self._settings[self._gate(name).policy].lr for name in self.prices}
-        return {name: self.prices[name] for name, lr in rates.items() if np.ravel(lr)[-1] > 0}
+    def _projected(self) -> list[str]:
+        """Leaves out a gate whose lr falls to 0: it comes to rest within its budget, and learns faster left free."""
+        return [name for name in self.prices if np.ravel(self._settings[self._gate(name).policy].lr)[-1] > 0]
 
     def _require_learning_gates(self) -> None:
         for name in self.prices:
@@ -177,11 +179,10 @@ class CoagentLearner(TorchLearner):
 
     def _recipe(self, epochs: int, minibatch_size: int | None) -> Recipe:
         config, critic = self.config, self._settings.get(CRITIC)
-        prices = {name: own.price for name, own in self.prices.items()}
         optimism = float(self._optimism.update(self._env_steps))
         return Recipe(
             CreditOptions(
-                config.gamma, config.lambda_, self._weighting, not self._plain, config.clip_rewards, prices, optimism
+                config.gamma, config.lambda_, self._weighting, not self._plain, config.clip_rewards, optimism=optimism
             ),
             policies={
                 name: Objective(
@@ -200,10 +201,12 @@ class CoagentLearner(TorchLearner):
             minibatch_size=minibatch_size,
             hindsight=self._hindsight,
             max_kl=self._max_kl,
+            prices=self.prices,
+            projected=self._projected(),
         )
 
-    def _stepper(self) -> Callable[[list[str]], None]:
-        """It steps only modules with rows in the minibatch: momentum must not move the others."""
+    def _optimizer_step(self) -> Callable[[list[str]], None]:
+        """Returns a function that steps the modules with rows in a minibatch. Momentum must not move the others."""
         optimizers = {name: [each for _, each in self.get_optimizers_for_module(name)] for name in self._settings}
         parameters = {name: [p for o in own for p in self._optimizer_parameters[o]] for name, own in optimizers.items()}
         postprocessed = {  # for the others, RLlib's postprocessing does nothing
@@ -239,10 +242,10 @@ class CoagentLearner(TorchLearner):
         for parameter, gradient in gradients.items():
             parameter.grad = gradient
 
-    def _report(self, batch: Batch, losses: list[tuple[str, Loss]]) -> None:
+    def _report(self, batch: Batch, losses: list[tuple[str, Loss]], prices: Mapping[str, float], rng: Any) -> None:
         counts = replicas.rank(self.config) == 0  # all learners see the same batch, and RLlib adds their counts
         for name, loss in losses:
-            report, settings = loss.report(), self._settings[name]
+            report, settings = loss.report(rng), self._settings[name]
             if not math.isfinite(report["total_loss"]):
                 raise NonFiniteError(f"the loss of {name!r} is not finite. Lower its lr, or set grad_clip.")
             if name != CRITIC:
@@ -255,20 +258,20 @@ class CoagentLearner(TorchLearner):
                     report["curr_kl_coeff"] = self.kl_coefficients[name]
             for key, value in report.items():
                 self.metrics.log_value((name, key), value, reduce="mean")
-        for name, own in self.prices.items():
-            self.metrics.log_value((ALL_MODULES, PRICE, name), own.price, reduce="mean")
+        for name, price in prices.items():
+            self.metrics.log_value((ALL_MODULES, PRICE, name), price, reduce="mean")
         env_steps = counts * batch.env_steps
         self.metrics.log_value((ALL_MODULES, keys.NUM_ENV_STEPS_TRAINED), env_steps, reduce="sum")
         self.metrics.log_value((ALL_MODULES, keys.NUM_ENV_STEPS_TRAINED_LIFETIME), env_steps, reduce="lifetime_sum")
 
     def policy(self) -> tuple[Any, ...]:
-        """The arguments of a CoagentPolicy with a copy of the present weights."""
+        """Returns the arguments of a CoagentPolicy with a copy of the present weights."""
         env = describe_env(self.config.env, self.config.env_config) if isinstance(self.config.env, str) else None
         return self.wiring, {name: copy.deepcopy(model).cpu() for name, model in self.models.items()}, env
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         own = {"format_version": _STATE_VERSION, "kl": dict(self.kl_coefficients), "env_steps": self._env_steps}
-        own["prices"] = {name: asdict(price) for name, price in self.prices.items()}
+        own["prices"] = {name: _respelled(asdict(price)) for name, price in self.prices.items()}
         own["kl_start"] = {name: self._settings[name].kl_coeff for name in self.models}
         return {**super().get_state(*args, **kwargs), _STATE: own}
 
@@ -282,7 +285,9 @@ class CoagentLearner(TorchLearner):
         for name, coefficient in own.get("kl", {}).items():
             start = self._settings[name].kl_coeff
             self.kl_coefficients[name] = coefficient if own.get("kl_start", {}).get(name, start) == start else start
-        self.prices |= {name: Price(**saved) for name, saved in own.get("prices", {}).items() if name in self.prices}
+        self.prices |= {
+            name: Price(**_respelled(saved)) for name, saved in own.get("prices", {}).items() if name in self.prices
+        }
         self._env_steps = own.get("env_steps", self._env_steps)
         for optimizer, schedule in self._optimizer_lr_schedules.items():
             self._set_optimizer_lr(optimizer, schedule.update(self._env_steps))

@@ -27,7 +27,7 @@ SETTINGS = {
 
 @contextmanager
 def local_settings() -> Iterator[dict[str, str]]:
-    """For the start of a Ray node. Yields the variables that its workers need back."""
+    """Sets the environment for the start of a Ray node. Yields the variables that its workers need back."""
     home = Path(tempfile.mkdtemp(prefix="coagent-ray-"))
     atexit.register(shutil.rmtree, home, ignore_errors=True)
     (home / "ray_bootstrap_config.yaml").write_text("{}")  # with this file, Ray asks no metadata service

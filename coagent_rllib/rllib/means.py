@@ -8,7 +8,7 @@ from ray.rllib.utils.metrics.stats import MeanStats
 
 
 class _Mean(MeanStats):
-    """It keeps its parent's identifier, so a checkpoint holds no trace of it."""
+    """Averages a single value quickly. It keeps its parent's identifier, so a checkpoint holds no trace of it."""
 
     def window_reduce(self, values: Any = None) -> list[Any]:
         found = self.values if values is None else values
@@ -18,6 +18,6 @@ class _Mean(MeanStats):
 
 
 def quicken_means(logger: Any) -> None:
-    """The Algorithm's logger copies the class of what it is sent. A class of the user's own is left in place."""
+    """Makes a logger use `_Mean`, unless the user has set a class. The Algorithm's logger copies it."""
     if logger.stats_cls_lookup.get("mean") is MeanStats:
         logger.stats_cls_lookup = {**logger.stats_cls_lookup, "mean": _Mean}

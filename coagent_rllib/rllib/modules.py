@@ -83,7 +83,7 @@ class CriticModule(_Module):
         super().set_state(state)
 
     def _first_bootstrap(self, saved: Mapping[str, Any]) -> dict[str, Any]:
-        """Version 1's local critic has no such head. It starts at the busiest head's mean return, and not at 0."""
+        """Starts the head that version 1's local critic lacks at the busiest head's mean return, and not at 0."""
         head = {key: value for key, value in self.get_state().items() if key.startswith(_BOOTSTRAP)}
         counts = {key.removesuffix("count"): saved[key].item() for key in saved if key.endswith(".returns.count")}
         if counts:
@@ -140,5 +140,5 @@ def build_spec(wiring: Wiring, options: ModelOptions, critic: str, critic_model:
 
 
 def module_spec(env: CoagentEnv, *, critic: str = "shared", normalize_observations: bool = False) -> MultiRLModuleSpec:
-    """The modules of that env's network, for `config.rl_module(rl_module_spec=...)`."""
+    """Describes the modules of that env's network, for `config.rl_module(rl_module_spec=...)`."""
     return build_spec(env.wiring, ModelOptions(normalize_observations=normalize_observations), critic, "mlp")

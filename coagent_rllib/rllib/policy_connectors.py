@@ -89,7 +89,7 @@ def _rebuilt(config: AlgorithmConfig, wiring: Wiring, stored: Connectors) -> Con
 
 
 def _built(config: Any, wiring: Wiring, stored: Connectors) -> tuple[Any, Any]:
-    """Without making the env, which may not exist where a policy is deployed."""
+    """Builds the connectors without making the env, which may not exist where a policy is deployed."""
     single = _turn_spaces(wiring) if stored.by_turns else (stored.observation_space, wiring.action_space)
     batched = [batch_space(space, 1) for space in single]
     env = SimpleNamespace(single_observation_space=single[0], single_action_space=single[1], num_envs=1)
@@ -132,7 +132,7 @@ def _with(pipeline: Any, pieces: list[Any]) -> Any:
 
 
 def _copied(piece: Any) -> Any:
-    """An env is shared, and so is what cannot be copied, such as a lock."""
+    """Copies a connector. An env is shared, and so is what cannot be copied, such as a lock."""
     other = object.__new__(type(piece))
     vars(other).update(vars(piece))
     memo = {id(piece): other} | {id(v): v for v in vars(piece).values() if isinstance(v, Env | VectorEnv)}
@@ -144,7 +144,7 @@ def _copied(piece: Any) -> Any:
 
 
 def _state_of(piece: Any) -> Any:
-    """MeanStdFilter's own state holds text that RLlib unpickles, which must never come from a policy's file."""
+    """Returns a connector's state as plain data. MeanStdFilter's own holds a pickle, which no policy file may."""
     state = piece.get_state() or {}
     if isinstance(piece, MeanStdFilter):
         return _with_statistics(state, lambda packed: dict(vars(RunningStat.from_state(packed))))
@@ -168,7 +168,7 @@ def _with_statistics(state: Mapping[Any, Any], change: Any) -> dict[Any, Any]:
 
 
 def _as_filters(pieces: Sequence[Any], wiring: Wiring, space: Space, by_turns: bool) -> Filters | None:
-    """None unless they are RLlib's own MeanStdFilters, perhaps after its FlattenObservations."""
+    """Converts RLlib's own MeanStdFilters, perhaps after its FlattenObservations, and gives None for all else."""
     flatten = bool(pieces) and not by_turns and _flattens_plainly(pieces[0], space)
     rest = pieces[flatten:]
     if any(type(piece) is not MeanStdFilter for piece in rest):
@@ -260,7 +260,7 @@ class _Frozen:
 
     @staticmethod
     def _told(reward: Any, episode: Any) -> Any:
-        """Without a reward, reading the episode's is an error."""
+        """Returns the reward to note. If none was given, it makes reading the episode's an error."""
         if reward is None:
             episode.rewards = _UntoldRewards(episode.rewards.data, episode.rewards.lookback, episode.rewards.space)
         return math.nan if reward is None else reward
@@ -299,7 +299,7 @@ class _OnEnv(_Frozen):
 
 
 class _OnTurns(_Frozen):
-    """As in training, every coagent takes a turn, whether it executes or not."""
+    """Runs connectors on turns. As in training, every coagent takes one, whether it executes or not."""
 
     def _step(self, stepper: Stepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any) -> Any:
         stepper.observe_one(observation, info)

@@ -56,7 +56,7 @@ class Floor:
         return self._advance(first) + self._advance(second) - STEP_COST
 
     def sight(self, index: int) -> list[int]:
-        """A bit for each of `SIGHTS`, about the cell ahead of that robot."""
+        """Returns a bit for each of `SIGHTS`, about the cell ahead of that robot."""
         ahead = self.robots[index].ahead
         small, big, wall = ahead in self.boxes[:2], ahead in self.boxes[2:], not _inside(ahead, self.size)
         teammate = ahead == self.robots[1 - index].cell
@@ -107,7 +107,7 @@ def _inside(cell: Cell, size: int) -> bool:
 
 @lru_cache(maxsize=2**16)
 def _approach(cell: Cell, heading: int, spot: Cell, boxes: tuple[Cell, ...], size: int) -> tuple[Cell, int]:
-    """One move or turn towards the free neighbour that is nearest to `spot`, with the least turning among equals."""
+    """Picks a move or turn towards the free neighbour nearest to `spot`, with the least turning among equals."""
     if cell == spot:
         return cell, NORTH
 

@@ -11,7 +11,7 @@ _LONGEST_SIDE = 512  # pixels, where the grid allows
 
 
 def draw_floor(floor: Floor) -> np.ndarray:
-    """North is up, and a robot is a triangle that points ahead."""
+    """Draws the floor. North is up, and a robot is a triangle that points ahead."""
     side = int(np.clip(_LONGEST_SIDE // floor.size, 8, 48))
     cells = np.full((floor.size, floor.size, 3), _FLOOR, np.uint8)
     cells[-1] = _GOAL

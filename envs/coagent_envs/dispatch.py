@@ -23,7 +23,7 @@ _STATES = _FREE + max(map(max, LENGTHS)) - 1
 
 
 def _move(states: Sequence[int], jobs: Sequence[int]) -> tuple[list[int], int]:
-    """The time that each machine has left once the next one comes free, and the time until then."""
+    """Returns the time that each machine has left once the next one comes free, and the time until then."""
     left = [
         own[job] if state < _FREE else state - _FREE + 1 for own, state, job in zip(LENGTHS, states, jobs, strict=False)
     ]
@@ -32,12 +32,12 @@ def _move(states: Sequence[int], jobs: Sequence[int]) -> tuple[list[int], int]:
 
 
 def _taken(states: Sequence[int], jobs: Sequence[int]) -> list[int]:
-    """A job that is not on offer, or a busy machine's answer, counts as waiting."""
+    """Returns the jobs that are taken. One not on offer, or a busy machine's answer, counts as waiting."""
     return [job if state < _FREE and OFFERS[state][job] else 0 for state, job in zip(states, jobs, strict=True)]
 
 
 class Dispatch(gym.Env):
-    """It has the shape of a joint env. A step lasts until the next machine comes free: `info["elapsed"]`."""
+    """Schedules jobs, as a joint env. A step lasts until the next machine comes free: `info["elapsed"]`."""
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 6}  # noqa: RUF012 (Gymnasium's own attribute)
 
@@ -78,7 +78,7 @@ class Dispatch(gym.Env):
         return self.render_mode and draw_shift(len(self.machines), self._log, self._time, self.render_mode)
 
     def optimum(self) -> float:
-        """The best expected return of a shift, by dynamic programming, for machines that could also see the time."""
+        """Computes the best expected return of a shift, for machines that could also see the time."""
         total = 0.0
         for lengths in LENGTHS[: len(self.machines)]:
             worth = [0.0]  # of a machine that is free with that much time left
@@ -90,7 +90,7 @@ class Dispatch(gym.Env):
 
     @cached_property
     def P(self) -> "_Table":
-        """By row-major numbers of states and actions, without the end of the shift. The fifth item is the info."""
+        """The table by row-major numbers of states and actions, without the shift's end. The fifth item is the info."""
         return _Table(len(self.machines))
 
     @property

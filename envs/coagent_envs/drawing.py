@@ -36,7 +36,7 @@ def draw(task: Task, phase: int, state: int, mode: str) -> str | np.ndarray:
 
 
 def draw_shift(machines: int, jobs: list[tuple[int, int, int, int]], now: int, mode: str) -> str | np.ndarray:
-    """A row for each machine, over the time around `now`. A job is its machine, start, length and kind."""
+    """Draws a row for each machine, over the time around `now`. A job is its machine, start, length and kind."""
     first, span, side = max(0, now - 36), 48, 10
     kinds, starts = np.zeros((machines, span), int), np.zeros((machines, span), bool)
     for machine, start, length, kind in jobs:
@@ -52,7 +52,7 @@ def draw_shift(machines: int, jobs: list[tuple[int, int, int, int]], now: int, m
 
 
 def _goals(task: Task, phase: int, state: int) -> np.ndarray:
-    """The best ends that can still be reached. In the T-maze that is the arm which the cue named."""
+    """Returns the best ends that can still be reached. In the T-maze that is the arm which the cue named."""
     ends = task.ends[phase]
     if ends.sum() > 1:
         reached, frontier = {state}, {state}

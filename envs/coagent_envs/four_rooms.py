@@ -17,7 +17,7 @@ _SLIPS = 12  # equally likely outcomes, which 2, 3 or 4 free neighbours can shar
 def four_rooms(
     goal: int = _EAST_DOORWAY, move_goal_after: int | None = None, next_goal: int | None = None, goal_seed: int = 0
 ) -> Task:
-    """After `move_goal_after` episodes the goal moves to `next_goal`.
+    """Builds Four Rooms. After `move_goal_after` episodes the goal moves to `next_goal`.
 
     That defaults to a cell of the lower right room. `goal_seed` picks it, so that all copies of the env agree.
     """
@@ -54,7 +54,7 @@ def _free_cells() -> np.ndarray:
 
 
 def _slippery(intended: np.ndarray) -> np.ndarray:
-    """A third of the outcomes of each unblocked move go to the free neighbours."""
+    """Sends a third of the outcomes of each unblocked move to the free neighbours."""
     successors = intended[:, :, None].repeat(3 * _SLIPS, axis=2)
     for state, targets in enumerate(intended):
         unblocked = targets != state

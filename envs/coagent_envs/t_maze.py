@@ -1,4 +1,4 @@
-"""A cue, a projection and a turn: a task that only memory can solve."""
+"""A cue, a corridor and a turn: a task that only memory can solve."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ CUE_UP, CUE_DOWN, CORRIDOR, JUNCTION = range(4)
 
 
 def t_maze(length: int = 5) -> Task:
-    """`length` projection cells lie between the cue and the junction.
+    """Builds the T-maze, with `length` corridor cells between the cue and the junction.
 
     The agent is carried one cell forward on each step, whatever it does. If it could walk back
     or wait, its position or its timing could hold the cue.

@@ -29,20 +29,20 @@ class Task:
     switch_after: int | None = None
 
     def phase(self, episodes: np.ndarray) -> np.ndarray:
-        """The phase that follows that many episodes."""
+        """Returns the phase that follows that many episodes."""
         return np.zeros_like(episodes) if self.switch_after is None else 1 * (episodes >= self.switch_after)
 
     def start(self, phase: Any, rng: np.random.Generator) -> Any:
         return self.starts[phase, _draw(self.starts.shape[1], phase, rng)]
 
     def step(self, phase: Any, state: Any, action: Any, rng: np.random.Generator) -> tuple[Any, Any, Any]:
-        """Next state, reward and whether the episode ends. Takes numbers, or arrays of one shape."""
+        """Returns the next state, the reward and whether the episode ends. Takes numbers, or arrays of one shape."""
         after = self.successors[state, action, _draw(self.successors.shape[2], state, rng)]
         return after, self.rewards[phase, after], self.ends[phase, after]
 
     @cached_property
     def transitions(self) -> list[Transitions]:
-        """For each phase, the table `P` of Gymnasium's toy-text envs."""
+        """Returns, for each phase, the table `P` of Gymnasium's toy-text envs."""
         states, actions, _ = self.successors.shape
         return [
             {state: {a: self._outcomes(phase, state, a) for a in range(actions)} for state in range(states)}
@@ -67,14 +67,14 @@ def _draw(choices: int, like: Any, rng: np.random.Generator) -> Any:
 
 
 def number_cells(cells: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """The state in each cell, or -1 for a wall."""
+    """Returns the state in each cell, or -1 for a wall."""
     layout = np.full(shape, -1)
     layout[tuple(cells.T)] = np.arange(len(cells))
     return layout
 
 
 def neighbours(cells: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """[state, action]: where each move leads. A wall or an edge leaves the agent in place."""
+    """Returns where each move leads, [state, action]. A wall or an edge leaves the agent in place."""
     padded = np.pad(number_cells(cells, shape), 1, constant_values=-1)
     targets = cells[:, None] + MOVES + 1
     found = padded[targets[..., 0], targets[..., 1]]

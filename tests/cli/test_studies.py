@@ -133,8 +133,7 @@ def marks_in(folder):
 def test_compare_judges_by_the_frozen_policy_at_even_marks(coagent):
     from coagent_rllib import CoagentPolicy
     from coagent_rllib.experiment.evaluation import evaluate
-    from coagent_rllib.experiment.evaluation import decisions, play
-from coagent_rllib.experiment.experiment import LARGEST_SEED
+    from coagent_rllib.experiment.experiment import LARGEST_SEED
 
     config = {"train_batch_size_per_learner": 500, "num_envs_per_env_runner": 1, "lr": 3e-3}
     file = write(env="CartPole-v1", network="learned_hold", stop={"env_steps": 10_000}, config=config)

@@ -1,10 +1,10 @@
 """One env's shortcuts against the batched rules."""
 
 import copy
+import pickle
 
 import gymnasium as gym
 import numpy as np
-import pick
 import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete

@@ -83,11 +83,12 @@ def test_on_the_same_draws_both_samplers_give_the_same_gradient(network, gamma):
 
     vector, replayed = Sampler(make_vector_env(GRID, limit, 1, "sync"), wiring), []
     for start, stream in zip(np.flatnonzero(turns.step == 0), streams, strict=False):
-        stepper = vector.stepper
-        stepper.rng = stream
-        replayed.append(
-            vector.episodes(lambda node, _, state, rows: (turns.outputs[node.name][start + stepper.step[0]], state), 1)
-        )  # noqa: B023
+        vector.stepper.rng = stream
+
+        def replay(node, inputs, state, rows, start=start):
+            return turns.outputs[node.name][start + vector.stepper.step[0]], state
+
+        replayed.append(vector.episodes(replay, 1))
     chained = Rollout.chain(replayed)
     for key in ("board", "step", "reward", "ends", "terminated", "final", "episodes"):
         np.testing.assert_array_equal(getattr(turns, key), getattr(chained, key), err_msg=key)

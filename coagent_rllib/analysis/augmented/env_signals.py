@@ -23,11 +23,11 @@ class Column(NamedTuple):
 
 
 class _Unreadable(Exception):
-    """Its text goes on from the signal's name."""
+    """Says why a signal cannot be read, in words that follow its name."""
 
 
 class EnvSignals:
-    """By coagent, `flags` hold [states, units] and `masks` [states, units, outputs]."""
+    """Holds each coagent's `flags` [states, units] and `masks` [states, units, outputs]."""
 
     def __init__(self, env: Any, wiring: Wiring, states: Numbering, table: EnvTable) -> None:
         self._env, self._states, self._table, nodes = env, states, table, wiring.nodes
@@ -38,7 +38,7 @@ class EnvSignals:
         }
 
     def durations(self, signal: Signal | None) -> Column:
-        """One for each of the table's transitions."""
+        """Reads a duration for each of the table's transitions."""
         table = self._table
         if signal is None:
             return Column(np.ones(len(table.after)), {})
@@ -104,7 +104,7 @@ def _column(read: Callable[[int], Any], shape: tuple[int, ...], dtype: type) -> 
 
 
 def _follow(value: Any, path: tuple[str, ...]) -> Any:
-    """None if the path leads nowhere."""
+    """Follows a path of keys, and returns None if it leads nowhere."""
     for key in path:
         if isinstance(value, Mapping):
             value = value[key] if key in value else {str(own): part for own, part in value.items()}.get(key)
@@ -116,7 +116,7 @@ def _follow(value: Any, path: tuple[str, ...]) -> Any:
 
 
 def _numbers(value: Any, width: int, units: int) -> np.ndarray:
-    """`width` for all units, or that many for each."""
+    """Reads `width` numbers for all units, or that many for each."""
     numbers = _flat(value)
     if not np.isfinite(numbers).all():
         raise _Unreadable(f"must hold finite numbers or booleans, but is {brief(value)}.")
@@ -127,7 +127,7 @@ def _numbers(value: Any, width: int, units: int) -> np.ndarray:
 
 
 def _flat(value: Any) -> np.ndarray:
-    """NaN stands for whatever is no number."""
+    """Flattens a value, with NaN for whatever is no number."""
     if isinstance(value, list | tuple):
         return np.concatenate([np.zeros(0), *map(_flat, value)])
     with suppress(TypeError, ValueError):

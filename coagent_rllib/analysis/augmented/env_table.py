@@ -39,7 +39,7 @@ class Numbering:
         return np.stack(np.unravel_index(numbers, self.sizes), axis=1) + self.starts
 
     def values(self, numbers: np.ndarray) -> Any:
-        """A batch, laid out as a vector env does it."""
+        """Returns a batch, laid out as a vector env does it."""
         parts = [leaf for _, leaf in leaves(self.space)]
         edges = np.cumsum([math.prod(leaf.shape or ()) for leaf in parts])[:-1]
         blocks = zip(np.split(self.components(numbers), edges, axis=1), parts, strict=True)
@@ -53,7 +53,7 @@ class Numbering:
             raise CoagentError(f"the values {brief(batch)} do not all lie in {brief(self.space)}.") from None
 
     def keys(self, table: Any) -> list[Any]:
-        """What indexes `table`: a Discrete's own values, else tuples of components or their numbers."""
+        """Returns what indexes `table`: a Discrete's own values, else tuples of components or their numbers."""
         if isinstance(self.space, gym.spaces.Discrete):
             return list(range(self.starts[0], self.starts[0] + self.size))
         if isinstance(table, Mapping) and isinstance(next(iter(table)), tuple):
@@ -63,7 +63,7 @@ class Numbering:
 
 @dataclass(frozen=True)
 class EnvTable:
-    """Row `state * actions + action` describes one move. The transitions are those on which the episode goes on."""
+    """Describes one move in row `state * actions + action`. Its transitions are those on which the episode goes on."""
 
     states: list[Any]  # as P names them
     actions: list[Any]

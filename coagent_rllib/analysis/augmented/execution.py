@@ -36,7 +36,7 @@ class Cycle:
 
 
 def find_cycle(inputs: Inputs) -> Cycle:
-    """The shortest clock that tells all that the network's rules ask of the step count."""
+    """Returns the shortest clock that tells all that the network's rules ask of the step count."""
     lead, period = 0, inputs.wiring.network.substeps
     for node in inputs.wiring.nodes.values():
         rule = node.coagent.execute
@@ -48,7 +48,7 @@ def find_cycle(inputs: Inputs) -> Cycle:
 
 
 def deciders(node: Node, unit: int, inputs: Inputs) -> list[Variable]:
-    """The variables, apart from the clock and the env's state, on which a unit's execution depends."""
+    """Returns the variables, apart from the clock and the env's state, on which a unit's execution depends."""
     rule = node.coagent.execute
     if isinstance(rule, When):
         trigger = inputs.wiring.nodes[rule.when]
@@ -79,7 +79,7 @@ def execution_probability(
 
 
 def _call(node: Node, inputs: Inputs, among: Combinations, chosen: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """[chosen, units], from the user's function."""
+    """Calls the user's function, and returns probabilities [chosen, units]."""
     given = np.asarray(node.coagent.execute.function(inputs.values(node, among, chosen), step.copy()), np.float64)
     fits = given.shape in ((), step.shape, (len(step), 1), (len(step), node.units))
     if not (fits and ((given >= 0) & (given <= 1)).all()):

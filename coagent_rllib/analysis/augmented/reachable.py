@@ -10,7 +10,7 @@ from coagent_rllib.analysis.augmented.stages import Stage
 
 
 def reachable(stages: Sequence[Stage], start: np.ndarray) -> np.ndarray:
-    """A flag for each state: whether an episode can get there. It must not be able to reach any stage's gaps."""
+    """Marks the states that an episode can get to. It must not be able to reach any stage's gaps."""
     source, target, size = _edges(stages)
     found = _search(source, target, size, np.flatnonzero(start))
     for stage, own in zip(stages, np.split(found, np.cumsum([stage.shape[0] for stage in stages])), strict=False):
@@ -20,13 +20,13 @@ def reachable(stages: Sequence[Stage], start: np.ndarray) -> np.ndarray:
 
 
 def can_fade(stages: Sequence[Stage], fades: np.ndarray) -> np.ndarray:
-    """A flag for each state: whether an episode can end from there, or be discounted."""
+    """Marks the states from which an episode can end, or be discounted."""
     source, target, size = _edges(stages)
     return _search(target, source, size, size - len(fades) + np.flatnonzero(fades))[: stages[0].shape[0]]
 
 
 def _edges(stages: Sequence[Stage]) -> tuple[np.ndarray, np.ndarray, int]:
-    """All stages as one graph, whose first nodes are the states."""
+    """Joins all stages as one graph, whose first nodes are the states."""
     *firsts, size = np.cumsum([0, *(stage.shape[0] for stage in stages)]).tolist()
     source = np.concatenate([stage.source + first for stage, first in zip(stages, firsts, strict=True)])
     target = np.concatenate([stage.target + first for stage, first in zip(stages, [*firsts[1:], 0], strict=True)])

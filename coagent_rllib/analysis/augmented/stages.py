@@ -57,7 +57,7 @@ class Stage:
 
 
 class AugmentedMDP:
-    """`stages` lead from the augmented states round to them again. `start` has a probability for each state. `fades`
+    """Holds `stages`, from the augmented states round to them again. `start` has a probability for each state. `fades`
     has a flag for each row of the last stage: whether the episode may end there, or be discounted."""
 
     def __init__(self, env: Any, wiring: Wiring, gamma: float) -> None:

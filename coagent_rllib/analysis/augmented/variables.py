@@ -31,7 +31,7 @@ def executes(node: Node, unit: int) -> Variable:
 
 
 class Combinations:
-    """Every combination of some variables, numbered in row-major order. Making one allocates nothing."""
+    """Numbers every combination of some variables in row-major order. Making one allocates nothing."""
 
     def __init__(self, variables: Iterable[Variable]) -> None:
         self.variables = list(variables)
@@ -42,11 +42,11 @@ class Combinations:
             self.size *= variable.size
 
     def __getitem__(self, variable: Variable) -> np.ndarray:
-        """Its value in each combination."""
+        """Returns a variable's value in each combination."""
         return np.arange(self.size) // self._strides[variable] % variable.size
 
     def number_in(self, other: "Combinations", renamed: Mapping[Variable, Variable] | None = None) -> np.ndarray:
-        """Each combination's number among `other`, with any variable that only `other` has at 0."""
+        """Returns each combination's number among `other`, with any variable that only `other` has at 0."""
         numbers = np.zeros(self.size, np.int64)
         for variable in other.variables:
             if (mine := variable if renamed is None else renamed.get(variable)) in self._strides:
@@ -70,7 +70,7 @@ class Inputs:
         return list(dict.fromkeys(variable for source in node.coagent.inputs for variable in self._behind(source)))
 
     def rows(self, node: Node, among: Combinations) -> np.ndarray:
-        """The row of the coagent's table that each combination selects."""
+        """Returns the row of the coagent's table that each combination selects."""
         rows = np.zeros(among.size, np.int64)
         for source in node.coagent.inputs:
             if source in self.wiring.encoders:
@@ -82,7 +82,7 @@ class Inputs:
         return rows
 
     def values(self, node: Node, among: Combinations, chosen: np.ndarray) -> dict[str, Any]:
-        """The inputs in the `chosen` combinations, as an execute function takes them."""
+        """Returns the inputs in the `chosen` combinations, as an execute function takes them."""
         values = {}
         for source in node.coagent.inputs:
             if source in self.wiring.encoders:
@@ -101,7 +101,7 @@ class Inputs:
         return outputs(self.wiring.nodes[source.removesuffix(PREV)], PREV if source.endswith(PREV) else "")
 
     def _observed(self, source: str) -> tuple[Numbering, np.ndarray]:
-        """The numbering of the observation or a view, and its number in each state."""
+        """Returns the numbering of the observation or a view, and its number in each state."""
         everything = np.arange(self.states.size)
         if source == "obs":
             return self.states, everything

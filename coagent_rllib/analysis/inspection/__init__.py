@@ -31,7 +31,7 @@ def inspect_network(wiring: Wiring, options: ModelOptions, out: Path) -> dict[st
 
 
 def inspect_policy(policy: CoagentPolicy, env: gym.Env, out: Path, *, episodes: int, seed: int) -> dict[str, Any]:
-    """`inspect_network`, and what the policy does in that many episodes. The policy's own state is left alone."""
+    """Adds to `inspect_network` what the policy does in that many episodes. The policy's own state is left alone."""
     episodes, seed = values.whole(episodes, "episodes", 1), values.whole(seed, "seed", 0)
     wiring, env = policy.wiring, as_seen_by(policy, env)
     _check_env(wiring, env)

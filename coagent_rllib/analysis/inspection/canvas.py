@@ -30,7 +30,7 @@ _STYLE = {
 
 @cache
 def colour(index: int) -> tuple[float, float, float]:
-    """Ten strong colours, then their ten pale twins."""
+    """Picks from ten strong colours, and then from their ten pale twins."""
     return to_rgb(colormaps["tab20"](2 * index % 20 + index // 10 % 2))
 
 
@@ -40,7 +40,7 @@ def pale(shade: Sequence[float], strength: float) -> tuple[float, ...]:
 
 @contextmanager
 def picture(path: Path, width: float, height: float, names: Iterable[str], layout: bool = True) -> Iterator[Figure]:
-    """A figure of that many inches, with fonts for `names`, which is saved on leaving."""
+    """Yields a figure of that many inches, with fonts for `names`, which is saved on leaving."""
     fallbacks = {_family_with(character) for character in set("".join(names))} - {_FONT, ""}
     fonts = logging.getLogger("matplotlib.font_manager")
     level = fonts.level
@@ -59,13 +59,13 @@ def picture(path: Path, width: float, height: float, names: Iterable[str], layou
 
 
 def label(text: str, longest: int = 40) -> str:
-    """A character that no installed font has is spelled by its code, since empty boxes would all look alike."""
+    """Spells by its code each character that no installed font has, since empty boxes would all look alike."""
     text = "".join(c if c.isprintable() and _family_with(c) else c.encode("unicode_escape").decode() for c in text)
     return text if len(text) <= longest else f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
 
 
 def inches(text: str, points: float) -> float:
-    """About how wide the text is."""
+    """Estimates how wide the text is."""
     ems = sum(
         1 if unicodedata.east_asian_width(c) in "WF" or c in "MWmw@" else 0.74 if c.isupper() else 0.6 for c in text
     )
@@ -73,7 +73,7 @@ def inches(text: str, points: float) -> float:
 
 
 def ends(names: Sequence[str], most: int) -> list[str]:
-    """The first and the last of too many names."""
+    """Keeps the first and the last of too many names."""
     return list(names) if len(names) <= most else [*names[: most // 2], *names[-(most // 2) :]]
 
 

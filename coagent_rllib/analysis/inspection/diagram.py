@@ -130,7 +130,7 @@ def _ports(links: list[Link], x: Mapping[Slot, float], reach: Mapping[Slot, floa
 
 
 def _draw_link(axes: Axes, link: Link, xs: tuple[float, float], ys: tuple[float, ...]) -> None:
-    """Straight within a row and curved between rows, so that it passes through no box."""
+    """Draws a link straight within a row and curved between rows, so that it passes through no box."""
     (start, end), (top, leave, enter, bottom) = xs, ys
     middle, look = (leave + enter) / 2, _ARROWS[link.kind][1]
     points = [(start, top), (start, leave), (start, middle), (end, middle), (end, enter), (end, bottom)]

@@ -30,7 +30,7 @@ class Episode:
 
 
 def alike(found: gym.Space, expected: gym.Space) -> bool:
-    """Whether a policy for one space can serve the other. A Box's bounds may differ."""
+    """Says whether a policy for one space can serve the other. A Box's bounds may differ."""
 
     def form(space: gym.Space) -> list[object]:
         return [(path, leaf.shape, np.ravel(categories(leaf) or ()).tolist()) for path, leaf in leaves(space)]
@@ -39,7 +39,7 @@ def alike(found: gym.Space, expected: gym.Space) -> bool:
 
 
 def step_limit(wiring: Wiring) -> int:
-    """Lower for a large network, so that an endless episode takes seconds there too."""
+    """Returns where an episode is cut: sooner for a large network, so that an endless one takes seconds there too."""
     turns = wiring.network.substeps * sum(1 + node.units * node.output.width / 100 for node in wiring.nodes.values())
     return int(np.clip(_TURNS / turns, _SHORTEST, _LONGEST))
 

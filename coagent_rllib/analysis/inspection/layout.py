@@ -40,7 +40,7 @@ class Link:
 
 
 class Layout:
-    """`members` gives the names that each box stands for: one, or many where the network is abridged."""
+    """Places the boxes. `members` gives the names that each stands for: many where the network is abridged."""
 
     def __init__(self, wiring: Wiring) -> None:
         arrows = _arrows(wiring)
@@ -56,7 +56,7 @@ class Layout:
         self.links = list(links)
 
     def place(self, widths: Mapping[Slot, float]) -> dict[Slot, float]:
-        """The centre of each slot. Each moves towards its neighbours in turn, which undoes most crossings."""
+        """Returns the centre of each slot. Each moves towards its neighbours in turn, which undoes most crossings."""
         rows: dict[int, list[Slot]] = defaultdict(list)
         above: dict[Slot, list[Slot]] = defaultdict(list)
         below: dict[Slot, list[Slot]] = defaultdict(list)
@@ -76,13 +76,13 @@ class Layout:
 
 
 def _pull(slot: Slot, neighbours: list[Slot], x: Mapping[Slot, float]) -> float:
-    """A lane follows itself where it can, and so stays straight."""
+    """Says where a slot is drawn to. A lane follows itself where it can, and so stays straight."""
     own = [other for other in neighbours if slot.lane and other.lane]
     return float(np.mean([x[other] for other in own or neighbours]))
 
 
 def _spread(wanted: Mapping[Slot, float], widths: Mapping[Slot, float]) -> dict[Slot, float]:
-    """The nearest positions, in this order, at which nothing overlaps."""
+    """Returns the nearest positions, in this order, at which nothing overlaps."""
     room = np.array([_LANE_GAP if slot.lane else widths[slot] + _BOX_GAP for slot in wanted])
     packed = room.cumsum() - room / 2
     shift = isotonic_regression(np.array(list(wanted.values())) - packed).x
@@ -99,7 +99,7 @@ def _arrows(wiring: Wiring) -> list[tuple[str, str, str]]:
 
 
 def _rows(wiring: Wiring, arrows: list[tuple[str, str, str]]) -> list[list[str]]:
-    """Any source that is no coagent stands just above its first reader."""
+    """Puts the boxes in rows. A source that is no coagent stands just above its first reader."""
     depth = {name: row for row, layer in enumerate(wiring.network.layers, 1) for name in layer}
     depth[ACTION] = len(wiring.network.layers) + 1
     for source, target, _ in arrows:
@@ -112,7 +112,7 @@ def _rows(wiring: Wiring, arrows: list[tuple[str, str, str]]) -> list[list[str]]
 
 
 def _abridge(rows: list[list[str]]) -> list[list[list[str]]]:
-    """The middle of a long row becomes one box, and so do the middle rows of a deep network."""
+    """Merges the middle of a long row into one box, and likewise the middle rows of a deep network."""
     boxes = []
     for row in rows:
         single = [[name] for name in row]

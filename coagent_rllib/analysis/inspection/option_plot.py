@@ -51,7 +51,7 @@ def _cells(axes: Axes, layout: np.ndarray, values: np.ndarray, goal: int) -> Axe
 
 
 def _arrows(axes: Axes, layout: np.ndarray, policy: np.ndarray, moves: np.ndarray, goal: int) -> None:
-    """A move that is certain spans its cell."""
+    """Draws each move's probability. A move that is certain spans its cell."""
     rows, columns = np.nonzero((layout >= 0) & (layout != goal))
     vectors = 0.85 * policy[layout[rows, columns], :, None] * moves  # [cell, move, (down, right)]
     tails = np.stack([rows, columns], 1)[:, None] - vectors.sum(axis=1, keepdims=True) / 2

@@ -27,7 +27,7 @@ def is_grid(env: gym.Env) -> bool:
 
 
 def obstacle(wiring: Wiring, env: gym.Env) -> str | None:
-    """Why this network on this grid has no map, if it has none."""
+    """Says why this network on this grid has no map, if it has none."""
     grid: Any = env.unwrapped
     layout = np.asarray(grid.layout)
     if wiring.observation_space != Discrete(int(layout.max()) + 1) or wiring.action_space != Discrete(len(grid.moves)):
@@ -42,14 +42,14 @@ def obstacle(wiring: Wiring, env: gym.Env) -> str | None:
 
 
 def context(wiring: Wiring) -> list[str]:
-    """The coagents whose outputs make up an option."""
+    """Returns the coagents whose outputs make up an option."""
     actor = _actor(wiring)
     readers = [actor, *(trigger for name in _senders(wiring, [actor]) for trigger in _triggers(wiring, name))]
     return _senders(wiring, readers)
 
 
 def option_maps(policy: CoagentPolicy, used: Counter[tuple[int, ...]]) -> list[dict[str, Any]]:
-    """All options, or the most `used` of many. Probabilities are listed by state."""
+    """Maps all options, or the most `used` of many. Probabilities are listed by state."""
     wiring = policy.wiring
     nodes, actor = [wiring.nodes[name] for name in context(wiring)], _actor(wiring)
     sizes = [node.output.sizes[0] for node in nodes]
@@ -88,13 +88,13 @@ def _senders(wiring: Wiring, readers: list[Node]) -> list[str]:
 
 
 def _triggers(wiring: Wiring, name: str) -> Iterator[Node]:
-    """The coagent that triggers this one, then the one that triggers that, and so on."""
+    """Yields the coagent that triggers this one, then the one that triggers that, and so on."""
     while name := wiring.nodes[name].coagent.execute.trigger:
         yield wiring.nodes[name]
 
 
 def _termination(policy: CoagentPolicy, stepper: Stepper, name: str) -> np.ndarray:
-    """Every trigger in the chain must give its value. A clock, flag or function at its head counts as due."""
+    """Computes the probability that all triggers fire. A clock, flag or function at their head counts as due."""
     probability, rule = np.ones(stepper.size), policy.wiring.nodes[name].coagent.execute
     for trigger in _triggers(policy.wiring, name):
         probability *= _probability(policy, stepper, trigger, rule.equals - trigger.output.low[0])
@@ -103,7 +103,7 @@ def _termination(policy: CoagentPolicy, stepper: Stepper, name: str) -> np.ndarr
 
 
 def _probability(policy: CoagentPolicy, stepper: Stepper, node: Node, category: int) -> np.ndarray:
-    """[states]: the probability that the coagent, if it executes, gives that category."""
+    """Computes, for each state, the probability that the coagent gives that category if it executes."""
     model = policy.models[node.policy]
     logits = model.snapshot()(policy.connectors.filters.inputs(node.name, stepper.inputs(node)))
     outputs = model.distribution.standard(np.full((stepper.size, 1, 1), category, np.float32))

@@ -22,7 +22,7 @@ def count_parameters(model: nn.Module) -> int:
 
 
 def parameter_counts(wiring: Wiring, options: ModelOptions) -> dict[str, int]:
-    """By policy. Each model is built, since a user's module has no other way to tell."""
+    """Counts each policy's parameters. Each model is built, since a user's module has no other way to tell."""
     with torch.random.fork_rng(devices=[]):
         return {name: count_parameters(build_model(name, shape, options)) for name, shape in wiring.blueprints.items()}
 
@@ -72,7 +72,7 @@ def source_text(wiring: Wiring, source: str) -> str:
 
 
 def space_text(space: Space) -> str:
-    """Short, where Gymnasium's own text lists every bound."""
+    """Describes a space briefly, where Gymnasium's own text lists every bound."""
     parts: list[Any] = []
     if isinstance(space, spaces.Discrete):
         parts = [space.n, *([f"start={space.start}"] if space.start else [])]

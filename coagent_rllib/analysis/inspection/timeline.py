@@ -86,7 +86,7 @@ def _lines(axes: Axes, node: Node, held: np.ndarray, executed: np.ndarray, edges
 
 
 def _raster(axes: Axes, node: Node, held: np.ndarray, executed: np.ndarray, edges: np.ndarray) -> None:
-    """One row for each component of each unit."""
+    """Draws one row for each component of each unit."""
     values = held.reshape(len(held), -1)[:, :_MOST_ROWS].T
     fresh = executed[:, np.arange(len(values)) // node.output.width].T
     if node.output.sizes:

@@ -30,7 +30,7 @@ class Usage:
         self._sums = np.zeros((2, node.output.width))  # of a Box's values and of their squares
 
     def add(self, held: np.ndarray, executed: np.ndarray) -> None:
-        """One episode: [T, units, components] and [T, units]."""
+        """Adds one episode: [T, units, components] and [T, units]."""
         self.steps += len(held)
         self.episodes += 1
         self.executions += int(executed.sum())
@@ -55,7 +55,7 @@ class Usage:
         return summary | {"mean": mean.tolist(), "std": np.sqrt(np.maximum(square - mean**2, 0)).tolist()}
 
     def shares(self) -> dict[str, float]:
-        """The share of atomic steps on which each value was held. With several components, `[1]=3` is a key."""
+        """Returns the share of atomic steps on which each value was held. With several components, `[1]=3` is a key."""
         output, shares = self.node.output, self._counts.mean(axis=0) / self.steps
         listed = np.arange(len(shares)) if len(shares) <= _ALL_LISTED else np.flatnonzero(shares)
         components = np.searchsorted(self._offsets, listed, side="right") - 1
@@ -64,23 +64,23 @@ class Usage:
         return dict(zip(keys, shares[listed].tolist(), strict=True))
 
     def top_share(self) -> float:
-        """The share of its most used value, as a mean over units and components."""
+        """Returns the share of its most used value, as a mean over units and components."""
         return float(np.maximum.reduceat(self._counts, self._offsets, axis=1).mean()) / self.steps
 
     def later_rate(self) -> float:
-        """The execution rate after each episode's first step, on which it may have no choice."""
+        """Returns the execution rate after each episode's first step, on which it may have no choice."""
         return (self.executions - self.first_executions) / max((self.steps - self.episodes) * self.node.units, 1)
 
 
 def _stretches(begins: np.ndarray) -> dict[int, int]:
-    """`begins` [T - 1, units] says where a new stretch begins after the first step."""
+    """Counts stretches by length. `begins` [T - 1, units] says where a new one begins after the first step."""
     marks = np.pad(begins, ((1, 0), (0, 0)), constant_values=True).T.ravel()
     lengths, counts = np.unique(np.diff(np.flatnonzero(marks), append=len(marks)), return_counts=True)
     return dict(zip(lengths.tolist(), counts.tolist(), strict=True))
 
 
 def collapses(wiring: Wiring, usage: Mapping[str, Usage]) -> list[str]:
-    """An *option* is any output that can be held, is no part of the action, and that another coagent reads."""
+    """Warns of collapsed options: outputs that can be held, are no part of the action, and are read by others."""
     read = {
         source.removesuffix(PREV)
         for name, node in wiring.nodes.items()

@@ -32,7 +32,7 @@ def running_estimates(
     counts: np.ndarray,
     seed: np.random.SeedSequence,
 ) -> dict[str, np.ndarray]:
-    """By policy, [len(counts), entries]: the theorem's estimate at γ = 1, from the first `counts[k]` episodes."""
+    """Estimates each policy's gradient at γ = 1 from the first `counts[k]` episodes: [len(counts), entries]."""
     models, recipe = models_at(wiring, logits), theorem(wiring, 1)
     totals = {name: np.zeros((len(counts), table.size)) for name, table in logits.items()}
     for stage, (more, stream) in enumerate(zip(np.diff(counts, prepend=0), seed.spawn(len(counts)), strict=True)):

@@ -17,7 +17,7 @@ _NUDGE = 1e-4
 
 
 def frozen_tables(trials: int, seed: int) -> list[dict[str, np.ndarray]]:
-    """Each trial's logits after its few episodes of training."""
+    """Returns each trial's logits after its few episodes of training."""
     learner = paper_learner(trials, seed)
     learner.episodes(TRAINING_EPISODES)
     return [
@@ -27,7 +27,7 @@ def frozen_tables(trials: int, seed: int) -> list[dict[str, np.ndarray]]:
 
 
 def central_differences(solver: ExactSolver, tables: Mapping[str, np.ndarray]) -> np.ndarray:
-    """(J(θ + h) − J(θ − h)) / 2h for every entry of every table, from the exact J alone."""
+    """Computes (J(θ + h) − J(θ − h)) / 2h for every entry of every table, from the exact J alone."""
     slopes = []
     for name, table in tables.items():
         for nudge in _NUDGE * np.eye(table.size).reshape(-1, *table.shape):

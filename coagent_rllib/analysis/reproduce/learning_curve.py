@@ -17,7 +17,7 @@ REFERENCE = np.array(
 
 
 def returns_of(trials: int, seed: int) -> np.ndarray:
-    """[trials, episodes]"""
+    """Trains, and gives the returns [trials, episodes]."""
     blocks = []
     sizes = np.diff([*range(0, trials, _TRIALS_AT_ONCE), trials]).tolist()
     for size, own_seed in zip(sizes, np.random.SeedSequence(seed).generate_state(len(sizes)).tolist(), strict=True):
@@ -27,7 +27,7 @@ def returns_of(trials: int, seed: int) -> np.ndarray:
 
 
 def deviation(mean: np.ndarray, stderr: np.ndarray) -> float:
-    """The largest gap between a curve and the reference, in combined standard errors."""
+    """Returns the largest gap between a curve and the reference, in combined standard errors."""
     at = REFERENCE[:, 0].astype(int) - 1
     return float(np.max(np.abs(mean[at] - REFERENCE[:, 1]) / np.hypot(stderr[at], REFERENCE[:, 2])))
 

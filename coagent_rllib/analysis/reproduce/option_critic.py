@@ -17,7 +17,7 @@ _TITLES = {"act": "Intra-option policies", "terminate": "Terminations", "option"
 
 
 def closed_forms(env: gym.Env, tables: Mapping[str, np.ndarray], gamma: float) -> dict[str, np.ndarray]:
-    """The gradients of Bacon et al. (2017) by each table's logits, from the env's `P` and nothing of ours.
+    """Returns the gradients of Bacon et al. (2017) by each table's logits, from the env's `P` and nothing of ours.
 
         act:        Σ μ(s, ω) Σ_a ∇π_ω(a | s) Q_U(s, ω, a)       μ(s, ω) = Σ_t γ^t Pr(s_t = s, ω_t = ω)
         terminate: −Σ η(s, ω) ∇β_ω(s) (Q_Ω(s, ω) − V_Ω(s))       η(s, ω) = Σ_{t ≥ 1} γ^t Pr(s_t = s, ω_{t−1} = ω)
@@ -53,7 +53,7 @@ def closed_forms(env: gym.Env, tables: Mapping[str, np.ndarray], gamma: float) -
 
 
 def figure(quick: bool, seed: int) -> Result:
-    """Nothing is sampled, so `quick` has nothing to shorten."""
+    """Draws the figure. Nothing is sampled, so `quick` has nothing to shorten."""
     env = grid()
     solver = ExactSolver(env, architectures.option_critic(OPTIONS, model="tabular"), GAMMA)
     tables = random_tables(solver.shapes, seed)

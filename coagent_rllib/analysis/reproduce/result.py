@@ -32,7 +32,7 @@ class Result:
 
 
 def panels(count: int = 1, width: float = 7.0) -> tuple[Figure, Any]:
-    """A picture, and its row of axes."""
+    """Yields a picture, and its row of axes."""
     picture = Figure((width, 4.2), layout="constrained")
     row = picture.subplots(1, count, squeeze=False)[0]
     for axes in row:
@@ -43,5 +43,5 @@ def panels(count: int = 1, width: float = 7.0) -> tuple[Figure, Any]:
 
 
 def mean_and_error(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over the first axis, and its standard error."""
+    """Returns the mean over the first axis, and its standard error."""
     return samples.mean(axis=0), samples.std(axis=0, ddof=1) / np.sqrt(len(samples))

@@ -29,7 +29,7 @@ def grid() -> gym.Env:
 
 
 def unlimited_grids(size: int) -> VectorEnv:
-    """Without the time limit, as the exact solver sees the grid."""
+    """Makes grids without the time limit, as the exact solver sees them."""
     return make_vector_env(_GRID, {"max_episode_steps": -1}, size)
 
 

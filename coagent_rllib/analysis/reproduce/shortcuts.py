@@ -49,7 +49,7 @@ ESTIMATORS = {
 def estimates(
     rollout: Rollout, node: Node, table: TabularPolicy, gamma: float, trained: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """One coagent's gradient by each estimator, from whole episodes of a network without substeps.
+    """Returns one coagent's gradient by each estimator, from whole episodes of a network without substeps.
 
     `trained` is that of training's own update.
     """
@@ -79,7 +79,7 @@ def estimates(
 def sample_batches(
     solver: ExactSolver, logits: Mapping[str, np.ndarray], episodes: int, seed: int
 ) -> dict[str, np.ndarray]:
-    """By estimator, [batches, entries of all tables]. All of them read the same episodes."""
+    """Gives each estimator's gradients [batches, entries of all tables]. All of them read the same episodes."""
     wiring, size = solver.wiring, episodes // _BATCHES
     sampler = Sampler(unlimited_grids(min(_ENVS, size)), wiring, seed)
     tables = {name: TabularPolicy(wiring.blueprints[name], table) for name, table in logits.items()}
@@ -97,7 +97,7 @@ def sample_batches(
 
 
 def distance(batches: np.ndarray, exact: np.ndarray) -> tuple[float, float]:
-    """The cosine distance of their mean, and its jackknife standard error."""
+    """Returns the cosine distance of their mean, and its jackknife standard error."""
     total = batches.sum(axis=0)
     without_one = [cosine_distance(total - batch, exact) for batch in batches]
     return cosine_distance(total, exact), float(np.std(without_one) * np.sqrt(len(batches) - 1))
@@ -108,7 +108,7 @@ def figure(quick: bool, seed: int) -> Result:
 
 
 def experiment(episodes: int, seed: int) -> Result:
-    """It passes if the theorem's estimate agrees with the exact gradient, entry by entry."""
+    """Compares the estimators. It passes if the theorem's agrees with the exact gradient, entry by entry."""
     solver = ExactSolver(grid(), architectures.option_critic(OPTIONS, model="tabular"), GAMMA)
     logits = random_tables(solver.shapes, _TABLES_SEED)
     truth = solver.solve(logits).gradient

@@ -8,7 +8,7 @@ from coagent_rllib.network.blueprint import Blueprint
 
 
 class TabularPolicy:
-    """For one unit with a Discrete output. *Entries* number the flattened table."""
+    """Serves one unit with a Discrete output. *Entries* number the flattened table."""
 
     def __init__(self, blueprint: Blueprint, logits: np.ndarray) -> None:
         table = Table(blueprint)
@@ -27,6 +27,6 @@ class TabularPolicy:
         return rows * self._outputs + outputs
 
     def gradient(self, totals: np.ndarray) -> np.ndarray:
-        """Σ credit · ∇ ln π, given the total credit [..., entries] that each entry earned when it was drawn."""
+        """Computes Σ credit · ∇ ln π, from the total credit [..., entries] that each entry earned when it was drawn."""
         by_row = totals.reshape(*totals.shape[:-1], *self._probabilities.shape)
         return (by_row - self._probabilities * by_row.sum(axis=-1, keepdims=True)).reshape(totals.shape)

@@ -39,7 +39,7 @@ def figure(quick: bool, seed: int) -> Result:
 
 
 def _estimates(wiring: Wiring, tables: Mapping[str, np.ndarray], episodes: int, seed: np.random.SeedSequence) -> dict:
-    """By estimator and policy: [groups, entries]. All read the same episodes, and the critic has seen others."""
+    """Gives estimates [groups, entries] by estimator and policy, from the same episodes. The critic saw others."""
     models, plain = models_at(wiring, tables), theorem(wiring, 1)
     bootstrapping = replace(plain, credit=CreditOptions(1, _LAMBDA))
     with closing(unlimited_grids(_ENVS)) as envs, torch.random.fork_rng(devices=[]):
@@ -58,13 +58,13 @@ def _estimates(wiring: Wiring, tables: Mapping[str, np.ndarray], episodes: int, 
 
 
 def _distance(groups: np.ndarray, size: int, exact: np.ndarray) -> float:
-    """The mean over all disjoint estimates from `size` groups."""
+    """Averages the distance over all disjoint estimates from `size` groups."""
     blocks = groups[: len(groups) // size * size].reshape(-1, size, groups.shape[1]).mean(axis=1)
     return float(np.mean([cosine_distance(block, exact) for block in blocks]))
 
 
 def _saving(counts: np.ndarray, plain: np.ndarray, curve: np.ndarray) -> float:
-    """How many times fewer episodes reach the plain estimator's distance: the least over its last three points.
+    """Says how many times fewer episodes reach the plain estimator's distance: the least over its last 3 points.
 
     Where the curve is already nearer at its first point, that is a lower bound.
     """

@@ -13,7 +13,7 @@ from coagent_rllib.learning.models import activations
 
 
 class Layer(nn.Module):
-    """Rows `u * outputs` to `(u + 1) * outputs` of the weight and the bias belong to unit u."""
+    """Holds a weight and a bias, whose rows `u * outputs` to `(u + 1) * outputs` belong to unit u."""
 
     def __init__(self, inputs: int, outputs: int, units: int, gain: float) -> None:
         super().__init__()

@@ -37,12 +37,12 @@ class Distribution(ABC):
         return logits + _EXCLUDED * (1 - mask.reshape(logits.shape))
 
     def standard(self, raw: np.ndarray) -> np.ndarray:
-        """Raw outputs in the form that `log_probability` reads."""
+        """Puts raw outputs in the form that `log_probability` reads."""
         return raw
 
     @abstractmethod
     def draw(self, logits: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        """Raw outputs [B, units, components]. Without `rng`, the most likely ones."""
+        """Draws raw outputs [B, units, components]. Without `rng`, it takes the most likely ones."""
 
     @abstractmethod
     def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> Term: ...
@@ -52,17 +52,17 @@ class Distribution(ABC):
 
     @abstractmethod
     def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
-        """KL(old ‖ new), and its derivative by `new`."""
+        """Computes KL(old ‖ new), and its gradient by `new`."""
 
 
 class Discrete(Distribution):
     @abstractmethod
     def probabilities(self, logits: np.ndarray) -> np.ndarray:
-        """[B, values, units, components]. A component with fewer values than the largest has zeros for the rest."""
+        """Returns [B, values, units, components]. A component with fewer values than the largest is padded with 0."""
 
     @abstractmethod
     def weighted_gradient(self, probabilities: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Σ weight · ∇ ln π(value) over all values, by the logits. Both arrays are as `probabilities` gives them."""
+        """Computes Σ weight · ∇ ln π(value) by the logits. Both arrays are shaped as `probabilities` gives them."""
 
 
 def _total(components: np.ndarray) -> np.ndarray:
@@ -70,7 +70,7 @@ def _total(components: np.ndarray) -> np.ndarray:
 
 
 def _log_sigmoid(logits: np.ndarray) -> np.ndarray:
-    """min(x, 0) − ln(1 + e^−|x|), in place where it can be: a population's arrays outgrow the cache."""
+    """Computes min(x, 0) − ln(1 + e^−|x|), in place where it can: a population's arrays outgrow the cache."""
     rest = np.abs(logits)
     np.exp(np.negative(rest, out=rest), out=rest)
     rest += _ONE
@@ -78,7 +78,7 @@ def _log_sigmoid(logits: np.ndarray) -> np.ndarray:
 
 
 class Bernoulli(Discrete):
-    """Binary components. One score each, the log-odds, halves the work in a large population."""
+    """Draws binary components. One logit each, the log-odds, halves the work in a large population."""
 
     def __init__(self, components: int) -> None:
         self.width, self.table_width = components, 2 * components
@@ -190,7 +190,7 @@ class Categorical(Discrete):
 
 
 class Gaussian(Distribution):
-    """Logits are means, then log standard deviations, on a scale where a bounded Box spans -1 to 1."""
+    """Draws real values. Its logits are means, then log standard deviations, where a bounded Box spans -1 to 1."""
 
     def __init__(self, output: Output) -> None:
         self.width = self.table_width = 2 * output.width

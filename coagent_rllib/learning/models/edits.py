@@ -14,7 +14,7 @@ _CHUNK = 2**17  # numbers that stay in the cache
 
 
 class Edit(NamedTuple):
-    """In row b, variant v adds `amounts[b, v]` to the input `columns[b, v]`. `columns` may have one row for all."""
+    """Adds `amounts[b, v]` to the input `columns[b, v]` in row b of variant v. `columns` may have one row for all."""
 
     columns: np.ndarray
     amounts: np.ndarray
@@ -24,7 +24,7 @@ class Edit(NamedTuple):
 
 
 def shifted(inputs: np.ndarray, segment: Segment, start: int, shift: int, where: np.ndarray | bool) -> list[Edit]:
-    """A variant for each component of the segment at `start`, whose value goes up by `shift` and wraps around."""
+    """Makes a variant for each component of the segment at `start`, whose value goes up by `shift` and wraps around."""
     encoded = inputs[:, start : start + segment.width]
     if segment.binary:
         return [Edit(start + np.arange(segment.width)[None], np.float32(-2) * encoded * where)]
@@ -37,7 +37,7 @@ def shifted(inputs: np.ndarray, segment: Segment, start: int, shift: int, where:
 def variants(
     model: PolicyModel | ValueModel, prepared: np.ndarray, edits: Sequence[Edit]
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Some rows at a time, with the model's results for all their variants: [rows * variants, units, width]."""
+    """Yields some rows at a time, with the model's results for their variants: [rows * variants, units, width]."""
     count = edits[0].amounts.shape[1]
     dense = FastDense(model.body) if has_fast_form(model.body) else None
     if dense is None:

@@ -54,7 +54,7 @@ class Standardiser(Moments):
 
 
 def preparation(standardiser: Standardiser | None) -> Callable[[np.ndarray], np.ndarray]:
-    """The standardiser in NumPy, at its present moments. Columns past its own, an action mask, are left alone."""
+    """Returns the standardiser in NumPy, at its present moments. Columns past its own, a mask, are left alone."""
     if standardiser is None:
         return lambda inputs: inputs
     shift, gain, high = (term.cpu().numpy()[None] for term in standardiser.terms())  # a single row needs no broadcast

@@ -23,7 +23,7 @@ def add_gradient(parameter: Tensor, gradient: np.ndarray) -> None:
 
 
 def product_adder(parameter: Tensor) -> Callable[[np.ndarray, np.ndarray], None]:
-    """`add_gradient` of a product. Once `.grad` is cleared its memory is used again, as with `set_to_none=False`."""
+    """Makes a function that adds a product to `.grad`. Once that is cleared, its memory is used again."""
     tensor = torch.empty(parameter.shape, dtype=parameter.dtype)
     array = tensor.numpy()
 
@@ -42,7 +42,7 @@ def backward_unavailable(gradient: np.ndarray) -> None:
 
 
 def through_torch(function: Callable[[Tensor], Tensor], device: torch.device, learning: bool) -> Pass:
-    """For any module on any device. Only with `learning` is there a way back."""
+    """Makes a pass of any module on any device. Only with `learning` does it have a backward."""
 
     def forward(inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
         with torch.set_grad_enabled(learning):

@@ -47,7 +47,7 @@ class PerUnit(nn.ModuleList):
 def layers_for(
     model: Model, options: ModelOptions, segments: Sequence[Segment], outputs: int, units: int, last_gain: float
 ) -> nn.Module:
-    """A linear model or an MLP, with convolutions first if it reads images."""
+    """Builds a linear model or an MLP, with convolutions first if it reads images."""
     hidden = () if model.kind == "linear" else options.hidden if model.hidden is None else model.hidden
     activation = model.activation or options.activation
     if model.kind == "linear" or not any(segment.image for segment in segments):
@@ -160,7 +160,7 @@ class PolicyModel(nn.Module):
         return lambda inputs: self.distribution.restrict(results(inputs[:, :width]), inputs[:, width:])
 
     def weights_of(self, unit: int) -> Iterator[Tensor]:
-        """Views of one unit's parameters."""
+        """Yields views of one unit's parameters."""
         body = self.body.body if isinstance(self.body, Heads) else self.body
         if isinstance(body, PerUnit):
             yield from (parameter.detach() for parameter in body[unit].parameters())

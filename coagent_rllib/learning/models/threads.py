@@ -19,7 +19,7 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def limited_threads(cores: float, bodies: Iterable[nn.Module] | None = None) -> Iterator[None]:
-    """More threads than reserved cores only wait for each other.
+    """Limits the threads to the reserved cores, since more only wait for each other.
 
     Idle threads spin, so torch and NumPy's BLAS cannot share the cores. BLAS gets them if all `bodies` run in NumPy.
     """

@@ -11,7 +11,7 @@ from coagent_rllib.learning.models.policy_model import PolicyModel
 
 
 def multiply_adds(model: PolicyModel) -> float:
-    """For one unit: those of its dense, linear and convolutional layers, with one head. A table's lookup has none."""
+    """Counts those of one unit's dense, linear and convolutional layers, with one head. A table has none."""
     total = 0.0
 
     def count(module: Any, inputs: Any, result: Any) -> None:

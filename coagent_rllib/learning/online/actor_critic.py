@@ -59,7 +59,7 @@ class ActorCritic(Observer):
         return np.concatenate([np.zeros((0, 3)), *finished])
 
     def episodes(self, count: int) -> np.ndarray:
-        """Like `run`, for exactly `count` new and whole episodes in each trial. A trial that is through waits."""
+        """Runs exactly `count` new and whole episodes in each trial, as `run` does. A trial that is through waits."""
         return self._episodes(np.full(self.trials, values.whole(count, "count", 0)))
 
     def _episodes(self, left: np.ndarray) -> np.ndarray:
@@ -78,11 +78,11 @@ class ActorCritic(Observer):
         return {name: actor.model(trial) for name, actor in self._actors.items()}
 
     def get_state(self) -> dict[str, np.ndarray]:
-        """Copies of the weights and counters. The first axis of each is the trial."""
+        """Copies the weights and counters. The first axis of each is the trial."""
         return {key: array.copy() for key, array in self._state().items()}
 
     def set_state(self, state: Mapping[str, np.ndarray]) -> None:
-        """An env's own state cannot be saved, so every trial goes on with a new episode."""
+        """Loads a saved state. An env's own cannot be saved, so every trial goes on with a new episode."""
         mine = self._state()
         for key in sorted(mine.keys() | state.keys()):
             found, needed = (np.shape(side[key]) if key in side else "none" for side in (state, mine))

@@ -22,7 +22,7 @@ _LARGEST_CRITIC_TABLE = 10_000  # every entry has a trace to update on every ste
 
 
 def _active(segments: Sequence[Segment]) -> int:
-    """How many features of a linear model are not zero at once, with the bias. They share the step."""
+    """Counts the features of a linear model that are not zero at once, with the bias. They share the step."""
     return 1 + sum(len(segment.sizes) or segment.width for segment in segments)
 
 
@@ -71,7 +71,7 @@ class Actor:
         return raw
 
     def model(self, trial: int) -> PolicyModel:
-        """A copy of one trial's weights, as an ordinary model."""
+        """Copies one trial's weights into an ordinary model."""
         model, units = PolicyModel(self._blueprint, ModelOptions()), self._blueprint.units
         rows = self.parts["weights"].weights[trial]
         arrays = [rows.reshape(len(rows), units, -1).swapaxes(0, 1)] if self._tabular else [rows[:-1].T, rows[-1]]
@@ -86,7 +86,7 @@ class Actor:
 def observation_critic(
     wiring: Wiring, trials: int, lr: float | None
 ) -> tuple[Traced, Callable[[np.ndarray], np.ndarray]]:
-    """A value function of the observation and any flags, and what takes its inputs from the board.
+    """Builds a value function of the observation and any flags, and what takes its inputs from the board.
 
     It is a table where the observation is discrete and has few enough values, and linear otherwise.
     """

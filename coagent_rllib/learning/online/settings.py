@@ -12,7 +12,7 @@ from coagent_rllib.network.wiring import Wiring
 
 @dataclass(frozen=True)
 class ActorCriticSettings:
-    """`lr` is one step size, or one for each policy by name. Any that is left out suits the model's size."""
+    """Holds the settings. `lr` is one step size, or one for each policy. One left out suits the model's size."""
 
     gamma: float = 0.99
     lambda_: float = 0.8

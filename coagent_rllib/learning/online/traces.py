@@ -18,18 +18,18 @@ class Traced(ABC):
 
     @abstractmethod
     def locate(self, inputs: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        """Encoded inputs [B, features] of distinct trials [B], in the form that `read` and `mark` take."""
+        """Puts encoded inputs [B, features] of distinct trials [B], in the form that `read` and `mark` take."""
 
     @abstractmethod
     def read(self, where: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        """[B, outputs]"""
+        """Computes the function: [B, outputs]."""
 
     @abstractmethod
     def mark(self, where: np.ndarray, trials: np.ndarray, gradient: np.ndarray) -> None:
         """Adds to the traces the gradient of `gradient` · `read`."""
 
     def learn(self, error: np.ndarray, decay: np.ndarray) -> None:
-        """weights += lr · error · traces, and then traces *= decay. Both arguments are [trials]."""
+        """Applies weights += lr · error · traces, and then traces *= decay. Both arguments are [trials]."""
         self.weights += (self.lr * error).astype(np.float32)[:, None, None] * self.traces
         self.traces *= decay.astype(np.float32)[:, None, None]
 

@@ -22,7 +22,7 @@ from coagent_rllib.network.wiring import Node
 def comdp(
     env: gym.Env | str, policy: CoagentPolicy | Network | Mapping[str, Any], coagent: str, gamma: float = 1.0
 ) -> "CoMDP":
-    """A Gymnasium env in which `coagent` acts alone, while a frozen copy of `policy` runs the others.
+    """Makes a Gymnasium env in which `coagent` acts alone, while a frozen copy of `policy` runs the others.
 
     `policy` may be a network, whose coagents then keep their given logits or their untrained weights.
     """
@@ -141,7 +141,7 @@ class _Others(Game):
         return self._local_state(self._node), self._info(self.agent, not self.over)
 
     def settle(self) -> tuple[float, dict[str, Any]]:
-        """The reward since the last call, and what else the step reports."""
+        """Returns the reward since the last call, and what else the step reports."""
         result = (
             self._reward,
             {"discount": self._discount, "env_steps": self._env_steps, "env_reward": self._env_return},

@@ -72,7 +72,7 @@ def from_data(data: Any, arrays: Mapping[str, np.ndarray], wiring: Wiring) -> Co
 
 
 def _encoded(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """Tagged where JSON would lose the type. Raises TypeError for what is not plain data."""
+    """Encodes a value, with a tag where JSON would lose the type. Raises TypeError for what is not plain data."""
     if isinstance(value, np.ndarray | np.generic) and value.dtype.name in _DTYPES:
         arrays[key := f"{PREFIX}{len(arrays)}"] = np.array(value, order="C")
         return {"array" if isinstance(value, np.ndarray) else "scalar": key}

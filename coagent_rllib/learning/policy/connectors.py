@@ -59,13 +59,13 @@ class Connectors:
 # The plugin registers both for RLlib's classes, which this folder cannot import.
 @singledispatch
 def carried(algorithm: Any, wiring: Wiring) -> Connectors:
-    """A frozen copy of an Algorithm's connectors."""
+    """Makes a frozen copy of an Algorithm's connectors."""
     raise CoagentError(f"{type(algorithm).__name__} is not an Algorithm that trains a coagent network.")
 
 
 @singledispatch
 def rebuilt(config: Any, wiring: Wiring, stored: Connectors) -> Connectors:
-    """The connectors that a config builds, in the stored state."""
+    """Returns the connectors that a config builds, in the stored state."""
     raise CoagentError(
         f"config must be the RLlib config that trained the policy, such as with_coagents returns, but is a "
         f"{type(config).__name__}."

@@ -24,7 +24,7 @@ class Filter:
 
 @dataclass(frozen=True, eq=False)
 class Filters:
-    """Either of the env's observation, or of each coagent's inputs. By default they change nothing."""
+    """Filters either the env's observation or each coagent's inputs. By default it changes nothing."""
 
     flatten: bool = False
     of_env: tuple[Filter, ...] = ()
@@ -35,7 +35,7 @@ class Filters:
         return self.flatten or bool(self.of_env)
 
     def observation(self, space: Space, observation: Any) -> Any:
-        """One observation of the env's own `space`, as the network sees it."""
+        """Turns one observation of the env's own `space` into what the network sees."""
         try:
             if self.flatten:
                 value = np.concatenate([_flat(leaf, reach(observation, path)) for path, leaf in flat_order(space)])
@@ -48,7 +48,7 @@ class Filters:
         return value
 
     def inputs(self, name: str, inputs: np.ndarray) -> np.ndarray:
-        """A coagent's inputs [B, features]. Columns past a filter's own, an action mask, are left alone."""
+        """Filters a coagent's inputs [B, features]. Columns past a filter's own, an action mask, are left alone."""
         for step in self.of_coagents.get(name, ()):
             width = len(step.shift)
             inputs = np.concatenate([step(inputs[:, :width]), inputs[:, width:]], axis=1)
@@ -56,7 +56,7 @@ class Filters:
 
 
 def flat_order(space: Space) -> list[tuple[tuple[Any, ...], Space]]:
-    """RLlib sorts a Dict's keys, whatever order the space has."""
+    """Orders the leaves as RLlib does, which sorts a Dict's keys whatever order the space has."""
     return sorted(leaves(space), key=lambda leaf: leaf[0])
 
 

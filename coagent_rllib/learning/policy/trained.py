@@ -21,7 +21,7 @@ from coagent_rllib.network.wiring import Wiring
 
 
 class CoagentPolicy:
-    """Call `reset` at the start of each episode, and `act` once for each env step.
+    """Acts with a trained network. Call `reset` at the start of each episode, and `act` once for each env step.
 
     Get one from `load` or `from_algorithm`.
     """
@@ -55,7 +55,7 @@ class CoagentPolicy:
 
     @classmethod
     def from_algorithm(cls, algorithm: Any) -> "CoagentPolicy":
-        """A copy of a live RLlib Algorithm's present weights, and of its connectors with their state frozen."""
+        """Copies a live RLlib Algorithm's present weights, and its connectors with their state frozen."""
         if not hasattr(getattr(getattr(algorithm, "config", None), "learner_class", None), "policy"):
             raise CoagentError(f"{type(algorithm).__name__} is not an Algorithm that trains a coagent network.")
         results = algorithm.learner_group.foreach_learner(lambda learner: learner.policy())
@@ -89,7 +89,7 @@ class CoagentPolicy:
         greedy: bool = False,
         reward: float | None = None,
     ) -> Any:
-        """The env's next action. `info` is needed only for the flags and masks in it, or by a connector.
+        """Returns the env's next action. `info` is needed only for the flags and masks in it, or by a connector.
 
         `greedy` takes each coagent's most likely output. Whether a coagent executes stays random.
         `reward` is that of the step which gave `observation`, for a connector that reads rewards.
@@ -114,7 +114,7 @@ class CoagentPolicy:
 def filtered_chooser(
     models: Mapping[str, PolicyModel], connectors: Connectors, rng: np.random.Generator | None, one_row: bool = False
 ) -> Chooser:
-    """`chooser`, behind any filters of the coagents' inputs."""
+    """Returns `chooser`, behind any filters of the coagents' inputs."""
     choose, filters = chooser(models, rng, one_row), connectors.filters
     if not filters.of_coagents:
         return choose
@@ -122,7 +122,7 @@ def filtered_chooser(
 
 
 def as_seen_by(policy: CoagentPolicy, env: gym.Env) -> gym.Env:
-    """The env behind any filters of its observation, for code that steps the policy's network itself."""
+    """Puts the env behind any filters of its observation, for code that steps the policy's network itself."""
     connectors, space = policy.connectors, policy.connectors.observation_space
     if connectors.need_code:
         raise CoagentError(

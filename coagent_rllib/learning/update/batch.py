@@ -181,7 +181,7 @@ def _credit_rollout(
 def _return_changes(
     rollout: Rollout, wiring: Wiring, node: Node, critic: Critic, reader: CriticInputs, discount: np.ndarray
 ) -> np.ndarray:
-    """[T, N, shifts, variables]: a critic that reads the held output would have bootstrapped from other values."""
+    """Computes how a critic would have bootstrapped from other held outputs: [T, N, shifts, variables]."""
     final = rollout.final[:, wiring.state_columns]
     last = hindsight.value_changes(critic.by_policy[STATE], final, wiring.state_columns, wiring, node)
     values, bootstrap = np.zeros((2, *rollout.valid.shape, *last.shape[1:]), np.float32)

@@ -15,7 +15,7 @@ def lambda_returns(
     trace: np.ndarray,
     bootstrap: np.ndarray,
 ) -> np.ndarray:
-    """The λ-return of each atomic step (Sutton and Barto 2018, section 12.8, with variable γ and λ).
+    """Computes the λ-return of each atomic step (Sutton and Barto 2018, section 12.8, with variable γ and λ).
 
         G[t] = reward[t] + discount[t] · bootstrap[t]                                        where ends[t]
         G[t] = reward[t] + discount[t] · ((1 − trace[t+1]) · values[t+1] + trace[t+1] · G[t+1])   elsewhere
@@ -68,7 +68,7 @@ def return_changes(
     bootstrap: np.ndarray,
     executed: np.ndarray,
 ) -> np.ndarray:
-    """A(u) − A: how `lambda_returns` changes if the critic reads another output, until that is next drawn.
+    """Computes A(u) − A: how `lambda_returns` changes if the critic reads another output, until the next draw.
 
     `values` and `bootstrap` are the changes in the critic's, at each step, with another output from the step before.
 
@@ -81,26 +81,26 @@ def return_changes(
 
 
 def _backwards(terms: np.ndarray, carry: np.ndarray) -> np.ndarray:
-    """x[t] = terms[t] + carry[t] · x[t+1], in place."""
+    """Solves x[t] = terms[t] + carry[t] · x[t+1], in place."""
     for t in range(len(terms) - 2, -1, -1):
         terms[t] += carry[t] * terms[t + 1]
     return terms
 
 
 def discounts(moved: np.ndarray, gamma: float | np.ndarray) -> np.ndarray:
-    """γ where the env moves, and 1 on the atomic steps between."""
+    """Returns γ where the env moves, and 1 on the atomic steps between."""
     return np.where(moved, gamma, 1.0)
 
 
 def discount_weights(step: np.ndarray, substeps: int, gamma: float, time: np.ndarray | None = None) -> np.ndarray:
-    """The theorem's γ^t, where t is the `time` since the episode began, or else counts env steps."""
+    """Returns the theorem's γ^t, where t is the `time` since the episode began, or else counts env steps."""
     return gamma ** (step // substeps if time is None else time)
 
 
 def decays(
     step: np.ndarray, ends: np.ndarray, substeps: int, lambda_: float, duration: np.ndarray | None
 ) -> float | np.ndarray:
-    """λ to the power of the duration of the env step before each atomic step [T, N], or of its own if it has none."""
+    """Raises λ to the duration of the env step before each atomic step [T, N], or of its own if it has none."""
     if duration is None:
         return lambda_
     before = np.arange(len(step))[:, None] - step % substeps - 1
@@ -110,7 +110,7 @@ def decays(
 
 
 def standardiser(advantages: list[np.ndarray], executed: list[np.ndarray]) -> Rescale:
-    """One shift and one scale for all coagents, so that their blocks remain one gradient."""
+    """Finds one shift and one scale for all coagents, so that their blocks remain one gradient."""
     counts = [
         mask.sum(axis=1, keepdims=True) if a.shape[1] == 1 else mask
         for a, mask in zip(advantages, executed, strict=True)
@@ -123,7 +123,7 @@ def standardiser(advantages: list[np.ndarray], executed: list[np.ndarray]) -> Re
 
 
 def tilt(advantages: list[np.ndarray], executed: list[np.ndarray], optimism: float) -> Rescale:
-    """(exp(βA) / mean(exp(βA)) − 1) / β, with the mean over all executions. As β → 0 it tends to A − mean(A)."""
+    """Maps A to (exp(βA) / mean(exp(βA)) − 1) / β, over all executions. As β → 0 it tends to A − mean(A)."""
     taken = np.concatenate([np.broadcast_to(a, mask.shape)[mask] for a, mask in zip(advantages, executed, strict=True)])
     if not len(taken):
         return lambda a: a

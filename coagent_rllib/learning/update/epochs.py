@@ -1,7 +1,6 @@
 """Runs over a batch in minibatches of time steps."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from itertools import pairwise
 
 import numpy as np
@@ -28,24 +27,21 @@ def run_epochs(
     rank: int = 0,
     learners: int = 1,
 ) -> None:
-    """Each execution is used once in each epoch, however rare its coagent.
+    """Uses each execution once in each epoch, however rare its coagent.
 
     After each minibatch's backward pass, `step` gets the modules that have rows in it. Several
     learners, given the same batch and `rng`, each take their share of the same minibatches.
     """
     groups = minibatches * learners
-    with ExitStack() as stack:
-        for _, loss in losses:
-            stack.enter_context(loss.training())
-        for _ in range(epochs):
-            order = np.arange(steps) if rng is None else rng.permutation(steps)
-            group_of_step = order * groups // steps
-            dealt = [deal(group_of_step, groups, loss.atomic_step) for _, loss in losses]
-            for first in range(0, groups, learners):
-                present: dict[str, None] = {}
-                for (module, loss), rows in zip(losses, dealt, strict=True):
-                    if any(map(len, rows[first : first + learners])):
-                        present[module] = None
-                    if len(rows[first + rank]):
-                        loss.backward(rows[first + rank])
-                step(list(present))
+    for _ in range(epochs):
+        order = np.arange(steps) if rng is None else rng.permutation(steps)
+        group_of_step = order * groups // steps
+        dealt = [deal(group_of_step, groups, loss.atomic_step) for _, loss in losses]
+        for first in range(0, groups, learners):
+            present: dict[str, None] = {}
+            for (module, loss), rows in zip(losses, dealt, strict=True):
+                if any(map(len, rows[first : first + learners])):
+                    present[module] = None
+                if len(rows[first + rank]):
+                    loss.backward(rows[first + rank])
+            step(list(present))

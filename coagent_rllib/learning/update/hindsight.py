@@ -27,7 +27,7 @@ Posteriors = dict[str, np.ndarray]  # by coagent, for each of its executions: [B
 
 
 def obstacles(wiring: Wiring) -> dict[str, str]:
-    """The coagents that keep sampled credit, each with the reason."""
+    """Returns the coagents that keep sampled credit, each with the reason."""
     found = {name: "its output is continuous" for name, node in wiring.nodes.items() if not node.output.sizes}
     for name, node in wiring.nodes.items():
         rule = node.coagent.execute
@@ -40,7 +40,7 @@ def obstacles(wiring: Wiring) -> dict[str, str]:
 
 
 def posteriors(rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyModel]) -> Posteriors:
-    """For the coagents that hindsight serves. One that only shares their policy is certain of what it drew."""
+    """Computes the posteriors of hidden outputs. A coagent that only shares their policy is sure of what it drew."""
     served = wiring.nodes.keys() - obstacles(wiring).keys()
     readers: dict[str, list[Node]] = defaultdict(list)
     for node in wiring.nodes.values():
@@ -63,7 +63,7 @@ def posteriors(rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyMode
 
 
 def by_value(by_shift: np.ndarray, drawn: np.ndarray, node: Node) -> np.ndarray:
-    """From [B, shifts, variables] to [B, values, units, components], with 0 at the drawn value."""
+    """Turns [B, shifts, variables] into [B, values, units, components], with 0 at the drawn value."""
     sizes = np.array(node.output.sizes, np.float32)
     values = np.arange(by_shift.shape[1] + 1, dtype=np.float32)[:, None, None]
     shift = values - drawn[:, None]
@@ -75,7 +75,7 @@ def by_value(by_shift: np.ndarray, drawn: np.ndarray, node: Node) -> np.ndarray:
 
 
 def value_changes(head: ValueModel, inputs: np.ndarray, columns: np.ndarray, wiring: Wiring, node: Node) -> np.ndarray:
-    """[B, shifts, variables]: how a critic that reads the board's `columns` would change with another `NAME@prev`."""
+    """Computes how a critic of the board's `columns` changes with another `NAME@prev`: [B, shifts, variables]."""
     segment, prepared = wiring.segments[node.name + PREV][0], preparation(head.standardiser)(inputs)
     starts, count = starts_of(node.name + PREV, columns, wiring), len(segment.sizes)
     changes = np.zeros((len(inputs), max(segment.sizes) - 1, count), np.float32)
@@ -91,19 +91,19 @@ def value_changes(head: ValueModel, inputs: np.ndarray, columns: np.ndarray, wir
 
 
 def starts_of(source: str, columns: np.ndarray, wiring: Wiring) -> list[int]:
-    """Where a source begins among the inputs of one who reads the board's `columns`."""
+    """Finds where a source begins among the inputs of one who reads the board's `columns`."""
     return np.flatnonzero(columns == wiring.places[source].start).tolist() if source in wiring.places else []
 
 
 def by_variable(by_unit: np.ndarray, node: Node) -> np.ndarray:
-    """From [..., units or 1] to what broadcasts to [..., shifts, variables]."""
+    """Turns [..., units or 1] into what broadcasts to [..., shifts, variables]."""
     return (by_unit if by_unit.shape[-1] == 1 else by_unit.repeat(node.output.width, axis=-1))[..., None, :]
 
 
 def _evidence(
     rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyModel], node: Node, readers: list[Node]
 ) -> np.ndarray:
-    """[T, N, shifts, variables]: the log likelihood of what its readers did, less that under the drawn value."""
+    """Computes the log likelihood of what its readers did, less that of the drawn value: [T, N, shifts, variables]."""
     segment = node.output.segment(node.units)
     executed = by_variable(rollout.executed[node.name], node)
     standing, replaced = np.zeros((2, rollout.valid.size, max(segment.sizes) - 1, len(segment.sizes)), np.float32)
@@ -142,7 +142,7 @@ def _likelihood_changes(
     logits: np.ndarray,
     edits: list[Edit],
 ) -> np.ndarray:
-    """[B, variants], added up over the reader's units that executed."""
+    """Computes the changes [B, variants], added up over the reader's units that executed."""
     distribution, count = model.distribution, edits[0].amounts.shape[1]
     outputs = distribution.standard(rows_of(rollout.outputs[reader.name], positions))
     executed = rows_of(rollout.executed[reader.name], positions).astype(np.float32)

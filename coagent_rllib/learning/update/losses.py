@@ -2,8 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -42,8 +40,7 @@ class Loss(ABC):
         self._standardiser, self._observed = model.standardiser, np.asarray(rows.inputs, np.float32)
         self._inputs = preparation(model.standardiser)(self._observed)
         self._executed = None if rows.executed.all() else rows.executed.astype(np.float32)
-        stride = math.ceil(len(rows.atomic_step) / min(_REPORT_ROWS, max(32, _REPORT_SIZE // rows.executed.shape[1])))
-        self._sample = np.arange(0, len(rows.atomic_step), max(1, stride))
+        self._units = rows.executed.shape[1]
 
     def _forward(self, rows: np.ndarray) -> tuple[np.ndarray, Backward]:
         # A numpy_pass sees steps that are made in place, so it lasts until a weight is replaced.
@@ -56,29 +53,35 @@ class Loss(ABC):
         """Adds the gradient of the loss over these rows to each parameter's `.grad`."""
 
     @abstractmethod
-    def report(self) -> dict[str, float]:
-        """Metrics at the present weights, as means over an even sample of the executions."""
+    def _metrics(self, results: np.ndarray, rows: np.ndarray) -> dict[str, float]: ...
 
-    @contextmanager
-    def training(self) -> Iterator[None]:
-        yield
-        # Only now: the batch was drawn, and so must be scored, under the old statistics.
+    def report(self, rng: np.random.Generator) -> dict[str, float]:
+        """Measures the model as it is now, on rows drawn at random: every k-th could miss a phase of the env."""
+        size = min(len(self._observed), _REPORT_ROWS, max(32, _REPORT_SIZE // self._units))
+        rows = rng.choice(len(self._observed), size, replace=False, shuffle=False)
+        return self._metrics(self._present(self._observed.take(rows, axis=0)), rows)
+
+    def absorb_moments(self) -> None:
+        """Follows the epochs: the batch was drawn, and so must be learned from, under the old moments."""
         if self._standardiser is not None:
             self._standardiser.absorb(self._observed[:, : len(self._standardiser.mean)])
 
+    def _present(self, observed: np.ndarray) -> np.ndarray:
+        return results_of(self._new_pass(learning=False), preparation(self._standardiser)(observed))
+
     def _masked(self, terms: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Only executions count. `terms` is [B, units] or [B, units, width]."""
+        """Zeroes `terms`, which is [B, units] or [B, units, width], where a unit did not execute."""
         if self._executed is None:
             return terms
         executed = self._executed.take(rows, axis=0)
         return terms * (executed if terms.ndim == 2 else executed[..., None])
 
-    def _mean(self, terms: np.ndarray) -> float:
-        return float(self._masked(terms, self._sample).sum() / self._masked(np.ones_like(terms), self._sample).sum())
+    def _mean(self, terms: np.ndarray, rows: np.ndarray) -> float:
+        return float(self._masked(terms, rows).sum() / self._masked(np.ones_like(terms), rows).sum())
 
 
 class PolicyLoss(Loss):
-    """−Σ credit · ln π(output | inputs) / denominator over executions, or PPO's clipped form of it.
+    """Minimises −Σ credit · ln π(output | inputs) / denominator over executions, or PPO's clipped form of it.
 
     The model must still have the weights that drew the outputs. `denominator` is the same for all policies.
     """
@@ -88,8 +91,6 @@ class PolicyLoss(Loss):
         self._model, self._objective, self._denominator = model, objective, float(denominator)
         self._outputs = model.distribution.standard(np.asarray(rows.outputs, np.float32))
         self._weight = (rows.target / -denominator).astype(np.float32)
-        self._executions = int(np.count_nonzero(rows.executed))
-        self._idle = np.flatnonzero(~rows.executed.any(axis=0)).tolist()
         self._old_logits = results_of(model.numpy_pass(), self._inputs) if rows.logits is None else rows.logits
 
     @cached_property
@@ -116,27 +117,21 @@ class PolicyLoss(Loss):
         return gradient
 
     def divergence(self) -> float:
-        """KL(old ‖ present), added up over all executions of all units. It is estimated from an even sample."""
-        rows = self._sample
-        logits = self._model.numpy_pass()(self._inputs[rows])[0]
-        return self._mean(self._model.distribution.divergence(self._old_logits[rows], logits).value) * self._executions
+        """Adds up KL(old ‖ present) over all executions of all units."""
+        each = self._model.distribution.divergence(self._old_logits, self._present(self._observed)).value
+        return float((each if self._executed is None else each * self._executed).sum(dtype=np.float64))
 
     def _ratio(self, log: np.ndarray, old_log: np.ndarray, rows: np.ndarray) -> np.ndarray:
         # Masked before exp, since a held output may be arbitrarily unlikely.
         change = self._masked(log - old_log, rows)
         return np.exp(change, out=change)
 
-    @contextmanager
-    def training(self) -> Iterator[None]:
-        kept = [(view, view.clone()) for unit in self._idle for view in self._model.weights_of(unit)]
-        with super().training():
-            yield
-        for view, before in kept:  # momentum must not move a unit that never executed
-            view.copy_(before)
-
-    def report(self) -> dict[str, float]:
-        distribution, objective, rows = self._model.distribution, self._objective, self._sample
-        logits, weight = self._model.numpy_pass()(self._inputs[rows])[0], self._weight[rows] * self._denominator
+    def _metrics(self, logits: np.ndarray, rows: np.ndarray) -> dict[str, float]:
+        distribution, objective, weight = (
+            self._model.distribution,
+            self._objective,
+            self._weight[rows] * self._denominator,
+        )
         old_logits, outputs = self._old_logits[rows], self._outputs[rows]
         log = distribution.log_probability(logits, outputs).value
         if objective.clip is None:
@@ -144,8 +139,8 @@ class PolicyLoss(Loss):
         else:
             ratio = self._ratio(log, distribution.log_probability(old_logits, outputs).value, rows)
             surrogate = np.maximum(weight * ratio, weight * ratio.clip(1 - objective.clip, 1 + objective.clip))
-        loss, entropy = self._mean(surrogate), self._mean(distribution.entropy(logits).value)
-        divergence = self._mean(distribution.divergence(old_logits, logits).value)
+        loss, entropy = self._mean(surrogate, rows), self._mean(distribution.entropy(logits).value, rows)
+        divergence = self._mean(distribution.divergence(old_logits, logits).value, rows)
         return {
             "total_loss": loss - objective.entropy * entropy + objective.kl * divergence,
             "policy_loss": loss,
@@ -185,8 +180,10 @@ class HindsightLoss(PolicyLoss):
 
 
 def _clipped(ratio: np.ndarray, weight: np.ndarray, clip: float) -> np.ndarray:
-    """The clipped surrogate's gradient is credit · ratio · ∇ ln π, or 0 once the ratio has left the clip range in
-    the direction of the credit. This gives the factor of ∇ ln π, in place of `ratio`."""
+    """Returns the factor of ∇ ln π in the clipped surrogate's gradient, in place of `ratio`.
+
+    It is credit · ratio, or 0 once the ratio has left the clip range in the direction of the credit.
+    """
     ratio *= weight
     ratio *= weight - ratio <= clip * np.abs(weight)
     return ratio
@@ -209,11 +206,11 @@ class ValueLoss(Loss):
             errors *= errors**2 <= self._clip
         backward(self._masked(2 * self._scale * errors, rows)[:, None])
 
-    def report(self) -> dict[str, float]:
-        targets = self._targets[self._sample]
-        errors = self._model.numpy_pass()(self._inputs[self._sample])[0][:, 0] - targets
-        error, target = (self._mean((x - self._mean(x)) ** 2) for x in (errors, targets))
-        loss = self._mean(errors**2)
+    def _metrics(self, values: np.ndarray, rows: np.ndarray) -> dict[str, float]:
+        targets = self._targets[rows]
+        errors = values[:, 0] - targets
+        error, target = (self._mean((x - self._mean(x, rows)) ** 2, rows) for x in (errors, targets))
+        loss = self._mean(errors**2, rows)
         return {
             "total_loss": self._coefficient * loss,
             "vf_loss": loss * self._model.spread**2,

@@ -13,7 +13,7 @@ from coagent_rllib.network import values
 
 
 def _eager(kind: Any) -> Any:
-    """The same optimiser without its guards against torch.compile, which take over a second to import."""
+    """Strips an optimiser of its guards against torch.compile, which take over a second to import."""
     methods = {name: inspect.unwrap(getattr(kind, name)) for name in _GUARDED}
     return type(kind.__name__, (kind,), {**methods, "step": torch.no_grad()(inspect.unwrap(kind.step))})
 
@@ -96,7 +96,7 @@ def runs_users_code(optimizer: torch.optim.Optimizer) -> bool:
 
 
 def make_optimizer(parameters: list[torch.nn.Parameter], settings: Mapping[str, Any]) -> torch.optim.Optimizer:
-    """`settings` holds `type` and that torch optimiser's own arguments."""
+    """Builds an optimiser. `settings` holds `type` and that torch optimiser's own arguments."""
     with located("optimizer", label="optimizer"):
         kind = values.choice(settings.get("type", "adam"), "type", _KINDS)
         known = {"type", *inspect.signature(_KINDS[kind]).parameters} - {"params", "lr"}

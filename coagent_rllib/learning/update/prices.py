@@ -35,13 +35,13 @@ class Price:
     price: float = 0.0
     level: float = 0.0
     reward_size: float = 0.0  # a running mean: one batch may hold only the quiet part of its episodes
-    helpless: int = 0  # updates in a row
+    at_ceiling: int = 0  # updates in a row, over budget with no price left to add
     within: int = 0  # batches within the budget, since the gate last went far astray
     excess: float = 0.0  # ln(rate / allowed rate) that `projection` has just taken back
 
 
 def charges(rollout: Rollout, prices: Mapping[str, float]) -> np.ndarray | float:
-    """[T, N]: what the prices take from the reward."""
+    """Returns what the prices take from each reward [T, N]."""
     total: np.ndarray | float = 0.0
     for name, price in prices.items():
         executions = rollout.executed[name].sum(axis=-1)
@@ -50,7 +50,7 @@ def charges(rollout: Rollout, prices: Mapping[str, float]) -> np.ndarray | float
 
 
 def adjust(prices: Mapping[str, Price], rollouts: Sequence[Rollout], wiring: Wiring, spread: float) -> None:
-    """After an update on `rollouts`, whose credit had that spread."""
+    """Moves each price after an update on `rollouts`, whose credit had that spread."""
     for name, own in prices.items():
         node, budget = wiring.nodes[name], wiring.budgets[name]
         rate = np.concatenate([r.executed[name][r.valid] for r in rollouts]).mean()
@@ -64,8 +64,10 @@ def adjust(prices: Mapping[str, Price], rollouts: Sequence[Rollout], wiring: Wir
         own.level = min(max(0.0, own.level + INTEGRAL * push), ceiling)
         own.price = min(max(0.0, own.level + PROPORTIONAL * push), ceiling)
         own.within += bool(rate <= budget)
-        own.helpless = (own.helpless + 1) * bool(rate > OVER * budget and (forced >= budget or own.price == ceiling))
-        if own.helpless == _PATIENCE:
+        own.at_ceiling = (own.at_ceiling + 1) * bool(
+            rate > OVER * budget and (forced >= budget or own.price == ceiling)
+        )
+        if own.at_ceiling == _PATIENCE:
             why = "its first steps alone use that up" if forced >= budget else "a higher price would drown the reward"
             warn(
                 f"coagent {name!r} executes on {rate:.3g} of the steps, over its execution_budget of {budget:g}, and "

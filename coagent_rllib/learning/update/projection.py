@@ -20,7 +20,6 @@ from coagent_rllib.engine.rollout import Rollout, rows_of
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.moments import preparation
 from coagent_rllib.learning.update.prices import Price
-from coagent_rllib.network.rules import When
 from coagent_rllib.network.wiring import Node, Wiring
 
 SETTLED = 5  # updates within the budget. Before that a gate may overspend: some tasks are learned in no other way
@@ -35,15 +34,14 @@ Rate = Callable[[], tuple[float, Callable[[], None]]]  # gives r, and a function
 def keep_within(
     prices: Mapping[str, Price], rollouts: Sequence[Rollout], wiring: Wiring, models: Mapping[str, PolicyModel]
 ) -> None:
-    """After an update on `rollouts`."""
+    """Projects each settled gate back into its budget, after the epochs on `rollouts`."""
     for name, own in prices.items():
         if own.within < SETTLED:
             continue
         node, budget = wiring.nodes[name], wiring.budgets[name]
         rule = node.coagent.execute
-        assert isinstance(rule, When)
-        model = models[wiring.nodes[rule.when].policy]
-        rate_of = _rate(node, wiring.nodes[rule.when], rule.equals, model, rollouts)
+        model = models[wiring.nodes[rule.trigger].policy]
+        rate_of = _rate(node, wiring.nodes[rule.trigger], rule.equals, model, rollouts)
         rate = rate_of()[0]
         allowed = min(max(rate, LOWEST * budget * (own.price > 0)), budget)
         if not allowed / _FURTHEST <= rate <= allowed * _FURTHEST:
@@ -70,7 +68,7 @@ def _project(model: PolicyModel, rate_of: Rate, target: float) -> None:
 
 
 def _rate(node: Node, gate: Node, equals: int, model: PolicyModel, rollouts: Sequence[Rollout]) -> Rate:
-    """The share of these steps on which `node` would execute, at the gate's present weights."""
+    """Returns the share of these steps on which `node` would execute, at the gate's present weights."""
     steps = sum(int(np.count_nonzero(rollout.valid)) for rollout in rollouts)
     forced, parts = 0.0, []
     for rollout in rollouts:
@@ -95,7 +93,7 @@ def _rate(node: Node, gate: Node, equals: int, model: PolicyModel, rollouts: Seq
 
 
 def _move(model: PolicyModel, change: float) -> None:
-    """Along the gradient in `.grad`, which it clears, so far that its function changes by `change`."""
+    """Moves along the gradient in `.grad`, and clears it, so far that its function changes by `change`."""
     with torch.no_grad():
         moved = [(parameter, parameter.grad) for parameter in model.parameters() if parameter.grad is not None]
         if (square := sum(float(gradient.square().sum()) for _, gradient in moved)) > _FLAT:

@@ -1,8 +1,8 @@
-"""One update, from rollouts to new weights. RLlib's learner, `gradcheck` and `reproduce` all call it."""
+"""One update, from rollouts to new weights. Nothing else moves a policy that RLlib's learner trains."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from coagent_rllib.learning.update.bound import bounded
 from coagent_rllib.learning.update.epochs import run_epochs
 from coagent_rllib.learning.update.hindsight import posteriors
 from coagent_rllib.learning.update.losses import HindsightLoss, Loss, Objective, PolicyLoss, ValueLoss, ValueObjective
+from coagent_rllib.learning.update.prices import Price, adjust
+from coagent_rllib.learning.update.projection import keep_within
 from coagent_rllib.network.wiring import Wiring
 
 CRITIC = "_critic"  # no coagent's name can begin with an underscore
@@ -29,6 +31,8 @@ class Recipe:
     minibatch_size: int | None = None  # in env steps
     hindsight: bool = False
     max_kl: float | None = None  # of the whole network, for each env step
+    prices: Mapping[str, Price] = field(default_factory=dict)  # of the coagents with a budget; `update` adjusts them
+    projected: Collection[str] = ()  # those of them whose gates are projected back into the budget
 
 
 def update(
@@ -43,12 +47,13 @@ def update(
     rank: int = 0,
     learners: int = 1,
 ) -> tuple[Batch, list[tuple[str, Loss]]]:
-    """`models` must have the weights that drew `rollouts`.
+    """Updates `models`, which must have the weights that drew `rollouts`, and the critic.
 
     After each minibatch, `step` gets the names of the modules whose `.grad` it must apply and clear.
     """
     known = [posteriors(rollout, wiring, models) for rollout in rollouts] if recipe.hindsight else None
-    batch = build_batch(rollouts, wiring, critic, recipe.credit, known)
+    credit = replace(recipe.credit, prices={name: own.price for name, own in recipe.prices.items()})
+    batch = build_batch(rollouts, wiring, critic, credit, known)
     minibatches = max(1, round(batch.env_steps / recipe.minibatch_size)) if recipe.minibatch_size else 1
 
     # One denominator for all policies, so that their blocks remain one gradient.
@@ -68,6 +73,12 @@ def update(
             if len(rows.atomic_step)
         ]
 
+    idle = [
+        (view, view.clone())
+        for name in policies
+        for unit in np.flatnonzero(~batch.policies[name].executed.any(axis=0)).tolist()
+        for view in models[name].weights_of(unit)
+    ]
     with nullcontext() if recipe.max_kl is None else bounded(policies, models, recipe.max_kl * max(1, batch.env_steps)):
         run_epochs(
             losses,
@@ -79,11 +90,17 @@ def update(
             rank=rank,
             learners=learners,
         )
+        for view, before in idle:  # momentum must not move a unit that never executed
+            view.copy_(before)
+        for _, loss in losses:
+            loss.absorb_moments()
+        keep_within({name: recipe.prices[name] for name in recipe.projected}, rollouts, wiring, models)
+    adjust(recipe.prices, rollouts, wiring, batch.spread)
     return batch, losses
 
 
 def theorem(wiring: Wiring, gamma: float) -> Recipe:
-    """The plain policy gradient over whole episodes."""
+    """Returns the recipe of the plain policy gradient over whole episodes."""
     return Recipe(CreditOptions(gamma), dict.fromkeys(wiring.blueprints, Objective()), by_episode=True)
 
 
@@ -94,7 +111,7 @@ def ascent(
     critic: Critic | None,
     recipe: Recipe,
 ) -> dict[str, np.ndarray]:
-    """How far `update` would move each policy's parameters, flat, under SGD at a rate of 1. None is moved."""
+    """Returns how far `update` would move each policy's parameters, flat, under SGD at a rate of 1, and moves none."""
     moves = {name: np.zeros(sum(p.numel() for p in model.parameters())) for name, model in models.items()}
 
     def note(names: list[str]) -> None:

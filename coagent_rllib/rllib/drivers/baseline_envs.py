@@ -105,7 +105,7 @@ class DecisionEnv(MultiAgentEnv):
         self.game.close()
 
     def pilot(self) -> tuple[float, Counter[str]]:
-        """For each env step of a random team: how often this env is stepped, and each agent is asked."""
+        """Measures how often this env is stepped, and each agent is asked, for each env step of a random team."""
         asked, (observations, infos) = Counter[str](), self.reset(seed=0)
         for index, space in enumerate(self.action_spaces.values()):
             space.seed(index)

@@ -61,7 +61,7 @@ class BaselineLearner(PPOTorchLearner):
         return max(0, timesteps[NUM_ENV_STEPS_SAMPLED_LIFETIME] - self.config.train_batch_size_per_learner)
 
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
-        """RLlib's own takes Adam, whatever the config says."""
+        """Builds the config's optimiser. RLlib's own takes Adam, whatever the config says."""
         parameters = self.get_parameters(self.module[module_id])
         optimizer = make_optimizer(parameters, config.optimizer)
         self.register_optimizer(
@@ -69,7 +69,7 @@ class BaselineLearner(PPOTorchLearner):
         )
 
     def _set_optimizer_state(self, state: dict[str, Any]) -> None:
-        """RLlib's own would bring back the saved rate and arguments, which PBT changes."""
+        """Restores the moments alone. RLlib's own would bring back the saved rate and arguments, which PBT changes."""
         for name, saved in state.items():
             restore_optimizer_state(self._named_optimizers[name], saved["state"], saved["module_id"])
         self._restored = True

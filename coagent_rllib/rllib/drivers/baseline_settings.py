@@ -48,7 +48,7 @@ def every_turn(wiring: Wiring) -> Pace:
 
 
 def stock_settings(ours: Any, wiring: Wiring, pace: Pace) -> dict[str, Any]:
-    """All of `SERVED` but what the env, the modules and the connectors see to."""
+    """Converts all of `SERVED` but what the env, the modules and the connectors see to."""
     batch = math.ceil(ours.train_batch_size_per_learner * pace.turns)
     settings = _by_turns({key: getattr(ours, key) for key in (*_SAME, *_SCHEDULES)}, pace.turns)
     return {
@@ -89,7 +89,7 @@ def _overrides(ours: Any, wiring: Wiring, turns: float) -> dict[str, dict[str, A
 
 
 def warn_of_the_rest(ours: Any, wiring: Wiring) -> None:
-    """What `SERVED` lets through, and stock PPO cannot do."""
+    """Warns of what `SERVED` lets through, and stock PPO cannot do."""
     options = model_options(ours)
     unlike = [
         policy

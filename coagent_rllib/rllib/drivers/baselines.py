@@ -43,7 +43,7 @@ _STEPS_FILE = "atomic_steps.json"
 
 
 class CentralCritic(TorchRLModule, ValueFunctionAPI):
-    """Two of RLlib's default modules: the actor of one reads the agent's own columns, the critic of the other all.
+    """Joins two of RLlib's default modules: an actor that reads the agent's own columns, and a critic of all.
 
     With a `state_width` of 0 the critic is not central, and the module serves only to apply a mask.
     """
@@ -78,7 +78,7 @@ class _TrueMasks(ConnectorV2):
 
 
 def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
-    """A stock config with the settings of `ours`."""
+    """Builds a stock config with the settings of `ours`."""
     options, policy_of, central = model_options(ours), modules_by_agent(wiring), algorithm == "mappo"
     if len(policy_of) > _MOST_AGENTS:
         raise CoagentError(f"stock PPO serves at most {_MOST_AGENTS} agents, not {len(policy_of):,}. Use 'flat'.")
@@ -125,7 +125,7 @@ def _decisions(described: Mapping[str, Any], policy_of: Mapping[str, str]) -> Pa
 
 
 def _progress(runner: Any) -> tuple[list[tuple[float, int]], int]:
-    """The episodes that have ended since the last call and, if the envs count them, their atomic steps."""
+    """Returns the episodes that have ended since the last call and, if the envs count them, their atomic steps."""
     episodes, steps = list[tuple[float, int]](), 0
     for env in (env.unwrapped for env in runner.env.envs) if runner.env else ():
         episodes, env.finished = episodes + env.finished, []

@@ -41,7 +41,7 @@ def turns_episodes(
 
 
 def unbiased_learner(config: Any, wiring: Wiring, gamma: float, needs_critic: bool) -> tuple[Recipe, Critic | None]:
-    """The recipe and the untrained critic of that config's learner, without the settings that trade bias for variance.
+    """Returns the recipe and the untrained critic of a config's learner, without the settings that add bias.
 
     Every policy learns, in one step, and the critic does not.
     """
@@ -57,4 +57,6 @@ def unbiased_learner(config: Any, wiring: Wiring, gamma: float, needs_critic: bo
     learner = config.learner_class(config=config, module_spec=spec)
     learner.build()
     recipe = learner._recipe(1, None)
-    return replace(recipe, credit=replace(recipe.credit, standardise=False), critic=None), learner.critic
+    return replace(
+        recipe, credit=replace(recipe.credit, standardise=False), critic=None, prices={}, projected=()
+    ), learner.critic

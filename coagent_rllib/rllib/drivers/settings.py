@@ -59,7 +59,7 @@ def _clip_rewards(value: Any, key: str) -> Any:
 
 
 def _loose(value: Any, key: str) -> Any:
-    """A mapping that its user checks, with quoted numbers and flags read."""
+    """Reads the quoted numbers and flags in a mapping that its user checks."""
     if isinstance(value, Mapping):
         return {inner: _loose(item, key) for inner, item in value.items()}
     if isinstance(value, list):
@@ -156,7 +156,7 @@ def read_settings(data: Any) -> dict[str, Any]:
 
 
 def _require_harmless(key: Any, given: str, value: Any) -> None:
-    """A setting that we do not serve may only say what is so anyway, as `framework: torch` does."""
+    """Refuses a setting that we do not serve, unless it says what is so anyway, as `framework: torch` does."""
     stock = PPOConfig()
     if key in UNSERVED:
         if _loose(value, given) != (versions.LATER_SETTINGS[key] if versions.lacks(key) else getattr(stock, key)):

@@ -34,7 +34,7 @@ _LOSSES = ("policy_loss", "entropy", "mean_kl_loss", "vf_loss", "vf_explained_va
 
 
 def config_of(algorithm: str, data: Any, **fixed: Any) -> tuple[CoagentPPOConfig, dict[str, Any]]:
-    """The checked config of a file's `config` section, and that section with its defaults written out."""
+    """Returns the checked config of a file's `config` section, and that section with its defaults written out."""
     quieten()
     settings = read_settings(data)
     config = CoagentPGConfig() if algorithm == "pg" else CoagentPPOConfig()
@@ -57,7 +57,7 @@ def config_of(algorithm: str, data: Any, **fixed: Any) -> tuple[CoagentPPOConfig
 
 @contextlib.contextmanager
 def our_errors() -> Iterator[None]:
-    """RLlib refuses a config with a ValueError, and wraps one that an actor raised."""
+    """Turns RLlib's ValueErrors into ours, and unwraps one of ours that an actor raised."""
     try:
         yield
     except RayTaskError as error:

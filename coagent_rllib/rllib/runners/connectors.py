@@ -20,13 +20,13 @@ NO_SINGLE_MODULE = (
 
 class _MergedByName(EnvToModulePipeline):
     def merge_states(self, states: list[dict[str, Any]]) -> dict[str, Any]:
-        """RLlib pairs states with pieces by position, so a filter behind a stateless piece would never be merged."""
+        """Merges by name. RLlib goes by position, so a filter behind a stateless piece would never be merged."""
         pieces = {type(piece).__name__: piece for piece in self.connectors}
         return {name: pieces[name].merge_states([state[name] for state in states]) for name in states[0]}
 
 
 def env_to_module(config: Any, env: Any, spaces: Any) -> Any:
-    """A pipeline of the user's pieces alone."""
+    """Builds a pipeline of the user's pieces alone."""
     stock = _without_defaults(config).build_env_to_module_connector(env=env, spaces=spaces, device=None)
     for piece in stock.connectors:  # RLlib's would fail on the first step, with no word of why
         if (
@@ -54,7 +54,7 @@ def _without_defaults(config: Any) -> Any:
 
 
 def observed(pipeline: Any, episodes: Sequence[Any], **arguments: Any) -> Any:
-    """The batch of observations that the network sees. A connector writes them into the batch or the episodes."""
+    """Returns the observations that the network sees. A connector writes them into the batch or the episodes."""
     batch = pipeline(**{"rl_module": None, **arguments}, batch={}, episodes=episodes)
     if unread := sorted(batch.keys() - {Columns.OBS}):
         warn(f"an env-to-module connector wrote {unread} into the batch, and coagents read only 'obs'. Put it there.")
@@ -72,7 +72,7 @@ def observed(pipeline: Any, episodes: Sequence[Any], **arguments: Any) -> Any:
 
 
 def acted(pipeline: Any, episodes: Sequence[Any], actions: Sequence[Any], **arguments: Any) -> dict[str, list[Any]]:
-    """Each column after the connectors, with one item for each episode. `actions` is on the scale of `to_module`."""
+    """Returns each column after the connectors, by episode. `actions` is on the scale of `to_module`."""
     batch = _Outputs({Columns.ACTIONS: {(e.id_,): [action] for e, action in zip(episodes, actions, strict=True)}})
     batch = pipeline(**{"rl_module": None, **arguments}, batch=batch, episodes=episodes)
     return {key: _items(column, episodes) for key, column in batch.items()}
@@ -88,7 +88,7 @@ class _Outputs(dict):
 
 
 class Scaling:
-    """Stock PPO's episodes and connectors hold a bounded Box action on a scale from -1 to 1. Both ways take batches."""
+    """Scales batches of bounded Box actions to and from -1..1, on which stock PPO's episodes hold them."""
 
     def __init__(self, space: Space) -> None:
         self._space = space

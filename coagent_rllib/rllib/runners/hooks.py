@@ -12,7 +12,7 @@ _CONNECTORS = {"env_to_module": 3, "module_to_env": 2, "learner": 2}  # with the
 
 
 def hooks_of(config: Any, callbacks: list[Any], hook: str) -> list[Any]:
-    """The functions to call for that hook, in RLlib's order, without those that do nothing."""
+    """Returns the functions to call for that hook, in RLlib's order, without those that do nothing."""
     methods = [getattr(callback, hook) for callback in callbacks]
     own = [method for method in methods if getattr(method, "__func__", None) is not getattr(RLlibCallback, hook)]
     return own + force_list(getattr(config, f"callbacks_{hook}"))
@@ -27,7 +27,7 @@ def is_by_agent(connector: Any) -> bool:
 
 
 def needs_turns(config: Any) -> str | None:
-    """The user's code, if any, that was written for the level of turns."""
+    """Returns the user's code, if any, that was written for the level of turns."""
     for kind in force_list(config.callbacks_class):
         if isinstance(kind, type) and issubclass(kind, ExecutionMaskCallback):
             return kind.__name__
@@ -45,4 +45,4 @@ def needs_turns(config: Any) -> str | None:
 
 
 class NeedsTurnsError(Exception):
-    """Raised by the vector runner for a connector that `needs_turns` could not build."""
+    """Stops the vector runner at a connector that `needs_turns` could not build."""

@@ -215,7 +215,7 @@ class Journal(Observer):
 
 
 def _rows(space: Space, batch: Any) -> list[Any]:
-    """Copies of a batch's single values."""
+    """Copies a batch's single values."""
     if isinstance(space, Dict):
         return [
             dict(zip(space, row, strict=True)) for row in zip(*(_rows(space[k], batch[k]) for k in space), strict=True)
@@ -226,7 +226,7 @@ def _rows(space: Space, batch: Any) -> list[Any]:
 
 
 def _copied(value: Any) -> Any:
-    """An env may write over the info that it gave."""
+    """Copies an info, since an env may write over the one that it gave."""
     if isinstance(value, dict):
         return {key: _copied(inner) for key, inner in value.items() if key not in ("final_obs", "final_info")}
     return value.copy() if isinstance(value, np.ndarray) else value

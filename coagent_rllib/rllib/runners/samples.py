@@ -30,7 +30,7 @@ class _Placed(NamedTuple):
 
 
 def packed(samples: Sequence[Any], episodes: bool = False) -> list[Any]:
-    """Only what the learner reads: rollouts and fragments, or with `episodes` the env's episodes for its connectors."""
+    """Keeps only what the learner reads: rollouts and fragments, or with `episodes` the env's own episodes."""
     if all(isinstance(sample, Rollout | Fragment) for sample in samples):
         return list(samples)
     if isinstance(samples[0], SingleAgentEpisode):
@@ -39,12 +39,12 @@ def packed(samples: Sequence[Any], episodes: bool = False) -> list[Any]:
 
 
 def rollouts_in(samples: Sequence[Any]) -> list[Rollout]:
-    """For counting: fragments are not joined, and no connector runs."""
+    """Returns the rollouts for counting: fragments are not joined, and no connector runs."""
     return [part.rollout if isinstance(part, Fragment) else part for part in packed(samples)]
 
 
 def drawn_by(weights: str, samples: Sequence[Any]) -> tuple[list[Any], int]:
-    """The samples that those weights drew, and the env steps of the others."""
+    """Returns the samples that those weights drew, and the env steps of the others."""
     kept: list[Any] = []
     others: list[Any] = []
     for part in packed(samples, episodes=True):
@@ -73,7 +73,7 @@ def rollouts_of(samples: Sequence[Any], wiring: Wiring, connectors: Callable[...
 
 
 def rollouts_behind(episodes: Sequence[Any]) -> list[Rollout]:
-    """The steps of these episodes alone, with their rewards as they stand: the user's code may have changed both."""
+    """Returns the steps of these episodes alone, with their present rewards: user code may have changed both."""
     found: dict[int, Rollout] = {}
     for episode, rollout, column, moved in map(_placed, episodes):
         if id(rollout) not in found:
@@ -94,7 +94,7 @@ def _placed(episode: Any) -> _Placed:
 
 
 def _connect(placed: list[_Placed], wiring: Wiring, connectors: Callable[..., Any]) -> None:
-    """Connectors may change rewards. Observations they may only rebuild, as frame stacking does."""
+    """Runs learner connectors. They may change rewards, and only rebuild observations, as frame stacking does."""
     episodes = [each.episode for each in placed]
     before = [copy.deepcopy(episode.observations.data) for episode in episodes]
     batch = connectors(batch={}, episodes=episodes, shared_data={}) or {}

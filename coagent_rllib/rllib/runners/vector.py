@@ -38,7 +38,7 @@ _FAILURES_IN_A_ROW = 100  # with no episode finished between them
 
 
 class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
-    """`_env_to_module` and `_module_to_env` have the names under which RLlib merges their states."""
+    """Samples with the engine's loop. RLlib merges `_env_to_module` and `_module_to_env` by those names."""
 
     def __init__(self, config: Any, **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
@@ -92,7 +92,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         random_actions: bool = False,
         force_reset: bool = False,
     ) -> list[EnvEpisode]:
-        """Episodes of the wrapped env, as RLlib's own runner returns them."""
+        """Samples episodes of the wrapped env, as RLlib's own runner does."""
         if num_timesteps is not None and num_episodes is not None:
             raise CoagentError("sample() takes num_timesteps or num_episodes, but got both. Leave one out.")
         if num_timesteps and self.evaluates_by_steps():
@@ -187,7 +187,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         shown: bool = False,
         longest: float = math.inf,
     ) -> list[Any]:
-        """Episodes if they are `shown`, else rollouts. A failed env costs the running episodes, as in RLlib."""
+        """Samples episodes if they are `shown`, else rollouts. A failed env costs the running episodes, as in RLlib."""
         explore = self.config.explore if explore is None else explore
         rollouts: list[Rollout] = []
         episodes: list[EnvEpisode] = []
@@ -249,7 +249,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         self.make_env()
 
     def _show(self, episodes: list[EnvEpisode], rollouts: list[Rollout], earned: dict[str, float]) -> None:
-        """As in RLlib, returns are reported from the episodes, with any rewards that the user's code has changed."""
+        """Calls `on_sample_end`, and reports returns with any rewards that user code has changed, as RLlib does."""
         given = list(episodes)
         for function in self.hooks["on_sample_end"]:
             function(env_runner=self, metrics_logger=self.metrics, samples=episodes)

@@ -25,7 +25,7 @@ class ExecutionMaskCallback(RLlibCallback):
         self._traces: dict[int, Trace] = {}
 
     def executes(self, env: CoagentEnv) -> np.ndarray:
-        """The mask of the turn just taken: one flag for each unit."""
+        """Returns the mask of the turn just taken: one flag for each unit."""
         return env.last_executes
 
     def on_episode_start(self, *, episode: Any, env: Any, env_index: int, **kwargs: Any) -> None:

@@ -51,7 +51,7 @@ class TurnEnv(MultiAgentEnv):
         self.game.close()
 
     def due(self) -> str:
-        """The agent whose turn it is."""
+        """Returns the agent whose turn it is."""
         return self.game.agent_selection
 
     def _answer(self, agent: str, action: Any) -> None:
@@ -67,7 +67,7 @@ class TurnEnv(MultiAgentEnv):
 
 
 def turn_space(output: Output, units: int) -> Space:
-    """A coagent's raw outputs, flat. The Box is unbounded, so that RLlib does not rescale the draw."""
+    """Returns the space of a coagent's raw outputs. The Box is unbounded, so that RLlib does not rescale a draw."""
     if output.sizes:
         return MultiDiscrete(list(output.sizes) * units)
     return Box(-np.inf, np.inf, (units * output.width,), np.float32)

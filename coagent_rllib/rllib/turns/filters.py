@@ -9,7 +9,7 @@ from ray.rllib.utils import force_list
 
 
 def for_each_agent(build: Callable[..., Any]) -> Callable[..., Any]:
-    """RLlib's filters, set up for one agent, have a switch to treat each agent apart."""
+    """Switches RLlib's filters, which were set up for one agent, to treat each agent apart."""
 
     def connectors(*arguments: Any) -> list[Any]:
         built = force_list(build(*arguments))

@@ -9,7 +9,7 @@ from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 
 
 class IdleEpisode(MultiAgentEpisode):
-    """Never begins. To a connector it is like any episode that awaits its reset."""
+    """Stands in for an episode and never begins. To a connector it is like any that awaits its reset."""
 
     def add_env_reset(self, **kwargs: Any) -> None:
         pass
@@ -28,7 +28,7 @@ _IDLE = _IdleEnv()
 
 @contextmanager
 def resting(vector_env: Any, episodes: Sequence[Any]) -> Iterator[None]:
-    """Inside, the vector env does not reach the sub-envs whose episode is idle."""
+    """Keeps the vector env from reaching the sub-envs whose episode is idle."""
     envs = vector_env.envs
     vector_env.envs = [_IDLE if isinstance(e, IdleEpisode) else env for env, e in zip(envs, episodes, strict=True)]
     try:

@@ -17,5 +17,5 @@ class PolicyMapping:
 
 
 def policy_mapping(network: Network | Mapping[str, Any]) -> PolicyMapping:
-    """A `policy_mapping_fn` that sends each coagent to the module named by its `policy`."""
+    """Makes a `policy_mapping_fn` that sends each coagent to the module named by its `policy`."""
     return PolicyMapping(resolve(network))

@@ -27,11 +27,11 @@ class Quota:
             del self._open[episode_id]
 
     def refund(self) -> None:
-        """The unfinished episodes are lost, so others must take their place."""
+        """Gives back what the unfinished episodes took. They are lost, so others must take their place."""
         self._episodes += len(self._open)
         self._steps += sum(self._open.values())
         self._open.clear()
 
     def __gt__(self, counted: int) -> bool:
-        """RLlib's loop runs while `counted < num_timesteps`, and forgets its count at each restart. We stand in."""
+        """Answers `counted < num_timesteps` in RLlib's loop, which forgets its own count at each restart."""
         return bool(self._open) if self.whole else self._steps > 0

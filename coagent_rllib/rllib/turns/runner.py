@@ -33,7 +33,7 @@ _NOT_OURS = ("env_to_module_sum_episodes_length_in", "env_to_module_sum_episodes
 
 
 class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
-    """RLlib's own loop steps the PettingZoo env. This class changes how it counts, seeds and picks episodes."""
+    """Lets RLlib's own loop step the PettingZoo env, and changes how it counts, seeds and picks episodes."""
 
     episodes_to_numpy: bool
 
@@ -76,7 +76,7 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
         return list(fragments_of(self.sample(num_episodes=episodes)))
 
     def _fill(self, quota: Quota, longest: float = math.inf, **arguments: Any) -> list[Any]:
-        """RLlib checks the amounts in `arguments`, but the quota decides."""
+        """Samples until the quota is met. RLlib checks the amounts in `arguments`, but they decide nothing."""
         self._quota, self._restarts, self._longest = quota, 0, longest
         with limited_threads(self.config.num_cpus_per_env_runner):
             episodes = MultiAgentEnvRunner.sample(self, **arguments)
@@ -114,7 +114,7 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
             super()._make_on_episode_callback(which, idx, episodes)
 
     def _increase_sampled_metrics(self, num_steps: int, next_obs: Any, episode: Any) -> int:
-        """Called after each turn. An env step counts on the turn that moves the env."""
+        """Counts a turn. An env step counts on the turn that moves the env."""
         network = self.module.model_config["wiring"].network
         env_steps, turn = divmod(episode.env_t, len(network.order) * network.substeps)
         if env_steps > self._longest:
@@ -127,7 +127,7 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
         return moved
 
     def _log_episode_metrics(self, *args: Any, **kwargs: Any) -> None:
-        """`sample` has logged them."""
+        """Does nothing, since `sample` has logged them."""
 
     # Not one more connector: checkpoints list those, and the user could put another behind it.
     @property
@@ -183,7 +183,7 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
         self.make_env()
 
     def _draw_seeds(self) -> None:
-        """New streams each time, or a remade env would replay its failure.
+        """Draws new streams each time, or a remade env would replay its failure.
 
         Needed even without config.seed, since RLlib's env check leaves every env on seed 42.
         """
@@ -213,7 +213,7 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
 
 
 def _wired(config: Any) -> Any:
-    """A copy that has the network around its env, and the mask callback before the user's."""
+    """Copies a config, with the network around its env and the mask callback before the user's."""
     env, creator, network, indices = config.env, env_creator(config.env), resolve(config.network), count()
 
     def make(context: Any) -> CoagentEnv:

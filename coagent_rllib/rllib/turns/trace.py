@@ -48,7 +48,7 @@ class Fragment:
             self.rollout.on_policy[name][0] = earlier == weights
 
     def episode(self, wiring: Wiring) -> SingleAgentEpisode:
-        """The wrapped env's steps. With substeps, a short fragment may have none."""
+        """Returns the wrapped env's steps. With substeps, a short fragment may have none."""
         rollout = self.rollout
         terminated = bool(rollout.terminated.any())
         return SingleAgentEpisode(
@@ -67,7 +67,7 @@ class Fragment:
 
 
 def _copied(info: Mapping[str, Any]) -> dict[str, Any]:
-    """An env may reuse its info. What cannot be copied, such as a handle, could not travel to a learner either."""
+    """Copies an info, which an env may reuse. What cannot be copied could not travel to a learner either."""
     copies = {}
     for key, value in info.items():
         with suppress(Exception):

@@ -28,14 +28,14 @@ def learner_on(env, network, trials=1, seed=0, **settings):
     return ActorCritic(envs, wiring, ActorCriticSettings(**settings), seed)
 
 
-def projection(steps, mode=AutoresetMode.NEXT_STEP, **settings):
+def corridor(steps, mode=AutoresetMode.NEXT_STEP, **settings):
     return SyncVectorEnv([partial(gym.make, GRID, rows=1, columns=steps + 1, **settings)], autoreset_mode=mode)
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
 def test_the_critic_follows_td_lambda_and_traces_end_with_the_episode(mode):
     network = Network({"act": WALKER}, "act")
-    learner = learner_on(projection(2, mode), network, gamma=0.5, lambda_=0.5, critic_lr=0.5)
+    learner = learner_on(corridor(2, mode), network, gamma=0.5, lambda_=0.5, critic_lr=0.5)
     assert learner.episodes(2).tolist() == [[0, -2, 2]] * 2
     # The errors are −1 and −1, which leave the values at −0.625 and −0.5, and then −0.625 and −0.5.
     assert learner.get_state()["critic"].ravel().tolist() == [-1.0, -0.75, 0]
@@ -45,7 +45,7 @@ def test_the_critic_follows_td_lambda_and_traces_end_with_the_episode(mode):
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize(("steps", "target"), [(2, -1 + 0.5 * 8), (1, -1)])
 def test_a_time_limit_bootstraps_from_the_last_observation_and_termination_does_not(mode, steps, target):
-    learner = learner_on(projection(steps, mode, max_episode_steps=1), Network({"act": WALKER}, "act"), gamma=0.5)
+    learner = learner_on(corridor(steps, mode, max_episode_steps=1), Network({"act": WALKER}, "act"), gamma=0.5)
     state = learner.get_state()
     state["critic"][0, 1] = 8
     learner.set_state(state)
@@ -156,7 +156,7 @@ def test_each_policy_has_its_own_step_size_and_a_holding_coagent_stays():
 
 def test_run_counts_real_steps_and_reports_the_envs_own_returns():
     network = Network({"it": Coagent([], 2, model="linear", execution_cost=3), "act": WALKER}, "act", substeps=3)
-    learner = learner_on(projection(3), network)
+    learner = learner_on(corridor(3), network)
     assert learner.run(2).shape == (0, 3)
     assert learner.run(6).tolist() == [[0, -3, 3]] * 2
     assert learner.env_steps.tolist() == [6]  # two of the eight were resets

@@ -16,7 +16,7 @@ GRID = "coagent_envs/Gridworld-v0"
 RIGHT = {"kind": "tabular", "logits": [-30, -30, -30, 30]}
 
 
-def projection(steps, **settings):
+def corridor(steps, **settings):
     return gym.make(GRID, rows=1, columns=steps + 1, **settings)
 
 
@@ -83,7 +83,7 @@ def test_its_objective_is_the_networks(coagent, unit):
 
 
 def test_the_action_takes_the_place_of_the_frozen_output():
-    env = comdp(projection(3), Network({"act": Coagent(model=RIGHT)}, "act"), "act")
+    env = comdp(corridor(3), Network({"act": Coagent(model=RIGHT)}, "act"), "act")
     actions = iter([3, 2, 3, 3, 3])
     assert len(episode(env, lambda _: next(actions))) == 5
 
@@ -92,23 +92,23 @@ def test_a_unit_is_replaced_alone():
     pair = Coagent([], 2, units=2, model={"kind": "tabular", "logits": [-30, 30]})
     only_after_1_and_0 = {"kind": "tabular", "logits": 60 * np.eye(4)[[2, 2, 3, 2]]}
     network = Network({"pair": pair, "act": Coagent(["pair"], model=only_after_1_and_0)}, "act")
-    assert len(episode(comdp(projection(2), network, "pair_1"), lambda _: 0)) == 2
-    assert len(episode(comdp(projection(2), network, "pair_0"), lambda _: 0)) == 200
+    assert len(episode(comdp(corridor(2), network, "pair_1"), lambda _: 0)) == 2
+    assert len(episode(comdp(corridor(2), network, "pair_0"), lambda _: 0)) == 200
 
 
 def test_rewards_between_executions_are_discounted():
-    env = comdp(projection(5), beside_a_walker(Coagent(["obs"], 2, Every(3))), "it", gamma=0.5)
+    env = comdp(corridor(5), beside_a_walker(Coagent(["obs"], 2, Every(3))), "it", gamma=0.5)
     assert episode(env, lambda _: 0) == [(-1.75, 0.125, False, False), (-1.5, 0.25, True, False)]
 
 
 def test_substeps_are_discounted_once_and_costs_count():
     network = beside_a_walker(Coagent(["obs"], 2, execution_cost=0.25), substeps=2)
-    steps = episode(comdp(projection(1), network, "it", gamma=0.5), lambda _: 0)
+    steps = episode(comdp(corridor(1), network, "it", gamma=0.5), lambda _: 0)
     assert steps == [(-0.25, 1.0, False, False), (-1.25, 0.5, True, False)]
 
 
 def test_what_precedes_the_first_execution_belongs_to_the_first_step():
-    env = comdp(projection(5), beside_a_walker(Coagent(["obs"], 2, Every(3, offset=1))), "it", gamma=0.5)
+    env = comdp(corridor(5), beside_a_walker(Coagent(["obs"], 2, Every(3, offset=1))), "it", gamma=0.5)
     observation, info = env.reset()
     assert (observation.argmax(), info) == (1, {"executes": True})
     observation, reward, _, _, info = env.step(0)
@@ -117,7 +117,7 @@ def test_what_precedes_the_first_execution_belongs_to_the_first_step():
 
 
 def test_an_episode_without_an_execution_has_one_step():
-    env = comdp(projection(2), beside_a_walker(Coagent(["obs"], 2, Every(9, offset=5))), "it", gamma=0.5)
+    env = comdp(corridor(2), beside_a_walker(Coagent(["obs"], 2, Every(9, offset=5))), "it", gamma=0.5)
     assert env.reset()[1] == {"executes": False}
     assert episode(env, lambda _: 0) == [(-1.5, 0.25, True, False)]
     with pytest.raises(CoagentError, match="Call reset"):
@@ -127,15 +127,15 @@ def test_an_episode_without_an_execution_has_one_step():
 def test_a_time_limit_shows_the_inputs_of_the_last_observation():
     echo = Coagent(["obs"], 6, model={"kind": "tabular", "logits": 60 * np.eye(6)})
     network = Network({"echo": echo, "it": Coagent(["echo"], 2, Every(9)), "act": Coagent(model=RIGHT)}, "act")
-    env = comdp(projection(5, max_episode_steps=3), network, "it")
+    env = comdp(corridor(5, max_episode_steps=3), network, "it")
     env.reset()
     observation, reward, terminated, truncated, _ = env.step(0)
     assert (observation.argmax(), reward, terminated, truncated) == (3, -3, False, True)
 
 
 def test_the_others_stay_frozen_while_the_policy_trains_on():
-    policy = policy_on(projection(3), beside_a_walker(Coagent(["obs"], 2)))
-    env = comdp(projection(3), policy, "it")
+    policy = policy_on(corridor(3), beside_a_walker(Coagent(["obs"], 2)))
+    env = comdp(corridor(3), policy, "it")
     policy.models["act"].body.logits.detach().neg_()
     assert len(episode(env, lambda _: 0, seed=0)) == 3
 

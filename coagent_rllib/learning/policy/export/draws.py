@@ -12,7 +12,7 @@ _BELOW_ONE = np.nextafter(np.float32(1), np.float32(0))
 
 
 class Noise:
-    """`columns[coagent][purpose]` is the [start, stop) of its uniform numbers, laid out as [substeps, units, ...]."""
+    """Lays out uniform numbers: `columns[coagent][purpose]` is a [start, stop) of [substeps, units, ...]."""
 
     def __init__(self, graph: Graph, wiring: Wiring) -> None:
         self._graph, self._substeps, width = graph, wiring.network.substeps, 0
@@ -29,7 +29,7 @@ class Noise:
         self._values = graph.op("Min", graph.input("noise", np.float32, [width]), _BELOW_ONE)
 
     def take(self, node: Node, purpose: str, substep: int = 0) -> str:
-        """[batch, units, numbers for each]"""
+        """Takes the uniform numbers [batch, units, numbers for each]."""
         start, stop = self.columns[node.name][purpose]
         size = (stop - start) // (1 if purpose == "initial" else self._substeps)
         part = self._graph.cut(self._values, start + substep * size, start + (substep + 1) * size, 1)
@@ -37,7 +37,7 @@ class Noise:
 
 
 def initial(graph: Graph, node: Node, noise: Noise) -> str:
-    """`Initial.draw`. The result broadcasts to [batch, units, components]."""
+    """Repeats `Initial.draw`. The result broadcasts to [batch, units, components]."""
     given, output = node.coagent.initial, node.output
     if given.value is not None:
         return graph.constant(output.raw(given.value, "initial"))
@@ -50,7 +50,7 @@ def initial(graph: Graph, node: Node, noise: Noise) -> str:
 
 
 def categorical(graph: Graph, node: Node, logits: str, uniform: str, greedy: str) -> tuple[str, str]:
-    """Raw outputs [batch, units, components], and probabilities in the shape of `logits`."""
+    """Draws raw outputs [batch, units, components], and probabilities in the shape of `logits`."""
     sizes = np.array(node.output.sizes)
     # Components are padded to one size, so that one softmax serves them all.
     real = np.arange(sizes.max()) < sizes[:, None]
@@ -63,7 +63,7 @@ def categorical(graph: Graph, node: Node, logits: str, uniform: str, greedy: str
 
 
 def gaussian(graph: Graph, node: Node, mean: str, std: str, uniform: str, greedy: str) -> str:
-    """Raw outputs, by the Box-Muller transform: a unit's first numbers give radii, and the rest angles."""
+    """Draws raw outputs by the Box-Muller transform: a unit's first numbers give radii, and the rest angles."""
     width = node.output.width
     log = graph.op("Log", graph.op("Sub", 1, graph.cut(uniform, 0, width, 2)))
     cosine = graph.op("Cos", graph.op("Mul", graph.cut(uniform, width, 2 * width, 2), 2 * math.pi))
@@ -72,7 +72,7 @@ def gaussian(graph: Graph, node: Node, mean: str, std: str, uniform: str, greedy
 
 
 def _invert(graph: Graph, probabilities: str, uniform: str, node: Node) -> str:
-    """The first category whose cumulative probability exceeds `uniform`."""
+    """Returns the first category whose cumulative probability exceeds `uniform`."""
     cumulative = graph.op("CumSum", probabilities, graph.whole(-1))
     # Scaled by the total as it was rounded, so that a last category of probability 0 is never drawn.
     level = graph.op("Mul", graph.reshape(uniform, node.units, node.output.width, 1), graph.take(cumulative, [-1], -1))

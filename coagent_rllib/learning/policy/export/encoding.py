@@ -17,7 +17,7 @@ from coagent_rllib.network.wiring import Wiring
 
 
 def declare_observation(graph: Graph, wiring: Wiring, connectors: Connectors) -> Any:
-    """An input for each numeric part and None for any other, nested as the space is."""
+    """Declares an input for each numeric part and None for any other, nested as the space is."""
     own = connectors.observation_space if connectors.filters.change_observation else wiring.observation_space
     ports = (
         graph.input(port_name("observation", path), np.dtype(leaf.dtype), leaf.shape or ()) if _numeric(leaf) else None
@@ -27,7 +27,7 @@ def declare_observation(graph: Graph, wiring: Wiring, connectors: Connectors) ->
 
 
 def observe(graph: Graph, wiring: Wiring, connectors: Connectors, observation: Any) -> dict[str, str]:
-    """The features [batch, width] of `obs` and of each view."""
+    """Returns the features [batch, width] of `obs` and of each view."""
     space, own, features = wiring.observation_space, connectors.observation_space, {}
     filters = connectors.filters
     if filters.flatten:
@@ -52,7 +52,7 @@ def observe(graph: Graph, wiring: Wiring, connectors: Connectors, observation: A
 
 
 def filtered(graph: Graph, value: str, filters: Sequence[Filter], dtype: Any) -> str:
-    """In float64, as RLlib computes it: a large mean would swallow a small spread."""
+    """Applies the filters in float64, as RLlib does: a large mean would swallow a small spread."""
     for step in filters:
         shift, scale, *limits = (
             graph.constant(x, np.float64) for x in (step.shift, step.scale, -step.limit, step.limit)
@@ -63,7 +63,7 @@ def filtered(graph: Graph, value: str, filters: Sequence[Filter], dtype: Any) ->
 
 
 def _flat(graph: Graph, value: str, space: spaces.Space) -> str:
-    """One part of what FlattenObservations gives."""
+    """Returns one part of what FlattenObservations gives."""
     flat, found = graph.op("Flatten", graph.cast(value, np.float32)), categories(space)
     return _one_hot(graph, flat, Segment(tuple(found[0].tolist()))) if found and is_one_hot(space) else flat
 
@@ -81,7 +81,7 @@ def _leaf(graph: Graph, value: str, space: spaces.Space, segment: Segment) -> st
 
 
 def encode(graph: Graph, flat: str, segment: Segment) -> str:
-    """`Segment.write`: [batch, components] to [batch, width]."""
+    """Repeats `Segment.write`, from [batch, components] to [batch, width]."""
     if not segment.sizes:
         return flat
     if segment.binary:
@@ -96,7 +96,7 @@ def _one_hot(graph: Graph, flat: str, segment: Segment) -> str:
 
 
 def seen(graph: Graph, raw: str, output: Output) -> str:
-    """Raw outputs as others see them, flattened to [batch, units × components]."""
+    """Returns raw outputs as others see them, flattened to [batch, units × components]."""
     return graph.op("Flatten", raw if output.sizes else graph.clip(raw, *_bounds(output)))
 
 
@@ -122,5 +122,5 @@ def _bounds(output: Output) -> list[np.ndarray]:
 
 
 def port_name(root: str, path: Sequence[Any]) -> str:
-    """A dot inside a key is escaped, so that no two parts share a name."""
+    """Returns a dot inside a key is escaped, so that no two parts share a name."""
     return ".".join([root, *(str(key).replace("\\", "\\\\").replace(".", "\\.") for key in path)])

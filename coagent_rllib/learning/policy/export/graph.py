@@ -55,7 +55,7 @@ class Graph:
         return self.op("Cast", value, to=helper.np_dtype_to_tensor_dtype(np.dtype(dtype)))
 
     def reshape(self, value: str, *shape: int) -> str:
-        """To [batch, *shape]."""
+        """Reshapes to [batch, *shape]."""
         return self.op("Reshape", value, self.whole([0, *shape]))
 
     def take(self, value: str, indices: Any, axis: int) -> str:

@@ -29,7 +29,7 @@ Apply = Callable[[str], str]
 
 
 def translate(graph: Graph, model: PolicyModel) -> Apply:
-    """From features [batch, width] to logits [batch, units, ...], before any action mask and without `log_std`.
+    """Maps features [batch, width] to logits [batch, units, ...], before any mask and without `log_std`.
 
     Binary components get two logits each, like any other categorical one.
     """
@@ -129,7 +129,7 @@ def _traced(module: nn.Module, width: int) -> Any:
 
 
 def _strip(graph: Any) -> None:
-    """torch notes the source file and line of each operator, which a shipped file should not give away."""
+    """Removes the source file and line that torch notes for each operator, which a shipped file should not show."""
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
         part.ClearField("metadata_props")
         part.ClearField("doc_string")

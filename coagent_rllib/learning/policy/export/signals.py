@@ -63,7 +63,7 @@ def read_signals(graph: Graph, wiring: Wiring, connectors: Connectors, ports: An
 
 
 def _declare(graph: Graph, signal: Signal, readers: list[_Reader]) -> tuple[str, int]:
-    """It has an axis of units, unless those who read it differ in their units."""
+    """Declares a signal's input. It has an axis of units, unless those who read it differ in their units."""
     first = readers[0]
     size = max(first.sizes.intersection(*(reader.sizes for reader in readers)), default=first.width)
     by_unit = first.node.coagent.units is not None and size == first.node.units * first.width
@@ -73,7 +73,7 @@ def _declare(graph: Graph, signal: Signal, readers: list[_Reader]) -> tuple[str,
 
 
 def _action_mask(graph: Graph, width: int, observed: tuple[str, int] | None) -> str:
-    """The info's mask comes first, as in `Stepper`. Zeros alone are no mask, and so stand for its absence."""
+    """Takes the info's mask first, as the engine does. Zeros alone are no mask, and so stand for its absence."""
     given = graph.cast(graph.input("action_mask", np.int8, [width]), bool)
     if observed is None or observed[1] != width:
         return given

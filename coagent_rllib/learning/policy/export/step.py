@@ -21,7 +21,7 @@ _EXCLUDED = -1e9
 
 
 class EnvStep:
-    """Inside, outputs are [batch, units, components] and conditions [batch, units or 1, 1]."""
+    """Builds one env step. Inside, outputs are [batch, units, components] and conditions [batch, units or 1, 1]."""
 
     def __init__(self, wiring: Wiring, models: Mapping[str, PolicyModel], connectors: Connectors) -> None:
         self.graph = graph = Graph()
@@ -125,5 +125,5 @@ class EnvStep:
 
 
 def _units(node: Node) -> list[int]:
-    """Only a population has an axis of units."""
+    """Returns the axis of units, which only a population has."""
     return [] if node.coagent.units is None else [node.units]
