@@ -6,8 +6,9 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 
-from coagent_rllib.cli.commands import app
+from coagent_rllib.cli import commands, policy_commands  # noqa: F401  (they add themselves to the app)
 from coagent_rllib.cli.console import say
+from coagent_rllib.cli.options import app
 from coagent_rllib.errors import CoagentError, CoagentWarning, NonFiniteError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130

@@ -7,6 +7,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from gymnasium import Space
 
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.network import limits
@@ -25,6 +26,7 @@ class Blueprint:
     model: Model
     mask_width: int = 0  # columns of its mask, unit by unit, that follow the inputs
     head_inputs: tuple[int, ...] = ()  # the positions of the inputs whose values choose the last layer
+    input_space: Space | None = None  # of its input, if it has one alone that is the observation or a view
 
     @cached_property
     def segments(self) -> tuple[Segment, ...]:

@@ -70,7 +70,7 @@ class Encoder:
 
     def __init__(self, space: Space) -> None:
         self._leaves: list[tuple[tuple[Any, ...], Segment, slice, np.ndarray | None, bool]] = []
-        self.width = 0
+        self.space, self.width = space, 0
         for path, leaf in leaves(space):
             start = None
             if (found := categories(leaf)) is not None:

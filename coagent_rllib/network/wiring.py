@@ -161,8 +161,12 @@ class Wiring:
         masked = name in self.masks
         inputs = tuple(self.segments[source] for source in coagent.inputs)
         units = coagent.units or 1
+        only = self.encoders.get(coagent.inputs[0]) if len(coagent.inputs) == 1 else None
+        space = None if only is None else only.space
         mask_width = units * outputs[name].features * masked
-        blueprint = Blueprint(inputs, outputs[name], units, coagent.model, mask_width, self._head_inputs(coagent))
+        blueprint = Blueprint(
+            inputs, outputs[name], units, coagent.model, mask_width, self._head_inputs(coagent), space
+        )
         if (prior := coagent.model.prior) is not None and outputs[name].sizes != (len(prior),):
             raise CoagentError(
                 f"prior lists {len(prior)} probabilities, but the output is {brief(outputs[name].space)}. "

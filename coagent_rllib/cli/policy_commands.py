@@ -1,0 +1,85 @@
+"""The commands that take a trained policy. Each imports what it needs only when it runs."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from coagent_rllib.cli import results
+from coagent_rllib.cli.console import report, stdout_diverted
+from coagent_rllib.cli.options import Episodes, Json, Name, Out, Run, Seed, Set, app
+from coagent_rllib.errors import CoagentError
+from coagent_rllib.experiment import catalogue
+
+
+@app.command()
+def evaluate(
+    run: Run,
+    episodes: Episodes = 100,
+    seed: Seed = 0,
+    greedy: Annotated[bool, typer.Option("--greedy", help="Takes each coagent's most likely output.")] = False,
+    video: Annotated[Path | None, typer.Option(metavar="[FILE.gif]", help="Also records an episode.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Runs a trained policy, without Ray."""
+    from coagent_rllib.experiment import evaluation
+    from coagent_rllib.learning.policy.trained import CoagentPolicy
+
+    with stdout_diverted():
+        policy = CoagentPolicy.load(run)
+        result = evaluation.evaluate(policy, episodes, seed, greedy)
+        if video is not None:
+            result["video"] = str(video if video.name else run / "episode.gif")
+            evaluation.record(policy, Path(result["video"]), seed, greedy)
+    report(result, as_json, results.evaluation)
+
+
+@app.command()
+def inspect(
+    experiment: Name,
+    out: Out = None,
+    episodes: Annotated[int | None, typer.Option(metavar="N", min=1, help="Of a run. [default: 20]")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="Of those episodes. [default: 0]")] = None,
+    overrides: Set = None,
+    as_json: Json = False,
+) -> None:
+    """Draws a network and, for a run, what its coagents do."""
+    from contextlib import closing
+
+    from coagent_rllib.analysis.inspection import inspect_network, inspect_policy
+    from coagent_rllib.cli.inspection import show
+    from coagent_rllib.experiment.evaluation import env_of
+    from coagent_rllib.experiment.experiment import Experiment
+    from coagent_rllib.experiment.folders import RUNS
+    from coagent_rllib.experiment.trainers import plan
+    from coagent_rllib.learning.policy.trained import CoagentPolicy
+
+    with stdout_diverted():
+        if catalogue.holds_policy(experiment):
+            if overrides:
+                raise CoagentError("--set cannot change a trained policy. Remove it.")
+            policy, out = CoagentPolicy.load(experiment), out or Path(experiment) / "inspect"
+            with closing(env_of(policy)) as env:
+                result = inspect_policy(policy, env, out, episodes=episodes or 20, seed=seed or 0)
+        else:
+            loaded = Experiment.load(experiment, overrides or ())
+            if (episodes, seed) != (None, None):
+                raise CoagentError("--episodes and --seed need a trained run. Remove them, or give a run folder.")
+            result = inspect_network(loaded.wiring, plan(loaded).models, out or RUNS / f"{loaded.name}-inspect")
+    report(result, as_json, show)
+
+
+@app.command()
+def export(
+    run: Run,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="[default: DIR/policy.onnx]")] = None,
+    as_json: Json = False,
+) -> None:
+    """Writes a trained policy as an ONNX model."""
+    from coagent_rllib.learning.policy.export import export_onnx
+    from coagent_rllib.learning.policy.trained import CoagentPolicy
+
+    with stdout_diverted():
+        file = out or run / "policy.onnx"
+        result = {**export_onnx(CoagentPolicy.load(run), file), "out": str(file)}
+    report(result, as_json, lambda result, console: console.print(f"The model is {result['out']}"))
