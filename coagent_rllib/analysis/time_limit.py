@@ -25,7 +25,7 @@ class ElapsedLimit(gym.Wrapper):
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self._time += float(read(self._duration, [observation], [info], 1, 1).values[0, 0])
+        self._time += float(read(self._duration, [observation], [info], 1, 1)[0][0, 0])
         if truncated and not terminated and self._gamma**self._time > _HARMLESS:
             raise CoagentError(
                 f"the env cut an episode at time {self._time:g}, where γ^t is still {self._gamma**self._time:.2g}, "

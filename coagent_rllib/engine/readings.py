@@ -1,46 +1,105 @@
-"""Reads a signal from a batch of observations or infos, in whatever form each env gave it."""
+"""Reads the env's flags, masks and durations onto the board, for a batch of envs.
+
+A signal that cannot be read is an error only once it is needed: a mask when its coagent executes, a flag when the
+coagent's turn comes. So the last step of an episode needs neither.
+"""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from coagent_rllib.engine.infos import Infos, by_env
-from coagent_rllib.errors import brief
+from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network.signal import Signal
+from coagent_rllib.network.wiring import FLAG, MASK, Wiring
 
 MISSING = "is missing"
 UNFILTERED = "@observation"  # where a wrapper that filters the observation leaves the env's own, in the info
 _ABSENT = object()
 
 
-class Reading(NamedTuple):
-    values: np.ndarray  # [N, units * width]; 1 where there is a problem
-    problems: dict[int, str]  # by env. They count only if the signal is then needed.
+class SignalReader:
+    def __init__(self, wiring: Wiring, board: np.ndarray, step: np.ndarray) -> None:
+        self._wiring, self._board, self._step = wiring, board, step
+        self.idle = np.zeros(len(board), bool)  # envs whose step is a dummy, on an episode's last observation
+        self._problems: dict[str, dict[int, str]] = {}  # by place on the board
+
+    def observe(self, observation: Any, info: Infos) -> None:
+        wiring, size = self._wiring, len(self._board)
+        for name, signal in wiring.flags.items():
+            flags, self._problems[name + FLAG] = read(signal, observation, info, size, 1, wiring.nodes[name].units)
+            out = self._board[:, wiring.places[name + FLAG]]
+            out[:] = flags != 0
+            for row in self._problems[name + FLAG]:
+                out[row] = 0
+        for name, signal in wiring.masks.items():
+            node = wiring.nodes[name]
+            masks, self._problems[name + MASK] = read(signal, observation, info, size, node.output.features, node.units)
+            self._board[:, wiring.places[name + MASK]] = masks != 0
+
+    def flagged(self, name: str) -> np.ndarray:
+        for row, problem in self._problems[name + FLAG].items():
+            if not self.idle[row]:
+                raise self._error(f"coagent {name!r}: its flag {self._wiring.flags[name]}", row, problem)
+        return self._board[:, self._wiring.places[name + FLAG]] != 0
+
+    def require_mask(self, name: str, executed: np.ndarray) -> None:
+        what, sizes = f"coagent {name!r}: its mask {self._wiring.masks[name]}", self._wiring.nodes[name].output.sizes
+        executed = executed & ~self.idle[:, None]
+        for row, problem in self._problems[name + MASK].items():
+            if executed[row].any():
+                raise self._error(what, row, problem)
+        masks = self._board[:, self._wiring.places[name + MASK]].reshape(*executed.shape, -1)
+        legal = np.add.reduceat(masks, np.cumsum((0, *sizes[:-1])), axis=-1).all(axis=-1)
+        if (stuck := executed & ~legal).any():
+            row, unit = np.argwhere(stuck)[0]
+            raise self._error(what, row, f"allows nothing, though it executes: {masks[row, unit].astype(int).tolist()}")
+
+    def durations(self, observation: Any, info: Infos, terminated: np.ndarray) -> np.ndarray:
+        """Returns how long the env step just taken lasted. After a termination nothing depends on it."""
+        signal = self._wiring.network.duration
+        assert signal is not None
+        found, problems = read(signal, observation, info, len(self._board), 1)
+        durations = found[:, 0].astype(np.float64)
+        problems |= {
+            row: f"must be at least 0, but is {durations[row]:g}" for row in np.flatnonzero(durations < 0).tolist()
+        }
+        for row, problem in problems.items():
+            if not self.idle[row] and not (terminated[row] and problem == MISSING):
+                raise self._error(f"the network's duration {signal}", row, problem)
+        return np.where(self.idle, 1, durations)
+
+    def _error(self, what: str, row: int, problem: str) -> CoagentError:
+        step = self._step[row] // self._wiring.network.substeps
+        fix = " Let the env give it, or correct the path." * (problem == MISSING)
+        return CoagentError(f"{what} {problem}, on env step {step} of an episode.{fix}")
 
 
-def read(signal: Signal, observation: Any, info: Infos, size: int, width: int, units: int = 1) -> Reading:
-    """Reads a signal, for which each env gives `width` numbers for all units, or that many for each."""
+def read(
+    signal: Signal, observation: Any, info: Infos, size: int, width: int, units: int = 1
+) -> tuple[np.ndarray, dict[int, str]]:
+    """Reads `width` numbers for all units, or that many for each. Returns them, and each env's problem if any."""
     found = _found(signal, observation, info, size)
     try:
         numbers = np.asarray(found).reshape(size, -1)
         if numbers.dtype.kind in "biuf" and numbers.shape[1] in (width, units * width) and np.isfinite(numbers).all():
-            return Reading(numbers if numbers.shape[1] == units * width else np.tile(numbers, units), {})
+            return numbers if numbers.shape[1] == units * width else np.tile(numbers, units), {}
     except ValueError:  # ragged
         pass
-    reading = Reading(np.ones((size, units * width)), {})
+    values, problems = np.ones((size, units * width)), {}
     for row, value in enumerate(found):
         flat = _flat(value)
         if value is _ABSENT or value is None:
-            reading.problems[row] = MISSING
+            problems[row] = MISSING
         elif flat is None or not np.isfinite(flat).all():
-            reading.problems[row] = f"must hold finite numbers or booleans, but is {brief(value)}"
+            problems[row] = f"must hold finite numbers or booleans, but is {brief(value)}"
         elif len(flat) not in (width, units * width):
             each = f", or {width} for each of {units} units" * (units > 1)
-            reading.problems[row] = f"must have {width} value(s){each}, but has {len(flat)}: {brief(value)}"
+            problems[row] = f"must have {width} value(s){each}, but has {len(flat)}: {brief(value)}"
         else:
-            reading.values[row] = np.resize(flat, units * width)
-    return reading
+            values[row] = np.resize(flat, units * width)
+    return values, problems
 
 
 def _found(signal: Signal, observation: Any, info: Infos, size: int) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from coagent_rllib.engine.infos import Infos
-from coagent_rllib.engine.signal_reader import SignalReader
+from coagent_rllib.engine.readings import SignalReader
 from coagent_rllib.errors import CoagentError, NonFiniteError, brief
 from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.spaces import stack

@@ -37,7 +37,7 @@ class CoagentAECEnv(Game, AECEnv):
         node, unit = self.seats[agent]
         self._take(agent, action)
         if unit == node.units - 1:
-            self._deliver(node)
+            self.stepper.deliver(node, self.stepper.held[node.name])
         self._cumulative_rewards[agent] = 0.0
         self.infos[agent] = self._info(agent, asked=False)
         if self._paid:  # clearing on every turn would cost the square of the number of agents

@@ -138,10 +138,6 @@ class Game:
                 raise CoagentError(f"agent {agent!r} executes, but gave no action.")
             self.stepper.held[node.name][0, unit] = node.output.raw(answer, f"the action of agent {agent!r}")
 
-    def _deliver(self, node: Node) -> None:
-        """Shows the coagent's output to the others, once all its units have answered."""
-        self.stepper.deliver(node, self.stepper.held[node.name])
-
     def _end_atomic_step(self) -> tuple[float, bool, bool]:
         """Moves the env if that is due. Returns the shared reward, terminated and truncated."""
         stepper, terminated, truncated = self.stepper, False, False

@@ -28,7 +28,7 @@ class CoagentParallelEnv(Game, ParallelEnv):
         for node in self._layers[self._layer]:
             for agent in self.members[node.name]:
                 self._take(agent, actions.get(agent))
-            self._deliver(node)
+            self.stepper.deliver(node, self.stepper.held[node.name])
         self._layer = (self._layer + 1) % len(self._layers)
         outcome = self._end_atomic_step() if self._layer == 0 else (0.0, False, False)
         over = outcome[1] or outcome[2]

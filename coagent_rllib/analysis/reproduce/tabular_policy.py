@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.special import softmax
 
-from coagent_rllib.learning.models.table import Table
 from coagent_rllib.network.blueprint import Blueprint
 
 
@@ -11,8 +10,7 @@ class TabularPolicy:
     """Serves one unit with a Discrete output. *Entries* number the flattened table."""
 
     def __init__(self, blueprint: Blueprint, logits: np.ndarray) -> None:
-        table = Table(blueprint)
-        self._strides, self._first_row = table.strides.numpy(), table.first_row
+        self._strides, self._first_row = blueprint.numbering(range(len(blueprint.inputs)))
         self.size, self._outputs = logits.size, logits.shape[-1]
         self._probabilities = softmax(logits.reshape(-1, self._outputs).astype(np.float64), axis=1)
         self._thresholds = self._probabilities.cumsum(axis=1).T[:-1].copy()

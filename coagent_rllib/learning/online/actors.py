@@ -97,11 +97,7 @@ def observation_critic(
     segments += tuple(Segment((2,) * (place.stop - place.start)) for place in flags)
 
     def inputs(board: np.ndarray) -> np.ndarray:
-        return (
-            np.hstack([board[:, columns], *(2 * board[:, place] - 1 for place in flags)])
-            if flags
-            else board[:, columns]
-        )
+        return np.hstack([board[:, columns], *(2 * board[:, place] - 1 for place in flags)])
 
     rows = math.prod(size for segment in segments for size in segment.sizes)
     if all(segment.sizes for segment in segments) and rows <= _LARGEST_CRITIC_TABLE:

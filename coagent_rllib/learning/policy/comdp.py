@@ -142,14 +142,12 @@ class _Others(Game):
 
     def settle(self) -> tuple[float, dict[str, Any]]:
         """Returns the reward since the last call, and what else the step reports."""
-        result = (
-            self._reward,
-            {"discount": self._discount, "env_steps": self._env_steps, "env_reward": self._env_return},
-        )
+        reward = self._reward
+        report = {"discount": self._discount, "env_steps": self._env_steps, "env_reward": self._env_return}
         self._open_account()
         if self.over:
             self.agents = []
-        return result
+        return reward, report
 
     def _open_account(self) -> None:
         self._reward, self._discount, self._env_steps, self._env_return = 0.0, 1.0, 0, 0.0

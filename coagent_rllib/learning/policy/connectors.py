@@ -1,13 +1,11 @@
 """What a policy knows of the RLlib connectors that it was trained behind."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import singledispatch
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from gymnasium import Space
 
-from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.policy.filters import Filters
 from coagent_rllib.network.wiring import Wiring
@@ -20,23 +18,6 @@ class Piece(NamedTuple):
     state: Any  # None if a file could not hold it
 
 
-class Running(Protocol):
-    """The connectors themselves, which need Ray."""
-
-    def reset(self) -> None: ...
-
-    def step(
-        self,
-        stepper: Stepper,
-        choose: Chooser,
-        observation: Any,
-        info: Mapping[str, Any],
-        reward: Any,
-        explore: bool,
-    ) -> Any:
-        """Takes one env step of the network, with the connectors in their places, and returns the action."""
-
-
 @dataclass(frozen=True, eq=False)
 class Connectors:
     observation_space: Space  # the env's own
@@ -45,7 +26,7 @@ class Connectors:
     module_to_env: tuple[Piece, ...] = ()
     need_code: bool = False  # else `filters` does all that they did
     filters: Filters = field(default_factory=Filters)
-    running: Running | None = None
+    running: Any = None  # the connectors themselves, which need Ray: see `rllib.policy_connectors`
 
     @property
     def names(self) -> list[str]:

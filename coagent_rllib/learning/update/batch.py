@@ -127,7 +127,7 @@ def _credit_rollout(
     number = first_step + rollout.valid.cumsum() - 1
     reward = clipped(rollout.reward, options.clip_rewards) - execution_cost(wiring, rollout.executed, shape)
     reward -= charges(rollout, options.prices)
-    discount = credit.discounts(rollout.moved, options.gamma ** (1 if rollout.duration is None else rollout.duration))
+    discount = np.where(rollout.moved, options.gamma ** (1 if rollout.duration is None else rollout.duration), 1.0)
     decay = credit.decays(rollout.step, rollout.ends, rollout.substeps, options.lambda_, rollout.duration)
     ends = (rollout.ends | ~rollout.valid)[..., None]
     bootstrap = np.zeros((*shape, 1))

@@ -80,16 +80,8 @@ def update(
         for view in models[name].weights_of(unit)
     ]
     with nullcontext() if recipe.max_kl is None else bounded(policies, models, recipe.max_kl * max(1, batch.env_steps)):
-        run_epochs(
-            losses,
-            step,
-            steps=batch.steps,
-            epochs=recipe.epochs,
-            minibatches=minibatches,
-            rng=shuffle,
-            rank=rank,
-            learners=learners,
-        )
+        sizes = {"steps": batch.steps, "epochs": recipe.epochs, "minibatches": minibatches}
+        run_epochs(losses, step, **sizes, rng=shuffle, rank=rank, learners=learners)
         for view, before in idle:  # momentum must not move a unit that never executed
             view.copy_(before)
         for _, loss in losses:

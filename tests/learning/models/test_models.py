@@ -159,7 +159,7 @@ def test_the_policy_loss_has_the_gradient_of_ppos(space, parts, model, units):
     expected = taken_gradients(model)
     loss.backward(np.arange(200))
     torch.testing.assert_close(taken_gradients(model), expected)
-    assert loss.report()["total_loss"] == pytest.approx(plain.mean().item(), abs=1e-5)
+    assert loss.report(np.random.default_rng(0))["total_loss"] == pytest.approx(plain.mean().item(), abs=1e-5)
 
 
 @pytest.mark.parametrize("clip", [np.inf, 20.0])

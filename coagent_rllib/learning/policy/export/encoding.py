@@ -122,5 +122,5 @@ def _bounds(output: Output) -> list[np.ndarray]:
 
 
 def port_name(root: str, path: Sequence[Any]) -> str:
-    """Returns a dot inside a key is escaped, so that no two parts share a name."""
+    """Joins the keys. A dot inside one is escaped, so that no two parts share a name."""
     return ".".join([root, *(str(key).replace("\\", "\\\\").replace(".", "\\.") for key in path)])

@@ -26,10 +26,10 @@ class EnvStep:
     def __init__(self, wiring: Wiring, models: Mapping[str, PolicyModel], connectors: Connectors) -> None:
         self.graph = graph = Graph()
         self._wiring, self._models, self._filters = wiring, models, connectors.filters.of_coagents
-        self._scores: dict[str, Apply] = {}
+        self._logits: dict[str, Apply] = {}
         for policy, model in models.items():
             with located(label=f"coagent {wiring.members[policy][0].name!r}"):
-                self._scores[policy] = translate(graph, model)
+                self._logits[policy] = translate(graph, model)
 
         ports = encoding.declare_observation(graph, wiring, connectors)
         self._features = encoding.observe(graph, wiring, connectors, ports)
@@ -66,7 +66,7 @@ class EnvStep:
         parts = [self._read(source, before) for source in node.coagent.inputs]
         features = graph.join(parts, 1) if parts else graph.cut("noise", 0, 0, 1)  # a batch of no columns
         features = encoding.filtered(graph, features, self._filters.get(name, ()), np.float32)
-        drawn = self._choose(node, self._scores[node.policy](features), self.noise.take(node, "output", substep))
+        drawn = self._choose(node, self._logits[node.policy](features), self.noise.take(node, "output", substep))
         self._held[name] = graph.op("Where", self._executed[name], drawn, self._held[name])
 
     def _executes(self, node: Node, substep: int) -> str:
