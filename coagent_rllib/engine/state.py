@@ -38,7 +38,10 @@ class State:
         only_copied = list(wiring.encoders) == ["obs"] and not (self._natural or wiring.flags or wiring.masks)
         short = isinstance(space, Box) and len(space.shape) == 1 and space.shape[0] <= _SHORT
         self._copied_shape = space.shape if only_copied and short else None
-        self._copied_place = 0, wiring.places.get("obs", ALL)
+
+    def _bind(self) -> None:
+        """Makes what refers to the arrays' memory, which a copy of the state must make anew."""
+        self._copied_into = self.board[0, self.wiring.places.get("obs", ALL)]
 
     def observe(self, observation: Any, info: Infos, raw: Any = None) -> None:
         """Takes a batch of observations and their infos. Signals are read from `raw`, if connectors changed them."""
@@ -64,9 +67,8 @@ class State:
     def observe_one(self, observation: Any, info: Mapping[str, Any], raw: Any = None) -> None:
         """Takes the observation of a single env that is not a vector env."""
         if type(observation) is np.ndarray and observation.shape == self._copied_shape:
-            out = self.board[self._copied_place]
-            out[...] = observation
-            if math.isfinite(sum(out.tolist())):
+            self._copied_into[...] = observation
+            if math.isfinite(sum(self._copied_into.tolist())):
                 return
         try:
             batch = stack(self.wiring.observation_space, [observation])
@@ -79,9 +81,8 @@ class State:
         self.duration = self.signals.durations(observation, info, terminated)
         self.time += self.duration
 
-    def inputs(self, node: Node, rows: np.ndarray | slice = ALL) -> np.ndarray:
-        columns = self.board.take(node.columns, 1)
-        return columns if rows is ALL else columns[rows]
+    def inputs(self, node: Node) -> np.ndarray:
+        return self.board.take(node.columns, 1)
 
     def critic_inputs(self) -> np.ndarray:
         return self.board.take(self.wiring.state_columns, 1)

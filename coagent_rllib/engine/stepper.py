@@ -30,13 +30,19 @@ class Stepper(State):
         self._carried = [(places[name], places[name + PREV]) for name in wiring.nodes if name + PREV in places]
         self._changed = True  # whether an output on the board has changed on this atomic step
         self._action: Any = None  # of the first env, until an acting coagent executes
-        self.__setstate__({})
+        self._schedule = (tuple(wiring.nodes.values()),) * wiring.network.substeps
+        self._read = places.keys() | wiring.actions.outputs.keys()  # the outputs that more than a rule reads
+        self._bind()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_rules": None}  # they are bound to these very arrays
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        self._bind()
+
+    def _bind(self) -> None:
+        super()._bind()
         self._rules = {name: compile_rule(self, node) for name, node in self.wiring.nodes.items()}
 
     def restart(self, rows: np.ndarray | slice = ALL) -> None:
@@ -53,8 +59,8 @@ class Stepper(State):
 
     def decide(self, choose: Chooser, on_atomic_step: Callable[[], None] | None = None) -> None:
         """Takes the atomic steps of one env step, after which `action` is the env's."""
-        for _ in range(self.wiring.network.substeps):
-            for node in self.wiring.nodes.values():
+        for nodes in self._schedule:
+            for node in nodes:
                 self.turn(node, choose)
             if on_atomic_step:
                 on_atomic_step()
@@ -62,17 +68,17 @@ class Stepper(State):
 
     def turn(self, node: Node, choose: Chooser) -> None:
         """Gives a coagent its turn, and asks `choose` only for the envs in which it executes."""
-        rows: np.ndarray | slice = ALL
         if (due := self.start(node)) is False:
             return
-        if due is not True and (count := np.count_nonzero(executed := self.executed[node.name])) < executed.size:
-            if not count:
+        rows: Any = ALL
+        inputs, state = self.board.take(node.columns, 1), self.model_state[node.name]
+        if due is not True and np.count_nonzero(executed := self.executed[node.name]) < executed.size:
+            if not len(rows := np.nonzero(executed if node.units == 1 else executed.any(axis=1))[0]):
                 return
-            rows = np.nonzero(executed if node.units == 1 else executed.any(axis=1))[0]
-        state = self.model_state[node.name]
-        raw, after = choose(node, self.inputs(node, rows), state if rows is ALL else state[rows], rows)
+            inputs, state = inputs[rows], state[rows]
+        raw, after = choose(node, inputs, state, rows)
         if state.size:
-            state[rows] = np.where(self.executed[node.name][rows][:, :, None], after, state[rows])
+            self.model_state[node.name][rows] = np.where(self.executed[node.name][rows][:, :, None], after, state)
         self.deliver(node, raw, rows)
 
     def start(self, node: Node) -> Any:
@@ -86,11 +92,15 @@ class Stepper(State):
         """Shows new outputs in `rows`, where the coagent must have started. Units that did not start hold theirs."""
         held = self.held[node.name]
         held[rows] = raw if node.units == 1 else np.where(self.executed[node.name][rows][:, :, None], raw, held[rows])
-        self._publish(node)
+        if node.name in self._read:
+            self._publish(node)
 
     def advance(self) -> None:
         """Ends the atomic step."""
-        self.step[0 if self.size == 1 else ALL] += 1  # NumPy adds to one number faster than to an array of one
+        if self.size == 1:  # where Python adds faster than NumPy
+            self.step[0] = self.step.item() + 1
+        else:
+            self.step += 1
         if self._changed or self._clocked:
             self._roll_over()
 

@@ -17,7 +17,7 @@ Array = TypeVar("Array", np.ndarray, Tensor)
 _EXCLUDED = -1e9
 # NumPy takes longer to read a Python number than to work on a small batch.
 _ZERO, _HALF, _ONE = (np.array(number, np.float32) for number in (0, 0.5, 1))
-_SINGLE = tuple(np.full((1, 1, 1), value, np.float32) for value in (0, 1))
+_SINGLE = tuple(np.broadcast_to(np.float32(value), (1, 1, 1)) for value in (0, 1))  # read-only
 
 
 class Term(NamedTuple):
@@ -97,7 +97,7 @@ class Bernoulli(Discrete):
             return (logits > 0).astype(np.float32)
         # The sigmoid, written with tanh, which cannot overflow.
         if logits.size == 1:  # the same draw, without seven calls of NumPy
-            return _SINGLE[2 * rng.random(None, np.float32) - 1 < math.tanh(0.5 * logits.item())].copy()
+            return _SINGLE[2 * rng.random(None, np.float32) - 1 < math.tanh(0.5 * logits.item())]
         probability = np.tanh(logits * _HALF)
         probability *= _HALF
         probability += _HALF

@@ -66,7 +66,8 @@ def on_one_row(dense: Any, standardiser: Standardiser | None) -> Callable[[np.nd
     rows = [np.ones((1, len(matrix)), np.float32) for matrix in matrices]  # the 1 at the end meets the bias
     first, *sums = (row[:, :-1] for row in rows)
     hidden, last_row, last_matrix = list(zip(rows, matrices, sums, strict=False)), rows[-1], matrices[-1]
-    shape, general = (1, dense.units, dense.outputs), activations.IN_NUMPY[dense.activation]
+    result, general = np.empty((1, dense.units, dense.outputs), np.float32), activations.IN_NUMPY[dense.activation]
+    flat = result.reshape(1, -1)
     activate = np.tanh if dense.activation == "tanh" else lambda flow, _: general(flow)
     if standardiser is not None:
         shift, gain, limit = (term.numpy()[None] for term in standardiser.terms())
@@ -77,10 +78,11 @@ def on_one_row(dense: Any, standardiser: Standardiser | None) -> Callable[[np.nd
         if standardiser is None:
             first[...] = inputs
         else:
-            np.minimum(np.maximum(inputs - shift, low), high, out=first)
+            np.fmin(np.fmax(np.subtract(inputs, shift, first), low, first), high, first)
         for row, matrix, out in hidden:
             activate(row.dot(matrix, out), out)
-        return last_row.dot(last_matrix).reshape(shape)
+        last_row.dot(last_matrix, flat)
+        return result  # which the next call overwrites
 
     return forward
 
