@@ -3,16 +3,18 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import wraps
 from types import MappingProxyType
 from typing import Any
 
-from coagent_rllib.errors import CoagentError, brief, located, suggest
+from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
 from coagent_rllib.network import limits, values
-from coagent_rllib.network.coagent import Coagent
+from coagent_rllib.network.coagent import ALIKE, OMIT, Coagent
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.names import names_for
-from coagent_rllib.network.network import Network
+from coagent_rllib.network.network import Network, read_team_reward
 from coagent_rllib.network.rules import Every, Flag, When
+from coagent_rllib.network.signal import ACTS, AGENT_REWARD
 
 __all__ = [
     "factored_actions",
@@ -26,6 +28,25 @@ __all__ = [
 ]
 
 
+def _for_any_env(build: Callable[..., Network]) -> Callable[..., Network]:
+    """Adds the keywords `duration` and `team_reward`, which describe the env and so suit every architecture."""
+    own = inspect.signature(build)
+    keys = [key for key in ("duration", "team_reward") if key not in own.parameters]
+
+    @wraps(build)
+    def extended(*arguments: Any, **settings: Any) -> Network:
+        given = {key: value for key in keys if (value := settings.pop(key, None)) is not None}
+        network = build(*arguments, **settings)
+        if given.keys() & (data := network.to_dict() if given else {}):
+            raise CoagentError("reward and team_reward both say what the team earns. Keep one.", ("team_reward",))
+        return Network.from_dict(data | given) if given else network
+
+    added = [inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=None) for key in keys]
+    extended.__signature__ = own.replace(parameters=[*own.parameters.values(), *added])  # type: ignore[attr-defined]
+    return extended
+
+
+@_for_any_env
 def option_critic(
     options: int = 4,
     *,
@@ -42,6 +63,7 @@ def option_critic(
     return _options(levels, execution_cost, model, heads, execution_budget)
 
 
+@_for_any_env
 def hierarchical_option_critic(
     options: Sequence[int] = (2, 2), *, execution_cost: float = 0.0, model: Any = "mlp", heads: bool = False
 ) -> Network:
@@ -50,6 +72,7 @@ def hierarchical_option_critic(
     return _options(levels, execution_cost, model, heads, None)
 
 
+@_for_any_env
 def learned_hold(
     execution_budget: float | None = None,
     execution_cost: float = 0,
@@ -75,6 +98,7 @@ def learned_hold(
     return Network({"gate": Coagent(["obs", "act@prev"], 2, model=gate), "act": act}, "act")
 
 
+@_for_any_env
 def multi_rate(periods: Sequence[int] = (8,), *, goals: int = 4, model: Any = "mlp") -> Network:
     """Builds a manager for each period, slowest first. Each passes one of `goals` values down to the next."""
     goals = values.whole(goals, "goals", 1, limits.FEATURES)
@@ -86,6 +110,7 @@ def multi_rate(periods: Sequence[int] = (8,), *, goals: int = 4, model: Any = "m
     return Network({**coagents, "act": Coagent(["obs", *above], model=model)}, "act")
 
 
+@_for_any_env
 def recurrent_memory(states: int = 2, *, model: Any = "mlp") -> Network:
     """Builds a memory of `states` values, and a gate that learns when to overwrite it."""
     states = values.whole(states, "states", 1, limits.FEATURES)
@@ -99,12 +124,14 @@ def recurrent_memory(states: int = 2, *, model: Any = "mlp") -> Network:
     )
 
 
+@_for_any_env
 def factored_actions(dimensions: int, *, execute: Any = 1.0, model: Any = "mlp") -> Network:
     """Builds one coagent for each dimension of the action."""
     names = [f"act{index}" for index in range(values.whole(dimensions, "dimensions", 1, limits.COAGENTS))]
     return Network({name: Coagent(["obs"], execute=execute, model=model) for name in names}, names)
 
 
+@_for_any_env
 def stochastic_mlp(layers: Sequence[int] = (32,), execute: Any = 1.0) -> Network:
     """Builds layers of linear Bernoulli neurons. Each is a coagent, and no gradient passes between them."""
     coagents: dict[str, Coagent] = {}
@@ -115,34 +142,61 @@ def stochastic_mlp(layers: Sequence[int] = (32,), execute: Any = 1.0) -> Network
     return Network({**coagents, "act": Coagent([below], model="linear")}, "act")
 
 
+@_for_any_env
 def team(
-    agents: Sequence[Any], masks: Any = False, shared: bool = False, model: Any = "mlp", *, duration: Any = None
+    agents: Sequence[Any],
+    masks: Any = False,
+    shared: bool | str = False,
+    model: Any = "mlp",
+    *,
+    duration: Any = None,
+    reward: Any = "mean",
+    acts: str = ACTS,
+    ids: bool = False,
 ) -> Network:
     """Builds a coagent for each agent of a joint env. It sees what that agent does, and executes when it acts.
 
-    `masks` is true, or lists the agents whose actions are masked. With `shared`, all have one policy.
+    `masks` is true, or lists the agents whose actions are masked. docs/teams.md explains the other arguments.
     """
-    keys = [values.text(agent, "agents") for agent in values.items(agents, "agents")]
+    keys = [values.key_text(agent, "agents") for agent in values.items(agents, "agents")]
     if not keys or len(set(keys)) < len(keys):
         raise CoagentError(f"agents must list each of the env's agents once, but is {brief(agents)}.", ("agents",))
     if isinstance(masks, list | tuple):
-        masked = [values.text(agent, "masks") for agent in masks]
+        masked = {values.key_text(agent, "masks") for agent in masks}
     else:
-        masked = keys * values.flag(masks, "masks")
-    for key in set(masked) - set(keys):
-        raise CoagentError(f"masks names no agent: {brief(key)}. {suggest(key, keys)}", ("masks",))
-    names, policy = names_for(keys), "team" if values.flag(shared, "shared") else None
+        masked = set(keys * values.flag(masks, "masks"))
+    reward = read_team_reward(reward, "reward", ("mean", "sum", "own"))
+    for what, listed in (("masks", masked), ("reward", () if isinstance(reward, str) else reward)):
+        for key in set(listed) - set(keys):
+            raise CoagentError(f"{what} names no agent: {brief(key)}. {suggest(key, keys)}", (what,))
+    names, acts, ids, policy = names_for(keys), values.text(acts, "acts"), values.flag(ids, "ids"), _shared(shared)
+    if ids and policy is None:
+        warn("ids has no effect: each agent has a policy of its own. Set shared too, or remove it.")
+    views: dict[str, Any] = {f"{name} sees": {"key": key} for key, name in names.items()}
+    own_ids = {name: f"{name} id" for name in names.values() if ids and policy}
+    views |= {view: {"value": number, "space": len(keys)} for number, view in enumerate(own_ids.values())}
     coagents = {
         name: Coagent(
-            [f"{name} sees"],
-            execute=Flag({"info": [key, "acts"]}),
+            [f"{name} sees", *([own_ids[name]] if own_ids else [])],
+            execute=Flag({"info": [key, acts]}),
             mask={"info": [key, "action_mask"]} if key in masked else None,
             model=model,
             policy=policy,
+            reward={"info": [key, AGENT_REWARD]} if reward == "own" else None,
+            idle=None if acts == ACTS else OMIT,  # a joint env withholds an action only by its own flag
         )
         for key, name in names.items()
     }
-    return Network(coagents, names, {f"{name} sees": {"key": key} for key, name in names.items()}, duration=duration)
+    return Network(coagents, names, views, duration=duration, team_reward="mean" if reward == "own" else reward)
+
+
+def _shared(given: Any) -> str | None:
+    if isinstance(given, str) and given.lower() == "alike":
+        return ALIKE
+    try:
+        return "team" if values.flag(given, "shared") else None
+    except CoagentError:
+        raise CoagentError(f"shared must be true or false, or 'alike', but is {brief(given)}.", ("shared",)) from None
 
 
 def _sizes(given: Any, key: str) -> list[int]:

@@ -45,6 +45,7 @@ class ExactSolver:
         require_table(env)
         self.wiring = wiring = Wiring(network, env.observation_space, env.action_space)
         _require_tabular(wiring)
+        _require_one_reward(wiring)
         self.shapes = {
             name: (*([blueprint.units] if wiring.members[name][0].coagent.units else []), *blueprint.table_shape)
             for name, blueprint in wiring.blueprints.items()
@@ -134,6 +135,20 @@ def _softmax(stage: Stage, logits: np.ndarray) -> np.ndarray:
     np.maximum.at(highest, stage.source, logits)
     weight = np.exp(logits - highest[stage.source])
     return weight / np.bincount(stage.source, weight)[stage.source]
+
+
+def _require_one_reward(wiring: Wiring) -> None:
+    for name, node in wiring.nodes.items():
+        if node.channel:
+            raise CoagentError(
+                f"coagent {name!r} learns from a reward of its own, and the theorem needs one reward for all. "
+                "Check the network without 'reward'.",
+                ("coagents", name, "reward"),
+            )
+    if wiring.network.team_reward != "mean":
+        raise CoagentError(
+            "the table P has one reward, so team_reward cannot pick from it. Remove it.", ("team_reward",)
+        )
 
 
 def _require_tabular(wiring: Wiring) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from coagent_rllib.engine.state import State
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network.rules import Every, Flag, Function, When
-from coagent_rllib.network.wiring import Node
+from coagent_rllib.network.wiring import MASK, Node
 
 Due = Callable[[np.random.Generator], Any]  # gives one bool for all envs and units, or an array [N, 1 or units]
 
@@ -36,10 +36,32 @@ def compile_rule(state: State, node: Node) -> Due:
     return (lambda rng: due(rng) | (read(step) == 0)) if node.coagent.execute_first else due
 
 
+def compute_mask(state: State, node: Node) -> None:
+    """Calls the user's mask function, and puts what it gives on the board."""
+    size, units, width = state.size, node.units, node.output.features
+    given = _call(node.coagent.mask, state, node)
+    try:
+        parts = given if isinstance(given, tuple) else (given,)  # Gymnasium has one mask for each component
+        found = np.concatenate([np.asarray(part, np.float64) for part in parts], axis=-1)
+    except (TypeError, ValueError):
+        found = np.array(np.nan)
+    if found.shape not in ((width,), (size, width), (size, 1, width), (size, units, width)) or np.isnan(found).any():
+        raise CoagentError(
+            f"coagent {node.name!r}: its mask function must return {width} booleans for each of {size} rows"
+            f"{f' (or rows and {units} units)' if units > 1 else ''}, but returned {brief(given)}."
+        )
+    legal = np.broadcast_to((found[:, None] if found.ndim == 2 else found) != 0, (size, units, width))
+    state.board[:, state.wiring.places[node.name + MASK]] = legal.reshape(size, -1)
+
+
+def _call(given: Function, state: State, node: Node) -> Any:
+    return given.function({source: state.natural(source) for source in node.coagent.inputs}, state.step.copy())
+
+
 def _probabilities(state: State, node: Node) -> np.ndarray:
     """Calls the user's execute function, and checks that it gave probabilities [N, 1 or units]."""
     size, units = state.size, node.units
-    given = node.coagent.execute.function({s: state.natural(s) for s in node.coagent.inputs}, state.step.copy())
+    given = _call(node.coagent.execute, state, node)
     try:
         found = np.asarray(given, np.float64)
     except (TypeError, ValueError):

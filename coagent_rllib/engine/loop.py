@@ -43,8 +43,10 @@ class Observer:
 class Loop:
     """Runs a network in all copies of an env at once. Its arrays have one entry for each copy."""
 
+    stepper_class = Stepper
+
     def __init__(self, env: VectorEnv, wiring: Wiring, rng: np.random.Generator, *observers: Observer) -> None:
-        self.copies, self.stepper = Copies(env), Stepper(wiring, env.num_envs, rng)
+        self.copies, self.stepper = Copies(env), self.stepper_class(wiring, env.num_envs, rng)
         self.wiring, self.size, self.rng, self.observers = wiring, env.num_envs, rng, list(observers)
         self.action: Any = None
         self.seen: Any = None  # what the network sees in place of the envs' observations
@@ -53,6 +55,7 @@ class Loop:
         self.reward = np.zeros(self.size)
         self.terminated = self.done = self.ends = self.unfinished = self.valid
         self.returns = np.zeros(self.size)  # of the running episodes
+        self.agent_returns: np.ndarray | None = None  # [N, agents], if the env has rewards by agent
         self.episode = np.arange(self.size)  # their numbers in `play`, in the order in which they began
         self.env_steps = 0  # that have counted since `run` or `play` was called
         self.admitting = True  # whether an episode that begins now counts
@@ -105,7 +108,7 @@ class Loop:
         for observer in self.observers:
             observer.on_begin(self, np.ones(self.size, bool))
         self._observe(self.copies.observation, self.copies.info)
-        self.returns[:] = 0
+        self.returns[:], self.agent_returns = 0, None
 
     def step(self, choose: Chooser, cut: bool = False) -> np.ndarray:
         """Takes one env step, and returns which envs begin an episode after it. `cut` ends a fragment."""
@@ -116,6 +119,8 @@ class Loop:
         for observer in self.observers:
             observer.on_action(self)
         copies.step(self.action)
+        if stepper.rewards.wanted:
+            copies.reward = stepper.rewards.read(copies.reward, *copies.last(), ~copies.resetting)
         for observer in self.observers:
             observer.on_outcome(self)
         self._count(valid, cut)
@@ -127,6 +132,8 @@ class Loop:
                 observer.on_begin(self, fresh)
             stepper.restart(fresh)
             self.returns[fresh] = 0
+            if self.agent_returns is not None:
+                self.agent_returns[fresh] = 0
         self._observe(copies.observation, copies.info)
         return fresh
 
@@ -142,6 +149,8 @@ class Loop:
         self.ends = valid if cut else self.done
         self.unfinished = self.ends ^ self.terminated
         self.returns += self.reward
+        if (by_agent := self.stepper.rewards.by_agent) is not None:
+            self.agent_returns = by_agent * valid[:, None] + (0 if self.agent_returns is None else self.agent_returns)
         self.env_steps += int(np.count_nonzero(valid))
         if self.wiring.network.duration is not None:
             self.stepper.elapse(copies.terminated, *copies.last())

@@ -4,42 +4,97 @@ A signal that cannot be read is an error only once it is needed: a mask when its
 coagent's turn comes. So the last step of an episode needs neither.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from coagent_rllib.engine.infos import Infos, by_env
-from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.network.signal import Signal
+from coagent_rllib.errors import CoagentError, brief, warn
+from coagent_rllib.network.signal import ACTS, WOULD_ACT, Signal
+from coagent_rllib.network.spaces import own_key
 from coagent_rllib.network.wiring import FLAG, MASK, Wiring
 
 MISSING = "is missing"
 UNFILTERED = "@observation"  # where a wrapper that filters the observation leaves the env's own, in the info
 _ABSENT = object()
+_WATCHED = 48  # env steps on which every agent acts, before other booleans in their infos are pointed out
+
+
+class Bundle:
+    """Reads many signals into one array [N, all their values]. `shapes` has the width and the units of each."""
+
+    def __init__(self, signals: Sequence[Signal], shapes: Sequence[tuple[int, int]]) -> None:
+        self._signals, self._shapes = signals, shapes
+        # A team's signals differ only in the agent, and are read in one sweep for as long as all are in order.
+        self._sweeps = len(set(shapes)) == 1 and all(s.source == "info" and len(s.path) == 2 for s in signals)
+        self._keys: list[tuple[Any, Any]] | None = None
+
+    def read(self, observation: Any, info: Infos, size: int) -> tuple[np.ndarray, dict[int, dict[int, str]]]:
+        """Also returns any problems, by signal and by env."""
+        if self._sweeps and isinstance(info, list) and (swept := self._sweep(info)) is not None:
+            return swept, {}
+        found = [read(s, observation, info, size, *shape) for s, shape in zip(self._signals, self._shapes, strict=True)]
+        values = found[0][0] if len(found) == 1 else np.concatenate([values for values, _ in found], axis=1)
+        return values, {index: problems for index, (_, problems) in enumerate(found) if problems}
+
+    def _sweep(self, infos: list[Any]) -> np.ndarray | None:
+        try:
+            keys = self._keys or self._own_keys(infos[0])
+            numbers = np.array([info[outer][inner] for info in infos for outer, inner in keys])
+        except (LookupError, TypeError, ValueError):
+            return None
+        self._keys, (width, units) = keys, self._shapes[0]
+        fits = numbers.dtype.kind in "biuf" and numbers.size == len(infos) * len(keys) * width * units
+        return numbers.reshape(len(infos), -1) if fits and np.isfinite(numbers).all() else None
+
+    def _own_keys(self, info: Any) -> list[tuple[Any, Any]]:
+        outer = {str(key): key for key in info}
+        inner = {text: {str(key): key for key in info[outer[text]]} for text in {s.path[0] for s in self._signals}}
+        return [(outer[signal.path[0]], inner[signal.path[0]][signal.path[1]]) for signal in self._signals]
 
 
 class SignalReader:
     def __init__(self, wiring: Wiring, board: np.ndarray, step: np.ndarray) -> None:
-        self._wiring, self._board, self._step = wiring, board, step
+        self._wiring, self._board, self._step, nodes = wiring, board, step, wiring.nodes
         self.idle = np.zeros(len(board), bool)  # envs whose step is a dummy, on an episode's last observation
-        self._problems: dict[str, dict[int, str]] = {}  # by place on the board
+        self.troubled: dict[str, dict[int, str]] = {}  # the problems, by place on the board and by env
+        masks = {name: mask for name, mask in wiring.masks.items() if isinstance(mask, Signal)}
+        self._bundles = []
+        for kind, signals in ((FLAG, wiring.flags), (MASK, masks)):
+            if places := [name + kind for name in signals]:
+                shapes = [(nodes[name].output.features if kind == MASK else 1, nodes[name].units) for name in signals]
+                self._bundles.append((places, wiring.columns(places), Bundle(list(signals.values()), shapes)))
+        self._agents = {
+            n: flag.path[0] for n, flag in wiring.flags.items() if flag.source == "info" and flag.path[1:] == (ACTS,)
+        }
+        self._acts = wiring.columns([name + FLAG for name in self._agents])  # the flags that a joint env sets
+        self._watched, self._others = 0 if self._agents else _WATCHED, set[str]()
 
     def observe(self, observation: Any, info: Infos) -> None:
-        wiring, size = self._wiring, len(self._board)
-        for name, signal in wiring.flags.items():
-            flags, self._problems[name + FLAG] = read(signal, observation, info, size, 1, wiring.nodes[name].units)
-            out = self._board[:, wiring.places[name + FLAG]]
-            out[:] = flags != 0
-            for row in self._problems[name + FLAG]:
-                out[row] = 0
-        for name, signal in wiring.masks.items():
-            node = wiring.nodes[name]
-            masks, self._problems[name + MASK] = read(signal, observation, info, size, node.output.features, node.units)
-            self._board[:, wiring.places[name + MASK]] = masks != 0
+        self.troubled = {}
+        for places, columns, bundle in self._bundles:
+            values, problems = bundle.read(observation, info, len(self._board))
+            self._board[:, columns] = values != 0
+            self.troubled |= {places[index]: by_row for index, by_row in problems.items()}
+        for place, by_row in self.troubled.items():
+            if place.endswith(FLAG):
+                self._board[list(by_row), self._wiring.places[place]] = 0
+                self._excuse_absent(self._wiring.flags[place.removesuffix(FLAG)], by_row, info)
+        if self._agents:
+            flags = self._board.take(self._acts, 1)
+            if self._watched < _WATCHED:
+                self._watch_flags(flags, by_env(info, len(flags)))
+            if not (anybody := flags.any(axis=1)).all():
+                infos = by_env(info, len(flags))
+                for row in np.flatnonzero(
+                    ~anybody
+                ).tolist():  # at a time limit, a critic needs those that would have come
+                    due = {str(key) for key, own in infos[row].items() if isinstance(own, dict) and own.get(WOULD_ACT)}
+                    self._board[row, self._acts] = [agent in due for agent in self._agents.values()]
 
     def flagged(self, name: str) -> np.ndarray:
-        for row, problem in self._problems[name + FLAG].items():
+        for row, problem in self.troubled.get(name + FLAG, {}).items():
             if not self.idle[row]:
                 raise self._error(f"coagent {name!r}: its flag {self._wiring.flags[name]}", row, problem)
         return self._board[:, self._wiring.places[name + FLAG]] != 0
@@ -47,7 +102,7 @@ class SignalReader:
     def require_mask(self, name: str, executed: np.ndarray) -> None:
         what, sizes = f"coagent {name!r}: its mask {self._wiring.masks[name]}", self._wiring.nodes[name].output.sizes
         executed = executed & ~self.idle[:, None]
-        for row, problem in self._problems[name + MASK].items():
+        for row, problem in self.troubled.get(name + MASK, {}).items():
             if executed[row].any():
                 raise self._error(what, row, problem)
         masks = self._board[:, self._wiring.places[name + MASK]].reshape(*executed.shape, -1)
@@ -55,6 +110,31 @@ class SignalReader:
         if (stuck := executed & ~legal).any():
             row, unit = np.argwhere(stuck)[0]
             raise self._error(what, row, f"allows nothing, though it executes: {masks[row, unit].astype(int).tolist()}")
+
+    def _excuse_absent(self, flag: Signal, problems: dict[int, str], info: Infos) -> None:
+        """Takes a flag for false where it is missing from the info of an agent that does not act at all."""
+        infos = by_env(info, len(self._board)) if flag.source == "info" else []
+        for row in [row for row, problem in problems.items() if infos and problem == MISSING]:
+            if _reach(infos[row], (*flag.path[:-1], ACTS)) is False:
+                del problems[row]
+
+    def _watch_flags(self, flags: np.ndarray, infos: list[Any]) -> None:
+        """Warns if all agents keep acting while their infos hold other booleans, which may say who is busy."""
+        if (flags.any(axis=1) != flags.all(axis=1)).any():  # all are false at an episode's end
+            self._watched = _WATCHED
+            return
+        for own in (_reach(infos[0], (agent,)) for agent in list(self._agents.values())[:_WATCHED]):
+            entries = own.items() if isinstance(own, Mapping) else ()
+            self._others |= {str(key) for key, value in entries if isinstance(value, bool | np.bool_)} - {
+                ACTS,
+                WOULD_ACT,
+            }
+        self._watched += min(len(infos), _WATCHED // 4)
+        if self._watched >= _WATCHED and self._others:
+            warn(
+                f"every agent always acts, though their infos hold {', '.join(map(repr, sorted(self._others)))}. "
+                f"If one says who must act, name it, as in team(acts={min(self._others)!r})."
+            )
 
     def durations(self, observation: Any, info: Infos, terminated: np.ndarray) -> np.ndarray:
         """Returns how long the env step just taken lasted. After a termination nothing depends on it."""
@@ -133,8 +213,8 @@ def _in_batch(batch: Any, path: tuple[str, ...], size: int) -> Any:
 
 def _reach(value: Any, path: tuple[str, ...]) -> Any:
     for key in path:
-        if isinstance(value, dict | Mapping):  # an env's own keys need not be strings
-            value = value[key] if key in value else next((v for k, v in value.items() if str(k) == key), _ABSENT)
+        if isinstance(value, dict | Mapping):
+            value = value.get(own_key(value, key), _ABSENT)
         elif key.isdecimal() and isinstance(value, list | tuple | np.ndarray) and int(key) < len(value):
             value = value[int(key)]
         else:

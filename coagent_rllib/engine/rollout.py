@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from coagent_rllib.engine.boards import PackedBoards, blank_boards, columns_of, rows_of, select
 from coagent_rllib.network.wiring import Node, Wiring
 
-_NOT_BY_STEP = ("substeps", "final", "episodes", "drawn_by")
-_NARROW = 32
+_NOT_BY_STEP = ("substeps", "final", "episodes", "drawn_by", "agent_returns")
 
 
 @dataclass(eq=False)
@@ -18,7 +18,7 @@ class Rollout:
     """Holds atomic steps of N envs, time-major. A column may hold several episodes, or parts of them."""
 
     substeps: int
-    board: np.ndarray  # [T, N, F] as it stood when every coagent had had its turn
+    board: Any  # [T, N, F] as it stood when every coagent had had its turn: an array, or `PackedBoards`
     outputs: dict[str, np.ndarray]  # [T, N, units, components], raw
     executed: dict[str, np.ndarray]  # [T, N, units]
     step: np.ndarray  # [T, N] atomic steps since the episode began, counted across rollouts
@@ -34,13 +34,15 @@ class Rollout:
     drawn_by: str | None = None  # the fingerprint of the weights that drew its outputs, if any did
     on_policy: dict[str, np.ndarray] | None = None  # [T, N] false for a turn taken before a cut, under other weights
     logits: dict[str, np.ndarray] | None = None  # [T, N, units, width] behind the draws, where they were kept
+    own_rewards: np.ndarray | None = None  # [T, N, channels] that coagents learn from in place of `reward`
+    agent_returns: dict[Any, np.ndarray] | None = None  # of a multi-agent env: by agent, one for each of `episodes`
 
     @classmethod
     def blank(cls, wiring: Wiring, length: int, envs: int) -> "Rollout":
         shape, nodes = (length, envs), wiring.nodes
         return cls(
             substeps=wiring.network.substeps,
-            board=np.zeros((*shape, wiring.width), np.float32),
+            board=blank_boards(wiring, shape),
             outputs={name: np.zeros((*shape, n.units, n.output.width), np.float32) for name, n in nodes.items()},
             executed={name: np.zeros((*shape, node.units), bool) for name, node in nodes.items()},
             step=np.zeros(shape, np.int64),
@@ -51,6 +53,7 @@ class Rollout:
             final=np.zeros((0, wiring.width), np.float32),
             duration=None if wiring.network.duration is None else np.ones(shape),
             time=None if wiring.network.duration is None else np.zeros(shape),
+            own_rewards=np.zeros((*shape, len(wiring.rewards))) if wiring.rewards else None,
         )
 
     @classmethod
@@ -58,11 +61,15 @@ class Rollout:
         """Joins rollouts of equally many envs along time. Each ends its own episodes, so no credit crosses."""
 
         def join(items: list[Any]) -> Any:
+            if isinstance(items[0], PackedBoards):
+                return PackedBoards.chain(items)
             if isinstance(items[0], dict):
                 return {name: np.concatenate([item[name] for item in items]) for name in items[0]}
             return np.concatenate(items) if isinstance(items[0], np.ndarray) else items[0]
 
-        return cls(**{key: join([vars(part)[key] for part in parts]) for key in vars(parts[0])})
+        known = [part.agent_returns for part in parts if part.agent_returns]
+        joined = {key: join([vars(part)[key] for part in parts]) for key in vars(parts[0]) if key != "agent_returns"}
+        return cls(**joined, agent_returns=join(known) if known else None)
 
     def resize(self, length: int) -> None:
         """Cuts the time axis, or extends it with invalid steps."""
@@ -92,17 +99,26 @@ class Rollout:
         def part(place: tuple[slice, slice]) -> "Rollout":
             used = self.valid[place].nonzero()[0][-1] + 1
             taken = self._mapped(lambda array: np.ascontiguousarray(array[place][:used]))
-            return replace(self, **taken, final=self.final[number[place][unfinished[place]]], episodes=np.zeros((0, 2)))
+            return replace(
+                self,
+                **taken,
+                final=self.final[number[place][unfinished[place]]],
+                episodes=np.zeros((0, 2)),
+                agent_returns=None,
+            )
 
         return [part(place) for place in places if self.valid[place].any()]
 
     def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> dict[str, Any]:
         """Changes every field that begins with the axes [T, N]."""
         found = {key: value for key, value in vars(self).items() if key not in _NOT_BY_STEP and value is not None}
-        return {
-            key: {name: change(array) for name, array in value.items()} if isinstance(value, dict) else change(value)
-            for key, value in found.items()
-        }
+
+        def mapped(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {name: change(array) for name, array in value.items()}
+            return value.mapped(change) if isinstance(value, PackedBoards) else change(value)
+
+        return {key: mapped(value) for key, value in found.items()}
 
     @property
     def moved(self) -> np.ndarray:
@@ -119,24 +135,13 @@ class Rollout:
             return rows_of(self.seen[node.name], positions)
         return columns_of(self.board, node.columns, positions)
 
+    def select_inputs(self, node: Node, positions: np.ndarray) -> Any:
+        """Returns `inputs`, or a `Selection` in their place if they are wide."""
+        return select(self.board, node.columns, positions) if self.seen is None else self.inputs(node, positions)
+
     # RLlib counts what a runner returns through these two.
     def env_steps(self) -> int:
         return int(np.count_nonzero(self.moved & self.valid))
 
     def agent_steps(self) -> int:
         return sum(int(np.count_nonzero(executed[self.valid])) for executed in self.executed.values())
-
-
-def rows_of(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Picks flat positions from the [T, N] axes."""
-    return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:]).take(positions, axis=0)
-
-
-def columns_of(board: np.ndarray, columns: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Picks columns and flat positions, in time proportional to the number of columns, not the board's width."""
-    if board.shape[2] <= _NARROW:  # whole rows are gathered far faster than parts of them
-        return rows_of(board, positions).take(columns, axis=1)
-    flat = board.reshape(board.shape[0] * board.shape[1], board.shape[2])
-    runs = np.split(columns, np.flatnonzero(np.diff(columns) != 1) + 1)
-    blocks = [flat[positions, run[0] : run[-1] + 1] if len(run) else flat[positions, :0] for run in runs]
-    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)

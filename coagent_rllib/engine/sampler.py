@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from coagent_rllib.engine.copies import env_seeds
+from coagent_rllib.engine.groups import GroupedStepper
 from coagent_rllib.engine.loop import Loop
 from coagent_rllib.engine.recorder import Recorder
 from coagent_rllib.engine.rollout import Rollout
@@ -14,6 +15,8 @@ from coagent_rllib.network.wiring import Wiring
 
 
 class Sampler(Loop):
+    stepper_class = GroupedStepper
+
     def __init__(self, env: VectorEnv, wiring: Wiring, seed: int | np.random.SeedSequence | None = None) -> None:
         seeds = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
         for_envs, for_network = seeds.spawn(2)

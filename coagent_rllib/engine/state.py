@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from coagent_rllib.engine.infos import Infos
+from coagent_rllib.engine.infos import Infos, by_env
 from coagent_rllib.engine.readings import SignalReader
-from coagent_rllib.errors import CoagentError, NonFiniteError, brief
+from coagent_rllib.engine.rewards import RewardReader
+from coagent_rllib.errors import CoagentError, NonFiniteError, brief, located
 from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.spaces import stack
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.network.wiring import ENV_STATE, Node, Wiring
 
 ALL = slice(None)
 _SHORT = 64  # Python checks an observation of up to so many features faster than NumPy does
@@ -27,15 +28,24 @@ class State:
         self.time = np.zeros(size)  # that has passed in the episode, for a network with a duration
         self.duration = np.ones(size)  # of the last env step
         self.signals = SignalReader(wiring, self.board, self.step)
+        self.rewards = RewardReader(wiring, size)
         self.held = {name: np.zeros((size, n.units, n.output.width), np.float32) for name, n in nodes.items()}
         self.executed = {name: np.zeros((size, node.units), bool) for name, node in nodes.items()}
         self.model_state = {name: wiring.blueprints[node.policy].initial_state(size) for name, node in nodes.items()}
         # Execute functions read values, not columns, so those of their inputs are kept as well.
-        wanted = {s for node in nodes.values() if node.coagent.execute.reads_inputs for s in node.coagent.inputs}
+        wanted = {s for node in nodes.values() if node.coagent.calls_function for s in node.coagent.inputs}
         self._natural: dict[str, Any] = dict.fromkeys(wanted & wiring.encoders.keys())
         self._before = {name: self.held[name].copy() for name in nodes if name + PREV in wanted}
+        views = wiring.network.views
+        self._fixed = {source for source in wiring.encoders if source in views and views[source].value is not None}
+        self._encoded = [
+            s for s in wiring.encoders if s in self._natural or not (s in wiring.aliases or s in self._fixed)
+        ]
+        self.clear()
         space = wiring.observation_space
-        only_copied = list(wiring.encoders) == ["obs"] and not (self._natural or wiring.flags or wiring.masks)
+        only_copied = self._encoded == ["obs"] and not (
+            self._natural or wiring.flags or wiring.masks or wiring.state_space
+        )
         short = isinstance(space, Box) and len(space.shape) == 1 and space.shape[0] <= _SHORT
         self._copied_shape = space.shape if only_copied and short else None
 
@@ -43,11 +53,18 @@ class State:
         """Makes what refers to the arrays' memory, which a copy of the state must make anew."""
         self._copied_into = self.board[0, self.wiring.places.get("obs", ALL)]
 
+    def clear(self) -> None:
+        """Leaves nothing on the board but the views that never change."""
+        self.board[:] = 0
+        for source in self._fixed:
+            values = np.full(self.size, self.wiring.network.views[source].value)
+            self.wiring.encoders[source].write(self.board[:, self.wiring.places[source]], values)
+
     def observe(self, observation: Any, info: Infos, raw: Any = None) -> None:
         """Takes a batch of observations and their infos. Signals are read from `raw`, if connectors changed them."""
         wiring = self.wiring
-        for source, encoder in wiring.encoders.items():
-            view = wiring.network.views.get(source)
+        for source in self._encoded:
+            view, encoder = wiring.network.views.get(source), wiring.encoders[source]
             out = self.board[:, wiring.places[source]]
             try:
                 batch = view.apply(wiring.observation_space, observation, self.size) if view else observation
@@ -63,6 +80,12 @@ class State:
                 self._natural[source] = copy.deepcopy(batch)  # an env may reuse its buffer
         if wiring.flags or wiring.masks:
             self.signals.observe(observation if raw is None else raw, info)
+        if wiring.state_space is not None:
+            states = stack(wiring.state_space, [own[ENV_STATE] for own in by_env(info, self.size)])
+            with located(label="the env's state()"):
+                wiring.state_encoder.write(out := self.board[:, wiring.places[ENV_STATE]], states)
+            if not np.isfinite(out).all():
+                raise NonFiniteError(f"the env's state() is not finite: {brief(states)}.")
 
     def observe_one(self, observation: Any, info: Mapping[str, Any], raw: Any = None) -> None:
         """Takes the observation of a single env that is not a vector env."""
@@ -92,8 +115,8 @@ class State:
         if source in self._natural:
             return self._natural[source]
         node = self.wiring.nodes[source.removesuffix(PREV)]
-        batch = node.output.natural((self.held if source == node.name else self._before)[node.name])
-        return batch[:, 0] if node.coagent.units is None else batch
+        raw = (self.held if source == node.name else self._before)[node.name]
+        return node.output.natural(raw[:, 0] if node.coagent.units is None else raw)
 
 
 def execution_cost(wiring: Wiring, executed: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from coagent_rllib.engine.execution import compile_rule
+from coagent_rllib.engine.execution import compile_rule, compute_mask
 from coagent_rllib.engine.state import ALL, State
 from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.rules import Function
 from coagent_rllib.network.spaces import pick
 from coagent_rllib.network.wiring import CLOCK, Node, Wiring
 
 # Takes a coagent, its inputs [B, features], its model's state [B, units, size] and the env of each row.
 # Returns raw outputs [B, units, components] and the model's next state.
 Chooser = Callable[[Node, np.ndarray, np.ndarray, np.ndarray | slice], tuple[np.ndarray, np.ndarray]]
+_FEW = 8  # outputs, beyond which one copy by index is faster than a copy of each
 
 
 class Stepper(State):
@@ -27,7 +29,13 @@ class Stepper(State):
     def __init__(self, wiring: Wiring, size: int, rng: np.random.Generator, clocked: bool = True) -> None:
         super().__init__(wiring, size)
         self.rng, self._clocked, places = rng, clocked and wiring.clock.width > 0, wiring.places
-        self._carried = [(places[name], places[name + PREV]) for name in wiring.nodes if name + PREV in places]
+        carried = [name for name in wiring.nodes if name + PREV in places]
+        self._carried: list[Any] = [(places[name], places[name + PREV]) for name in carried]
+        if len(carried) > _FEW:
+            self._carried = [(wiring.columns(carried), wiring.columns([name + PREV for name in carried]))]
+        # Of the coagents with an `idle`, whether they have executed on any atomic step of this env step.
+        idling = [*wiring.actions.idle, *wiring.actions.omitted] * (wiring.network.substeps > 1)
+        self._acted = {name: self.executed[name].copy() for name in idling}
         self._changed = True  # whether an output on the board has changed on this atomic step
         self._action: Any = None  # of the first env, until an acting coagent executes
         self._schedule = (tuple(wiring.nodes.values()),) * wiring.network.substeps
@@ -85,6 +93,8 @@ class Stepper(State):
         """Decides which envs and units execute, and notes that in `executed`. Returns it, or one bool for all."""
         self.executed[node.name][...] = due = self._rules[node.name](self.rng)
         if node.name in self.wiring.masks:
+            if isinstance(node.coagent.mask, Function) and self.executed[node.name].any():
+                compute_mask(self, node)
             self.signals.require_mask(node.name, self.executed[node.name])
         return due
 
@@ -97,6 +107,9 @@ class Stepper(State):
 
     def advance(self) -> None:
         """Ends the atomic step."""
+        if self._acted:
+            for name, acted in self._acted.items():
+                acted[:] = self.executed[name] | (acted & (self.step % self.wiring.network.substeps > 0)[:, None])
         if self.size == 1:  # where Python adds faster than NumPy
             self.step[0] = self.step.item() + 1
         else:
@@ -105,20 +118,33 @@ class Stepper(State):
             self._roll_over()
 
     def action(self) -> Any:
-        return self.wiring.actions.build(self.held)
+        """Returns the envs' actions as a batch, which cannot show what `action_of` omits."""
+        plan, acted = self.wiring.actions, self._acted or self.executed
+        idle = {name: np.where(acted[name][..., None], self.held[name], raw) for name, raw in plan.idle.items()}
+        return plan.build(self.held | idle if idle else self.held)
+
+    def action_of(self, batch: Any, row: int) -> Any:
+        """Picks one env's action from a batch, without the parts of those idle coagents that are omitted."""
+        plan, acted = self.wiring.actions, self._acted or self.executed
+        return plan.without(
+            pick(self.wiring.action_space, batch, row), [n for n in plan.omitted if not acted[n][row, 0]]
+        )
 
     def action_one(self) -> Any:
         """Returns the first env's action, which the caller may keep or change."""
         if self._action is None:
-            self._action = pick(self.wiring.action_space, self.action(), 0)
+            action = self.action_of(self.action(), 0)
+            if self.wiring.actions.idle or self.wiring.actions.omitted:
+                return action
+            self._action = action
         return self._action.copy() if type(self._action) is np.ndarray else copy.deepcopy(self._action)
 
     def _publish(self, node: Node) -> None:
         if node.name in self.wiring.actions.outputs:
             self._action = None
         if node.name in self.wiring.places:
-            flat, self._changed = node.output.seen(self.held[node.name]).reshape(self.size, -1), True
-            self.wiring.segments[node.name][0].write(self.board[:, self.wiring.places[node.name]], flat)
+            node.output.encode(self.board[:, self.wiring.places[node.name]], self.held[node.name])
+            self._changed = True
 
     def _roll_over(self) -> None:
         """Copies each output to `NAME@prev`, and sets the clock."""

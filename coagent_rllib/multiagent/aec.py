@@ -46,8 +46,8 @@ class CoagentAECEnv(Game, AECEnv):
         if not self._paid:
             self._ask(self._turn + 1)
             return
-        reward, terminated, truncated = self._end_atomic_step()
-        self.rewards = dict.fromkeys(self.agents, reward)
+        rewards, terminated, truncated = self._end_atomic_step()
+        self.rewards = self._by_agent(rewards)
         self._accumulate_rewards()
         if terminated or truncated:
             self.terminations = dict.fromkeys(self.agents, terminated)

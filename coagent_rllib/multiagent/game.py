@@ -12,7 +12,8 @@ from coagent_rllib.architectures import resolve
 from coagent_rllib.engine.state import execution_cost, require_finite_reward
 from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.errors import CoagentError, brief, warn
-from coagent_rllib.multiagent.joint import joined
+from coagent_rllib.multiagent.env_state import state_space_of
+from coagent_rllib.multiagent.joint import joined, joined_for
 from coagent_rllib.multiagent.registry import make_env
 from coagent_rllib.network import values
 from coagent_rllib.network.network import Network, agent_names
@@ -50,7 +51,8 @@ class Game:
             raise CoagentError(
                 f"env must be a Gymnasium env, its id or a multi-agent env, but is a {type(env).__name__}."
             )
-        self.wiring = Wiring(network, self.env.observation_space, self.env.action_space)
+        self.env = joined_for(self.env, network)
+        self.wiring = Wiring(network, self.env.observation_space, self.env.action_space, state_space_of(self.env))
         self.stepper = Stepper(self.wiring, 1, np.random.default_rng())
         self.members = {name: agent_names(name, node.coagent) for name, node in self.wiring.nodes.items()}
         self.seats = {
@@ -73,7 +75,9 @@ class Game:
         # The wrapped env's last step.
         self.env_observation: Any = None
         self.env_action: Any = None
-        self.env_reward = 0.0
+        self.env_reward = 0.0  # the team's
+        self.own_rewards = np.zeros(len(self.wiring.rewards))
+        self.agent_returns: dict[Any, float] = {}  # of a multi-agent env, in this episode
         self.duration = 0.0  # the time that the last atomic step let pass
         self.env_info: dict[str, Any] = {}
         self.last_board = self.stepper.board[0]  # as the last atomic step left it
@@ -106,10 +110,10 @@ class Game:
             # Not default_rng(seed), which is the env's own stream.
             self.stepper.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
         self.env_observation, self.env_info = self.env.reset(seed=seed, options=options)
-        self.stepper.board[:] = 0  # agents can look before their turn, and must not see the last episode
+        self.stepper.clear()  # agents can look before their turn, and must not see the last episode
         self.stepper.restart()
         self.stepper.signals.idle[:] = False
-        self.duration = 0.0
+        self.duration, self.agent_returns = 0.0, {}
         self.stepper.observe_one(self.env_observation, self.env_info)
         self.agents = list(self.possible_agents)
 
@@ -138,11 +142,12 @@ class Game:
                 raise CoagentError(f"agent {agent!r} executes, but gave no action.")
             self.stepper.held[node.name][0, unit] = node.output.raw(answer, f"the action of agent {agent!r}")
 
-    def _end_atomic_step(self) -> tuple[float, bool, bool]:
-        """Moves the env if that is due. Returns the shared reward, terminated and truncated."""
+    def _end_atomic_step(self) -> tuple[list[float], bool, bool]:
+        """Moves the env if that is due. Returns the reward of each channel, terminated and truncated."""
         stepper, terminated, truncated = self.stepper, False, False
         self.last_board, self.env_reward = stepper.board[0].copy(), 0.0
         self.last_time, self.duration = float(stepper.time[0]), 0.0
+        self.own_rewards = np.zeros_like(self.own_rewards)
         cost = float(execution_cost(self.wiring, stepper.executed, (1,))[0])
         stepper.advance()
         if stepper.step[0] % self.wiring.network.substeps == 0:
@@ -153,9 +158,27 @@ class Game:
             except (TypeError, ValueError):
                 raise CoagentError(f"the env's reward must be one number, but is {brief(reward)}.") from None
             require_finite_reward(self.env_reward)
+            if stepper.rewards.wanted:
+                self._read_rewards()
             if self.wiring.network.duration is not None:
                 stepper.elapse(np.array([terminated]), [self.env_observation], [self.env_info])
             self.duration = float(stepper.duration[0])
             stepper.observe_one(self.env_observation, self.env_info)
             stepper.signals.idle[:] = terminated or truncated  # a CoMDP takes more turns, to show the last inputs
-        return self.env_reward - cost, bool(terminated), bool(truncated and not terminated)
+        rewards = [reward - cost for reward in (self.env_reward, *self.own_rewards.tolist())]
+        return rewards, bool(terminated), bool(truncated and not terminated)
+
+    def _read_rewards(self) -> None:
+        reader = self.stepper.rewards
+        self.env_reward = float(
+            reader.read(np.array([self.env_reward]), [self.env_observation], [self.env_info], np.ones(1, bool))[0]
+        )
+        if reader.own is not None:
+            self.own_rewards = reader.own[0]
+        for agent, reward in zip(
+            reader.agents, () if reader.by_agent is None else reader.by_agent[0].tolist(), strict=False
+        ):
+            self.agent_returns[agent] = self.agent_returns.get(agent, 0.0) + reward
+
+    def _by_agent(self, rewards: list[float]) -> dict[str, float]:
+        return {agent: rewards[self.seats[agent][0].channel] for agent in self.agents}

@@ -8,18 +8,25 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import Space, spaces
 
-from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.multiagent.protocols import Outcome, protocol_of
+from coagent_rllib.errors import CoagentError, brief, warn
+from coagent_rllib.multiagent.env_state import own_state
+from coagent_rllib.multiagent.protocols import Outcome, Tuples, has_tuples, protocol_of
+from coagent_rllib.network.actions import Partial
+from coagent_rllib.network.network import Network
+from coagent_rllib.network.signal import ACTS, AGENT_REWARD, WOULD_ACT
 from coagent_rllib.network.spaces import assemble, leaves
+
+_IMMUTABLE = (int, float, str, np.generic)
+_MAPPINGS = (dict, Mapping)  # the first is tested far faster
 
 
 class JointEnv(gym.Env):
     def __init__(self, env: Any) -> None:
-        if (protocol := protocol_of(env)) is None:
+        if (protocol := protocol_of(env) or (Tuples(env) if has_tuples(env) else None)) is None:
             found = f"the class {env.__name__}" if isinstance(env, type) else f"a {type(env).__name__}"
             raise CoagentError(
-                f"joint_env needs a PettingZoo env or an RLlib MultiAgentEnv, but got {found}. "
-                "Pass the env itself, such as module.parallel_env() or MyEnv(config)."
+                f"joint_env needs a PettingZoo env or an RLlib MultiAgentEnv, but got {found}. Pass the env itself, "
+                "such as module.parallel_env() or MyEnv(config). A Gymnasium env needs Tuples by agent."
             )
         if not protocol.agents:
             raise CoagentError("joint_env needs an env that lists all its agents under possible_agents.")
@@ -30,7 +37,9 @@ class JointEnv(gym.Env):
         self.observation_space = spaces.Dict([(agent, seen) for agent, (seen, _) in own.items()])
         self.action_space = spaces.Dict([(agent, taken) for agent, (_, taken) in own.items()])
         self._blanks = {agent: _blank(seen) for agent, (seen, _) in own.items()}
-        self._widths = {agent: mask_width(taken) for agent, (_, taken) in own.items()}
+        self._all_legal = {a: np.ones(width, np.int8) for a, (_, taken) in own.items() if (width := mask_width(taken))}
+        self._infos: Mapping[Any, Any] = {}
+        self._strays = set[Any]()  # the keys of rewards that the user has been told of
         self._latest: dict[Any, Any] = {}  # of the agents that have come in this episode
         self._asked: list[Any] | None = None  # None outside an episode
 
@@ -42,40 +51,79 @@ class JointEnv(gym.Env):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self._asked is None:
             raise CoagentError("step() was called outside an episode. Call reset() first.")
-        try:
-            actions = {agent: action[agent] for agent in self._asked}
-        except (LookupError, TypeError):
-            raise CoagentError(
-                f"the action must have a key for each agent that acts, {brief(self._asked)}, but is {brief(action)}."
-            ) from None
-        outcome, agents = self._protocol.step(actions), self._protocol.agents
-        # A mean over the living would pay the team for losing a member who earns less than the rest.
-        reward = float(sum(np.asarray(outcome.rewards.get(agent, 0.0)).item() for agent in agents) / len(agents))
+        outcome = self._protocol.step(self._actions_in(action, self._asked))
+        rewards = self._rewards_in(outcome.rewards)
         observation, info = self._show(outcome)
+        for agent, reward in rewards.items():
+            info[agent][AGENT_REWARD] = reward
         truncated = outcome.over and outcome.cut_short
-        return observation, reward, outcome.over and not truncated, truncated, info
+        for agent in self._blanks.keys() & outcome.asked if truncated else ():
+            info[agent][WOULD_ACT] = True  # a critic bootstraps from the flags that would have come
+        # A mean over the living would pay the team for losing a member who earns less than the rest.
+        return observation, sum(rewards.values()) / len(rewards), outcome.over and not truncated, truncated, info
+
+    def _actions_in(self, action: Any, asked: list[Any]) -> dict[Any, Any]:
+        """Picks the actions of those that are asked. Only `idle: omit`, or a flag of the env's own, excuses one."""
+        try:
+            return {agent: action[agent] for agent in asked}
+        except (LookupError, TypeError):
+            if isinstance(action, Partial) or (
+                isinstance(action, Mapping) and all(a in action or self._may_be_busy(a) for a in asked)
+            ):
+                return {agent: action[agent] for agent in asked if agent in action}
+        raise CoagentError(
+            f"the action must have a key for each agent that acts, {brief(asked)}, but is {brief(action)}."
+        )
+
+    def _may_be_busy(self, agent: Any) -> bool:
+        own = self._infos.get(agent)
+        return isinstance(own, Mapping) and any(isinstance(flag, bool | np.bool_) and not flag for flag in own.values())
+
+    def _rewards_in(self, given: Mapping[Any, Any]) -> dict[Any, float]:
+        rewards = dict.fromkeys(self._blanks, 0.0)
+        for agent, reward in given.items():
+            if agent in rewards:
+                try:
+                    rewards[agent] = float(reward if isinstance(reward, _IMMUTABLE) else np.asarray(reward).item())
+                except (TypeError, ValueError):
+                    raise CoagentError(
+                        f"the reward of {brief(agent)} must be one number, but is {brief(reward)}."
+                    ) from None
+            elif agent not in self._strays and np.any(reward):
+                self._strays.add(agent)
+                warn(
+                    f"the env gives a reward under {brief(agent)}, which is no agent. "
+                    "Nobody earns it. Pay it to agents, or list the key under possible_agents."
+                )
+        return rewards
 
     def _show(self, outcome: Outcome) -> tuple[dict[Any, Any], dict[Any, Any]]:
-        self._asked = None if outcome.over else outcome.asked
+        self._asked, self._infos = None if outcome.over else outcome.asked, outcome.infos
         asked = set(self._asked or ())
-        if strangers := [agent for agent in asked if agent not in self._blanks]:
+        if not asked <= self._blanks.keys():
             raise CoagentError(
-                f"the env asks {brief(strangers)} to act, but its agents are {brief(self._protocol.agents)}. "
-                "List every agent that may come under possible_agents."
+                f"the env asks {brief([a for a in outcome.asked if a not in self._blanks])} to act, but its "
+                f"agents are {brief(self._protocol.agents)}. List every agent that may come under possible_agents."
             )
-        observation, info = {}, dict(outcome.infos)
+        observation, info, latest = {}, dict(outcome.infos), self._latest
         for agent, blank in self._blanks.items():
-            fresh = outcome.observations.get(agent)
             # A copy, since the env may write over the last observation of an agent that it no longer shows.
-            observation[agent] = copy.deepcopy(self._latest.get(agent, blank) if fresh is None else fresh)
-            if fresh is not None:
-                self._latest[agent] = observation[agent]
-            own = info.get(agent)
-            info[agent] = {**(own if isinstance(own, Mapping) else {}), "acts": agent in asked}
-            if width := self._widths[agent]:
-                given = _mask_in(own, self._latest.get(agent) if agent in asked else fresh)
-                info[agent]["action_mask"] = np.ones(width, np.int8) if given is None else copy.deepcopy(given)
+            if (fresh := outcome.observations.get(agent)) is None:
+                observation[agent] = _copied(latest.get(agent, blank))
+            else:
+                observation[agent] = latest[agent] = _copied(fresh)
+            own, acts = info.get(agent), agent in asked
+            info[agent] = own = {**own, ACTS: acts} if own is not None and isinstance(own, _MAPPINGS) else {ACTS: acts}
+            if (everything := self._all_legal.get(agent)) is not None:
+                given, seen = own.get("action_mask"), latest.get(agent) if acts else fresh
+                if given is None and type(seen) is not np.ndarray and isinstance(seen, _MAPPINGS):
+                    given = seen.get("action_mask")
+                own["action_mask"] = everything.copy() if given is None else _copied(given)
         return observation, info
+
+    def state(self) -> Any:
+        """Returns the multi-agent env's own global state."""
+        return own_state(self.game)
 
     def render(self) -> Any:
         return self.game.render()
@@ -91,9 +139,10 @@ def mask_width(space: Space) -> int:
     return int(space.n) if isinstance(space, spaces.Discrete) else 0
 
 
-def _mask_in(*places: Any) -> Any:
-    masks = (place.get("action_mask") for place in places if isinstance(place, Mapping))
-    return next((mask for mask in masks if mask is not None), None)
+def _copied(value: Any) -> Any:
+    if type(value) is np.ndarray:
+        return value.copy()
+    return value if isinstance(value, _IMMUTABLE) else copy.deepcopy(value)
 
 
 def _blank(space: Space) -> Any:
@@ -118,10 +167,22 @@ def joined(env: Any) -> Any:
     return env if protocol_of(env) is None else JointEnv(env)
 
 
+def is_for_tuples(network: Network) -> bool:
+    """Says whether a network names its agents as a joined env of Tuples does: `agent_0`, `agent_1` and so on."""
+    action = network.action
+    return isinstance(action, dict) and set(action) == {f"agent_{number}" for number in range(len(action))}
+
+
+def joined_for(env: gym.Env, network: Network) -> gym.Env:
+    """Joins an env of Tuples if the network is written for that. To any other network it is a single agent's."""
+    return JointEnv(env) if has_tuples(env) and is_for_tuples(network) else env
+
+
 def joint_env(env: Any) -> gym.Env:
     """Makes one Gymnasium env of a cooperative PettingZoo env, parallel or AEC, or of an RLlib MultiAgentEnv.
 
-    Observations, actions and infos are dicts by agent. Each agent's info has `acts`, and `action_mask` if its action
-    is discrete. Only those that act are given their action. The reward is the mean over all of `possible_agents`.
+    It also takes a Gymnasium env with Tuples by agent and a list of rewards. Observations, actions and infos are dicts
+    by agent. Each agent's info has `acts`, and `action_mask` if its action is discrete. Only those that act are given
+    their action. The reward is the mean over all of `possible_agents`, and each one's info has its `agent_reward`.
     """
     return JointEnv(env)

@@ -30,10 +30,11 @@ class CoagentParallelEnv(Game, ParallelEnv):
                 self._take(agent, actions.get(agent))
             self.stepper.deliver(node, self.stepper.held[node.name])
         self._layer = (self._layer + 1) % len(self._layers)
-        outcome = self._end_atomic_step() if self._layer == 0 else (0.0, False, False)
-        over = outcome[1] or outcome[2]
+        paid, *ends = self._end_atomic_step() if self._layer == 0 else (None, False, False)
+        over = any(ends)
         observations, infos = self._ask(over)
-        rewards, terminations, truncations = (dict.fromkeys(self.agents, part) for part in outcome)
+        rewards = self._by_agent(paid) if paid else dict.fromkeys(self.agents, 0.0)
+        terminations, truncations = (dict.fromkeys(self.agents, part) for part in ends)
         if over:
             self.agents = []
         return observations, rewards, terminations, truncations, infos

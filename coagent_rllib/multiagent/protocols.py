@@ -1,21 +1,25 @@
-"""The three ways in which a multi-agent env is stepped, behind one `reset` and one `step`."""
+"""The four ways in which a multi-agent env is stepped, behind one `reset` and one `step`."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from gymnasium import Space, spaces
+import numpy as np
+from gymnasium import Env, Space, spaces
 from pettingzoo import AECEnv, ParallelEnv
 
-from coagent_rllib.errors import CoagentError
+from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.network.signal import ACTS
 
 ByAgent = Mapping[Any, Any]
 _ALL = "__all__"
+_NO_INFO: dict[str, Any] = {}
+_MAPPINGS = (dict, Mapping)  # the first is tested far faster
 
 
 class Outcome(NamedTuple):
     """Holds an env's answer. Each mapping has only the agents that the env spoke of."""
 
-    asked: list[Any]  # who must act next
+    asked: list[Any]  # who must act next, or would have had to if the episode had not been cut short
     observations: ByAgent
     infos: ByAgent
     rewards: ByAgent
@@ -38,14 +42,23 @@ class Parallel:
 
     def reset(self, seed: int | None, options: dict[str, Any] | None) -> Outcome:
         observations, infos = self.env.reset(seed=seed, options=options)
+        self._left = set[Any]()  # some envs, such as Flatland's, keep those in `agents`
         return Outcome(_unless_busy(self.env.agents, infos), observations, infos, {})
 
     def step(self, actions: ByAgent) -> Outcome:
-        before = list(self.env.agents)
+        before = self._present()
         observations, rewards, terminations, truncations, infos = self.env.step(actions)
-        cut_short = _any_cut_short(before, terminations, truncations)
-        asked = _unless_busy(self.env.agents, infos)
-        return Outcome(asked, observations, infos, rewards, not self.env.agents, cut_short)
+        cut, everyone = _cut_short(before, terminations, truncations), (terminations, truncations)
+        # An agent that the env speaks of again, and not as done, has come back.
+        self._left = {agent for agent in self._left if agent not in terminations}
+        self._left.update(agent for flags in everyone if any(flags.values()) for agent, done in flags.items() if done)
+        present = self._present()
+        # RLlib's wrapper also ends the episode when all of which the env spoke are terminated, or all truncated.
+        over = not present or any(flags and all(flags.values()) for flags in everyone)
+        return Outcome(_unless_busy(cut if over else present, infos), observations, infos, rewards, over, bool(cut))
+
+    def _present(self) -> list[Any]:
+        return [agent for agent in self.env.agents if agent not in self._left] if self._left else list(self.env.agents)
 
 
 class Turns(Parallel):
@@ -58,7 +71,11 @@ class Turns(Parallel):
 
     def step(self, actions: ByAgent) -> Outcome:
         before = [agent for agent in self.env.agents if not self._is_done(agent)]
-        self.env.step(actions[self.env.agent_selection])
+        if (agent := self.env.agent_selection) not in actions:
+            raise CoagentError(
+                f"it is the turn of {brief(agent)}, whose action cannot be omitted. Give its idle a value."
+            )
+        self.env.step(actions[agent])
         # Read now: a dead agent's step clears the rewards in some envs, and repeats them in others.
         return self._next_turn(dict(self.env.rewards), before)
 
@@ -67,14 +84,14 @@ class Turns(Parallel):
 
     def _next_turn(self, rewards: ByAgent, before: list[Any]) -> Outcome:
         env, observations, infos = self.env, {}, dict(self.env.infos)
-        cut_short = _any_cut_short(before, env.terminations, env.truncations)
+        cut, selected = _cut_short(before, env.terminations, env.truncations), env.agent_selection
         while env.agents and self._is_done(agent := env.agent_selection):
             observations[agent] = env.observe(agent)
             env.step(None)
         # Only now, since an agent's mask may depend on whose turn it is.
         observations |= {agent: env.observe(agent) for agent in env.agents}
-        asked = [env.agent_selection] if env.agents else []
-        return Outcome(asked, observations, infos | dict(env.infos), rewards, not env.agents, cut_short)
+        asked = [env.agent_selection] if env.agents else [agent for agent in cut if agent == selected]
+        return Outcome(asked, observations, infos | dict(env.infos), rewards, not env.agents, bool(cut))
 
 
 class OnDemand(Parallel):
@@ -119,21 +136,65 @@ class OnDemand(Parallel):
         awaited = self.agents if _ALL in terminations else self._came
         over = terminated or truncated or self._left.issuperset(awaited)
         # The agents' own flags come first: RLlib's make_multi_agent sets both of `__all__` at a time limit.
-        cut = [
-            not terminations.get(agent, terminated) and (truncations.get(agent) or (truncated and not terminated))
+        cut = {
+            agent
             for agent in before or [_ALL]
-        ]
-        asked = _unless_busy((agent for agent in observations if agent not in self._left), infos)
-        return Outcome(asked, observations, infos, rewards, over, any(cut))
+            if not terminations.get(agent, terminated) and (truncations.get(agent) or (truncated and not terminated))
+        }
+        asked = _unless_busy((a for a in observations if (a in cut if over else a not in self._left)), infos)
+        return Outcome(asked, observations, infos, rewards, over, bool(cut))
 
 
-def _any_cut_short(agents: Iterable[Any], terminations: ByAgent, truncations: ByAgent) -> bool:
-    return any(truncations.get(agent) and not terminations.get(agent) for agent in agents)
+class Tuples(Parallel):
+    """Steps a Gymnasium env whose observation and action are Tuples by agent, and whose reward is a list. All act."""
+
+    def _roster(self) -> list[Any]:
+        return [f"agent_{number}" for number in range(len(self.env.action_space))]
+
+    def spaces_of(self, agent: Any) -> tuple[Space, Space]:
+        number = int(agent.rpartition("_")[2])
+        return self.env.observation_space[number], self.env.action_space[number]
+
+    def reset(self, seed: int | None, options: dict[str, Any] | None) -> Outcome:
+        observations, info = self.env.reset(seed=seed, options=options)
+        return Outcome(self.agents, self._by_agent(observations, "observation"), info, {})
+
+    def step(self, actions: ByAgent) -> Outcome:
+        observations, rewards, terminated, truncated, info = self.env.step(tuple(map(actions.get, self.agents)))
+        if not isinstance(rewards, list | tuple) and not np.ndim(rewards):  # all earn the one reward
+            rewards = [rewards] * len(self.agents)
+        terminated, truncated = (
+            flag if isinstance(flag, bool) else bool(np.all(flag)) for flag in (terminated, truncated)
+        )
+        seen, paid = self._by_agent(observations, "observation"), self._by_agent(rewards, "reward")
+        return Outcome([] if terminated else self.agents, seen, info, paid, terminated or truncated, not terminated)
+
+    def _by_agent(self, given: Any, what: str) -> dict[str, Any]:
+        if len(given) != len(self.agents):
+            raise CoagentError(
+                f"the env has {len(self.agents)} agents, but its {what} is {brief(given)}. Give one for each."
+            )
+        return dict(zip(self.agents, given, strict=True))
+
+
+def has_tuples(env: Any) -> bool:
+    """Says whether a Gymnasium env's observation and action are Tuples of one length, as they are by agent."""
+    both = [env.observation_space, env.action_space] if isinstance(env, Env) else [None]
+    lengths = {len(space) if isinstance(space, spaces.Tuple) else 0 for space in both}
+    return len(lengths) == 1 and 0 not in lengths
+
+
+def _cut_short(agents: Iterable[Any], terminations: ByAgent, truncations: ByAgent) -> list[Any]:
+    if not any(truncations.values()):
+        return []
+    return [agent for agent in agents if truncations.get(agent) and not terminations.get(agent)]
 
 
 def _unless_busy(agents: Iterable[Any], infos: ByAgent) -> list[Any]:
     """Leaves out the agents whose own info says that they do not act."""
-    return [agent for agent in agents if not isinstance(own := infos.get(agent), Mapping) or own.get("acts", True)]
+    return [
+        agent for agent in agents if not isinstance(own := infos.get(agent, _NO_INFO), _MAPPINGS) or own.get(ACTS, True)
+    ]
 
 
 def protocol_of(env: Any) -> Parallel | None:

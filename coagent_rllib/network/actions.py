@@ -1,6 +1,7 @@
 """How the env's action is split among coagents, and put together again."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ from gymnasium import Space, spaces
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.network import limits, values
-from coagent_rllib.network.coagent import Coagent
+from coagent_rllib.network.coagent import OMIT, Coagent
 from coagent_rllib.network.outputs import Output
+from coagent_rllib.network.sections import about
 from coagent_rllib.network.spaces import assemble, leaves
 
 
@@ -47,6 +49,10 @@ def action_coagents(action: Any) -> Iterator[str]:
             yield from action_coagents(part)
 
 
+class Partial(dict):
+    """A Dict action from which the keys of idle coagents were left out on purpose."""
+
+
 class ActionPlan:
     """Splits the action. `outputs` holds that of each acting coagent, in the order of the action's components."""
 
@@ -54,23 +60,71 @@ class ActionPlan:
         self._coagents = coagents
         self._space = space
         self.outputs: dict[str, Output] = {}
+        self._paths: dict[str, tuple[Any, ...]] = {}  # of those that give a whole part of a Dict or a Tuple
         with located("action", label="the env's action space"):
-            self._leaves = [Output(leaf) for _, leaf in leaves(space)]
+            parts = [Output(leaf) for _, leaf in leaves(space)]
+        # Equal leaves in a row, such as a team's, are converted at once.
+        self._runs = [
+            (alike[0], len(alike)) for alike in (list(run) for _, run in groupby(parts, lambda leaf: leaf.space))
+        ]
         with located("action"):
-            self._split(action, space)
+            self._split(action, space, ())
+        self._bounds = None if all(output.sizes for output in self.outputs.values()) else self._own_bounds()
+        self.idle: dict[str, np.ndarray] = {}  # the raw output that the env gets in place of a held one
+        self.omitted: dict[str, tuple[Any, ...]] = {}  # or the path of the part that it does not get
+        for name, coagent in coagents.items():
+            if coagent.idle is not None:
+                with about(name), located("idle"):
+                    self._add_idle(name, coagent)
 
     def build(self, held: Mapping[str, np.ndarray]) -> Any:
         """Builds a batch of env actions, from raw outputs [N, units, components]."""
-        parts = [output.seen(held[name]).reshape(len(held[name]), -1) for name, output in self.outputs.items()]
+        parts = [held[name].reshape(len(held[name]), -1) for name in self.outputs]
         flat = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        if self._bounds:
+            flat = np.minimum(np.maximum(flat, self._bounds[0]), self._bounds[1])
         done, start = [], 0
-        for leaf in self._leaves:
-            done.append(leaf.natural(flat[:, start : start + leaf.width]))
-            start += leaf.width
+        for leaf, count in self._runs:
+            own = flat[:, start : (start := start + count * leaf.width)]
+            done += (
+                [leaf.natural(own)]
+                if count == 1
+                else list(leaf.natural(own.reshape(len(own), count, -1).swapaxes(0, 1)))
+            )
         return assemble(self._space, iter(done))
 
-    def _split(self, action: Any, space: Space) -> None:
+    def without(self, action: Any, names: Collection[str]) -> Any:
+        """Leaves these coagents' parts out of one env's action: no key in a Dict, and None in a Tuple."""
+        return _without(action, [self.omitted[name] for name in names]) if names else action
+
+    def _own_bounds(self) -> tuple[np.ndarray, ...]:
+        """Returns the bounds of every raw component. A coagent's may be narrower than the env's."""
+        each = [(output, self._coagents[name].units or 1) for name, output in self.outputs.items()]
+        return tuple(
+            np.concatenate(
+                [np.tile(np.full(o.width, far, "f") if o.sizes else vars(o)[end], units) for o, units in each]
+            )
+            for end, far in (("low", -np.inf), ("high", np.inf))
+        )
+
+    def _add_idle(self, name: str, coagent: Coagent) -> None:
+        if not isinstance(coagent.idle, str):
+            self.idle[name] = raw = self.outputs[name].raw(coagent.idle, "idle")
+            if (self.outputs[name].seen(raw).astype(np.float32) != raw).any():
+                raise CoagentError(
+                    f"idle is {brief(coagent.idle)}, which is outside {brief(self.outputs[name].space)}."
+                )
+        elif self._paths.get(name) and coagent.units is None:
+            self.omitted[name] = self._paths[name]
+        else:
+            raise CoagentError(
+                f"idle can be {OMIT!r} only for a single coagent that gives one whole part of a Dict or a Tuple, but "
+                f"the env takes {brief(self._space)}. Give idle the value that means doing nothing."
+            )
+
+    def _split(self, action: Any, space: Space, path: tuple[Any, ...]) -> None:
         if isinstance(action, str):
+            self._paths[action] = path
             self._share([action], space)
         elif isinstance(action, dict):
             if not isinstance(space, spaces.Dict) or set(action) != set(map(str, space.spaces)):
@@ -79,10 +133,11 @@ class ActionPlan:
                     "with a Dict's own keys, and a list for any other space."
                 )
             for key, part in space.spaces.items():
-                self._split(action[str(key)], part)
+                self._split(action[str(key)], part, (*path, key))
         elif isinstance(space, spaces.Tuple | spaces.Dict) and len(action) == len(space):
-            for inner, part in zip(action, space.values() if isinstance(space, spaces.Dict) else space, strict=True):
-                self._split(inner, part)
+            parts: Any = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space)
+            for inner, (key, part) in zip(action, parts, strict=True):
+                self._split(inner, part, (*path, key))
         else:
             self._share(list(action_coagents(action)), space)
 
@@ -91,6 +146,8 @@ class ActionPlan:
         parts = [Output(leaf) for _, leaf in leaves(space)]
         components = [(bool(p.sizes), low, high) for p in parts for low, high in zip(p.low, p.high, strict=True)]
         coagents = [self._coagents[name] for name in names]
+        if len(names) == 1 and (coagents[0].units or 1) == 1 and len({bool(part.sizes) for part in parts}) == 2:
+            parts, components = [Output(space)], [(False, 0, 0)] * len(components)  # one mixed output
         claimed = sum((c.units or 1) * Output(c.output).width for c in coagents if c.output is not None)
         free = sum(c.units or 1 for c in coagents if c.output is None)
         each, rest = divmod(len(components) - claimed, free) if free else (1, len(components) - claimed)
@@ -120,8 +177,19 @@ class ActionPlan:
             self.outputs[name] = declared or needed
 
 
+def _without(action: Any, paths: list[tuple[Any, ...]]) -> Any:
+    below: dict[Any, list[tuple[Any, ...]]] = {}
+    for key, *rest in paths:
+        below.setdefault(key, []).append(tuple(rest))
+    parts = action.items() if isinstance(action, dict) else enumerate(action)
+    kept = {key: _without(part, below[key]) if key in below else part for key, part in parts if below.get(key) != [()]}
+    return Partial(kept) if isinstance(action, dict) else tuple(map(kept.get, range(len(action))))
+
+
 def _fits(declared: Output, needed: Output) -> bool:
     """Says whether an output fits: categories by their number, and a Box if its bounds reach the env's."""
+    if declared.mixed or needed.mixed:
+        return declared.space == needed.space
     if declared.sizes or needed.sizes:
         return declared.sizes == needed.sizes
     return bool(((declared.low <= needed.high) & (declared.high >= needed.low)).all())

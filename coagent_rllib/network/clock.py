@@ -15,7 +15,7 @@ class Clock:
         periods = {network.substeps} | {c.execute.period for c in coagents}
         self._periods = sorted(periods - {1})
         self._first = any(c.execute_first for c in coagents)
-        self._count = any(c.execute.reads_inputs for c in coagents)
+        self._count = any(c.calls_function for c in coagents)
         self.width = self._first + self._count + sum(p if p <= _LONGEST_ONE_HOT else 1 for p in self._periods)
 
     def write(self, out: np.ndarray, step: np.ndarray) -> None:

@@ -1,11 +1,13 @@
 """One coagent's description."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, fields
 from typing import Any
+
+import numpy as np
 
 from coagent_rllib.errors import CoagentError, brief, suggest
 from coagent_rllib.network import limits, values
@@ -13,11 +15,13 @@ from coagent_rllib.network.initial import Initial
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.names import read_name
 from coagent_rllib.network.outputs import Output
-from coagent_rllib.network.rules import Rule, read_rule
+from coagent_rllib.network.rules import Function, Rule, read_rule
 from coagent_rllib.network.signal import Signal
 from coagent_rllib.network.space_data import space_from_data, space_to_data
 
 PREV = "@prev"
+ALIKE = "@alike"  # as a policy: one for each group of such coagents whose spaces are equal
+OMIT = "omit"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,13 @@ class Coagent:
     execution_cost: float = 0.0
     mask: Any = None
     execution_budget: float | None = None
+    reward: Any = None
+    idle: Any = None
+
+    @property
+    def calls_function(self) -> bool:
+        """Whether a function of the user's reads its inputs and the step, to say when it executes or what is legal."""
+        return isinstance(self.execute, Function) or isinstance(self.mask, Function)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Coagent) and to_data(read_coagent(self)) == to_data(read_coagent(other))
@@ -58,7 +69,7 @@ def _under(key: str) -> Iterator[None]:
 
 def read_coagent(given: Any) -> Coagent:
     """Checks a Coagent or its mapping. In the result, `output` is a space, `execute` a `Rule`,
-    `initial` an `Initial`, `model` a `Model` and `mask` a `Signal`."""
+    `initial` an `Initial`, `model` a `Model` `reward` a `Signal` and `mask` one or a `Function`."""
     if not isinstance(given, Coagent):
         data = values.mapping(given, "a coagent", [field.name for field in fields(Coagent)])
         given = Coagent(**{key: value for key, value in data.items() if value is not None})
@@ -75,12 +86,17 @@ def read_coagent(given: Any) -> Coagent:
     with _under("initial"):
         initial = Initial.read(given.initial)
     with _under("policy"):
-        policy = None if given.policy is None else read_name(given.policy, "policy")
+        policy = given.policy if given.policy in (None, ALIKE) else read_name(given.policy, "policy")
     with _under("output"):
         # A copy, since a space can be changed and a network cannot.
         output = None if given.output is None else deepcopy(space_from_data(given.output, "output"))
     with _under("mask"):
-        mask = None if given.mask is None else Signal.read(given.mask, "mask")
+        mask = Function(given.mask) if callable(given.mask) else given.mask
+        mask = mask if isinstance(mask, Function | None) else Signal.read(mask, "mask")
+    with _under("reward"):
+        reward = None if given.reward is None else Signal.read(given.reward, "reward")
+    with _under("idle"):
+        idle = _read_idle(given.idle, 0)
     if output is not None:
         initial.check(Output(output))
     return Coagent(
@@ -95,7 +111,21 @@ def read_coagent(given: Any) -> Coagent:
         execution_cost=values.number(given.execution_cost, "execution_cost"),
         mask=mask,
         execution_budget=_read_budget(given.execution_budget, rule),
+        reward=reward,
+        idle=idle,
     )
+
+
+def _read_idle(given: Any, depth: int) -> Any:
+    """Returns plain data: None, `omit`, or numbers that are nested like the output's space."""
+    limits.require_within(depth, limits.NESTING, "levels in idle", "Nest it less deeply.")
+    if given is None or (isinstance(given, str) and given[:1].isalpha() and not depth):
+        return given and values.choice(given, "idle", (OMIT,))
+    if isinstance(given, Mapping):
+        return {key: _read_idle(part, depth + 1) for key, part in given.items()}
+    if isinstance(given, list | tuple) and not all(map(np.isscalar, given)):
+        return [_read_idle(part, depth + 1) for part in values.items(given, "idle")]
+    return Initial(values.array(given, "idle")).to_data()
 
 
 def _read_budget(given: Any, rule: Rule) -> float | None:
@@ -121,5 +151,7 @@ def to_data(coagent: Coagent) -> dict[str, Any]:
         "initial": coagent.initial.to_data(),
         "model": coagent.model.to_data(),
         "mask": coagent.mask and coagent.mask.to_data(),
+        "reward": coagent.reward and coagent.reward.to_data(),
+        "idle": deepcopy(coagent.idle),
     }
     return {field.name: data[field.name] for field in fields(Coagent) if data[field.name] != field.default}

@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import Space, spaces
@@ -27,6 +28,7 @@ class Segment:
     sizes: tuple[int, ...] = ()
     shape: tuple[int, ...] = ()
     observed: bool = False  # from the env, not from a coagent
+    pixels: bool = False  # uint8 with two axes or more, and divided by 255
 
     @cached_property
     def binary(self) -> bool:
@@ -41,6 +43,10 @@ class Segment:
     @property
     def image(self) -> bool:
         return self.observed and len(self.shape) == 3 and sorted(self.shape)[1] >= _SMALLEST_IMAGE
+
+    @cached_property
+    def limits(self) -> np.ndarray:
+        return np.array(self.sizes)
 
     @cached_property
     def offsets(self) -> np.ndarray:
@@ -65,40 +71,66 @@ class Segment:
             out[np.arange(len(flat))[:, None], flat.astype(np.intp) + self.offsets] = 1
 
 
+class _Run(NamedTuple):
+    """Leaves in a row that are encoded alike, and so at once."""
+
+    paths: list[tuple[Any, ...]]
+    segment: Segment  # of all together
+    columns: slice
+    start: np.ndarray | None  # each component's first value, if they are categories
+
+
 class Encoder:
-    """Encodes batches of one observation space."""
+    """Encodes batches of one observation space. `places` holds the columns under each path of keys."""
 
     def __init__(self, space: Space) -> None:
-        self._leaves: list[tuple[tuple[Any, ...], Segment, slice, np.ndarray | None, bool]] = []
         self.space, self.width = space, 0
-        for path, leaf in leaves(space):
-            start = None
-            if (found := categories(leaf)) is not None:
-                segment, start = Segment(sizes=tuple(found[0].tolist()), observed=True), found[1]
-            elif isinstance(leaf, spaces.Box):
-                segment = Segment(shape=leaf.shape, observed=True)
-            else:
-                where = f" under {'.'.join(map(str, path))!r}" if path else ""
-                raise CoagentError(
-                    f"the observation has a {type(leaf).__name__} space{where}, which no model can read. Give "
-                    "coagents a view of the other parts, such as {key: image}, or wrap the env to turn it into numbers."
-                )
-            pixels = len(segment.shape) >= 2 and leaf.dtype == np.uint8
-            self._leaves.append((path, segment, slice(self.width, self.width + segment.width), start, pixels))
-            self.width += segment.width
-        limits.require_within(self.width, limits.FEATURES, "observation features", "Wrap the env to shrink it.")
-        self.segments = tuple(leaf[1] for leaf in self._leaves)
+        self.places: dict[tuple[Any, ...], slice] = {}
+        found = [(path, *_segment_of(path, leaf)) for path, leaf in leaves(space)]
+        self.segments = tuple(segment for _, segment, _ in found)
+        total = sum(segment.width for segment in self.segments)
+        limits.require_within(total, limits.FEATURES, "observation features", "Wrap the env to shrink it.")
+        self._runs = []
+        for (one, start), alike in groupby(found, lambda leaf: leaf[1:]):
+            paths, first = [path for path, _, _ in alike], self.width
+            for path in paths:
+                for above in (path[:depth] for depth in range(len(path) + 1)):
+                    self.places[above] = slice(
+                        self.places.get(above, slice(self.width, 0)).start, self.width + one.width
+                    )
+                self.width += one.width
+            together = Segment(one.sizes * len(paths), (self.width - first,), pixels=one.pixels)
+            self._runs.append(
+                _Run(paths, together, slice(first, self.width), np.tile(start, len(paths)) if start else None)
+            )
 
     def write(self, out: np.ndarray, batch: Any) -> None:
-        for path, segment, columns, start, pixels in self._leaves:
+        for paths, segment, columns, start in self._runs:
             try:
-                flat = np.asarray(reach(batch, path)).reshape(len(out), len(segment.sizes) or segment.width)
+                if len(paths) == 1:
+                    flat = np.asarray(reach(batch, paths[0]))
+                else:
+                    flat = np.concatenate([np.asarray(reach(batch, path)).reshape(len(out), -1) for path in paths], 1)
+                flat = flat.reshape(len(out), len(segment.sizes) or segment.width)
             except (ValueError, LookupError, TypeError):
                 raise CoagentError(f"the observation {brief(batch)} does not fit the observation space.") from None
             if start is not None:
                 flat = flat - start
-                inside = (flat >= 0) & (flat < segment.sizes)
+                inside = (flat >= 0) & (flat < segment.limits)
                 if not inside.all():
                     found = (flat + start)[~inside][0]
                     raise CoagentError(f"the observation holds {found}, which is outside the observation space.")
-            segment.write(out[:, columns], flat / np.float32(255) if pixels else flat)
+            segment.write(out[:, columns], flat / np.float32(255) if segment.pixels else flat)
+
+
+def _segment_of(path: tuple[Any, ...], leaf: Space) -> tuple[Segment, tuple[int, ...]]:
+    """Returns a leaf's segment, and the first value of each component if they are categories."""
+    if (found := categories(leaf)) is not None:
+        return Segment(sizes=tuple(found[0].tolist()), observed=True), tuple(found[1].tolist())
+    if isinstance(leaf, spaces.Box):
+        return Segment(shape=leaf.shape, observed=True, pixels=len(leaf.shape) >= 2 and leaf.dtype == np.uint8), ()
+    where = f" under {'.'.join(map(str, path))!r}" if path else ""
+    raise CoagentError(
+        f"the observation has a {type(leaf).__name__} space{where}, which no model can read. Give "
+        "coagents a view of the other parts, such as {key: image}, or wrap the env to turn it into numbers."
+    )

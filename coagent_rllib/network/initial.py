@@ -66,6 +66,10 @@ class Initial:
         """Draws raw outputs, which broadcast to [*shape, components]."""
         if self.value is not None:
             return output.raw(self.value, "initial")
+        if output.mixed:
+            raw = np.zeros((*shape, output.width), np.float32)
+            raw[..., output.mixed.is_discrete] = self.draw(output.mixed.discrete, shape, rng)
+            return raw
         if not output.sizes:
             return np.zeros(output.width, np.float32)
         uniform = rng.random((*shape, output.width))

@@ -9,14 +9,14 @@ from gymnasium.spaces import Box
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.network import limits, values
 from coagent_rllib.network.actions import action_coagents, read_action
-from coagent_rllib.network.coagent import PREV, Coagent, to_data
+from coagent_rllib.network.coagent import ALIKE, PREV, Coagent, to_data
 from coagent_rllib.network.names import check_names
 from coagent_rllib.network.order import execution_order, layers
 from coagent_rllib.network.sections import about, read_coagents, read_views
 from coagent_rllib.network.signal import Signal
 from coagent_rllib.network.views import View
 
-_KEYS = ("coagents", "action", "views", "substeps", "action_mask", "duration")
+_KEYS = ("coagents", "action", "views", "substeps", "action_mask", "duration", "team_reward")
 
 
 def agent_names(name: str, coagent: Coagent) -> list[str]:
@@ -32,6 +32,7 @@ class Network:
     substeps: int
     action_mask: bool
     duration: Signal | None
+    team_reward: str | tuple[str, ...]
     order: tuple[str, ...]
     layers: tuple[tuple[str, ...], ...]
     _action: Any
@@ -44,6 +45,7 @@ class Network:
         substeps: int = 1,
         action_mask: bool = False,
         duration: Any = None,
+        team_reward: Any = "mean",
     ) -> None:
         vars(self).update(
             coagents=MappingProxyType(read_coagents(coagents)),
@@ -51,6 +53,7 @@ class Network:
             substeps=values.whole(substeps, "substeps", 1, limits.SUBSTEPS),
             action_mask=values.flag(action_mask, "action_mask"),
             duration=None if duration is None else Signal.read(duration, "duration"),
+            team_reward=read_team_reward(team_reward, "team_reward"),
         )
         with located("action"):
             vars(self)["_action"] = read_action(action, self.coagents)
@@ -63,6 +66,10 @@ class Network:
                 needs[name] = self._needs(coagent)
                 if coagent.output is None and name not in acting:
                     raise CoagentError("it has no output and is no part of the action. Add one, such as 'output: 2'.")
+                if coagent.idle is not None and name not in acting:
+                    raise CoagentError(
+                        "idle says what the env gets, but it is no part of the action. Remove it.", ("idle",)
+                    )
         triggers = {name: c.execute.trigger for name, c in self.coagents.items() if c.execute.trigger}
         order = execution_order(needs, triggers)
         vars(self).update(order=order, layers=layers(needs, order))
@@ -85,6 +92,8 @@ class Network:
             data["action_mask"] = True
         if self.duration is not None:
             data["duration"] = self.duration.to_data()
+        if self.team_reward != "mean":
+            data["team_reward"] = self.team_reward if isinstance(self.team_reward, str) else list(self.team_reward)
         return data
 
     @property
@@ -96,7 +105,8 @@ class Network:
         return tuple(dict.fromkeys(self.policy_of(name) for name in self.coagents))
 
     def policy_of(self, name: str) -> str:
-        return self.coagents[name].policy or name
+        policy = self.coagents[name].policy
+        return name if policy is None or policy == ALIKE else policy  # until the spaces are known
 
     def _needs(self, coagent: Coagent) -> list[str]:
         """Returns the coagents that must take their turn first."""
@@ -161,6 +171,20 @@ class Network:
     def __reduce__(self) -> tuple[Any, ...]:
         # Checkpoints then depend on the file format alone, and not on the classes inside.
         return _unpickle, (self.to_dict(),)
+
+
+def read_team_reward(given: Any, key: str, words: tuple[str, ...] = ("mean", "sum")) -> str | tuple[str, ...]:
+    if isinstance(given, str):
+        if given.lower() not in words:
+            raise CoagentError(
+                f"{key} is {brief(given)}. Use {', '.join(words)}, or a list of the agents whose rewards are summed.",
+                (key,),
+            )
+        return given.lower()
+    agents = tuple(values.key_text(agent, key) for agent in values.items(given, key))
+    if not agents or len(set(agents)) < len(agents):
+        raise CoagentError(f"{key} must list each agent whose reward counts once, but is {brief(given)}.", (key,))
+    return agents
 
 
 def _unpickle(data: Mapping[str, Any]) -> Network:

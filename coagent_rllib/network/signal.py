@@ -38,4 +38,8 @@ class Signal:
         return {"key": f"obs{keys}", "info": f"info{keys}"}.get(self.source, f"info{keys} or obs{keys}")
 
 
+# Keys of an agent's info in a joint env.
+ACTS = "acts"  # whether its next action counts
+WOULD_ACT = "would_act"  # at a time limit: true if its next action would have counted
+AGENT_REWARD = "agent_reward"  # what it has just earned
 ACTION_MASK = Signal("either", ("action_mask",))  # what `action_mask: true` reads

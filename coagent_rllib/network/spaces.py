@@ -9,7 +9,7 @@ from gymnasium import Space, spaces
 
 from coagent_rllib.network.space_data import space_from_data, space_to_data
 
-__all__ = ["assemble", "categories", "leaves", "pick", "reach", "space_from_data", "space_to_data", "stack"]
+__all__ = ["assemble", "categories", "leaves", "own_key", "pick", "reach", "space_from_data", "space_to_data", "stack"]
 
 
 def leaves(space: Space, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Space]]:
@@ -36,6 +36,15 @@ def reach(value: Any, path: Sequence[Any]) -> Any:
     for key in path:
         value = value[key]
     return value
+
+
+def own_key(keys: Any, text: str) -> Any:
+    """Finds the key of a mapping that is written as `text`, or None. An env's own keys need not be strings."""
+    if text in keys:
+        return text
+    if text.removeprefix("-").isdecimal() and str(number := int(text)) == text and number in keys:
+        return number
+    return next((key for key in keys if str(key) == text), None)
 
 
 def stack(space: Space, batch: Sequence[Any]) -> Any:

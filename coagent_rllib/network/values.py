@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from enum import Enum
 from numbers import Integral, Real
 from typing import Any
 
@@ -106,6 +107,11 @@ def mapping(value: object, what: str, keys: Collection[str] | None = None) -> di
         if keys is not None and key not in keys:
             raise CoagentError(f"{what} has no key {brief(key)}. {suggest(key, keys)}", (label_of(key),))
     return dict(value)
+
+
+def key_text(value: object, key: str) -> str:
+    """Reads one of an env's own keys, such as an agent's id, which may also be a NumPy int, a tuple or an Enum."""
+    return str(value) if isinstance(value, np.integer | tuple | Enum) else text(value, key)
 
 
 def text(value: object, key: str) -> str:

@@ -10,7 +10,7 @@ from gymnasium import Space, spaces
 from coagent_rllib.errors import CoagentError, brief, suggest
 from coagent_rllib.network import values
 from coagent_rllib.network.space_data import space_from_data, space_to_data
-from coagent_rllib.network.spaces import categories, pick, reach, stack
+from coagent_rllib.network.spaces import categories, own_key, pick, reach, stack
 
 
 @dataclass(frozen=True)
@@ -18,13 +18,14 @@ class View:
     """A part of the observation.
 
     `key` picks from a Dict (a list goes deeper), and `indices` from what is left, flattened.
-    Or `function` maps one observation to a value of `space`.
+    Or `function` maps one observation to a value of `space`, or `value` is a fixed one of a Discrete `space`.
     """
 
     indices: Sequence[int] | None = None
     key: str | Sequence[str] | None = None
     function: Callable[[Any], Any] | None = None
     space: Space | None = None
+    value: int | None = None
 
     def __post_init__(self) -> None:
         if self.indices is not None:
@@ -37,6 +38,12 @@ class View:
             object.__setattr__(self, "space", space_from_data(self.space, "space"))
         if () in (self.indices, self.key):
             raise CoagentError("a view's 'indices' or 'key' is empty. List at least one, or leave it out.")
+        if self.value is not None:
+            object.__setattr__(self, "value", values.whole(self.value, "value"))
+            alone = (self.indices, self.key, self.function) == (None, None, None)
+            if not (alone and isinstance(self.space, spaces.Discrete) and self.space.contains(self.value)):
+                raise CoagentError("a view with a 'value' needs a Discrete 'space' that holds it, and nothing else.")
+            return
         picks = self.indices is not None or self.key is not None
         computes = callable(self.function) and self.space is not None
         if picks == computes or (picks and (self.function, self.space) != (None, None)):
@@ -48,11 +55,12 @@ class View:
             return data
         if isinstance(data, tuple) and len(data) == 2 and callable(data[0]):
             return cls(function=data[0], space=data[1])
-        return cls(**values.mapping(data, "a view", ("indices", "key", "function", "space")))
+        return cls(**values.mapping(data, "a view", ("indices", "key", "function", "space", "value")))
 
     def to_data(self) -> dict[str, Any]:
         if self.space is not None:
-            return {"function": self.function, "space": space_to_data(self.space)}
+            source = {"function": self.function} if self.value is None else {"value": self.value}
+            return {**source, "space": space_to_data(self.space)}
         data: dict[str, Any] = {}
         if self.key is not None:
             data["key"] = self.key[0] if len(self.key) == 1 else list(self.key)
@@ -63,7 +71,7 @@ class View:
     def space_within(self, space: Space) -> Space:
         if self.space is not None:
             return self.space
-        space = reach(space, self._path(space))
+        space = reach(space, self.path(space))
         if self.indices is None:
             return space
         indices = list(self.indices)
@@ -81,13 +89,15 @@ class View:
 
     def apply(self, space: Space, batch: Any, size: int) -> Any:
         """Returns this view of a batch of `size` observations of `space`."""
+        if self.value is not None:
+            return np.full(size, self.value)
         if self.function is not None and self.space is not None:
             results = [self.function(pick(space, batch, row)) for row in range(size)]
             try:
                 return stack(self.space, results)
             except (ValueError, LookupError, TypeError):
                 raise CoagentError(f"its function gave {brief(results)}, not values of {brief(self.space)}.") from None
-        path = self._path(space)
+        path = self.path(space)
         try:
             part = reach(batch, path)
             if self.indices is None:
@@ -98,13 +108,13 @@ class View:
         except (ValueError, LookupError, TypeError):
             raise CoagentError(f"the observation {brief(batch)} does not fit the observation space.") from None
 
-    def _path(self, space: Space) -> list[Any]:
+    def path(self, space: Space) -> list[Any]:
         """Returns the space's own keys, which need not be strings."""
         path = []
         for key in self.key or ():
             if not isinstance(space, spaces.Dict):
                 raise CoagentError(f"key {brief(key)} needs a Dict observation, but it is {brief(space)}.", ("key",))
-            own = key if key in space.spaces else next((own for own in space.spaces if str(own) == key), None)
+            own = own_key(space.spaces, key)
             if own is None:
                 raise CoagentError(f"the observation has no key {brief(key)}. {suggest(key, space.spaces)}", ("key",))
             path.append(own)

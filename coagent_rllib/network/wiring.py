@@ -6,6 +6,7 @@ the step before, and the clock. Each reader has a list of columns.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,11 @@ from coagent_rllib.network.features import Encoder, Segment
 from coagent_rllib.network.network import Network, continuous_input, unlike
 from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.sections import about
+from coagent_rllib.network.sharing import with_shared_policies
 from coagent_rllib.network.signal import ACTION_MASK, Signal
 
 MASK, FLAG = "@mask", "@flag"  # after a coagent's name
-CLOCK = "@clock"
+CLOCK, ENV_STATE = "@clock", "@state"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +39,17 @@ class Node:
     output: Output
     units: int
     columns: np.ndarray
+    channel: int = 0  # the reward that it learns from: 0 for the team's, and else 1 + its place in `Wiring.rewards`
 
 
 class Wiring:
-    def __init__(self, network: Network, observation_space: Space, action_space: Space) -> None:
-        self.network = network
+    """With `state_space`, the critic also reads the env's own state, which comes in the info under `ENV_STATE`."""
+
+    def __init__(
+        self, network: Network, observation_space: Space, action_space: Space, state_space: Space | None = None
+    ) -> None:
+        self.network = network = with_shared_policies(network, observation_space, action_space)
+        self.state_space = state_space
         self.observation_space, self.action_space = observation_space, action_space
         self.actions = ActionPlan(network.action, network.coagents, action_space)
         self.clock = Clock(network)
@@ -49,8 +57,11 @@ class Wiring:
         self.places: dict[str, slice] = {}  # where each source lies on the board
         self.segments: dict[str, tuple[Segment, ...]] = {}
         self.encoders: dict[str, Encoder] = {}
+        self.aliases: set[str] = set()  # the views that are only a run of the observation's columns
         self.flags: dict[str, Signal] = {}  # by coagent
-        self.masks: dict[str, Signal] = {}
+        self.masks: dict[str, Any] = {}  # a Signal or a Function
+        self.rewards = list(dict.fromkeys(c.reward for c in network.coagents.values() if c.reward))
+        self._channels = {signal: index for index, signal in enumerate(self.rewards, 1)}
         self.budgets = {name: c.execution_budget for name, c in network.coagents.items() if c.execution_budget}
 
         outputs = {name: self.actions.outputs.get(name) or Output(c.output) for name, c in network.coagents.items()}
@@ -66,7 +77,12 @@ class Wiring:
         # The Markov state of network and env. An output that is neither held nor read later adds nothing.
         state = [*(["obs"] if "obs" in self.encoders else self.encoders), *remembered, CLOCK]
         state += [name + FLAG for name in self.flags]
-        self.state_columns = self._columns(state)
+        if state_space is not None:
+            with located(label="the env's state()"):
+                self.state_encoder = Encoder(state_space)
+            self._place(ENV_STATE, self.state_encoder.segments)
+            state.append(ENV_STATE)
+        self.state_columns = self.columns(state)
         self.state_segments = tuple(segment for source in state for segment in self.segments[source])
 
         self.nodes: dict[str, Node] = {}
@@ -85,7 +101,16 @@ class Wiring:
         limits.require_within(self.width // 2, limits.ALL_FEATURES, "features in all", "Use smaller views or outputs.")
         self.places[source], self.segments[source] = slice(start, self.width), segments
 
-    def _columns(self, sources: list[str]) -> np.ndarray:
+    @cached_property
+    def pixel_columns(self) -> np.ndarray:
+        """Whether each column of the board is a byte divided by 255."""
+        found = np.zeros(self.width, bool)
+        for source, segments in self.segments.items():
+            if any(segment.pixels for segment in segments):
+                found[self.places[source]] = np.repeat([s.pixels for s in segments], [s.width for s in segments])
+        return found
+
+    def columns(self, sources: list[str]) -> np.ndarray:
         places = [self.places[source] for source in sources]
         return np.concatenate([np.arange(0), *(np.arange(place.start, place.stop) for place in places)])
 
@@ -102,7 +127,14 @@ class Wiring:
         for name, view in self.network.views.items():
             with located("views", name, label=f"view {name!r}"):
                 space = view.space_within(self.observation_space)
-                if name in read:
+                if name in read and view.key and view.indices is None and "obs" in self.encoders:
+                    self.encoders[name] = Encoder(space)
+                    self.places[name] = self.encoders["obs"].places.get(
+                        tuple(view.path(self.observation_space)), slice(0, 0)
+                    )
+                    self.segments[name] = self.encoders[name].segments
+                    self.aliases.add(name)
+                elif name in read:
                     self._place_encoder(name, space)
 
     def _place_signals(self, outputs: dict[str, Output]) -> None:
@@ -127,7 +159,11 @@ class Wiring:
         if not (self.network.action_mask and name in self.actions.outputs):
             if coagent.mask is not None and not output.sizes:
                 found = brief(output.space)
-                raise CoagentError(f"a mask needs a discrete output, but this one is {found}. Remove it.", ("mask",))
+                raise CoagentError(
+                    f"a mask needs a discrete output, but this one is {found}. "
+                    "Remove it, or give the discrete part a coagent of its own.",
+                    ("mask",),
+                )
             return coagent.mask
         if coagent.mask is not None:
             raise CoagentError("it has a mask, and the network sets action_mask too. Keep one.", ("mask",))
@@ -144,7 +180,7 @@ class Wiring:
         remembered = []
         for name, coagent in self.network.coagents.items():
             units = coagent.units or 1
-            segments = (outputs[name].segment(units),)
+            segments = outputs[name].segments(units)
             carries = name + PREV in read or not coagent.execute.always
             if carries or name in read:
                 self._place(name, segments)
@@ -182,8 +218,10 @@ class Wiring:
         for key, shape in _SHAPES.items():
             if shape(shared) != shape(blueprint):
                 raise unlike(policy, self.members[policy][0].name, key, shape(blueprint), shape(shared))
-        columns = self._columns([*coagent.inputs, *([name + MASK] if masked else [])])
-        self.nodes[name] = Node(name, coagent, policy, outputs[name], units, columns)
+        columns = self.columns([*coagent.inputs, *([name + MASK] if masked else [])])
+        self.nodes[name] = Node(
+            name, coagent, policy, outputs[name], units, columns, self._channels.get(coagent.reward, 0)
+        )
         self.members.setdefault(policy, []).append(self.nodes[name])
 
     def _head_inputs(self, coagent: Coagent) -> tuple[int, ...]:
@@ -199,7 +237,7 @@ class Wiring:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Wiring, (self.network, self.observation_space, self.action_space)
+        return Wiring, (self.network, self.observation_space, self.action_space, self.state_space)
 
 
 _SHAPES: dict[str, Any] = {

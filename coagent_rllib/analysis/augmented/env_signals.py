@@ -35,6 +35,7 @@ class EnvSignals:
         self.masks = {
             name: self._switches(signal, nodes[name], (sum(nodes[name].output.sizes),))
             for name, signal in wiring.masks.items()
+            if isinstance(signal, Signal)
         }
 
     def durations(self, signal: Signal | None) -> Column:

@@ -1,6 +1,7 @@
 """The probability that a coagent executes, and the finite clock that this needs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,8 +43,10 @@ def find_cycle(inputs: Inputs) -> Cycle:
         rule = node.coagent.execute
         with about(node.name):
             own = Cycle(0, rule.every if isinstance(rule, Every) else 1)
-            own = _probe(node, inputs) if isinstance(rule, Function) else own
-        lead, period = max(lead, own.lead, int(node.coagent.execute_first)), math.lcm(period, own.period)
+            cycles = [_probe(node, inputs, _call, "execute") if isinstance(rule, Function) else own]
+            cycles += [_probe(node, inputs, legal, "mask")] if isinstance(node.coagent.mask, Function) else []
+        for own in cycles:
+            lead, period = max(lead, own.lead, int(node.coagent.execute_first)), math.lcm(period, own.period)
     return Cycle(lead, period)
 
 
@@ -90,15 +93,28 @@ def _call(node: Node, inputs: Inputs, among: Combinations, chosen: np.ndarray, s
     return np.broadcast_to(given.reshape(len(step), -1) if given.ndim else given, (len(step), node.units))
 
 
-def _probe(node: Node, inputs: Inputs) -> Cycle:
+def legal(node: Node, inputs: Inputs, among: Combinations, chosen: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Calls the user's mask function, and returns booleans [chosen, units, outputs]."""
+    given, width = node.coagent.mask.function(inputs.values(node, among, chosen), step.copy()), node.output.features
+    masks = np.concatenate(given, axis=-1) if isinstance(given, tuple) else np.asarray(given)
+    if masks.shape not in ((width,), (len(step), width), (len(step), 1, width), (len(step), node.units, width)):
+        raise CoagentError(
+            f"its mask function must return {width} booleans for each of {len(step)} rows, but returned {brief(given)}."
+        )
+    return np.broadcast_to((masks[:, None] if masks.ndim == 2 else masks) != 0, (len(step), node.units, width))
+
+
+def _probe(node: Node, inputs: Inputs, call: Callable[..., np.ndarray], key: str) -> Cycle:
     among = Combinations(inputs.variables(node))
-    limits.require_within(among.size, FUNCTION_INPUTS, "input values of an execute function", "Give it fewer inputs.")
+    limits.require_within(among.size, FUNCTION_INPUTS, f"input values of its {key} function", "Give it fewer inputs.")
     steps = np.concatenate([np.arange(PROBED_STEPS), _FAR_STEPS])
     # A random projection stands in for each step's table of probabilities, which need not all be kept.
-    weights = np.random.default_rng(0).uniform(1, 2, among.size * node.units)
+    weights = np.random.default_rng(0).uniform(
+        1, 2, among.size * node.units * (node.output.features if key == "mask" else 1)
+    )
     marks = []
     for part in np.array_split(steps, 1 + len(steps) * among.size // _ROWS_AT_ONCE):
-        probabilities = _call(node, inputs, among, np.tile(np.arange(among.size), len(part)), part.repeat(among.size))
+        probabilities = call(node, inputs, among, np.tile(np.arange(among.size), len(part)), part.repeat(among.size))
         marks.append(probabilities.reshape(len(part), -1) @ weights)
     near, far = np.split(np.concatenate(marks), [PROBED_STEPS])
     for period in range(1, PROBED_STEPS // 4 + 1):
@@ -107,7 +123,7 @@ def _probe(node: Node, inputs: Inputs) -> Cycle:
         if cycle.lead <= PROBED_STEPS // 2 and np.abs(near[cycle.reading(_FAR_STEPS)] - far).max() <= 100 * _TOLERANCE:
             return cycle
     raise CoagentError(
-        f"the exact solver needs its execute function to repeat in the step count, from step {PROBED_STEPS // 2} at "
+        f"the exact solver needs its {key} function to repeat in the step count, from step {PROBED_STEPS // 2} at "
         f"the latest and with a period of at most {PROBED_STEPS // 4}, but it does not. Cap the count, as in "
         "np.minimum(step, 100).",
         ("execute",),

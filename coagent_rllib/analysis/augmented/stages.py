@@ -14,7 +14,7 @@ from scipy import sparse
 
 from coagent_rllib.analysis.augmented.env_signals import EnvSignals
 from coagent_rllib.analysis.augmented.env_table import Numbering, read_table
-from coagent_rllib.analysis.augmented.execution import deciders, execution_probability, find_cycle
+from coagent_rllib.analysis.augmented.execution import deciders, execution_probability, find_cycle, legal
 from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, executes, outputs
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.network import limits
@@ -69,6 +69,13 @@ class AugmentedMDP:
         carried = [node for node in nodes if node.name + PREV in wiring.places]
         self._carried = {old: new for n in carried for old, new in zip(outputs(n, PREV), outputs(n), strict=True)}
         self._action = Combinations(part for name in wiring.actions.outputs for part in outputs(wiring.nodes[name]))
+        if wiring.actions.omitted or (wiring.actions.idle and wiring.network.substeps > 1):
+            raise CoagentError("the exact solver serves idle only as a value, and without substeps.", ("coagents",))
+        self._idle = {  # by part of the action: whether its unit executes, and what the env gets if not
+            part: (executes(wiring.nodes[name], part.unit), int(raw[part.component]))
+            for name, raw in wiring.actions.idle.items()
+            for part in outputs(wiring.nodes[name])
+        }
         self._states = Combinations([self._state, self._clock, *self._carried])
         limits.require_within(self._states.size, STATES, "states of env, held outputs and clock", SHRINK)
 
@@ -93,7 +100,13 @@ class AugmentedMDP:
                 held = [] if node.coagent.execute.always else [old]
                 turns.append((self._draw, node, new, [flag, *held, *self._inputs.variables(node)]))
         last_read = {variable: index for index, turn in enumerate(turns) for variable in turn[3]}
-        for variable in (self._state, self._clock, *self._action.variables, *self._carried.values()):
+        for variable in (
+            self._state,
+            self._clock,
+            *self._action.variables,
+            *self._carried.values(),
+            *(flag for flag, _ in self._idle.values()),
+        ):
             last_read[variable] = len(turns)
         plan: list[Callable[[], Stage]] = []
         before, edges = self._states, 0
@@ -128,6 +141,11 @@ class AugmentedMDP:
             possible &= masks[before[self._state], new.unit, first : first + new.size]
             stuck = executed & ~possible.any(axis=1)
             gaps = self._gaps(node, "mask", f"mask {self._wiring.masks[node.name]}", problems, before, stuck)
+        elif node.coagent.mask:  # a function
+            with about(node.name):
+                masks = legal(node, self._inputs, before, np.arange(before.size), before[self._clock])
+            possible &= masks[:, new.unit, first : first + new.size]
+            gaps = self._gaps(node, "mask", "mask function", {}, before, executed & ~possible.any(axis=1))
         if not node.coagent.execute.always:
             possible[np.arange(before.size), before[new._replace(source=node.name + PREV)]] |= ~executed
         source, value = possible.nonzero()
@@ -161,6 +179,8 @@ class AugmentedMDP:
         state, step, substeps = before[self._state], before[self._clock], self._wiring.network.substeps
         moves = step % substeps == substeps - 1
         move = state * self._action.size + before.number_in(self._action)
+        for part, (flag, value) in self._idle.items():
+            move += (before[flag] == 0) * (value - before[part]) * self._action.stride(part)
         # Below the env's own rows come those of the atomic steps on which it stands still.
         dynamics = sparse.vstack([onward, sparse.eye_array(self._state.size)], format="csr")
         rows = np.where(moves, move, len(table.reward) + state)

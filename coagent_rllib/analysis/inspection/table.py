@@ -38,6 +38,8 @@ def describe(wiring: Wiring, parameters: Mapping[str, int]) -> dict[str, Any]:
             "execute": rule_text(node.coagent),
             "flag": signal_text(wiring.flags.get(name)),
             "mask": signal_text(wiring.masks.get(name)),
+            "reward": signal_text(node.coagent.reward),
+            "idle": node.coagent.idle,
             "execution_cost": node.coagent.execution_cost,
             "model": node.coagent.model.kind,
             "policy": node.policy,
@@ -53,6 +55,7 @@ def describe(wiring: Wiring, parameters: Mapping[str, int]) -> dict[str, Any]:
         "action_space": space_text(wiring.action_space),
         "substeps": wiring.network.substeps,
         "duration": signal_text(wiring.network.duration),
+        "team_reward": wiring.network.to_dict().get("team_reward", "mean"),
         "parameters": sum(parameters.values()),
         "coagents": coagents,
     }

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coagent_rllib.network.outputs import Output
+from coagent_rllib.network.outputs import Mixed, Output
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 _EXCLUDED = -1e9
@@ -28,6 +28,7 @@ class Term(NamedTuple):
 class Distribution(ABC):
     width: int  # logits for each unit
     table_width: int  # what a table or a user's module gives for each unit
+    spreads = 0  # how many of the last logits are log standard deviations
 
     def from_table(self, logits: Array) -> Array:
         return logits
@@ -193,7 +194,7 @@ class Gaussian(Distribution):
     """Draws real values. Its logits are means, then log standard deviations, where a bounded Box spans -1 to 1."""
 
     def __init__(self, output: Output) -> None:
-        self.width = self.table_width = 2 * output.width
+        self.width, self.table_width, self.spreads = 2 * output.width, 2 * output.width, output.width
         bounded = (output.low > -1e30) & (output.high < 1e30) & (output.low < output.high)
         low, high = np.where(bounded, output.low, -1), np.where(bounded, output.high, 1)
         self.centre, self.radius = ((high + low) / 2).astype(np.float32), ((high - low) / 2).astype(np.float32)
@@ -229,7 +230,50 @@ class Gaussian(Distribution):
         return Term(_total(log - old_log + spread / 2 - 0.5), np.concatenate([gap * precision, 1 - spread], axis=-1))
 
 
+class Product(Distribution):
+    """Draws a mixed output, whose parts are independent. Its logits are the categories', and then the Gaussian's."""
+
+    def __init__(self, mixed: Mixed) -> None:
+        self.discrete, self.real = Categorical(mixed.discrete.sizes), Gaussian(mixed.real)
+        self.width = self.table_width = self.discrete.width + self.real.width
+        self.spreads, self._is_discrete = self.real.spreads, mixed.is_discrete
+
+    def _logits(self, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return logits[..., : self.discrete.width], logits[..., self.discrete.width :]
+
+    def _sum(self, method: str, *pairs: tuple[np.ndarray, np.ndarray]) -> Term:
+        discrete, real = (
+            getattr(part, method)(*own) for part, *own in zip((self.discrete, self.real), *pairs, strict=True)
+        )
+        return Term(discrete.value + real.value, np.concatenate([discrete.gradient, real.gradient], axis=-1))
+
+    def standard(self, raw: np.ndarray) -> np.ndarray:
+        result = raw.copy()
+        result[..., ~self._is_discrete] = self.real.standard(raw[..., ~self._is_discrete])
+        return result
+
+    def draw(self, logits: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        (discrete, real), raw = self._logits(logits), np.empty((*logits.shape[:2], len(self._is_discrete)), np.float32)
+        raw[..., self._is_discrete], raw[..., ~self._is_discrete] = (
+            self.discrete.draw(discrete, rng),
+            self.real.draw(real, rng),
+        )
+        return raw
+
+    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> Term:
+        parts = outputs[..., self._is_discrete], outputs[..., ~self._is_discrete]
+        return self._sum("log_probability", self._logits(logits), parts)
+
+    def entropy(self, logits: np.ndarray) -> Term:
+        return self._sum("entropy", self._logits(logits))
+
+    def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
+        return self._sum("divergence", self._logits(old), self._logits(new))
+
+
 def distribution_of(output: Output) -> Distribution:
+    if output.mixed:
+        return Product(output.mixed)
     if not output.sizes:
         return Gaussian(output)
     return Bernoulli(output.width) if set(output.sizes) == {2} else Categorical(output.sizes)

@@ -1,6 +1,7 @@
-"""Running means and variances, kept as buffers so that they travel with a model's weights."""
+"""Running statistics of inputs and returns, kept as buffers so that they travel with a model's weights."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ class Moments(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
+        self.width = width
         self.register_buffer("count", torch.zeros(1, dtype=torch.float64))
         self.register_buffer("mean", torch.zeros(width, dtype=torch.float64))
         self.register_buffer("variance", torch.ones(width, dtype=torch.float64))
@@ -53,9 +55,53 @@ class Standardiser(Moments):
         return torch.clamp((inputs - shift) * gain, -limit, limit)
 
 
-def preparation(standardiser: Standardiser | None) -> Callable[[np.ndarray], np.ndarray]:
+class ByteRange(nn.Module):
+    """Scales each uint8 observation by the range that it uses, where the board has divided it by 255.
+
+    A grid of small codes is often declared up to 255, so only its values tell it from an image. The range is the least
+    of 1, 3, 7, ..., 255 that holds all seen so far, and so seldom changes.
+    """
+
+    seen: Tensor
+    range: Tensor
+
+    def __init__(self, segments: Sequence[Segment]) -> None:
+        super().__init__()
+        ends = np.cumsum([segment.width for segment in segments]).tolist()
+        self.width = ends[-1]
+        self._places = [slice(end - s.width, end) for s, end in zip(segments, ends, strict=True) if s.pixels]
+        self.register_buffer("seen", torch.zeros(len(self._places)))
+        self.register_buffer("range", torch.full((len(self._places),), 255.0))
+
+    def absorb(self, rows: np.ndarray) -> None:
+        if len(rows):
+            self.seen.copy_(
+                self.seen.maximum(self.seen.new_tensor([rows[:, place].max() * 255 for place in self._places]))
+            )
+            wanted = (self.seen.round() + 1).log2().ceil().exp2().clamp(max=256) - 1
+            self.range.copy_(torch.where(wanted > 0, wanted, self.range))
+
+    def terms(self) -> tuple[Tensor, Tensor, Tensor]:
+        gain, limit = self.range.new_ones(self.width), self.range.new_full((self.width,), torch.inf)
+        for place, own in zip(self._places, self.range, strict=True):
+            gain[place], limit[place] = 255 / own, _CLIP if own < 255 else torch.inf
+        return torch.zeros_like(gain), gain, limit
+
+    forward = Standardiser.forward
+
+    def as_released(self) -> dict[str, Tensor]:
+        """Returns the state that reads inputs as weights from before policy format 3 did, and goes on doing so."""
+        return {key: torch.full_like(tensor, 255) for key, tensor in self.state_dict().items()}
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
+        for key, tensor in self.as_released().items():
+            state.setdefault(prefix + key, tensor)
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+
+def preparation(standardiser: Standardiser | ByteRange | None) -> Callable[[np.ndarray], np.ndarray]:
     """Returns the standardiser in NumPy, at its present moments. Columns past its own, a mask, are left alone."""
-    if standardiser is None:
+    if standardiser is None or (isinstance(standardiser, ByteRange) and bool((standardiser.range == 255).all())):
         return lambda inputs: inputs
     shift, gain, high = (term.cpu().numpy()[None] for term in standardiser.terms())  # a single row needs no broadcast
     width, low = shift.size, -high
@@ -70,5 +116,8 @@ def preparation(standardiser: Standardiser | None) -> Callable[[np.ndarray], np.
     return prepare
 
 
-def standardiser_for(segments: Sequence[Segment], wanted: bool) -> Standardiser | None:
-    return Standardiser(segments) if wanted and any(s.observed and not s.sizes for s in segments) else None
+def standardiser_for(segments: Sequence[Segment], wanted: bool) -> Any:
+    """Returns what scales a model's inputs, if anything does: a `Standardiser`, or else a `ByteRange`."""
+    if wanted and any(segment.observed and not segment.sizes for segment in segments):
+        return Standardiser(segments)
+    return ByteRange(segments) if any(segment.pixels for segment in segments) else None

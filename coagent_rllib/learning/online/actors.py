@@ -8,7 +8,7 @@ import torch
 from gymnasium.spaces import Box
 
 from coagent_rllib.learning.models import ModelOptions, PolicyModel
-from coagent_rllib.learning.models.distributions import Bernoulli, Gaussian, distribution_of
+from coagent_rllib.learning.models.distributions import Bernoulli, distribution_of
 from coagent_rllib.learning.online.traces import Traced, TracedLinear, TracedTable
 from coagent_rllib.network.blueprint import Blueprint
 from coagent_rllib.network.features import Segment
@@ -31,18 +31,18 @@ class Actor:
 
     def __init__(self, blueprint: Blueprint, trials: int, lr: float | None) -> None:
         self._blueprint, self._distribution = blueprint, distribution_of(blueprint.output)
-        self._tabular, gaussian = blueprint.model.kind == "tabular", isinstance(self._distribution, Gaussian)
+        self._tabular, spreads = blueprint.model.kind == "tabular", self._distribution.spreads
         if lr is None:
-            lr = (_GAUSSIAN_STEP if gaussian else _STEP) / (1 if self._tabular else _active(blueprint.segments))
-        outputs = blueprint.units * (blueprint.output.width if gaussian else self._distribution.width)
+            lr = (_GAUSSIAN_STEP if spreads else _STEP) / (1 if self._tabular else _active(blueprint.segments))
+        outputs = blueprint.units * (self._distribution.width - spreads)
         body = (
             TracedTable(blueprint, trials, lr) if self._tabular else TracedLinear(blueprint.width, outputs, trials, lr)
         )
         if blueprint.model.prior is not None and not self._tabular:
             body.weights[:, -1] = np.tile(self._distribution.from_table(np.log(blueprint.model.prior)), blueprint.units)
         self.parts: dict[str, Traced] = {"weights": body}
-        if gaussian:
-            self.parts["log_std"] = TracedLinear(0, outputs, trials, lr)
+        if spreads:
+            self.parts["log_std"] = TracedLinear(0, blueprint.units * spreads, trials, lr)
         # A table has two logits for a binary component, where the distribution takes their difference.
         self._paired = self._tabular and isinstance(self._distribution, Bernoulli)
 
@@ -63,7 +63,7 @@ class Actor:
         raw = distribution.draw(logits, rng)
         gradient = distribution.log_probability(logits, distribution.standard(raw)).gradient * weight[..., None]
         if log_std is not None:
-            gradient, spread = np.split(gradient, 2, axis=-1)
+            gradient, spread = np.split(gradient, [-distribution.spreads], axis=-1)
             log_std.mark(bias, trials, spread.reshape(len(trials), -1))
         if self._paired:
             gradient = np.stack([-gradient, gradient], axis=-1)

@@ -46,6 +46,10 @@ def require_trainable(wiring: Wiring, rates: Mapping[str, object], trials: int) 
         with about(name):
             if node.coagent.model.heads:
                 raise CoagentError("actor_critic has no heads. Use a tabular model, or ppo or pg.", ("model", "heads"))
+            if node.channel:
+                raise CoagentError(
+                    "actor_critic has one critic, of the team's reward. Remove reward, or use ppo or pg.", ("reward",)
+                )
             if name in wiring.budgets:
                 raise CoagentError(
                     "actor_critic sets no price. Use execution_cost, or ppo or pg.", ("execution_budget",)

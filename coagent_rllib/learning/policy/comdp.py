@@ -114,8 +114,8 @@ class _Others(Game):
         while not self.over:
             if self._answered:
                 self._turns(self._later)
-                reward, self.terminated, self.truncated = self._end_atomic_step()
-                self._reward += self._discount * reward
+                rewards, self.terminated, self.truncated = self._end_atomic_step()
+                self._reward += self._discount * rewards[self._node.channel]
                 if self.stepper.step[0] % self.wiring.network.substeps == 0:
                     self._discount *= gamma**self.duration
                     self._env_steps += 1

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coagent_rllib.engine.rollout import Rollout, columns_of, rows_of
+from coagent_rllib.engine.boards import Selection, chunks, rows_of, select
+from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.engine.state import execution_cost
 from coagent_rllib.learning.models.critics import STATE, Critic, ValueModel
 from coagent_rllib.learning.update import credit, hindsight
@@ -33,7 +34,7 @@ class Rows:
     """What one model learns from."""
 
     atomic_step: np.ndarray  # [B] which of the batch's atomic steps each row comes from
-    inputs: np.ndarray  # [B, features]
+    inputs: Any  # [B, features]: an array, or a `Selection`
     executed: np.ndarray  # [B, units]
     target: np.ndarray  # [B, 1 or units]: a policy's advantage, or a critic's return
     outputs: np.ndarray  # [B, units, components]; empty for the state's value
@@ -74,13 +75,16 @@ def build_batch(
         critics={name: _join(parts) for name, parts in critics.items()},
     )
     everyone = list(batch.policies.values())
-    executed = [rows.executed for rows in everyone]
     if options.prices:
         batch.spread = float(np.concatenate([rows.target.ravel() for rows in everyone]).std())
-    if options.standardise:
-        _rescale(everyone, credit.standardiser([rows.target for rows in everyone], executed))
-        if options.optimism:
-            _rescale(everyone, credit.tilt([rows.target for rows in everyone], executed, options.optimism))
+    # Those that share the team's reward share one scale, so that their blocks remain one gradient.
+    apart = {node.policy for node in wiring.nodes.values() if node.channel}
+    groups = [[rows for name, rows in batch.policies.items() if name not in apart]]
+    for group in groups + [[batch.policies[name]] for name in apart] if options.standardise else ():
+        executed = [rows.executed for rows in group]
+        _rescale(group, credit.standardiser([rows.target for rows in group], executed))
+        if options.optimism and group:
+            _rescale(group, credit.tilt([rows.target for rows in group], executed, options.optimism))
     if options.discount_weighting:
         step = np.concatenate([rollout.step[rollout.valid] for rollout in rollouts])
         times = [rollout.time[rollout.valid] for rollout in rollouts if rollout.time is not None]
@@ -109,7 +113,7 @@ class CriticInputs(NamedTuple):
     head: ValueModel
     positions: np.ndarray
     columns: np.ndarray
-    inputs: np.ndarray
+    inputs: Any
     trace: np.ndarray  # [T, N, units]
 
 
@@ -125,49 +129,62 @@ def _credit_rollout(
 ) -> None:
     shape = rollout.valid.shape
     number = first_step + rollout.valid.cumsum() - 1
-    reward = clipped(rollout.reward, options.clip_rewards) - execution_cost(wiring, rollout.executed, shape)
-    reward -= charges(rollout, options.prices)
+    reward = rollout.reward[..., None]  # [T, N, channels], with the team's first
+    reward = reward if rollout.own_rewards is None else np.concatenate([reward, rollout.own_rewards], axis=-1)
+    reward = clipped(reward, options.clip_rewards) - execution_cost(wiring, rollout.executed, shape)[..., None]
+    reward -= np.expand_dims(charges(rollout, options.prices), -1)
     discount = np.where(rollout.moved, options.gamma ** (1 if rollout.duration is None else rollout.duration), 1.0)
     decay = credit.decays(rollout.step, rollout.ends, rollout.substeps, options.lambda_, rollout.duration)
     ends = (rollout.ends | ~rollout.valid)[..., None]
-    bootstrap = np.zeros((*shape, 1))
+    bootstrap = np.zeros(reward.shape)
     if critic is not None:
         final = rollout.final[:, wiring.state_columns]
-        bootstrap[rollout.ends & ~rollout.terminated] = critic.by_policy[STATE].predict(final)
+        bootstrap[rollout.ends & ~rollout.terminated] = _predict(critic.by_policy[STATE], final)
 
-    def credit_by(reader: CriticInputs | None) -> tuple[np.ndarray, np.ndarray]:
-        """Returns and advantages [T, N, units]."""
+    def credit_by(reader: CriticInputs | None, channels: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Returns λ-returns and advantages [T, N, channels or units]."""
         trace = np.ones((*shape, 1)) if reader is None else reader.trace
-        values = np.zeros(trace.shape)
+        values: np.ndarray = np.zeros(np.broadcast_shapes(trace.shape, reward[..., channels].shape))
         if reader is not None:
-            values.reshape(-1, trace.shape[2])[reader.positions] = reader.head.predict(reader.inputs)
-        returns = credit.lambda_returns(reward[..., None], discount[..., None], ends, values, trace, bootstrap)
+            values.reshape(-1, values.shape[2])[reader.positions] = _predict(reader.head, reader.inputs)
+        returns = credit.lambda_returns(
+            reward[..., channels], discount[..., None], ends, values, trace, bootstrap[..., channels]
+        )
         return returns, returns - values
 
     if critic is None:
         advantages = credit_by(None)[1]
     else:
         positions = np.flatnonzero(rollout.valid)
-        states = columns_of(rollout.board, wiring.state_columns, positions)
+        states = select(rollout.board, wiring.state_columns, positions)
         trace = np.where(rollout.step % rollout.substeps == 0, decay, 1.0)[..., None]
         reader = CriticInputs(critic.by_policy[STATE], positions, wiring.state_columns, states, trace)
         returns, advantages = credit_by(reader)
-        everywhere = np.ones((len(positions), 1), bool)
-        critics[STATE].append(Rows(number[positions], states, everywhere, rows_of(returns, positions), states[:, :0]))
+        everywhere = np.ones((len(positions), 1 + len(wiring.rewards)), bool)
+        critics[STATE].append(
+            Rows(number[positions], states, everywhere, rows_of(returns, positions), everywhere[:, :0])
+        )
 
     for name, node in wiring.nodes.items():
         positions = rollout.executions(name)
-        inputs, executed = rollout.inputs(node, positions), rows_of(rollout.executed[name], positions)
+        channel = slice(node.channel, node.channel + 1)
+        inputs, executed = rollout.select_inputs(node, positions), rows_of(rollout.executed[name], positions)
         outputs = rows_of(rollout.outputs[name], positions)
         if critic is not None and not critic.shared:
             columns = node.columns[: wiring.blueprints[node.policy].width]  # without the action mask
             # Like the state's value, it reads the board, and never what connectors made of that.
-            own = inputs[:, : len(columns)] if rollout.seen is None else columns_of(rollout.board, columns, positions)
+            own = select(rollout.board, columns, positions)
             trace = np.where(rollout.executed[name], np.expand_dims(decay, -1), 1.0)
             reader = CriticInputs(critic.by_policy[node.policy], positions, columns, own, trace)
-            returns, advantages = credit_by(reader)
+            (returns, advantages), channel = credit_by(reader, channel), slice(None)
             critics[node.policy].append(Rows(number[positions], own, executed, rows_of(returns, positions), outputs))
-        rows = Rows(number[positions], inputs, executed, rows_of(advantages, positions), outputs)
+        rows = Rows(
+            number[positions],
+            inputs,
+            executed,
+            advantages.reshape(-1, advantages.shape[2])[positions, channel],
+            outputs,
+        )
         if rollout.logits and name in rollout.logits:
             rows.logits = rows_of(rollout.logits[name], positions)
         if name in posteriors:
@@ -188,7 +205,7 @@ def _return_changes(
     bootstrap[rollout.ends & ~rollout.terminated] = last
     if (reader.trace < 1).any():
         where = np.unravel_index(reader.positions, rollout.valid.shape)
-        values[where] = hindsight.value_changes(reader.head, reader.inputs, reader.columns, wiring, node)
+        values[where] = hindsight.value_changes(reader.head, np.asarray(reader.inputs), reader.columns, wiring, node)
     return credit.return_changes(
         discount[..., None, None].astype(np.float32),
         (rollout.ends | ~rollout.valid)[..., None, None],
@@ -197,6 +214,10 @@ def _return_changes(
         bootstrap,
         hindsight.by_variable(rollout.executed[node.name], node),
     )
+
+
+def _predict(head: ValueModel, inputs: Any) -> np.ndarray:
+    return np.concatenate([head.predict(part) for part in chunks(inputs)])
 
 
 def clipped(reward: np.ndarray, limit: bool | float | None) -> np.ndarray:
@@ -212,7 +233,9 @@ def _join(parts: list[Rows]) -> Rows:
     def join(arrays: list[Any]) -> Any:
         if any(array is None for array in arrays):
             return None
-        shape = np.broadcast_shapes(*(array.shape[1:] for array in arrays))
-        return np.concatenate([np.broadcast_to(array, (len(array), *shape)) for array in arrays])
+        if isinstance(arrays[0], Selection):
+            return Selection([part for selection in arrays for part in selection.parts])
+        shape = np.broadcast_shapes(*{array.shape[1:] for array in arrays})
+        return np.concatenate([a if a.shape[1:] == shape else np.broadcast_to(a, (len(a), *shape)) for a in arrays])
 
     return Rows(*(join([getattr(part, each.name) for part in parts]) for each in fields(Rows)))

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from coagent_rllib.engine.boards import WIDE, chunks, portions
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import ValueModel
 from coagent_rllib.learning.models.distributions import Discrete
@@ -37,8 +38,9 @@ class Loss(ABC):
         self.atomic_step = rows.atomic_step
         self._parameters, self._new_pass = list(model.parameters()), partial(model.numpy_pass, learning=True)
         self._places: list[int] | None = None
-        self._standardiser, self._observed = model.standardiser, np.asarray(rows.inputs, np.float32)
-        self._inputs = preparation(model.standardiser)(self._observed)
+        self._standardiser, self._observed = model.standardiser, rows.inputs
+        self._prepare = preparation(model.standardiser)  # at the moments that the batch was drawn under
+        self._inputs = None if rows.inputs.shape[1] >= WIDE else self._prepare(np.asarray(rows.inputs, np.float32))
         self._executed = None if rows.executed.all() else rows.executed.astype(np.float32)
         self._units = rows.executed.shape[1]
 
@@ -46,11 +48,19 @@ class Loss(ABC):
         # A numpy_pass sees steps that are made in place, so it lasts until a weight is replaced.
         if (places := [parameter.data_ptr() for parameter in self._parameters]) != self._places:
             self._pass, self._places = self._new_pass(), places
-        return self._pass(self._inputs.take(rows, axis=0))
+        return self._pass(
+            self._prepare(self._observed.take(rows, axis=0))
+            if self._inputs is None
+            else self._inputs.take(rows, axis=0)
+        )
 
-    @abstractmethod
     def backward(self, rows: np.ndarray) -> None:
         """Adds the gradient of the loss over these rows to each parameter's `.grad`."""
+        for part in portions(self._observed, rows) if self._inputs is None else (rows,):
+            self._backward(part)
+
+    @abstractmethod
+    def _backward(self, rows: np.ndarray) -> None: ...
 
     @abstractmethod
     def _metrics(self, results: np.ndarray, rows: np.ndarray) -> dict[str, float]: ...
@@ -59,15 +69,20 @@ class Loss(ABC):
         """Measures the model as it is now, on rows drawn at random: every k-th could miss a phase of the env."""
         size = min(len(self._observed), _REPORT_ROWS, max(32, _REPORT_SIZE // self._units))
         rows = rng.choice(len(self._observed), size, replace=False, shuffle=False)
-        return self._metrics(self._present(self._observed.take(rows, axis=0)), rows)
+        return self._metrics(self._present(rows), rows)
 
     def absorb_moments(self) -> None:
         """Follows the epochs: the batch was drawn, and so must be learned from, under the old moments."""
         if self._standardiser is not None:
-            self._standardiser.absorb(self._observed[:, : len(self._standardiser.mean)])
+            for part in chunks(self._observed):
+                self._standardiser.absorb(np.asarray(part[:, : self._standardiser.width], np.float32))
 
-    def _present(self, observed: np.ndarray) -> np.ndarray:
-        return results_of(self._new_pass(learning=False), preparation(self._standardiser)(observed))
+    def _present(self, rows: np.ndarray | None = None) -> np.ndarray:
+        """Runs the model, with its present weights and moments, on those rows or on all."""
+        forward, prepare = self._new_pass(learning=False), preparation(self._standardiser)
+        return np.concatenate(
+            [results_of(forward, prepare(np.asarray(part, np.float32))) for part in chunks(self._observed, rows)]
+        )
 
     def _masked(self, terms: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Zeroes `terms`, which is [B, units] or [B, units, width], where a unit did not execute."""
@@ -91,13 +106,13 @@ class PolicyLoss(Loss):
         self._model, self._objective, self._denominator = model, objective, float(denominator)
         self._outputs = model.distribution.standard(np.asarray(rows.outputs, np.float32))
         self._weight = (rows.target / -denominator).astype(np.float32)
-        self._old_logits = results_of(model.numpy_pass(), self._inputs) if rows.logits is None else rows.logits
+        self._old_logits = self._present() if rows.logits is None else rows.logits
 
     @cached_property
     def _old_log(self) -> np.ndarray:
         return self._model.distribution.log_probability(self._old_logits, self._outputs).value
 
-    def backward(self, rows: np.ndarray) -> None:
+    def _backward(self, rows: np.ndarray) -> None:
         distribution, objective = self._model.distribution, self._objective
         logits, backward = self._forward(rows)
         gradient = self._gradient(logits, rows)
@@ -118,7 +133,7 @@ class PolicyLoss(Loss):
 
     def divergence(self) -> float:
         """Adds up KL(old ‖ present) over all executions of all units."""
-        each = self._model.distribution.divergence(self._old_logits, self._present(self._observed)).value
+        each = self._model.distribution.divergence(self._old_logits, self._present()).value
         return float((each if self._executed is None else each * self._executed).sum(dtype=np.float64))
 
     def _ratio(self, log: np.ndarray, old_log: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -199,7 +214,7 @@ class ValueLoss(Loss):
         self._scale = float(objective.coefficient * minibatches / rows.executed.sum())
         self._targets = ((rows.target - model.centre) / model.spread).astype(np.float32)
 
-    def backward(self, rows: np.ndarray) -> None:
+    def _backward(self, rows: np.ndarray) -> None:
         values, backward = self._forward(rows)
         errors = values[:, 0] - self._targets.take(rows, axis=0)
         if self._clip < math.inf:

@@ -12,11 +12,13 @@ nothing of the reward.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 
-from coagent_rllib.engine.rollout import Rollout, rows_of
+from coagent_rllib.engine.boards import portions, rows_of
+from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.moments import preparation
 from coagent_rllib.learning.update.prices import Price
@@ -28,7 +30,7 @@ _FURTHEST = 1.5  # a longer way back would wreck the gate, so it is let go, and 
 _TRIES, _CLOSE = 4, 0.005
 _FLAT = 1e-6  # |∇ ln r|² of a gate that is too sure of itself to be moved
 
-Rate = Callable[[], tuple[float, Callable[[], None]]]  # gives r, and a function that puts ∇ ln r in `.grad`
+Rate = Callable[[], tuple[float, Callable[[], Any]]]  # gives r, and a function that puts ∇ ln r in `.grad`
 
 
 def keep_within(
@@ -75,19 +77,23 @@ def _rate(node: Node, gate: Node, equals: int, model: PolicyModel, rollouts: Seq
         first = rollout.valid & (rollout.step == 0) & node.coagent.execute_first
         forced += np.count_nonzero(first) / steps
         positions = np.flatnonzero(rollout.executed[gate.name].any(axis=-1) & rollout.valid & ~first)
-        parts.append((rollout.inputs(gate, positions), rows_of(rollout.executed[gate.name], positions)))
-    observed, asked = (np.concatenate(column) for column in zip(*parts, strict=True))
-    if not len(asked):
-        return lambda: (forced, lambda: None)
-    inputs = preparation(model.standardiser)(np.asarray(observed, np.float32))
-    opens = model.distribution.standard(np.full((*asked.shape, 1), equals - gate.output.low[0], np.float32))
+        inputs, asked = rollout.select_inputs(gate, positions), rows_of(rollout.executed[gate.name], positions)
+        parts += [(inputs, rows, asked[rows]) for rows in portions(inputs, np.arange(len(positions))) if len(rows)]
+    prepare = preparation(model.standardiser)
 
-    def rate() -> tuple[float, Callable[[], None]]:
-        logits, backward = model.numpy_pass(learning=True)(inputs)
+    def shares_of(inputs: Any, rows: np.ndarray, asked: np.ndarray, total: float | None = None) -> float:
+        """Adds up the gate's probabilities of opening. Given their `total`, it also adds to the gradient of its log."""
+        logits, backward = model.numpy_pass(learning=total is not None)(prepare(inputs.take(rows, axis=0)))
+        opens = model.distribution.standard(np.full((*asked.shape, 1), equals - gate.output.low[0], np.float32))
         log, gradient = model.distribution.log_probability(logits, opens)
         shares = np.exp(log) * asked / np.float32(steps * gate.units)
-        total = forced + float(shares.sum())
-        return total, lambda: backward(gradient * (shares / np.float32(total))[..., None])
+        if total is not None:
+            backward(gradient * (shares / np.float32(total))[..., None])
+        return float(shares.sum())
+
+    def rate() -> tuple[float, Callable[[], Any]]:
+        total = forced + sum(shares_of(*part) for part in parts)
+        return total, lambda: [shares_of(*part, total) for part in parts]
 
     return rate
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from coagent_rllib.errors import CoagentError, warn
+from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.multiagent.imports import missing
 from coagent_rllib.network import limits
@@ -45,6 +45,16 @@ def _check(wiring: Wiring) -> None:
                 f"coagent {name!r} executes by a Python function, which an ONNX model cannot hold. "
                 "Use a probability, 'every', 'when' or 'flag', or run the policy with CoagentPolicy."
             )
+        if node.coagent.calls_function:
+            raise CoagentError(
+                f"the mask of coagent {name!r} is a Python function, which an ONNX model cannot hold. "
+                "Let the env give the mask, or run the policy with CoagentPolicy."
+            )
+    if wiring.actions.omitted:
+        warn(
+            f"an ONNX model cannot omit a part of the action. Leave out those of {brief(list(wiring.actions.omitted))} "
+            "wherever its output executed.NAME is false."
+        )
     for name, view in wiring.network.views.items():
         if view.function is not None and name in wiring.encoders:
             raise CoagentError(

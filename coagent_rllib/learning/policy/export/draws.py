@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from coagent_rllib.learning.policy.export.graph import Graph
+from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.rules import Probability
 from coagent_rllib.network.wiring import Node, Wiring
 
@@ -20,9 +21,9 @@ class Noise:
         for name, node in wiring.nodes.items():
             rule, output = node.coagent.execute, node.output
             counts = {
-                "initial": output.width if output.sizes and node.coagent.initial.value is None else 0,
+                "initial": output.width if (output.sizes or output.mixed) and node.coagent.initial.value is None else 0,
                 "execute": self._substeps if isinstance(rule, Probability) and not rule.always else 0,
-                "output": self._substeps * output.width * (1 if output.sizes else 2),
+                "output": self._substeps * (output.width + _reals(output)),
             }
             self.columns[name] = {key: [width, width := width + n * node.units] for key, n in counts.items() if n}
         # A float64 number just below 1 rounds up to it.
@@ -36,11 +37,19 @@ class Noise:
         return self._graph.reshape(part, node.units, size // node.units)
 
 
+def _reals(output: Output) -> int:
+    return output.mixed.real.width if output.mixed else 0 if output.sizes else output.width
+
+
 def initial(graph: Graph, node: Node, noise: Noise) -> str:
     """Repeats `Initial.draw`. The result broadcasts to [batch, units, components]."""
     given, output = node.coagent.initial, node.output
     if given.value is not None:
         return graph.constant(output.raw(given.value, "initial"))
+    if output.mixed:
+        sizes = np.zeros(output.width)
+        sizes[output.mixed.is_discrete] = output.mixed.discrete.sizes
+        return graph.op("Floor", graph.op("Mul", noise.take(node, "initial"), sizes))
     if not output.sizes:
         return graph.constant(0)
     uniform = noise.take(node, "initial")

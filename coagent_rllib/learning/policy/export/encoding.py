@@ -39,7 +39,11 @@ def observe(graph: Graph, wiring: Wiring, connectors: Connectors, observation: A
             continue
         part: Any = observation
         part_space = space
-        if view := wiring.network.views.get(source):
+        if (view := wiring.network.views.get(source)) and view.value is not None:
+            encoder.write(row := np.zeros((1, encoder.width), np.float32), [view.value])
+            features[source] = graph.op("Add", graph.op("MatMul", graph.cut("noise", 0, 1, 1), 0 * row), row)  # a batch
+            continue
+        if view:
             part_space = view.space_within(space)
             part = View(key=view.key).apply(space, observation, 1) if view.key else observation
             if view.indices and isinstance(part, tuple):
@@ -77,7 +81,7 @@ def _leaf(graph: Graph, value: str, space: spaces.Space, segment: Segment) -> st
         counted = graph.op("Sub", graph.op("Flatten", graph.cast(value, np.int64)), graph.whole(found[1]))
         return encode(graph, graph.cast(counted, np.float32), segment)
     flat = graph.op("Flatten", graph.cast(value, np.float32))
-    return graph.op("Div", flat, 255) if len(segment.shape) >= 2 and space.dtype == np.uint8 else flat
+    return graph.op("Div", flat, 255) if segment.pixels else flat
 
 
 def encode(graph: Graph, flat: str, segment: Segment) -> str:
@@ -98,6 +102,14 @@ def _one_hot(graph: Graph, flat: str, segment: Segment) -> str:
 def seen(graph: Graph, raw: str, output: Output) -> str:
     """Returns raw outputs as others see them, flattened to [batch, units × components]."""
     return graph.op("Flatten", raw if output.sizes else graph.clip(raw, *_bounds(output)))
+
+
+def read(graph: Graph, raw: str, output: Output, units: int) -> str:
+    """Repeats `Output.encode`."""
+    if mixed := output.mixed:
+        kinds = (mixed.discrete, mixed.is_discrete), (mixed.real, ~mixed.is_discrete)
+        return graph.join([read(graph, graph.take(raw, np.flatnonzero(own), 2), part, units) for part, own in kinds], 1)
+    return encode(graph, seen(graph, raw, output), output.segment(units))
 
 
 def act(graph: Graph, wiring: Wiring, held: Mapping[str, str]) -> None:

@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial, reduce
 
 import numpy as np
 
@@ -87,18 +89,32 @@ class EnvStep:
             return self._features[source]
         sender = self._wiring.nodes[source.removesuffix(PREV)]
         raw = (self._held if source == sender.name else before)[sender.name]
-        flat = encoding.seen(self.graph, raw, sender.output)
-        return encoding.encode(self.graph, flat, self._wiring.segments[source][0])
+        return encoding.read(self.graph, raw, sender.output, sender.units)
 
     def _choose(self, node: Node, logits: str, uniform: str) -> str:
         graph, model, width = self.graph, self._models[node.policy], node.output.width
-        if not isinstance(model.distribution, Gaussian):
+        if mixed := node.output.mixed:  # its categories come first, in the logits and in the noise
+            count, split = mixed.discrete.width, mixed.discrete.features
+            parts = [
+                self._choose(
+                    replace(node, output=mixed.discrete),
+                    graph.cut(logits, 0, split, 2),
+                    graph.cut(uniform, 0, count, 2),
+                ),
+                self._choose(
+                    replace(node, output=mixed.real),
+                    graph.cut(logits, split, model.distribution.width, 2),
+                    graph.cut(uniform, count, 2 * width, 2),
+                ),
+            ]
+            return graph.take(graph.join(parts, 2), np.argsort(np.argsort(~mixed.is_discrete, kind="stable")), 2)
+        if node.output.sizes:
             if legal := self._signals.get((node.name, "mask")):
                 logits = graph.op("Add", logits, graph.op("Where", legal, 0, _EXCLUDED))
             drawn, probabilities = draws.categorical(graph, node, logits, uniform, self._greedy)
             self._reports["probabilities", node.name].append(probabilities)
             return drawn
-        centre, radius = model.distribution.centre, model.distribution.radius
+        centre, radius = (gaussian := Gaussian(node.output)).centre, gaussian.radius
         mean = graph.op("Add", graph.op("Mul", graph.cut(logits, 0, width, 2), radius), centre)
         if model.log_std is None:
             log_std = graph.cut(logits, width, 2 * width, 2)
@@ -111,7 +127,11 @@ class EnvStep:
 
     def _declare_outputs(self) -> None:
         graph, nodes, substeps = self.graph, self._wiring.nodes, self._wiring.network.substeps
-        encoding.act(graph, self._wiring, self._held)
+        sent = dict(self._held)
+        for name, raw in self._wiring.actions.idle.items():
+            acted = reduce(partial(graph.op, "Or"), self._reports["executed", name])
+            sent[name] = graph.op("Where", acted, sent[name], raw)
+        encoding.act(graph, self._wiring, sent)
         graph.output("next_step", self._step, np.int64, [])
         for name, node in nodes.items():
             graph.output(f"next_held.{name}", self._held[name], np.float32, [*_units(node), node.output.width])
@@ -120,7 +140,8 @@ class EnvStep:
             if kind == "executed":
                 graph.output(f"{kind}.{name}", graph.join(values, 1), bool, shape)
             else:
-                width = sum(output.sizes) or output.width
+                part = output.mixed and (output.mixed.discrete if kind == "probabilities" else output.mixed.real)
+                width = (part or output).features
                 graph.output(f"{kind}.{name}", graph.join(values, 1), np.float32, [*shape, width])
 
 
