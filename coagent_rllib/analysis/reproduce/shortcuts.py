@@ -60,7 +60,7 @@ def estimates(
     zero, ends = np.zeros(executed.shape), rollout.ends | ~rollout.valid
     by_steps, by_turns = (
         rows_of(credit.lambda_returns(rollout.reward, discount, ends, zero, zero + 1, zero), steps)
-        for discount in (zero + gamma, credit.discounts(np.roll(executed, -1, axis=0), gamma))
+        for discount in (zero + gamma, np.where(np.roll(executed, -1, axis=0), gamma, 1.0))
     )
     found = {}
     for key, estimator in ESTIMATORS.items():
