@@ -67,5 +67,10 @@ def _label(axes: Any, across: str, up: str, evaluated: bool = False) -> None:
 
 def _save(figure: Figure, title: str, file: Path) -> None:
     figure.suptitle(title, parse_math=False)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # a name's script may lack a font
-        figure.savefig(file, dpi=100)
+    partial = file.with_name(f"{file.name}.partial")  # a full disk must not cost the picture that is there
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # a name's script may lack a font
+            figure.savefig(partial, dpi=100, format="png")
+        partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,5 +1,7 @@
 """The commands that take an experiment. Each imports what it needs only when it runs, so --help answers at once."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +13,30 @@ from coagent_rllib.cli.console import report, say, stdout_diverted
 from coagent_rllib.cli.options import Address, Json, Name, Out, OwnSeed, Resume, Seed, Set, app
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.experiment import catalogue
+from coagent_rllib.experiment.interrupts import Interrupts
+
+_EXIT_CODES = {"SIGINT": 130, "SIGTERM": 143}
+
+
+@contextmanager
+def _long_command() -> Iterator[Interrupts]:
+    """Handles what may end a command that trains: signals, and a full disk."""
+    from coagent_rllib.experiment.folders import WriteError
+
+    interrupts = Interrupts()
+    try:
+        with stdout_diverted(), interrupts.installed():
+            yield interrupts
+    except WriteError as error:
+        say(f"error: {error}")
+        raise typer.Exit(1) from None
+    except (KeyboardInterrupt, Exception):
+        if interrupts.first is None:
+            raise
+        say(f"Interrupted by {interrupts.first}. What had been saved is kept.")
+    else:
+        return
+    raise typer.Exit(_EXIT_CODES[interrupts.first])
 
 
 @app.callback(invoke_without_command=True)
@@ -35,6 +61,9 @@ def train(
     overrides: Set = None,
     resume: Resume = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replaces the run that --out holds.")] = False,
+    init: Annotated[
+        Path | None, typer.Option(metavar="RUN", help="Starts each policy that fits from that run's weights.")
+    ] = None,
     checkpoint_every: Annotated[float, typer.Option(metavar="SECONDS", min=0)] = 60,
     address: Address = None,
     as_json: Json = False,
@@ -42,27 +71,31 @@ def train(
     """Trains an experiment."""
     from coagent_rllib.cli.progress import progress_bar
     from coagent_rllib.experiment.experiment import Experiment
-    from coagent_rllib.experiment.folders import default_folder
+    from coagent_rllib.experiment.folders import newest_folder
 
     if resume and overwrite:
         raise CoagentError("--resume keeps a run and --overwrite replaces it. Pass one of them.")
-    with stdout_diverted(), progress_bar() as bar:
+    with _long_command() as interrupts, progress_bar() as bar:
         loaded = Experiment.load(experiment, overrides or (), seed)
         from coagent_rllib.experiment import training
 
-        if out is None:
-            out = Path(experiment) if resume and Path(experiment).is_dir() else default_folder(loaded.name, resume)
+        if out is None and resume:
+            out = Path(experiment)
+            out = out if out.is_dir() else newest_folder(loaded.name, catalogue.EXPERIMENT_FILE, loaded.seed)
         result = training.train(
             loaded,
             out,
             resume=resume,
             overwrite=overwrite,
+            init=init,
             address=address,
             checkpoint_every=checkpoint_every,
+            interrupts=interrupts,
             watch=bar.run,
+            tell=say,
         )
     report(result, as_json, results.run)
-    raise typer.Exit({"SIGINT": 130, "SIGTERM": 143}.get(result["stopped_by"], 0))
+    raise typer.Exit(_EXIT_CODES.get(result["stopped_by"], 0))
 
 
 @app.command()
@@ -127,13 +160,12 @@ def tune(
     """Runs an experiment's search with Ray Tune."""
     from coagent_rllib.cli.progress import progress_bar
     from coagent_rllib.experiment.experiment import Experiment
-    from coagent_rllib.experiment.folders import default_folder
 
-    with stdout_diverted(), progress_bar() as bar:
+    with _long_command(), progress_bar() as bar:
         loaded = Experiment.load(experiment, overrides or (), seed)
         from coagent_rllib.experiment import tuning
 
-        result = tuning.tune(loaded, out or default_folder(f"{loaded.name}-tune", resume), resume, address, bar.trials)
+        result = tuning.tune(loaded, out, resume, address, bar.trials)
     report(result, as_json, results.ranking)
 
 
@@ -148,6 +180,7 @@ def compare(
     ] = None,
     seeds: Annotated[int, typer.Option(metavar="N", min=1, max=1000, help="Counted from the experiment's seed.")] = 5,
     episodes: Annotated[int, typer.Option(metavar="N", min=1, help="Evaluated at each mark.")] = 32,
+    jobs: Annotated[int, typer.Option(metavar="N", min=1, max=1000, help="Runs that train side by side, on Ray.")] = 1,
     out: Out = None,
     seed: OwnSeed = None,
     overrides: Set = None,
@@ -157,15 +190,15 @@ def compare(
     """Holds an experiment against baselines, at equal env steps."""
     from coagent_rllib.cli.progress import progress_bar
     from coagent_rllib.experiment.experiment import Experiment
-    from coagent_rllib.experiment.folders import RUNS
 
-    with stdout_diverted(), progress_bar() as bar:
+    with _long_command() as interrupts, progress_bar() as bar:
         loaded = Experiment.load(experiment, overrides or (), seed)
         from coagent_rllib.experiment import arms, comparison
 
         names = [name for given in baselines or arms.DERIVED for name in _split(given)]
-        out = out or RUNS / f"{loaded.name}-compare"
-        result = comparison.compare(loaded, names, seeds, episodes, out, address, bar.run)
+        result = comparison.compare(
+            loaded, names, seeds, episodes, out, address, bar.run, jobs=jobs, interrupts=interrupts, tell=say
+        )
     report(result, as_json, results.comparison)
 
 

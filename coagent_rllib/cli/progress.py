@@ -15,12 +15,15 @@ _SECONDS_BETWEEN_LINES = 5.0
 class Bar:
     def __init__(self, progress: Progress) -> None:
         self._progress, self._task = progress, progress.add_task("starting", total=None, note="")
-        self._last = ("", "", 0.0)
+        self._last, self._labels = ("", 0.0), set[str]()
 
     def run(self, label: str, stop: Mapping[str, float], figures: Mapping[str, Any]) -> None:
         shares = [figures[key] / stop[key] for key in ("env_steps", "episodes", "seconds") if stop.get(key)]
         note = f"{figures['env_steps']:,} env steps, return {figure(figures['return'])}"
-        self._show(label, max(shares, default=None), f"{note}, length {figure(figures['length'])}")
+        note += f", length {figure(figures['length'])}"
+        if figures.get("time_left"):
+            note += f"; in all, about {figures['time_left']} left"
+        self._show(label, max(shares, default=None), note)
 
     def trials(self, ended: int, total: int) -> None:
         self._show("search", ended / total, f"{ended} of {total} trials have ended")
@@ -28,11 +31,12 @@ class Bar:
     def _show(self, label: str, share: float | None, note: str) -> None:
         total = None if share is None else 1
         self._progress.update(self._task, description=label, total=total, completed=min(share or 0, 0.999), note=note)
-        last_label, last_note, at = self._last
-        due = label != last_label or (note != last_note and time.monotonic() - at >= _SECONDS_BETWEEN_LINES)
+        last_note, at = self._last
+        due = label not in self._labels or (note != last_note and time.monotonic() - at >= _SECONDS_BETWEEN_LINES)
         if due and not self._progress.console.is_terminal:
             say(f"{label}: {note}")
-            self._last = label, note, time.monotonic()
+            self._last = note, time.monotonic()
+            self._labels.add(label)
 
 
 @contextmanager

@@ -21,7 +21,8 @@ def run(result: Result, console: Console) -> None:
     stopped_by = result["stopped_by"]
     console.print(
         f"Stopped by {stopped_by} after {result['env_steps']:,} env steps, {result['episodes']:,} episodes and "
-        f"{result['seconds']:.1f} s: return {figure(result['return'])}, length {figure(result['length'])}."
+        f"{result['seconds']:.1f} s: return {figure(result['return'])}, length {figure(result['length'])}. "
+        f"Final return {figure(result['final_return'])}."
     )
     if stopped_by.startswith("SIG"):
         console.print(f"It is saved. Go on with: coagent train {shlex.quote(result['out'])} --resume")

@@ -3,19 +3,21 @@
 import csv
 import io
 import re
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tensorboardX import SummaryWriter
 
+from coagent_rllib.analysis.events import EventWriter
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.experiment.folders import write_whole
+from coagent_rllib.experiment.folders import write_whole, writing
 
 PROGRESS_FILE = "progress.csv"
 COLUMNS = ("iteration", "env_steps", "episodes", "seconds", "return", "length")
-_MOST_METRICS = 500  # a network of thousands of coagents would drown both files
+_MOST_COLUMNS = 490  # before those of the whole run; a network of thousands of coagents would drown both files
+_FLUSH_SECONDS = 10.0
 
 
 def to_csv(columns: Sequence[str] | None, rows: Iterable[Iterable[Any]]) -> str:
@@ -46,21 +48,30 @@ class ProgressLog:
         self._columns, rows = _read(folder)
         self._rewrite([row for row in rows if int(row[0]) <= iteration])
         # Absolute, or TensorBoardX would read a folder such as "s3:x" as a bucket.
-        self._board = SummaryWriter(str(folder.absolute()), purge_step=env_steps + 1 if rows else None)
+        with writing(folder):
+            self._board = EventWriter(str(folder.absolute()), purge_step=env_steps + 1 if rows else None)
+        self._flushed_at = time.monotonic()
 
     def append(self, row: Mapping[str, Any]) -> None:
         known = set(self._columns)
-        if new := [key for key in row if key not in known][: _MOST_METRICS - len(known)]:
-            self._columns += new  # a rare coagent's metrics appear late
+        unknown = [key for key in row if key not in known]
+        by_coagent = [key for key in unknown if "/" in key][: max(0, _MOST_COLUMNS - len(known))]
+        if new := [key for key in unknown if "/" not in key] + by_coagent:
+            self._columns += new  # evaluation, and a rare coagent's metrics, appear late
             self._rewrite(_read(self._folder)[1])
-        with (self._folder / PROGRESS_FILE).open("a", encoding="utf-8", newline="") as file:
-            file.write(to_csv(None, [[row.get(key) for key in self._columns]]))
-        for key in self._columns[2:]:
-            if row.get(key) is not None:
-                self._board.add_scalar(re.sub(r"[^\w/.-]", "_", key), row[key], row["env_steps"])
+        with writing(self._folder):
+            with (self._folder / PROGRESS_FILE).open("a", encoding="utf-8", newline="") as file:
+                file.write(to_csv(None, [[row.get(key) for key in self._columns]]))
+            for key in self._columns[2:]:
+                if row.get(key) is not None:
+                    self._board.add_scalar(re.sub(r"[^\w/.-]", "_", key), row[key], row["env_steps"])
+            if time.monotonic() - self._flushed_at >= _FLUSH_SECONDS:
+                self._board.flush()
+                self._flushed_at = time.monotonic()
 
     def close(self) -> None:
-        self._board.close()
+        with writing(self._folder):
+            self._board.close()
 
     def _rewrite(self, rows: list[list[str]]) -> None:
         padded = (row + [""] * (len(self._columns) - len(row)) for row in rows)

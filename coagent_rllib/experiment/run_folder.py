@@ -25,12 +25,13 @@ from coagent_rllib.experiment.trainers import BASELINES, Trainer, plan
 
 FORMAT_VERSION = 1
 CURVE_FILE = "curve.png"
-_RESULT, _PROGRESS = "result.json", "progress.json"
+_RESULT, _PROGRESS, _INIT = "result.json", "progress.json", "init.json"
 _OURS = (
     PROGRESS_FILE,
     EVALUATION_FILE,
     CURVE_FILE,
     _RESULT,
+    _INIT,
     "events.out.tfevents.*",
     "policy",
     "checkpoint",
@@ -60,12 +61,34 @@ class RunFolder:
         for entry in [entry for pattern in _OURS for entry in self.path.glob(pattern)]:
             shutil.rmtree(entry) if entry.is_dir() and not entry.is_symlink() else entry.unlink()
 
-    def begin(self, experiment: Experiment, settings: Mapping[str, Any]) -> None:
+    def begin(self, experiment: Experiment, settings: Mapping[str, Any], init: Mapping[str, Any] | None = None) -> None:
         versions = {"coagent-rllib": __version__, "python": platform.python_version()}
         versions |= {name: version(name) for name in _PACKAGES}
         data = {**experiment.to_data(settings), "network": experiment.network_data, "versions": versions}
         folders.write_whole(self.path / EXPERIMENT_FILE, to_yaml(data))
         (self.path / _RESULT).unlink(missing_ok=True)
+        if init:
+            _write_json(self.path / _INIT, init)
+
+    def init(self) -> dict[str, Any] | None:
+        """Reads which weights the run started from, if it had --init."""
+        with located(label=str(self.path / _INIT)):
+            return _read_json(self.path / _INIT) if (self.path / _INIT).exists() else None
+
+    def init_on_resuming(self, given: Path | None) -> Path | None:
+        """Returns the run to take weights from. There is none once this one has a checkpoint of its own."""
+        stored = self.init()
+        if folders.whole_folder(self.path / "checkpoint") is None:
+            return given or (Path(stored["run"]) if stored else None)
+        if given and not (stored and Path(stored["run"]) == given.absolute()):
+            warn(f"--init {given} has no effect: {self.path} goes on from its own checkpoint.")
+        return None
+
+    def saved_steps(self) -> int:
+        if (folder := folders.whole_folder(self.path / "checkpoint")) is None or not (folder / _PROGRESS).exists():
+            return 0
+        with located(label=str(folder)):
+            return int(_read_json(folder / _PROGRESS).get("env_steps", 0))
 
     def save(self, trainer: Trainer, progress: Progress) -> None:
         def fill(folder: Path) -> None:
@@ -75,7 +98,8 @@ class RunFolder:
 
         folders.replace_folder(self.path / "checkpoint", fill)
         if (policy := trainer.policy()) is not None:
-            policy.save(self.path / "policy")
+            with folders.writing(self.path / "policy"):
+                policy.save(self.path / "policy")
 
     def restore(self, trainer: Trainer) -> Progress | None:
         if (folder := folders.whole_folder(self.path / "checkpoint")) is None:
@@ -91,7 +115,7 @@ class RunFolder:
                 raise CoagentError(f"it is cut short or damaged ({error}). Copy it again from the run.") from None
 
     def finish(self, result: Mapping[str, Any]) -> None:
-        folders.write_whole(self.path / _RESULT, json.dumps({"format_version": FORMAT_VERSION, **result}, indent=1))
+        _write_json(self.path / _RESULT, result)
 
     def result(self) -> dict[str, Any] | None:
         """Reads result.json, or gives None if the run has not met its stop rule."""
@@ -126,6 +150,10 @@ class RunFolder:
                 f"{self.path} holds a run whose {key} is {brief(stored)}, and this one's is {brief(given)}. Only "
                 f"'stop' may change on resuming. Give the folder itself as the experiment, or change --out."
             )
+
+
+def _write_json(file: Path, data: Mapping[str, Any]) -> None:
+    folders.write_whole(file, json.dumps({"format_version": FORMAT_VERSION, **data}, indent=1))
 
 
 def _read_json(file: Path) -> dict[str, Any]:

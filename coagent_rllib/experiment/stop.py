@@ -1,5 +1,6 @@
 """When a run ends."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -48,6 +49,11 @@ class Progress:
         means = np.mean(self.recent, axis=0).tolist() if self.recent else (None, None)
         counts = self.env_steps, self.finished // self.trials, self.seconds
         return dict(zip((*GOALS, *_BUDGETS), (*means, *counts), strict=True))
+
+    def final_return(self) -> float | None:
+        """Averages the last tenth of the episodes, but no more than `return` does."""
+        last = self.recent[-math.ceil(self.finished / self.trials / 10) * self.trials :]
+        return float(np.mean(last, axis=0)[0]) if last else None
 
     def met(self, stop: Mapping[str, float]) -> str | None:
         """Returns the key of `stop` that holds. A goal goes before a budget that ran out in the same iteration."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.folders import claimed, is_used, write_whole
+from coagent_rllib.experiment.folders import claimed, is_used, new_folder, newest_folder, write_whole, writing
 from coagent_rllib.experiment.progress_log import to_csv
 from coagent_rllib.experiment.reader import read_document, to_yaml
 from coagent_rllib.experiment.stop import GOALS, Progress, merit
@@ -50,12 +50,12 @@ class Trial:
 
 def tune(
     experiment: Experiment,
-    out: Path,
+    out: Path | None,
     resume: bool = False,
     address: str | None = None,
     watch: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
-    """Runs the search. `watch` is told how many trials have ended, and how many there are."""
+    """Runs the search in `out`, or under runs/. `watch` is told how many trials have ended, and how many there are."""
     from coagent_rllib.rllib.drivers import tuning
 
     with experiment.document.blamed():
@@ -66,7 +66,9 @@ def tune(
     candidates = search.candidates(experiment.seed)
     configs = [plan(_varied(experiment, candidate)).rllib for candidate in candidates]
     rng = np.random.default_rng(experiment.seed + 1)
-    with claimed(out):
+    name = f"{experiment.name}-tune"
+    out = out or (newest_folder(name, _SEARCH_FILE, experiment.seed) if resume else new_folder(name))
+    with claimed(out), writing(out):
         resuming = _open(out, experiment, resume)
         trials = tuning.run(
             tuning.Study(

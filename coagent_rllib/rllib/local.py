@@ -9,14 +9,18 @@ import logging
 import os
 import secrets
 import shutil
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import ray
-from ray._private import ray_constants
+from ray._private import ray_constants, services
 
 SETTINGS = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name, this binds to loopback on Linux too
@@ -42,6 +46,17 @@ def local_settings() -> Iterator[dict[str, str]]:
         yield {"HOME": real_home}
     finally:
         os.environ["HOME"] = real_home
+
+
+@contextmanager
+def apart_from_signals() -> Iterator[None]:
+    """Starts Ray's processes in sessions of their own, so that a signal to our group leaves them up while we save.
+
+    Ray has no option for it. Only on Linux do they still end with this process, whatever ends it.
+    """
+    popen = partial(subprocess.Popen, start_new_session=True) if sys.platform == "linux" else services.ConsolePopen
+    with mock.patch.object(services, "ConsolePopen", popen):
+        yield
 
 
 def start_local_ray(**options: Any) -> None:

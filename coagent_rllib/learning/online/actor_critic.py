@@ -23,6 +23,7 @@ from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.online.actors import Actor, observation_critic
 from coagent_rllib.learning.online.settings import ActorCriticSettings, require_trainable
 from coagent_rllib.learning.update.credit import discount_weights
+from coagent_rllib.learning.update.durations import warn_of_lost_trace
 from coagent_rllib.network import values
 from coagent_rllib.network.wiring import Node, Wiring
 
@@ -53,10 +54,13 @@ class ActorCritic(Observer):
         """Steps every env that often. Returns [K, 3]: the trial, return and length of each finished episode."""
         if not self._running:
             self._reset()
-        finished = [
-            self._env_step(~self._loop.copies.resetting)[0] for _ in range(values.whole(env_steps, "env_steps", 0))
-        ]
-        return np.concatenate([np.zeros((0, 3)), *finished])
+        finished, durations = [np.zeros((0, 3))], [np.zeros(0)]
+        for _ in range(values.whole(env_steps, "env_steps", 0)):
+            finished.append(self._env_step(valid := ~self._loop.copies.resetting)[0])
+            if self.wiring.network.duration is not None:
+                durations.append(self._stepper.duration[:1][valid[:1]])
+        warn_of_lost_trace(np.concatenate(durations), self.wiring, self.settings.lambda_)
+        return np.concatenate(finished)
 
     def episodes(self, count: int) -> np.ndarray:
         """Runs exactly `count` new and whole episodes in each trial, as `run` does. A trial that is through waits."""
@@ -76,6 +80,19 @@ class ActorCritic(Observer):
     def models(self, trial: int = 0) -> dict[str, PolicyModel]:
         trial = values.whole(trial, "trial", 0, self.trials - 1)
         return {name: actor.model(trial) for name, actor in self._actors.items()}
+
+    def start_from(self, models: Mapping[str, PolicyModel]) -> None:
+        """Gives every trial the weights of those policies. It is the inverse of `models`."""
+        for name, model in models.items():
+            parts, arrays = self._actors[name].parts, [p.detach().numpy() for p in model.body.parameters()]
+            weights = parts["weights"].weights
+            if model.blueprint.model.kind == "tabular":
+                table = arrays[0].reshape(model.blueprint.units, weights.shape[1], -1)
+                weights[:] = table.swapaxes(0, 1).reshape(weights.shape[1:])
+            else:
+                weights[:, :-1], weights[:, -1] = arrays[0].reshape(weights.shape[2], -1).T, arrays[1].ravel()
+            if model.log_std is not None:
+                parts["log_std"].weights[:] = model.log_std.detach().numpy().ravel()
 
     def get_state(self) -> dict[str, np.ndarray]:
         """Copies the weights and counters. The first axis of each is the trial."""

@@ -3,6 +3,8 @@
 import contextlib
 import logging
 import os
+import signal
+import threading
 from collections.abc import Iterator, Mapping
 from numbers import Real
 from pathlib import Path
@@ -16,13 +18,13 @@ from ray.rllib.utils import metrics as keys
 
 from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.learning.models import chooser
+from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
 from coagent_rllib.rllib.drivers.settings import read_settings
 from coagent_rllib.rllib.envs import EXECUTION_RATE
 from coagent_rllib.rllib.learner import PRICE
-from coagent_rllib.rllib.local import start_local_ray
+from coagent_rllib.rllib.local import apart_from_signals, start_local_ray
 
 # Written out in a run folder, so that a later release's defaults cannot change the run.
 _STORED = (
@@ -75,14 +77,20 @@ def quieten() -> None:
 
 def connect(address: str | None, cpus: float = 0) -> None:
     """Joins that cluster as it is, or else starts a Ray on loopback with at least `cpus`."""
+    if ray.is_initialized():
+        return quieten()
+    handler = signal.getsignal(signal.SIGTERM)
     if address is None:
         # Ray would wait for ever for cores that the machine lacks, where sharing them only costs time.
-        start_local_ray(num_cpus=max(os.cpu_count() or 1, int(np.ceil(cpus))), log_to_driver=False)
-    elif not ray.is_initialized():
+        with apart_from_signals():
+            start_local_ray(num_cpus=max(os.cpu_count() or 1, int(np.ceil(cpus))), log_to_driver=False)
+    else:
         try:
             ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
         except (ConnectionError, ValueError, RuntimeError) as error:
             raise CoagentError(f"--address {address}: no Ray cluster answers there. {error}") from None
+    if callable(handler) and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler)  # Ray has put its own there
     quieten()
 
 
@@ -107,6 +115,21 @@ class AlgorithmTrainer:
     def __init__(self, config: Any, address: str | None = None) -> None:
         reserve(config, address)
         self.algorithm = config.build_algo()
+        self._sampled_before = self._sampled()
+
+    @property
+    def updating(self) -> bool:
+        """Whether the iteration under way has got samples. Until it has, all is as the last one left it."""
+        return self._sampled() != self._sampled_before
+
+    def _sampled(self) -> int:
+        key = keys.ENV_RUNNER_RESULTS, keys.NUM_ENV_STEPS_SAMPLED_LIFETIME
+        return int(self.algorithm.metrics.peek(key, default=0))
+
+    def start_from(self, models: Mapping[str, PolicyModel]) -> None:
+        """Gives those policies these weights."""
+        states = {name: model.state_dict(prefix="model.") for name, model in models.items()}
+        self.algorithm.set_weights({name: {k: v.numpy() for k, v in own.items()} for name, own in states.items()})
 
     def iterate(self) -> tuple[int, np.ndarray, dict[str, float]]:
         results = self._train()
@@ -120,6 +143,7 @@ class AlgorithmTrainer:
         return env_steps, self.algorithm.finished_episodes, _numbers(metrics) | losses_in(results)
 
     def _train(self) -> dict[str, Any]:
+        self._sampled_before = self._sampled()
         try:
             return self.algorithm.train()
         except RayTaskError as error:

@@ -1,19 +1,23 @@
 """Drives Ray Tune for the command line."""
 
 import os
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ray import tune
+from ray.tune.logger import TBXLoggerCallback
 from ray.tune.schedulers import ASHAScheduler, PopulationBasedTraining
 
+from coagent_rllib.analysis.events import EventWriter
 from coagent_rllib.rllib.drivers.trainer import connect, quieten, resources_of
 
 _NAME = "trials"
 _VALUES = "values"
 _CHECKPOINT_EVERY = 25  # iterations
+_CHECKPOINT_SECONDS = 60.0  # for a slow env, whose 25 iterations may take hours
 _PBT_ROUNDS = 8
 
 
@@ -65,7 +69,7 @@ def run(
                 name=_NAME,
                 storage_path=str(out.absolute()),
                 verbose=0,
-                callbacks=[_Counter()],
+                callbacks=[_Counter(), _Board()],
                 checkpoint_config=tune.CheckpointConfig(
                     # PBT may still need a checkpoint that its trial has left behind.
                     num_to_keep=None if study.scheduler == "pbt" else 2,
@@ -109,7 +113,7 @@ def _trainable(make: Callable[[Mapping[str, Any]], Any]) -> type:
     class CoagentTrial(tune.Trainable):
         def setup(self, config: dict[str, Any]) -> None:
             quieten()
-            self._trial = make(config[_VALUES])
+            self._trial, self._saved_at = make(config[_VALUES]), time.monotonic()
 
         def reset_config(self, new_config: dict[str, Any]) -> bool:
             self.cleanup()
@@ -117,10 +121,13 @@ def _trainable(make: Callable[[Mapping[str, Any]], Any]) -> type:
             return True
 
         def step(self) -> dict[str, Any]:
-            return self._trial.step()
+            result = self._trial.step()
+            due = time.monotonic() - self._saved_at >= _CHECKPOINT_SECONDS
+            return {**result, "should_checkpoint": True} if due else result
 
         def save_checkpoint(self, checkpoint_dir: str) -> None:
             self._trial.save(Path(checkpoint_dir))
+            self._saved_at = time.monotonic()
 
         def load_checkpoint(self, checkpoint_dir: str) -> None:
             self._trial.restore(Path(checkpoint_dir))
@@ -129,6 +136,14 @@ def _trainable(make: Callable[[Mapping[str, Any]], Any]) -> type:
             self._trial.close()
 
     return CoagentTrial
+
+
+class _Board(TBXLoggerCallback):
+    """Stands in for Tune's own logger, which a full disk would hang."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._summary_writer_cls = EventWriter
 
 
 class _Counter(tune.Callback):
