@@ -1,19 +1,25 @@
-"""Summaries of a few seeds, after Agarwal et al. (2021): the interquartile mean, and bootstrap intervals."""
+"""Summaries of a few seeds, after Agarwal et al. (2021), with intervals that assume no shape of distribution.
 
-from collections.abc import Callable
+A percentile bootstrap would be too narrow: it takes the few seeds that were seen for all that there are.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
 
-_RESAMPLES = 10_000
+_TAIL, _DRAWS = 0.025, 4000
+# If just over a quarter of all seeds fail, that moves the interquartile mean. Ten seeds miss them all 5.6% of the time.
+FEWEST_SEEDS = 10
+_TOO_FEW = f"fewer than {FEWEST_SEEDS} seeds too often miss a kind of run that would move the figure"
 
 
 class Interval(NamedTuple):
-    """An estimate and its 95% percentile bootstrap interval, which is NaN from a single seed."""
+    """An estimate and its 95% interval. Where that is NaN, `withheld` says why."""
 
     estimate: float
-    low: float
-    high: float
+    low: float = np.nan
+    high: float = np.nan
+    withheld: str | None = None
 
 
 def interquartile_mean(scores: np.ndarray, axis: int = -1) -> Any:
@@ -30,11 +36,45 @@ def probability_of_improvement(first: np.ndarray, second: np.ndarray, axis: int 
     return (0.5 + 0.5 * np.sign(first[..., :, None] - second[..., None, :])).mean(axis=(-2, -1))
 
 
-def bootstrapped(statistic: Callable[..., Any], *samples: np.ndarray) -> Interval:
-    from scipy import stats  # slow to import, and `train` needs none of it
+def interquartile_interval(scores: np.ndarray) -> Interval:
+    """Bounds the interquartile mean of the distribution that `scores` were drawn from.
 
-    estimate = float(statistic(*samples))
-    if min(len(sample) for sample in samples) < 2 or np.isnan(estimate):
-        return Interval(estimate, np.nan, np.nan)
-    found = stats.bootstrap(samples, statistic, n_resamples=_RESAMPLES, batch=500, method="percentile", rng=0)
-    return Interval(estimate, float(found.confidence_interval.low), float(found.confidence_interval.high))
+    n scores cut it into n + 1 gaps, whose probabilities are like those between n uniform draws, whatever its shape. The
+    low end puts each gap's probability on the score below it, and the high end on the one above. On scores of two
+    values, that is Clopper and Pearson's interval.
+    """
+    estimate, ordered = float(interquartile_mean(scores)), np.sort(scores)
+    if np.isnan(estimate):
+        return Interval(estimate, withheld="a seed finished no episode")
+    if len(scores) < FEWEST_SEEDS:
+        return Interval(estimate, withheld=_TOO_FEW)
+    cuts = np.sort(np.random.default_rng(0).random((_DRAWS, len(scores)))).clip(0.25, 0.75)
+    weights, gaps = 2 * np.diff(cuts, prepend=0.25, append=0.75), ordered - estimate
+    low = np.quantile(weights @ np.append(gaps[0], gaps), _TAIL)
+    high = np.quantile(weights @ np.append(gaps, gaps[-1]), 1 - _TAIL)
+    return Interval(estimate, estimate + min(0, float(low)), estimate + max(0, float(high)))
+
+
+def improvement_interval(first: np.ndarray, second: np.ndarray) -> Interval:
+    """Bounds the probability of improvement, by the mid-p interval of a proportion of as many trials as seeds.
+
+    The estimate varies no more than that proportion, and as much if one arm's seeds lie around all of the other's.
+    """
+    from scipy import optimize, special  # slow to import, and `train` needs none of it
+
+    estimate, seeds = float(probability_of_improvement(first, second)), min(len(first), len(second))
+    if np.isnan(estimate):
+        return Interval(estimate, withheld="a seed finished no episode")
+    if seeds < 2:
+        return Interval(estimate, withheld="one seed says nothing of how seeds differ")
+
+    def lowest(share: float) -> float:
+        wins, losses = share * seeds, (1 - share) * seeds
+
+        def excess(p: float) -> float:
+            more = special.betainc(wins + 1, losses, p) if losses else 0
+            return (special.betainc(wins, losses + 1, p) + more) / 2 - _TAIL
+
+        return optimize.brentq(excess, 0, share) if wins else 0.0
+
+    return Interval(estimate, lowest(estimate), 1 - lowest(1 - estimate))

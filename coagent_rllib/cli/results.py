@@ -81,6 +81,8 @@ def comparison(result: Result, console: Console) -> None:
 
     header, *rows = comparison_report.table(result)
     console.print(table(header, rows))
+    for caveat in comparison_report.caveats(result):
+        console.print(caveat)
     console.print(f"The table, the curves and the raw figures are in {result['out']}")
 
 

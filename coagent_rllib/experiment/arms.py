@@ -17,6 +17,7 @@ _KNOWN = (*BASELINES, "flat", "repeat")
 _REPEATS = (2, 4, 8, 16)
 REPEAT = "repeat"  # as a key among an arm's changes, and as the baseline
 _OF_THE_TASK = ("gamma", "clip_rewards")
+_COPIES, _MODE = "num_envs_per_env_runner", "gym_env_vectorize_mode"
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Arm:
         keeps = source.algorithm == "ppo" or (flat and source.algorithm == "pg")
         served = _OF_THE_TASK if not keeps else settings.keys() - BY_POLICY if flat else SERVED
         config = {key: value for key, value in settings.items() if key in served}
+        if settings.get(_MODE) == "async" or settings.get(_COPIES) == 1:  # the env may need it
+            config |= {key: settings[key] for key in (_MODE, _COPIES) if key in settings}
         usual = plan(source.with_values({"config": {}})).settings
         if lost := [key for key, value in settings.items() if key not in config and value != usual.get(key)]:
             warn(f"the baseline {self.baseline} does not get these settings of {source.name}: {', '.join(lost)}.")
@@ -83,8 +86,6 @@ def _other(given: str, experiment: Experiment) -> Experiment:
     if other.env != experiment.env:
         with other.document.blamed(), located("env"):
             raise CoagentError(f"its env is {other.env!r}, so its returns do not compare with {experiment.env!r}'s.")
-    if other.wrappers != experiment.wrappers:
-        warn(f"{other.name} and {experiment.name} have different wrappers. Returns compare only if rewards are alike.")
     return other
 
 
@@ -98,8 +99,7 @@ def _flat(experiment: Experiment) -> dict[str, Any]:
         model.pop("heads", None)  # they are chosen by inputs that it no longer has
     policy = {"inputs": ["obs"], "model": "tabular" if first.model.logits is not None and model != "mlp" else model}
     data: dict[str, Any] = {"coagents": {"policy": policy}, "action": "policy", "action_mask": network.action_mask}
-    if network.duration is not None:
-        data["duration"] = network.duration.to_data()
+    data |= {key: value for key, value in network.to_dict().items() if key in ("duration", "team_reward") and value}
     signalled = any(name in wiring.flags or network.coagents[name].mask for name in acting)
     # No one output is both discrete and real, or has several flags or masks.
     if signalled or len({bool(output.sizes) for output in wiring.actions.outputs.values()}) > 1:

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from coagent_rllib.errors import CoagentError, warn
-from coagent_rllib.experiment import comparison_report
+from coagent_rllib.experiment import comparison_report, fairness
 from coagent_rllib.experiment.arms import REPEAT, Arm, arms_of
 from coagent_rllib.experiment.comparison_report import Run
 from coagent_rllib.experiment.comparison_runs import Job, Runner, steps_left
 from coagent_rllib.experiment.experiment import LARGEST_SEED, Experiment
 from coagent_rllib.experiment.folders import claim_free, claimed, is_used, writing
 from coagent_rllib.experiment.interrupts import Interrupts
-from coagent_rllib.experiment.marks import read_marks
+from coagent_rllib.experiment.marks import EVALUATION_FILE, read_marks
 from coagent_rllib.experiment.progress_log import PROGRESS_FILE, read_curve
 from coagent_rllib.experiment.stop import merit
 from coagent_rllib.experiment.trainers import plan
@@ -47,6 +47,7 @@ def compare(
     # A mistake in the last arm, or in the last seed, must not wait for the first to finish.
     last = {"seed": numbers[-1]}
     configs = [plan(arm.experiment(one | last)).rllib for arm in arms.values() for one in _candidates(arm)]
+    fairness.warn_of_other_tasks(fairness.other_tasks({name: [arm.experiment({})] for name, arm in arms.items()}))
 
     def read(folder: Path) -> Run:
         return Run(read_curve(folder), read_marks(folder) if evaluated else None)
@@ -57,7 +58,10 @@ def compare(
 
     with ExitStack() as stack:
         out = _claim(out, f"{experiment.name}-compare", stack)
+        with writing(out):
+            (out / _ARMS).mkdir(exist_ok=True)
         evaluated = _all_evaluated(out)
+        episodes = fairness.same_episodes(out, episodes, begun=any((out / _ARMS).glob(f"*/*/{EVALUATION_FILE}")))
         folders = {name: {seed: out / _ARMS / name / f"seed-{seed}" for seed in numbers} for name in arms}
         tried = [out / _ARMS / name / f"trial-{n}" for name, arm in arms.items() for n in range(_trial_count(arm))]
         everything = tried + [folder for own in folders.values() for folder in own.values()]
@@ -78,8 +82,13 @@ def compare(
                 runner.run(waiting)
                 waiting = []
         runs = {name: {seed: read(folder) for seed, folder in own.items()} for name, own in folders.items()}
+        # As they were trained: a search may have chosen the env's settings, and an earlier command others.
+        stored = {folder: Experiment.load(str(folder)) for own in folders.values() for folder in own.values()}
+        others = fairness.other_tasks({name: map(stored.__getitem__, own.values()) for name, own in folders.items()})
+        fairness.warn_of_other_tasks(others)
+        fairness.warn_of_unscaled_critics(stored)
         with writing(out):
-            return comparison_report.write(runs, chosen, trials, budget, metric, out)
+            return comparison_report.write(runs, chosen, trials, others, budget, metric, out)
 
 
 def _claim(out: Path | None, name: str, stack: ExitStack) -> Path:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coagent_rllib.analysis.curves import Curve, draw_comparison, draw_decisions
-from coagent_rllib.analysis.statistics import bootstrapped, interquartile_mean, probability_of_improvement
+from coagent_rllib.analysis.statistics import improvement_interval, interquartile_interval
 from coagent_rllib.experiment import marks
 from coagent_rllib.experiment.folders import write_whole
 from coagent_rllib.experiment.progress_log import COLUMNS, to_csv
@@ -43,6 +43,7 @@ def write(
     runs: Mapping[str, Mapping[int, Run]],
     chosen: Mapping[str, Mapping[str, Any]],
     trials: Mapping[str, int],
+    other_tasks: Mapping[str, str],
     budget: int,
     metric: str,
     out: Path,
@@ -54,12 +55,12 @@ def write(
     for name, by_seed in curves.items():
         read = [scores(curve, budget) for curve in by_seed.values()]
         columns = {key: np.array([one[key] for one in read]) for key in read[0]}
-        arms[name] = {key: bootstrapped(interquartile_mean, column)._asdict() for key, column in columns.items()}
+        arms[name] = {key: interquartile_interval(column)._asdict() for key, column in columns.items()}
         arms[name] |= {f"{key}s": columns[f"final_{key}"].tolist() for key in GOALS}
-        arms[name] |= {"trials": trials[name], "chosen": chosen[name]}
+        arms[name] |= {"trials": trials[name], "chosen": chosen[name], "other_task": other_tasks.get(name)}
         if name != first:
             ours, theirs = (merit(metric, np.array(arms[arm][f"{metric}s"])) for arm in (first, name))
-            arms[name]["probability_of_improvement"] = bootstrapped(probability_of_improvement, ours, theirs)._asdict()
+            arms[name]["probability_of_improvement"] = improvement_interval(ours, theirs)._asdict()
     training = {name: {seed: run.training for seed, run in own.items()} for name, own in runs.items()}
     _write_rows(out / "raw.csv", training, COLUMNS)
     drawn = {name: list(by_seed.values()) for name, by_seed in curves.items()}
@@ -87,13 +88,24 @@ def table(report: Mapping[str, Any]) -> list[list[str]]:
     """Returns the header, then a row for each arm."""
     metric = report["metric"]
     rows = [["arm", f"final {metric}", f"mean {metric}", "P(first arm is better)", "seconds", "tuning", "decisions"]]
+    rows[0].append("lowest and highest seed")
     for name, arm in report["arms"].items():
         chosen = ", ".join(f"{key.removeprefix('config.')} {_short(value)}" for key, value in arm["chosen"].items())
         intervals = (arm.get(key) for key in (f"final_{metric}", f"mean_{metric}", "probability_of_improvement"))
         tuning = f"{chosen} (best of {arm['trials']})" if arm["trials"] else "none"
         decisions = _short(arm["final_decisions"]["estimate"]) if "final_decisions" in arm else ""
-        rows.append([name, *map(_interval, intervals), f"{arm['seconds']['estimate']:.1f}", tuning, decisions])
+        label, seconds = f"{name} (another task)" if arm["other_task"] else name, f"{arm['seconds']['estimate']:.1f}"
+        extremes = ", ".join(_short(float(pick(arm[f"{metric}s"]))) for pick in (np.min, np.max))
+        rows.append([label, *map(_interval, intervals), seconds, tuning, decisions, extremes])
     return rows
+
+
+def caveats(report: Mapping[str, Any]) -> list[str]:
+    """Says why intervals are missing from the table, and which arms are on another task."""
+    arms, shown = report["arms"].values(), (f"final_{report['metric']}", "probability_of_improvement")
+    reasons = dict.fromkeys(arm[key]["withheld"] for arm in arms for key in shown if key in arm)
+    withheld = [f"Where a figure has no interval: {'; '.join(filter(None, reasons))}."] if any(reasons) else []
+    return withheld + [arm["other_task"] for arm in arms if arm["other_task"]]
 
 
 def _short(value: Any) -> str:
@@ -109,15 +121,19 @@ def _interval(found: Mapping[str, float] | None) -> str:
     return estimate if math.isnan(found["low"]) else f"{estimate} ({low} to {high})"
 
 
+def _escaped(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|])", r"\\\1", text)
+
+
 def _markdown(report: Mapping[str, Any]) -> str:
-    header, *rows = ([re.sub(r"([\\`*_\[\]<>|])", r"\\\1", cell) for cell in row] for row in table(report))
+    header, *rows = ([_escaped(cell) for cell in row] for row in table(report))
     lines = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
     note = (
         f"Interquartile means over {len(report['seeds'])} seeds of {report['env_steps']:,} env steps each, "
-        "with 95% bootstrap intervals. The mean is taken over the whole curve. "
+        "with 95% intervals. The mean is taken over the whole curve. "
     )
     pictures = ["![Curves against env steps and against time](curves.png)", ""]
     if report["judged_by"] == "evaluation":
         note += "Figures are those of the frozen policy, and decisions are for an episode at the end."
         pictures += ["![The final policies against their decisions](decisions.png)", ""]
-    return "\n".join([*lines, "", note.strip(), "", *pictures])
+    return "\n".join([*lines, "", " ".join([note.strip(), *map(_escaped, caveats(report))]), "", *pictures])

@@ -68,12 +68,12 @@ class RunFolder:
         folders.write_whole(self.path / EXPERIMENT_FILE, to_yaml(data))
         (self.path / _RESULT).unlink(missing_ok=True)
         if init:
-            _write_json(self.path / _INIT, init)
+            folders.write_whole(self.path / _INIT, to_json(init))
 
     def init(self) -> dict[str, Any] | None:
         """Reads which weights the run started from, if it had --init."""
         with located(label=str(self.path / _INIT)):
-            return _read_json(self.path / _INIT) if (self.path / _INIT).exists() else None
+            return read_json(self.path / _INIT) if (self.path / _INIT).exists() else None
 
     def init_on_resuming(self, given: Path | None) -> Path | None:
         """Returns the run to take weights from. There is none once this one has a checkpoint of its own."""
@@ -88,7 +88,7 @@ class RunFolder:
         if (folder := folders.whole_folder(self.path / "checkpoint")) is None or not (folder / _PROGRESS).exists():
             return 0
         with located(label=str(folder)):
-            return int(_read_json(folder / _PROGRESS).get("env_steps", 0))
+            return int(read_json(folder / _PROGRESS).get("env_steps", 0))
 
     def save(self, trainer: Trainer, progress: Progress) -> None:
         def fill(folder: Path) -> None:
@@ -106,7 +106,7 @@ class RunFolder:
             return None
         with located(label=str(folder)):
             try:
-                state = _read_json(folder / _PROGRESS)
+                state = read_json(folder / _PROGRESS)
                 trainer.restore(folder)
                 return Progress(**state)
             except CoagentError:
@@ -115,12 +115,12 @@ class RunFolder:
                 raise CoagentError(f"it is cut short or damaged ({error}). Copy it again from the run.") from None
 
     def finish(self, result: Mapping[str, Any]) -> None:
-        _write_json(self.path / _RESULT, result)
+        folders.write_whole(self.path / _RESULT, to_json(result))
 
     def result(self) -> dict[str, Any] | None:
         """Reads result.json, or gives None if the run has not met its stop rule."""
         with located(label=str(self.path / _RESULT)):
-            return _read_json(self.path / _RESULT) if (self.path / _RESULT).exists() else None
+            return read_json(self.path / _RESULT) if (self.path / _RESULT).exists() else None
 
     def _holds_a_run(self) -> bool:
         file = self.path / EXPERIMENT_FILE
@@ -137,9 +137,12 @@ class RunFolder:
         if experiment.config != stored.config:
             # Only the keys that are spelled out count, since defaults may differ between releases.
             given, kept = plan(experiment).settings, plan(stored).settings
+            baseline = stored.algorithm in BASELINES
             for key in given:
-                if key not in kept and stored.algorithm in BASELINES:  # an earlier release did not hand it on
+                if key not in kept and baseline:  # an earlier release did not hand it on
                     warn(f"{self.path} holds a run that began without {key}, and goes on without it.")
+                elif key == "num_envs_per_env_runner" and given[key] == 1 != kept[key] and baseline:
+                    warn(f"{self.path} holds a run that began with {kept[key]} copies of the env, and keeps them.")
                 elif any(key.startswith(spelled) for spelled in experiment.config):
                     self._require_same(f"config.{key}", given[key], kept.get(key))
         return stored.with_values({"stop": experiment.stop}) if experiment.document.data.get("stop") else stored
@@ -152,11 +155,11 @@ class RunFolder:
             )
 
 
-def _write_json(file: Path, data: Mapping[str, Any]) -> None:
-    folders.write_whole(file, json.dumps({"format_version": FORMAT_VERSION, **data}, indent=1))
+def to_json(data: Mapping[str, Any]) -> str:
+    return json.dumps({"format_version": FORMAT_VERSION, **data}, indent=1)
 
 
-def _read_json(file: Path) -> dict[str, Any]:
+def read_json(file: Path) -> dict[str, Any]:
     try:
         data = json.loads(file.read_bytes())
         found = int(data.pop("format_version"))

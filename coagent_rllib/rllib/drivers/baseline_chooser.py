@@ -24,7 +24,9 @@ def stock_chooser(runner: Any, wiring: Wiring, rng: np.random.Generator) -> Choo
             seen[:, :width] = filters[0][agent](seen, update=False)[:, :width]  # a mask stays as it is
         logits = module.forward_exploration({Columns.OBS: torch.from_numpy(seen)})[Columns.ACTION_DIST_INPUTS]
         drawn = module.get_exploration_action_dist_cls().from_logits(logits).sample().numpy()
-        return np.array([node.output.raw(unsquash_action(one, node.output.space), agent) for one in drawn])
+        if node.output.sizes:
+            return drawn.reshape(len(inputs), -1).astype(np.float32)
+        return np.array([node.output.raw(unsquash_action(one, module.action_space), agent) for one in drawn])
 
     def choose(node: Node, inputs: np.ndarray, state: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray]:
         with torch.random.fork_rng(devices=[]), torch.no_grad():  # training's own random numbers stay as they are

@@ -6,6 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 
 from coagent_rllib.errors import CoagentError
@@ -13,6 +14,7 @@ from coagent_rllib.learning.update.batch import clipped
 from coagent_rllib.multiagent.game import Game, features_space
 from coagent_rllib.multiagent.parallel import parallel_env
 from coagent_rllib.multiagent.registry import make_env
+from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.wiring import MASK
 from coagent_rllib.rllib.turns.env import TurnEnv
 
@@ -28,6 +30,27 @@ def _wrapped(config: Mapping[str, Any]) -> gym.Env:
     if limit := config.get("clip_rewards"):  # which RLlib's new API stack never reads
         env = gym.wrappers.TransformReward(env, lambda reward: clipped(np.asarray(reward), limit).item())
     return env
+
+
+def stock_space(output: Output) -> gym.Space:
+    """Returns a space that RLlib's modules serve: flat, and with categories that count from 0."""
+    if not output.sizes:
+        return Box(output.low, output.high, dtype=output.space.dtype)  # type: ignore[arg-type]
+    return Discrete(output.sizes[0]) if isinstance(output.space, Discrete) else MultiDiscrete(list(output.sizes))
+
+
+def _stock_spaces(game: Game) -> dict[str, gym.Space]:
+    return {agent: stock_space(node.output) for agent, (node, _) in game.seats.items()}
+
+
+def _answer(game: Game, agent: str, action: Any) -> Any:
+    output = game.seats[agent][0].output
+    return action + output.low if output.sizes else action
+
+
+def _env_seed(run: int | None, given: int | None) -> int | None:
+    """Derives a seed below 2**31. RLlib counts up from the run's, so runs on adjacent seeds would share most envs."""
+    return None if given is None else int(np.random.default_rng([run or 0, given]).integers(2**31))
 
 
 def _totals(game: Game) -> tuple[float, int]:
@@ -48,12 +71,17 @@ class BaselineEnv(TurnEnv):
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__(_wrapped(config), config["network"])
         self._central, self.finished = config["central"], list[tuple[float, int]]()
+        self._seed, spaces = config.get("seed"), self.observation_spaces
         if self._central:
             extra = self.game.state_space.shape[0]
-            spaces = {
-                agent: features_space(gym.spaces.flatdim(s) + extra) for agent, s in self.observation_spaces.items()
-            }
-            self._seat(spaces, self.action_spaces)
+            spaces = {agent: features_space(gym.spaces.flatdim(s) + extra) for agent, s in spaces.items()}
+        self._seat(spaces, _stock_spaces(self.game))
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict, dict]:
+        return super().reset(seed=_env_seed(self._seed, seed), options=options)
+
+    def _answer(self, agent: str, action: Any) -> None:
+        self.game.step(_answer(self.game, agent, action))
 
     def step(self, action_dict: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
         result = super().step(action_dict)
@@ -74,13 +102,16 @@ class DecisionEnv(MultiAgentEnv):
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
         self.game = game = parallel_env(_wrapped(config), config["network"])
-        self.observation_spaces, self.action_spaces = dict(game.observation_spaces), dict(game.action_spaces)
+        self.observation_spaces, self.action_spaces = dict(game.observation_spaces), _stock_spaces(game)
         self.possible_agents, self.agents = list(game.possible_agents), list(game.possible_agents)
         self.finished: list[tuple[float, int]] = []
-        self.atomic_steps = 0
+        self.atomic_steps, self._seed = 0, config.get("seed")
         self._asked: dict[str, None] = {}  # so far in this episode
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict, dict]:
+        return self._begin(_env_seed(self._seed, seed), options)
+
+    def _begin(self, seed: int | None, options: dict[str, Any] | None = None) -> tuple[dict, dict]:
         for attempt in range(_MOST_IDLE_EPISODES):
             observations, infos = self.game.reset(seed=None if attempt else seed, options=options or None)
             self._asked = {}
@@ -91,6 +122,9 @@ class DecisionEnv(MultiAgentEnv):
         raise CoagentError(f"no coagent executed in {_MOST_IDLE_EPISODES} episodes, so there is nothing to learn.")
 
     def step(self, action_dict: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
+        return self._play({agent: _answer(self.game, agent, action) for agent, action in action_dict.items()})
+
+    def _play(self, action_dict: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
         earned, first = 0.0, self.possible_agents[0]
         while True:
             observations, rewards, terminated, truncated, infos = self._step(action_dict)
@@ -106,13 +140,13 @@ class DecisionEnv(MultiAgentEnv):
 
     def pilot(self) -> tuple[float, Counter[str]]:
         """Measures how often this env is stepped, and each agent is asked, for each env step of a random team."""
-        asked, (observations, infos) = Counter[str](), self.reset(seed=0)
-        for index, space in enumerate(self.action_spaces.values()):
+        asked, (observations, infos) = Counter[str](), self._begin(0)
+        for index, space in enumerate(self.game.action_spaces.values()):
             space.seed(index)
         for _ in range(_PILOT_STEPS):
             asked.update(list(observations))
-            actions = {a: self.action_spaces[a].sample(infos[a].get("action_mask")) for a in observations}
-            observations, *_, infos = self.step(actions)
+            actions = {a: self.game.action_spaces[a].sample(infos[a].get("action_mask")) for a in observations}
+            observations, *_, infos = self._play(actions)
             if not self.game.agents:
                 observations, infos = self.reset()
         env_steps = max(1, self.atomic_steps) / self.game.wiring.network.substeps

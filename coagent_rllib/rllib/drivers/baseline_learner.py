@@ -1,4 +1,4 @@
-"""RLlib's PPO learner, with the experiment's optimiser and optimism, and with its agents in a fixed order."""
+"""RLlib's PPO learner, with the experiment's optimiser and optimism, scaled returns, and agents in a fixed order."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from ray.rllib.utils.schedules.scheduler import Scheduler
 
 from coagent_rllib.learning.update.credit import tilt
 from coagent_rllib.learning.update.optimizers import make_optimizer
+from coagent_rllib.rllib.drivers.baseline_returns import AbsorbReturns
 from coagent_rllib.rllib.optimizer_state import restore_optimizer_state
 from coagent_rllib.rllib.runners.episode import copied_as
 
@@ -47,6 +48,8 @@ class BaselineLearner(PPOTorchLearner):
     def build(self) -> None:
         super().build()
         self._learner_connector.prepend(_InOrder())
+        self.absorbing = AbsorbReturns()
+        self._learner_connector.append(self.absorbing)
         self._tilt, self._optimism = _Optimism(), Scheduler(self.config.learner_config_dict.get("optimism", 0.0))
         self._learner_connector.append(self._tilt)
         self._restored = False

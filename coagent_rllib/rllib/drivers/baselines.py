@@ -23,7 +23,7 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME
 
 from coagent_rllib.engine.stepper import Chooser
-from coagent_rllib.errors import CoagentError
+from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.multiagent.game import features_space
 from coagent_rllib.network.network import agent_names
@@ -32,6 +32,7 @@ from coagent_rllib.rllib.checks import model_options
 from coagent_rllib.rllib.drivers.baseline_chooser import stock_chooser
 from coagent_rllib.rllib.drivers.baseline_envs import TRUE_MASK, BaselineEnv, DecisionEnv
 from coagent_rllib.rllib.drivers.baseline_learner import BaselineLearner
+from coagent_rllib.rllib.drivers.baseline_returns import ReturnScale, ScaledModule
 from coagent_rllib.rllib.drivers.baseline_settings import Pace, every_turn, modules_by_agent, stock_settings
 from coagent_rllib.rllib.drivers.trainer import AlgorithmTrainer, losses_in
 from coagent_rllib.rllib.start import light_start
@@ -40,6 +41,7 @@ from coagent_rllib.rllib.turns.filters import merge_agents_apart
 _MOST_AGENTS = 256
 _EXCLUDED = -1e9
 _STEPS_FILE = "atomic_steps.json"
+SCALED_FILE = "scaled_returns"  # empty; in a checkpoint whose critics standardise returns
 
 
 class CentralCritic(TorchRLModule, ValueFunctionAPI):
@@ -54,6 +56,8 @@ class CentralCritic(TorchRLModule, ValueFunctionAPI):
         self.actor = build(observation_space=features_space(self._own), inference_only=True)
         self.critic = build(observation_space=self.observation_space)
         self.action_dist_cls = self.actor.action_dist_cls
+        if not self.inference_only:
+            self.returns = ReturnScale(self.critic.vf)
 
     def _forward(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
         outputs = self.actor._forward({Columns.OBS: batch[Columns.OBS][:, : self._own]})
@@ -63,7 +67,7 @@ class CentralCritic(TorchRLModule, ValueFunctionAPI):
         return outputs
 
     def compute_values(self, batch: Mapping[str, Any], embeddings: Any = None) -> Any:
-        return self.critic.compute_values(batch)
+        return self.returns(self.critic.compute_values(batch))
 
 
 class _TrueMasks(ConnectorV2):
@@ -83,7 +87,7 @@ def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
     if len(policy_of) > _MOST_AGENTS:
         raise CoagentError(f"stock PPO serves at most {_MOST_AGENTS} agents, not {len(policy_of):,}. Use 'flat'.")
     described = {"env": ours.env, "env_config": ours.env_config, "network": wiring.network, "central": central}
-    described["clip_rewards"] = ours.clip_rewards
+    described |= {"clip_rewards": ours.clip_rewards, "seed": ours.seed}
     env, pace = (
         (DecisionEnv, _decisions(described, policy_of))
         if algorithm == "ippo-async"
@@ -100,9 +104,8 @@ def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
                 start = wiring.blueprints[node.policy].width + unit * node.output.features
                 settings["mask"] = start, start + node.output.features
             plain = not central and name not in wiring.masks
-            specs[policy_of[agent]] = (
-                RLModuleSpec(model_config=mlp) if plain else RLModuleSpec(CentralCritic, model_config=settings)
-            )
+            kind, given = (ScaledModule, mlp) if plain else (CentralCritic, settings)
+            specs[policy_of[agent]] = RLModuleSpec(kind, model_config=given)
     config.multi_agent(policies=list(specs), policy_mapping_fn=lambda agent, *_, **__: policy_of[agent])
     config.rl_module(rl_module_spec=MultiRLModuleSpec(rl_module_specs=specs))
     if options.normalize_observations and any(s.observed and not s.sizes for s in wiring.state_segments):
@@ -138,6 +141,7 @@ class BaselineTrainer(AlgorithmTrainer):
     def __init__(self, config: PPOConfig, wiring: Wiring, address: str | None = None) -> None:
         self._wiring, self._turns, self._substeps = wiring, int(every_turn(wiring).turns), wiring.network.substeps
         self._counts, self._atomic_steps = config.env is DecisionEnv, 0  # its turns say nothing of env steps
+        self._scaled = True
         with light_start():
             super().__init__(config, address)
 
@@ -153,11 +157,17 @@ class BaselineTrainer(AlgorithmTrainer):
 
     def save(self, folder: Path) -> None:
         super().save(folder)
+        if self._scaled:
+            (folder / SCALED_FILE).touch()
         if self._counts:
             (folder / _STEPS_FILE).write_text(json.dumps(self._atomic_steps))
 
     def restore(self, folder: Path) -> None:
         super().restore(folder)
+        self._scaled = scaled = (folder / SCALED_FILE).exists()
+        self.algorithm.learner_group.foreach_learner(lambda learner: setattr(learner.absorbing, "active", scaled))
+        if not scaled:
+            warn(f"{folder.parent} holds a run whose critic began without standardised returns, and goes on without.")
         if self._counts:
             self._atomic_steps = json.loads((folder / _STEPS_FILE).read_text())
 
