@@ -13,6 +13,7 @@ class _Brief(reprlib.Repr):
         return super().repr_int(x, level) if x.bit_length() < 1000 else "a huge number"
 
 
+_CULPRIT = "coagent_culprit"  # an attribute, which travels with the error between processes
 _BRIEF = _Brief()
 _BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxother = 2, 70, 100
 
@@ -27,6 +28,35 @@ class CoagentError(ValueError):
 
 class NonFiniteError(CoagentError):
     """A NaN or an infinity appeared in an observation, a reward or a loss."""
+
+
+class EnvError(RuntimeError):
+    """The env failed without an error of its own to show: it exited, died, or gave what its spaces do not allow."""
+
+
+class EnvImportError(CoagentError):
+    """An import failed inside the env's own code."""
+
+
+def blame(error: BaseException, culprit: str) -> None:
+    """Marks an error as the env's, as in "env 'Own-v0' failed in step()". It keeps its type, and the first mark."""
+    vars(error).setdefault(_CULPRIT, culprit)
+
+
+def env_failure(error: BaseException | None) -> str | None:
+    """Describes the env's failure that led to an error, or returns None if none did."""
+    found, seen = None, set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        if isinstance(cause := getattr(error, "cause", None), BaseException):  # Ray's wrapper of a remote error
+            error = cause
+            continue
+        if isinstance(error, EnvError | EnvImportError):
+            found = str(error)
+        elif culprit := vars(error).get(_CULPRIT):
+            found = f"{culprit}: {type(error).__name__}: {error}".strip().removesuffix(":")
+        error = error.__cause__ or error.__context__
+    return found
 
 
 class CoagentWarning(UserWarning):

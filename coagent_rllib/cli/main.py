@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -9,10 +10,11 @@ from collections.abc import Callable, Sequence
 from coagent_rllib.cli import commands, policy_commands  # noqa: F401  (they add themselves to the app)
 from coagent_rllib.cli.console import say
 from coagent_rllib.cli.options import app
-from coagent_rllib.errors import CoagentError, CoagentWarning, NonFiniteError
+from coagent_rllib.errors import CoagentError, CoagentWarning, NonFiniteError, env_failure
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 TRACEBACK = "COAGENT_TRACEBACK"
+_FRAME = re.compile(r'^  File ".*\n(?:    .*\n)*', re.MULTILINE)
 
 
 def run() -> int:
@@ -44,13 +46,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get(TRACEBACK):
             raise
-        if isinstance(error, CoagentError | OSError):
+        failure = env_failure(error)
+        if failure is None and isinstance(error, CoagentError | OSError):
             say(f"error: {error}")
             return FAILED if isinstance(error, NonFiniteError) else BAD_INPUT
-        last = str(error).strip().rpartition("\n")[2]  # Ray puts a remote traceback into the message
-        say(f"error: {type(error).__name__}: {last}\nSet {TRACEBACK}=1 to see where it arose.")
+        say(f"error: {_described(error, failure)}\nSet {TRACEBACK}=1 to see where it arose.")
         return FAILED
     return 0
+
+
+def _described(error: Exception, failure: str | None) -> str:
+    """Gives an error's whole message, or that of the env's `failure` behind it."""
+    if failure is None:
+        last = _FRAME.split(str(error))[-1].strip()  # Ray puts a remote traceback into the message
+        return f"{type(error).__name__}: {last}"
+    ours = str(error) if type(error) is CoagentError else ""
+    if failure in ours:  # with the place in the file before it, or advice behind it
+        return ours
+    adds = ours and not any(part and part in ours for part in failure.split(": ", 2)[2:])
+    return f"{failure}\n{ours}" if adds else failure
 
 
 def _own_warnings() -> Callable[..., None]:

@@ -11,6 +11,15 @@ from coagent_rllib.cli.options import Episodes, Json, Name, Out, Run, Seed, Set,
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.experiment import catalogue
 
+EnvSet = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Overrides env_config.KEY, config.num_envs_per_env_runner or config.gym_env_vectorize_mode.",
+    ),
+]
+
 
 @app.command()
 def evaluate(
@@ -19,18 +28,25 @@ def evaluate(
     seed: Seed = 0,
     greedy: Annotated[bool, typer.Option("--greedy", help="Takes each coagent's most likely output.")] = False,
     video: Annotated[Path | None, typer.Option(metavar="[FILE.gif]", help="Also records an episode.")] = None,
+    max_steps: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Cuts an episode. [default: the env's limit, or 10,000]")
+    ] = None,
+    overrides: EnvSet = None,
     as_json: Json = False,
 ) -> None:
     """Runs a trained policy, without Ray."""
     from coagent_rllib.experiment import evaluation
+    from coagent_rllib.experiment.trained_env import TrainedEnv
     from coagent_rllib.learning.policy.trained import CoagentPolicy
 
     with stdout_diverted():
         policy = CoagentPolicy.load(run)
-        result = evaluation.evaluate(policy, episodes, seed, greedy)
+        env = TrainedEnv.of(policy, overrides or ())
+        policy = env.fitted(policy)
+        result = evaluation.evaluate(policy, episodes, seed, greedy, env, max_steps)
         if video is not None:
             result["video"] = str(video if video.name else run / "episode.gif")
-            evaluation.record(policy, Path(result["video"]), seed, greedy)
+            evaluation.record(policy, Path(result["video"]), seed, greedy, env)
     report(result, as_json, results.evaluation)
 
 
@@ -48,18 +64,18 @@ def inspect(
 
     from coagent_rllib.analysis.inspection import inspect_network, inspect_policy
     from coagent_rllib.cli.inspection import show
-    from coagent_rllib.experiment.evaluation import env_of
     from coagent_rllib.experiment.experiment import Experiment
     from coagent_rllib.experiment.folders import RUNS
+    from coagent_rllib.experiment.trained_env import TrainedEnv
     from coagent_rllib.experiment.trainers import plan
     from coagent_rllib.learning.policy.trained import CoagentPolicy
 
     with stdout_diverted():
         if catalogue.holds_policy(experiment):
-            if overrides:
-                raise CoagentError("--set cannot change a trained policy. Remove it.")
             policy, out = CoagentPolicy.load(experiment), out or Path(experiment) / "inspect"
-            with closing(env_of(policy)) as env:
+            trained = TrainedEnv.of(policy, overrides or ())
+            policy = trained.fitted(policy) if overrides else policy
+            with closing(trained.one()) as env:
                 result = inspect_policy(policy, env, out, episodes=episodes or 20, seed=seed or 0)
         else:
             loaded = Experiment.load(experiment, overrides or ())

@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
+from coagent_rllib.engine.guard import SEED_LIMIT
 from coagent_rllib.engine.infos import Infos, by_env
-from coagent_rllib.engine.vector_envs import ListsInfos
+from coagent_rllib.engine.vector_envs import ListsInfos, name_of
+from coagent_rllib.engine.watch import Watch
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.network.spaces import pick, stack
 
 
 def env_seeds(seeds: int | np.random.SeedSequence, count: int) -> list[int]:
     """Derives that many env seeds. Counting up from one would overlap with the seeds of the next."""
-    return (
-        (seeds if isinstance(seeds, np.random.SeedSequence) else np.random.SeedSequence(seeds))
-        .generate_state(count)
-        .tolist()
-    )
+    sequence = seeds if isinstance(seeds, np.random.SeedSequence) else np.random.SeedSequence(seeds)
+    return (sequence.generate_state(count) % SEED_LIMIT).tolist()
 
 
 class Copies:
@@ -40,13 +39,14 @@ class Copies:
         self.info: Infos = {}
         self.seeds: Iterator[int] = iter(())  # for the next resets that take one
         self.failed = False  # whether the env's last call raised an error
+        self._watch = Watch(name_of(env.unwrapped))  # for a vector env that we did not put together
 
     def reset(self) -> None:
         self.resetting, seed = self._nobody, self._next_seeds(~self._nobody)
-        self.observation, self.info = self._call(lambda: self.env.reset(seed=seed))
+        self.observation, self.info = self._call("reset()", lambda: self.env.reset(seed=seed))
 
     def step(self, action: Any) -> None:
-        answer = self._call(lambda: self.env.step(action))
+        answer = self._call("step()", lambda: self.env.step(action))
         self.observation, self.reward, terminated, self.truncated, self.info = answer
         self.terminated, self.done = np.asarray(terminated, bool), np.logical_or(terminated, self.truncated)
 
@@ -64,7 +64,7 @@ class Copies:
         if self.resets_by_step:
             fresh, self.resetting = self.resetting, self.done
         elif self.mode == AutoresetMode.DISABLED and fresh.any():
-            self.observation, info = self._call(lambda: self._reset_some(fresh))
+            self.observation, info = self._call("reset()", lambda: self._reset_some(fresh))
             if info or self.info:  # a partial reset reports only its own envs
                 self.info = list(by_env(self.info, len(fresh)))
                 new = by_env(info, len(fresh))
@@ -76,12 +76,14 @@ class Copies:
         seeds = [next(self.seeds, None) if wanted else None for wanted in mask.tolist()]
         if all(seed is None for seed in seeds):
             return None
-        return seeds if isinstance(self.env.unwrapped, SyncVectorEnv | AsyncVectorEnv) else seeds[0]
+        if isinstance(self.env.unwrapped, SyncVectorEnv | AsyncVectorEnv):
+            return seeds
+        return seeds[0] and min(seeds[0], SEED_LIMIT - len(seeds))  # from which the env may count up
 
     def _reset_some(self, mask: np.ndarray) -> tuple[Any, ...]:
         inner: Any = self.env.unwrapped
         seed = self._next_seeds(mask)
-        if not isinstance(self.env.unwrapped, SyncVectorEnv):
+        if isinstance(inner, ListsInfos) or not isinstance(inner, SyncVectorEnv):
             return self.env.reset(seed=seed, options={"reset_mask": mask})
         envs = inner.envs
         inner.envs = [_WithoutOptions(env) if wanted else env for env, wanted in zip(envs, mask.tolist(), strict=True)]
@@ -90,7 +92,7 @@ class Copies:
         finally:
             inner.envs = envs
 
-    def _call(self, call: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+    def _call(self, what: str, call: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
         env, self.failed = self.env, True
         if isinstance(env, ListsInfos):
             env.listed = [{}] * env.num_envs
@@ -99,7 +101,7 @@ class Copies:
             finally:
                 env.listed = None
         else:
-            result = call()
+            result = self._watch.call(what, call)
         self.failed = False
         return result
 

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from coagent_rllib.engine.loop import Loop, Observer
 from coagent_rllib.engine.stepper import Chooser
-from coagent_rllib.engine.vector_envs import vectorise
+from coagent_rllib.engine.vector_envs import ASYNC, CopyPlan, Maker, vectorise
 from coagent_rllib.network.wiring import Wiring
+
+ENDLESS = 10_000  # env steps at which an episode is cut, if its env shows no time limit
+_CUT = "@cut"  # in the info of an episode's last step
 
 
 class Totals(Observer):
@@ -18,29 +22,66 @@ class Totals(Observer):
     def __init__(self, wiring: Wiring, episodes: int) -> None:
         self.returns, self.lengths = np.zeros(episodes), np.zeros(episodes, int)
         self.executions = dict.fromkeys(wiring.nodes, 0)
+        self.cut = 0  # episodes that `limited` ended, and not the env
 
     def on_atomic_step(self, loop: Loop) -> None:
         for name, executed in loop.stepper.executed.items():
             self.executions[name] += int(np.count_nonzero(executed[loop.valid]))
 
     def on_env_step(self, loop: Loop) -> None:
-        ended = loop.episode[loop.done]
-        self.returns[ended], self.lengths[ended] = loop.returns[loop.done], loop.lengths[loop.done]
+        rows = np.flatnonzero(loop.done)
+        ended = loop.episode[rows]
+        self.returns[ended], self.lengths[ended] = loop.returns[rows], loop.lengths[rows]
+        self.cut += sum(_CUT in loop.copies.info[row] for row in rows)
 
 
 def play_episodes(
-    make_env: Callable[[], gym.Env],
-    copies: int,
+    make_env: Maker,
+    copies: CopyPlan | int,
     wiring: Wiring,
     make_chooser: Callable[[np.random.Generator], Chooser],
     seeds: Sequence[int],
     *observers: Observer,
+    name: str = "the env",
 ) -> Totals:
-    """Plays one episode from each env seed, in at most that many copies of the env."""
+    """Plays one episode from each env seed, in at most that many copies. A bare number keeps them in this process."""
     # Not default_rng(seed), which is the env's own stream.
     rng, totals = np.random.default_rng(np.random.SeedSequence(seeds[0], spawn_key=(1,))), Totals(wiring, len(seeds))
-    with closing(vectorise([make_env] * min(copies, len(seeds)))) as env:
+    count, apart = (copies, False) if isinstance(copies, int) else (copies.count, copies.apart(name))
+    makers = [make_env] * min(count, len(seeds))
+    with closing(vectorise(makers, ASYNC if apart else None, name, resets_by_step=False)) as env:
         loop = Loop(env, wiring, rng, totals, *observers)
         loop.seed(seeds)
         loop.play(make_chooser(rng), len(seeds))
     return totals
+
+
+def limited(make_env: Maker, max_steps: int | None = None) -> gym.Env:
+    """Makes an env whose episodes end: after `max_steps`, or else at its own limit, or else after `ENDLESS`."""
+    env = make_env()
+    return env if max_steps is None and _has_limit(env) else _Cut(env, max_steps or ENDLESS)
+
+
+def _has_limit(env: Any) -> bool:
+    while isinstance(env, gym.Wrapper):
+        if isinstance(env, gym.wrappers.TimeLimit):
+            return True
+        env = env.env
+    game = getattr(env, "game", None)  # of a joint env. PettingZoo's envs keep their limit as max_cycles.
+    return bool(getattr(getattr(game, "unwrapped", game), "max_cycles", None))
+
+
+class _Cut(gym.Wrapper):
+    def __init__(self, env: gym.Env, steps: int) -> None:
+        super().__init__(env)
+        self._steps = self._left = steps
+
+    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+        self._left = self._steps
+        return self.env.reset(**arguments)
+
+    def step(self, action: Any) -> Any:
+        answer, self._left = self.env.step(action), self._left - 1
+        if self._left > 0 or answer[2] or answer[3]:
+            return answer
+        return answer[0], answer[1], False, True, {**answer[4], _CUT: True}

@@ -1,12 +1,67 @@
-"""Makes Gymnasium vector envs."""
+"""Makes and ends the copies of an env. Every command and runner gets its copies here."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
+from gymnasium.vector.async_vector_env import AsyncState
+from gymnasium.vector.utils import batch_space, create_empty_array
 
-NATIVE = "vector_entry_point"
+from coagent_rllib.engine.guard import guarded, live_copies
+from coagent_rllib.engine.processes import ProcessEnv, end_all, start_all
+from coagent_rllib.errors import EnvError, brief
+from coagent_rllib.network import values
+
+NATIVE, SYNC, ASYNC = MODES = "vector_entry_point", "sync", "async"
+COUNT_KEY, MODE_KEY = "num_envs_per_env_runner", "gym_env_vectorize_mode"
+Maker = Callable[[], gym.Env]
+
+
+class CopyPlan(NamedTuple):
+    """Says how many copies of its env a run has, and where they live."""
+
+    count: int = 16
+    mode: str | None = None  # None if the user chose none
+
+    @classmethod
+    def read(cls, settings: Mapping[str, Any], count: int = 16) -> "CopyPlan":
+        """Reads RLlib's two keys, among any others."""
+        mode = settings.get(MODE_KEY)
+        return cls(
+            values.whole(settings.get(COUNT_KEY, count), COUNT_KEY, 1),
+            None if mode is None else values.choice(mode, MODE_KEY, MODES),
+        )
+
+    def to_data(self) -> dict[str, Any]:
+        return {COUNT_KEY: self.count, **({MODE_KEY: self.mode} if self.mode else {})}
+
+    def apart(self, name: str) -> bool:
+        """Says whether a new copy needs its own process. The env of a run with one copy may allow no second."""
+        return self.mode == ASYNC or (self.count == 1 and live_copies(name) > 0)
+
+
+def name_of(env: Any) -> str:
+    """Names an env in a message, given its id, its class, its creator or itself."""
+    spec = getattr(env, "spec", None)
+    name = env if isinstance(env, str) else getattr(spec, "id", None) or getattr(env, "__name__", type(env).__name__)
+    return f"env {str(name)!r}"
+
+
+def one_copy(make: Maker, name: str, apart: bool = False) -> gym.Env:
+    """Makes one copy, in a process of its own if it is to be `apart`."""
+    return ProcessEnv(make, name) if apart else guarded(make, name)
+
+
+def vectorise(
+    makers: Sequence[Maker], mode: str | None = None, name: str = "the env", resets_by_step: bool | None = None
+) -> VectorEnv:
+    """Makes a vector env. By default only `sync` and `async` spend a step on each reset, as in RLlib."""
+    by_step = mode in (SYNC, ASYNC) if resets_by_step is None else resets_by_step
+    autoreset = AutoresetMode.NEXT_STEP if by_step else AutoresetMode.DISABLED
+    return (_Async if mode == ASYNC else _Sync)(makers, name, autoreset)
 
 
 class ListsInfos:
@@ -25,15 +80,57 @@ class ListsInfos:
 
 
 class _Sync(ListsInfos, SyncVectorEnv):
-    pass
+    def __init__(self, makers: Sequence[Maker], name: str, autoreset: AutoresetMode) -> None:
+        with ExitStack() as stack:
+            envs = [stack.enter_context(guarded(make, name)) for make in makers]
+            _require_alike([(env.observation_space, env.action_space) for env in envs], name)
+            super().__init__([lambda env=env: env for env in envs], autoreset_mode=autoreset)  # type: ignore[misc]
+            stack.pop_all()
+
+    def close_extras(self, **_: Any) -> None:
+        with ExitStack() as stack:  # closes all, though one fails
+            for env in reversed(getattr(self, "envs", ())):
+                stack.callback(env.close)
 
 
 class _Async(ListsInfos, AsyncVectorEnv):
-    pass
+    """Keeps Gymnasium's way of stepping, and starts and ends the workers itself.
+
+    Gymnasium makes one more copy in the parent, and waits for ever on an error that it cannot pickle.
+    """
+
+    def __init__(self, makers: Sequence[Maker], name: str, autoreset: AutoresetMode) -> None:
+        self._workers, described = start_all(makers, name)
+        self.parent_pipes: Any = self._workers
+        self.processes: Any = [worker.process for worker in self._workers]
+        self.env_fns, self.num_envs, self.autoreset_mode = makers, len(makers), autoreset
+        self.shared_memory, self.copy, self._state = False, True, AsyncState.DEFAULT
+        try:
+            _require_alike([(one["observation_space"], one["action_space"]) for one in described], name)
+            first = described[0]
+            self.metadata, self.render_mode = {**first["metadata"], "autoreset_mode": autoreset}, first["render_mode"]
+            self.single_observation_space, self.single_action_space = first["observation_space"], first["action_space"]
+            self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+            self.action_space = batch_space(self.single_action_space, self.num_envs)
+            self.observations = create_empty_array(self.single_observation_space, self.num_envs, np.zeros)
+            for worker in self._workers:
+                worker.ask("resets_by_step", autoreset == AutoresetMode.NEXT_STEP)
+        except BaseException:
+            self.close()
+            raise
+
+    def reset_async(self, *arguments: Any, **more: Any) -> None:
+        self._state = AsyncState.DEFAULT  # a worker outlives its env's error, so a reset may follow one
+        super().reset_async(*arguments, **more)
+
+    def close_extras(self, *_: Any, **__: Any) -> None:
+        end_all(self._workers)
 
 
-def vectorise(makers: list[Callable[[], gym.Env]], mode: str = NATIVE) -> VectorEnv:
-    """Makes a vector env. `sync` and `async` are as RLlib makes them, and any other mode spends no step on a reset."""
-    if mode == "async":
-        return _Async(makers)
-    return _Sync(makers, autoreset_mode=AutoresetMode.NEXT_STEP if mode == "sync" else AutoresetMode.DISABLED)
+def _require_alike(spaces: Sequence[tuple[gym.Space, gym.Space]], name: str) -> None:
+    for index, own in enumerate(spaces):
+        for kind, found, due in zip(("observation_space", "action_space"), own, spaces[0], strict=True):
+            if found is not due and found != due:
+                raise EnvError(
+                    f"copy {index} of {name} has the {kind} {brief(found)}, where copy 0's {brief(due)} was due."
+                )

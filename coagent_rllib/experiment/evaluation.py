@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,48 +11,40 @@ import numpy as np
 from PIL import Image
 
 from coagent_rllib.engine.copies import env_seeds
-from coagent_rllib.engine.evaluation import Totals, play_episodes
+from coagent_rllib.engine.evaluation import ENDLESS, Totals, limited, play_episodes
 from coagent_rllib.engine.stepper import Chooser
-from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.engine.vector_envs import CopyPlan, Maker, one_copy
+from coagent_rllib.errors import CoagentError, brief, warn
+from coagent_rllib.experiment.trained_env import TrainedEnv
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.models.work import multiply_adds
 from coagent_rllib.learning.policy.trained import CoagentPolicy, as_seen_by, filtered_chooser
 from coagent_rllib.multiagent.imports import missing
-from coagent_rllib.multiagent.registry import EnvId, make_env
-from coagent_rllib.multiagent.wrappers import read_wrappers
 from coagent_rllib.network.wiring import Wiring
 
-ENDLESS = 10_000  # env steps at which an episode is cut, if its env has no time limit
-_ENVS = 16
 _MOST_FRAMES = 1_000
 
 
 def env_of(policy: CoagentPolicy, settings: Mapping[str, Any] | None = None) -> gym.Env:
-    """The env that the policy was trained on, with a time limit."""
-    if not (policy.trained_on and isinstance(policy.trained_on.get("id"), str)):
-        raise CoagentError("this policy was trained on an env with no id. Run it in Python, with CoagentPolicy.load.")
-    stored = policy.trained_on
-    places = [Path(str(stored.get("folder") or ".")), Path.cwd()]
-    env_id = EnvId.among(stored["id"], read_wrappers(stored.get("wrappers")), places)
-    try:
-        env = make_env(env_id, {**(stored.get("config") or {}), **(settings or {})})
-    except CoagentError as error:
-        if stored.get("folder") and not env_id.folder:
-            raise CoagentError(f"{error} In training, your modules lay in {stored['folder']}.") from None
-        raise
-    return _limited(env)
-
-
-def _limited(env: gym.Env) -> gym.Env:
-    return env if env.spec and env.spec.max_episode_steps else gym.wrappers.TimeLimit(env, ENDLESS)
+    """Makes one copy of the env that the policy was trained on, with a time limit."""
+    env = TrainedEnv.of(policy)
+    return one_copy(partial(limited, env.maker(**(settings or {}))), env.name, env.copies.apart(env.name))
 
 
 def play(
-    make_env: Callable[[], gym.Env], wiring: Wiring, make_chooser: Callable[[Any], Chooser], episodes: int, seed: int
+    make_env: Maker,
+    wiring: Wiring,
+    make_chooser: Callable[[Any], Chooser],
+    episodes: int,
+    seed: int,
+    copies: CopyPlan | None = None,
+    name: str = "the env",
+    max_steps: int | None = None,
 ) -> Totals:
     """Plays episodes whose env seeds depend on `seed` alone, so that every policy meets the same starts."""
+    make, seeds = partial(limited, make_env, max_steps), env_seeds(seed, episodes)
     with limited_threads(1):
-        return play_episodes(lambda: _limited(make_env()), _ENVS, wiring, make_chooser, env_seeds(seed, episodes))
+        return play_episodes(make, copies or CopyPlan(), wiring, make_chooser, seeds, name=name)
 
 
 def decisions(totals: Totals, wiring: Wiring) -> float:
@@ -59,20 +52,35 @@ def decisions(totals: Totals, wiring: Wiring) -> float:
     return sum(totals.executions[name] for name in wiring.actions.outputs) / len(totals.returns)
 
 
-def evaluate(policy: CoagentPolicy, episodes: int, seed: int, greedy: bool = False) -> dict[str, Any]:
-    wiring, nodes = policy.wiring, policy.wiring.nodes
+def evaluate(
+    policy: CoagentPolicy,
+    episodes: int,
+    seed: int,
+    greedy: bool = False,
+    env: TrainedEnv | None = None,
+    max_steps: int | None = None,
+) -> dict[str, Any]:
+    wiring, nodes, env = policy.wiring, policy.wiring.nodes, env or TrainedEnv.of(policy)
+    make = env.maker()
     totals = play(
-        lambda: as_seen_by(policy, env_of(policy)),
+        lambda: as_seen_by(policy, make()),
         wiring,
         lambda rng: filtered_chooser(policy.models, policy.connectors, None if greedy else rng),
         episodes,
         seed,
+        env.copies,
+        env.name,
+        max_steps,
     )
+    if totals.cut:
+        why = "as --max-steps asks" if max_steps else f"since {env.name} shows no time limit. Raise it with --max-steps"
+        warn(f"{totals.cut} of {episodes} episodes were cut after {max_steps or ENDLESS:,} env steps, {why}.")
     steps, counts = int(totals.lengths.sum()) * wiring.network.substeps, totals.executions
     return {
         "return": float(totals.returns.mean()),
         "returns": totals.returns.tolist(),
         "lengths": totals.lengths.tolist(),
+        "cut": totals.cut,
         "execution_rate": {name: count / (steps * nodes[name].units) for name, count in counts.items()},
         "decisions": decisions(totals, wiring),
         "multiply_adds": sum(counts[name] * multiply_adds(policy.models[n.policy]) for name, n in nodes.items())
@@ -80,9 +88,11 @@ def evaluate(policy: CoagentPolicy, episodes: int, seed: int, greedy: bool = Fal
     }
 
 
-def record(policy: CoagentPolicy, file: Path, seed: int, greedy: bool = False) -> None:
+def record(
+    policy: CoagentPolicy, file: Path, seed: int, greedy: bool = False, trained: TrainedEnv | None = None
+) -> None:
     """Writes one episode as a GIF."""
-    with closing(env_of(policy, {"render_mode": "rgb_array"})) as env:
+    with closing((trained or TrainedEnv.of(policy)).one(render_mode="rgb_array")) as env:
         observation, info = env.reset(seed=seed)
         policy.reset(seed)
         frames, over = [_frame(env)], False
@@ -90,6 +100,8 @@ def record(policy: CoagentPolicy, file: Path, seed: int, greedy: bool = False) -
             observation, _, terminated, truncated, info = env.step(policy.act(observation, info, greedy=greedy))
             frames.append(_frame(env))
             over = terminated or truncated
+        if not over:
+            warn(f"the video ends after {_MOST_FRAMES:,} frames, before its episode does.")
         milliseconds = max(20, round(1000 / env.metadata.get("render_fps", 10)))  # viewers slow down shorter frames
     file.parent.mkdir(parents=True, exist_ok=True)
     frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=milliseconds, loop=0)

@@ -11,26 +11,29 @@ from typing import Any
 import gymnasium as gym
 
 from coagent_rllib.architectures import resolve
-from coagent_rllib.errors import CoagentError, brief, located
+from coagent_rllib.engine.vector_envs import COUNT_KEY, CopyPlan, name_of, one_copy
+from coagent_rllib.errors import CoagentError, located
 from coagent_rllib.experiment.catalogue import EXPERIMENT_FILE, locate
 from coagent_rllib.experiment.document import Document
 from coagent_rllib.experiment.env_settings import read_env, read_env_settings
-from coagent_rllib.experiment.reader import parse, read_document
+from coagent_rllib.experiment.reader import read_document, with_override
 from coagent_rllib.experiment.search import Search
 from coagent_rllib.experiment.stop import read_stop
 from coagent_rllib.experiment.team import completed
-from coagent_rllib.multiagent.registry import EnvId, make_env
+from coagent_rllib.multiagent import own_code
+from coagent_rllib.multiagent.registry import EnvId, maker
 from coagent_rllib.network import values
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.wiring import Wiring
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 ALGORITHMS = ("ppo", "pg", "actor_critic", "ippo", "ippo-async", "mappo")
 LARGEST_SEED = 2**31 - 1
+_MOST_TRIALS = 100_000
 _VERSION_1 = {"initial_log_std": 0.0}  # what held then, and is no longer the default
 _KEYS = (
     *("env", "env_config", "wrappers", "env_folder", "network", "algorithm", "seed", "stop", "config", "search"),
-    *("format_version", "versions"),
+    *("format_version", "versions", "env_code"),
 )
 
 
@@ -48,6 +51,7 @@ class Experiment:
     seed: int
     stop: dict[str, float]
     config: dict[str, Any]
+    copies: CopyPlan
     search: Search | None
     places: tuple[Path, ...]  # where the user's modules are looked for
 
@@ -70,11 +74,16 @@ class Experiment:
         with document.blamed():
             values.mapping(document.data, "an experiment")
             for override in overrides:
-                document = document.with_values(_read_override(override), "--set")
+                document = with_override(document, override)
             if seed is not None:
                 document = document.with_values({"seed": seed}, "--seed")
         home = path.absolute().parent
-        return cls.read(document, home.name if path.name == EXPERIMENT_FILE else path.stem, (home, Path.cwd()))
+        loaded = cls.read(document, home.name if path.name == EXPERIMENT_FILE else path.stem, (home, Path.cwd()))
+        if path.name == EXPERIMENT_FILE and "versions" in document.data:  # a run's
+            with document.blamed(), located("env_code"):
+                stored = own_code.read_digests((document.data.get("env_code") or {}).get("digests"))
+            own_code.warn_of_changes(stored, loaded.env.digests, loaded.env.folder)
+        return loaded
 
     @classmethod
     def read(cls, document: Document, name: str = "experiment", places: Sequence[Path] = ()) -> "Experiment":
@@ -91,14 +100,15 @@ class Experiment:
             for key, example in (("env", "CartPole-v1"), ("network", "{architecture: option_critic}")):
                 if key not in data:
                     raise CoagentError(f"an experiment needs {key!r}, such as '{key}: {example}'.", (key,))
-            env = read_env(data, places)
-            env_config = read_env_settings(env, data.get("env_config"))
-            network_data = completed(data["network"], lambda: make_env(env, env_config))
-            with located("network"):
-                network = resolve(network_data)
+            env = read_env(data, places, document.loose)
+            env_config = read_env_settings(env, data.get("env_config"), document.loose)
+            algorithm = values.choice(data.get("algorithm", "ppo"), "algorithm", ALGORITHMS)
             with located("config"):
                 config = values.mapping(data.get("config"), "config")
-            algorithm = values.choice(data.get("algorithm", "ppo"), "algorithm", ALGORITHMS)
+                copies = _copies(algorithm, config)
+            network_data = completed(data["network"], lambda: _probe(env, env_config, copies))
+            with located("network"):
+                network = resolve(network_data)
             if "format_version" in data and version == 1 and algorithm in ("ppo", "pg"):
                 config = _VERSION_1 | config
             return cls(
@@ -112,6 +122,7 @@ class Experiment:
                 seed=values.whole(data.get("seed", 0), "seed", 0, LARGEST_SEED),
                 stop=read_stop(data.get("stop")),
                 config=config,
+                copies=copies,
                 search=Search.read(data.get("search")),
                 places=places,
             )
@@ -122,22 +133,23 @@ class Experiment:
             return Experiment.read(self.document.with_values(changes), self.name, self.places)
 
     def make_env(self, **settings: Any) -> gym.Env:
+        """Makes the env as it is, in this process, for code that looks inside it."""
         with self.document.blamed():
-            return make_env(self.env, self.env_config | settings)
+            return maker(self.env, self.env_config | settings)()
 
     @cached_property
     def wiring(self) -> Wiring:
-        with closing(self.make_env()) as env, self.document.blamed(), located("network"):
+        with self.document.blamed(), closing(_probe(self.env, self.env_config, self.copies)) as env, located("network"):
             return Wiring(self.network, env.observation_space, env.action_space)
 
-    def to_data(self, config: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """Describes the run as a file that gives it again, without the search."""
+    def to_data(self, config: Mapping[str, Any] | None = None, home: Path | None = None) -> dict[str, Any]:
+        """Describes the run as a file that gives it again, without the search. `home` is the run's folder."""
         return {
             "format_version": FORMAT_VERSION,
             "env": str(self.env),
             "env_config": self.env_config,
             **({"wrappers": self.wrappers} if self.wrappers else {}),
-            **({"env_folder": self.env.folder} if self.env.folder else {}),
+            **self._code(home),
             "network": self.document.data["network"],
             "algorithm": self.algorithm,
             "seed": self.seed,
@@ -145,9 +157,25 @@ class Experiment:
             "config": dict(self.config if config is None else config),
         }
 
+    def _code(self, home: Path | None) -> dict[str, Any]:
+        if (folder := self.env.folder) is None:
+            return {}
+        if home is None:
+            return {"env_folder": folder}
+        code = {"folder": folder, "digests": dict(self.env.digests)}
+        return {"env_folder": own_code.relative(folder, home), "env_code": code}
 
-def _read_override(override: str) -> dict[str, Any]:
-    key, equals, value = override.partition("=")
-    if not equals:
-        raise CoagentError(f"--set takes KEY=VALUE, such as config.lr=1e-3, but got {brief(override)}.")
-    return {key.strip(): parse(value, f"--set {key}").data}
+
+def _copies(algorithm: str, config: Mapping[str, Any]) -> CopyPlan:
+    if algorithm != "actor_critic":
+        return CopyPlan.read(config)
+    copies = CopyPlan.read(config, values.whole(config.get("trials", 1), "trials", 1, _MOST_TRIALS))
+    if copies.count != values.whole(config.get("trials", copies.count), "trials", 1, _MOST_TRIALS):
+        raise CoagentError(f"actor_critic has one copy for each trial. Keep trials or {COUNT_KEY}.", (COUNT_KEY,))
+    values.whole(copies.count, COUNT_KEY, 1, _MOST_TRIALS)
+    return copies
+
+
+def _probe(env: EnvId, settings: Mapping[str, Any], copies: CopyPlan) -> gym.Env:
+    """Makes a copy to read the spaces from."""
+    return one_copy(maker(env, settings), name_of(env), copies.apart(name_of(env)))

@@ -3,13 +3,13 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from gymnasium.vector import SyncVectorEnv, VectorEnv
+from gymnasium.vector import VectorEnv
 from gymnasium.wrappers import TimeLimit
 
 from coagent_rllib.analysis.augmented.stages import AugmentedMDP
@@ -21,6 +21,7 @@ from coagent_rllib.analysis.time_limit import ElapsedLimit
 from coagent_rllib.analysis.verdict import Check, sample_until_resolved, unresolved
 from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.vector_envs import COUNT_KEY, ListsInfos
 from coagent_rllib.errors import located
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.trainers import BASELINES, Plan, plan
@@ -179,12 +180,12 @@ def _batched(
     for name, model in models.items():
         _table(model).view(-1).copy_(torch.from_numpy(tables[name].ravel()))
     recipe, critic = unbiased_learner(checked.rllib, wiring, gamma, needs_critic=second)
-    env = _envs(experiment, gamma, _PILOT_ENVS, stack)
+    env = _pilot_envs(experiment, gamma, stack)
     sampler = Sampler(env, wiring, np.random.SeedSequence([experiment.seed, 1, second]))
     pilot = sampler.episodes(chooser(models, sampler.rng), env_steps=1 if critic is None else _PILOT_STEPS)
     if critic is not None:
         fit_critic(critic, pilot, wiring, models, recipe, sampler.rng)
-    source, budget = _source(experiment, checked.rllib, gamma, models, not isinstance(env, SyncVectorEnv), stack)
+    source, budget = _source(experiment, checked.rllib, gamma, models, env, stack)
     # Scores whose mean is not 0, as those of held outputs, all but vanish under a good baseline and are plain without.
     baselines = [critic, None] if second else [critic]
     tallies = [Tally(wiring) for _ in baselines]
@@ -198,29 +199,35 @@ def _batched(
 
 
 def _source(
-    experiment: Experiment, config: Any, gamma: float, models: Mapping[str, PolicyModel], native: bool, stack: ExitStack
+    experiment: Experiment,
+    config: Any,
+    gamma: float,
+    models: Mapping[str, PolicyModel],
+    pilot: VectorEnv,
+    stack: ExitStack,
 ) -> tuple[Source, _Budget]:
     if config.env_runner_cls.__name__ == "TurnsRunner":
         from coagent_rllib.rllib.drivers.gradient_check import turns_episodes
 
+        pilot.close()
         env, settings = _cut_at_horizon(experiment, gamma)
         config = config.copy(copy_frozen=False).environment(env)
         return stack.enter_context(turns_episodes(config, settings, models)), _TURNS
-    sampler = Sampler(_envs(experiment, gamma, 1024 if native else 32, stack), experiment.wiring, experiment.seed)
+    native = _is_native(pilot)
+    sampler = Sampler(_envs(experiment, gamma, 1024, stack) if native else pilot, experiment.wiring, experiment.seed)
     return partial(sample_episodes, sampler, models), _NATIVE if native else _COPIES
 
 
 def _online(
     experiment: Experiment, checked: Plan, gamma: float, tables: Tables, second: bool, stack: ExitStack
 ) -> _Estimator:
-    given = {key: value for key, value in checked.settings.items() if key != "trials"}
+    given = {key: checked.settings[key] for key in (field.name for field in fields(ActorCriticSettings))}
     settings = replace(ActorCriticSettings(**given), gamma=gamma)
-    pilot = _envs(experiment, gamma, _PILOT_ENVS, stack)
-    native = not isinstance(pilot, SyncVectorEnv)
-    trials = int(np.clip(_TRACES // sum(table.size for table in tables.values()), 32, 1024 if native else 32))
-    env = _envs(experiment, gamma, trials, stack)
+    pilot = _pilot_envs(experiment, gamma, stack)
+    trials = int(np.clip(_TRACES // sum(table.size for table in tables.values()), 32, 1024))
+    env = _envs(experiment, gamma, trials, stack) if _is_native(pilot) else pilot
     learner = SummedActorCritic(env, experiment.wiring, settings, tables, experiment.seed)
-    length = learner.fit_critic(pilot, _PILOT_STEPS // _PILOT_ENVS, experiment.seed + 1)
+    length = learner.fit_critic(pilot, _PILOT_STEPS // pilot.num_envs, experiment.seed + 1)
     tally = Tally(experiment.wiring)
 
     def draw(episodes: int) -> None:
@@ -228,11 +235,26 @@ def _online(
             tally.add(*sums)
         tally.largest_credit = max(tally.largest_credit, learner.largest_credit)
 
-    return _Estimator(draw, [tally], length, _NATIVE if trials == 1024 else _COPIES)
+    return _Estimator(draw, [tally], length, _NATIVE if env.num_envs == 1024 else _COPIES)
+
+
+def _pilot_envs(experiment: Experiment, gamma: float, stack: ExitStack) -> VectorEnv:
+    """Makes no more single copies than the experiment asks for. A native form is one object at any size."""
+    asked = experiment.copies.count if {COUNT_KEY, "trials"} & experiment.config.keys() else _PILOT_ENVS
+    env = _envs(experiment, gamma, min(asked, _PILOT_ENVS), stack)
+    if env.num_envs == _PILOT_ENVS or not _is_native(env):
+        return env
+    env.close()
+    return _envs(experiment, gamma, _PILOT_ENVS, stack)
+
+
+def _is_native(env: VectorEnv) -> bool:
+    return not isinstance(env, ListsInfos)
 
 
 def _envs(experiment: Experiment, gamma: float, size: int, stack: ExitStack) -> VectorEnv:
-    return stack.enter_context(closing(make_vector_env(*_cut_at_horizon(experiment, gamma), size)))
+    env = make_vector_env(*_cut_at_horizon(experiment, gamma), size, experiment.copies.mode)
+    return stack.enter_context(closing(env))
 
 
 def _cut_at_horizon(experiment: Experiment, gamma: float) -> tuple[EnvId, dict[str, Any]]:

@@ -5,13 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from coagent_rllib.errors import CoagentError
+from coagent_rllib.engine.evaluation import ENDLESS
+from coagent_rllib.engine.vector_envs import name_of
+from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.experiment.evaluation import decisions, play
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.folders import write_whole
 from coagent_rllib.experiment.progress_log import to_csv
 from coagent_rllib.experiment.stop import Progress
 from coagent_rllib.experiment.trainers import Trainer
+from coagent_rllib.multiagent.registry import maker
 
 EVALUATION_FILE, FORMAT_VERSION = "evaluation.csv", 1
 COLUMNS = ("env_steps", "seconds", "return", "length", "decisions")
@@ -31,8 +34,14 @@ class Marks:
             self._rows = [row for row in _rows(self._folder) if row[0] <= progress.env_steps]
         if self._rows and self._mark(progress.env_steps) == self._mark(self._rows[-1][0]):
             return
-        wiring = self._experiment.wiring
-        totals = play(self._experiment.make_env, wiring, trainer.chooser, self._episodes, self._seed)
+        experiment = self._experiment
+        make, name, wiring = maker(experiment.env, experiment.env_config), name_of(experiment.env), experiment.wiring
+        totals = play(make, wiring, trainer.chooser, self._episodes, self._seed, experiment.copies, name)
+        if totals.cut:
+            warn(
+                f"evaluation episodes of {name} are cut after {ENDLESS:,} env steps, since it shows no time limit. "
+                "Give it one with the wrapper TimeLimit."
+            )
         means = float(totals.returns.mean()), float(totals.lengths.mean()), decisions(totals, wiring)
         self._rows.append([progress.env_steps, progress.seconds, *means])
         rows = ([FORMAT_VERSION, int(row[0]), *row[1:]] for row in self._rows)

@@ -25,6 +25,8 @@ _INTEGER = re.compile(rf"[-+]?{_DIGITS}")
 _REAL = re.compile(rf"[-+]?(?:\.{_DIGITS}|{_DIGITS}(?:\.(?:{_DIGITS})?)?)(?:[eE][-+]?[0-9]+)?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False, ".nan": float("nan")}
 _WORDS |= {f"{sign}.inf": float(f"{sign}inf") for sign in ("", "+", "-")}
+# YAML 1.1 reads these words as booleans, and people write 1e3 for a count. Python writes a float's as 1e+17.
+_LOOSE = re.compile(r"yes|no|on|off|[-+0-9._]+e[0-9]+", re.IGNORECASE)
 _LONGEST_NUMBER = 100
 _TEXT_TAG = "tag:yaml.org,2002:str"
 _PLAIN_TAGS = {None, _TEXT_TAG, *(f"tag:yaml.org,2002:{kind}" for kind in ("int", "float", "bool", "map", "seq"))}
@@ -49,7 +51,7 @@ def parse(text: str, source: str) -> Document:
     builder = _Builder(text, source)
     try:
         with warnings.catch_warnings(action="ignore"):
-            return Document(builder.document(), source, builder.places)
+            return Document(builder.document(), source, builder.places, frozenset(builder.loose))
     except CoagentError:
         raise
     except MarkedYAMLError as error:
@@ -61,6 +63,14 @@ def parse(text: str, source: str) -> Document:
         raise builder.error(line, f"it holds the control character U+{error.character:04X}. Is this text?") from None
     except (YAMLError, AssertionError, ValueError, OverflowError) as error:  # from odd directives and escapes
         raise builder.error(builder.line, f"what follows is not valid YAML: {error}.") from None
+
+
+def with_override(document: Document, override: str) -> Document:
+    """Applies the KEY=VALUE of one --set."""
+    key, equals, value = override.partition("=")
+    if not equals:
+        raise CoagentError(f"--set takes KEY=VALUE, such as config.lr=1e-3, but got {brief(override)}.")
+    return document.with_values({key.strip(): parse(value, f"--set {key}")}, "--set")
 
 
 def plain_value(word: str) -> Any:
@@ -83,7 +93,7 @@ def to_yaml(data: Any) -> str:
 class _Representer(SafeRepresenter):
     def text(self, word: str) -> Any:
         """Quotes text unless it is a plain name. Left alone, ruamel writes some text that does not read back."""
-        plain = re.fullmatch(r"[^\W\d][\w/@.-]*", word) and plain_value(word) == word
+        plain = re.fullmatch(r"[^\W\d][\w/@.-]*", word) and plain_value(word) == word and not _LOOSE.fullmatch(word)
         return self.represent_scalar(_TEXT_TAG, word, style=None if plain else '"')
 
     def mapping(self, data: dict[Any, Any]) -> Any:
@@ -97,6 +107,7 @@ _Representer.add_representer(dict, _Representer.mapping)
 class _Builder:
     def __init__(self, text: str, source: str) -> None:
         self.places: dict[KeyPath, str] = {}
+        self.loose: set[KeyPath] = set()
         self.line = 0
         self._source, self._text = source, text
         self._anchors: dict[str, tuple[Any, int, int]] = {}  # each with its number of values and its depth
@@ -118,7 +129,7 @@ class _Builder:
                 found = value if found is None else found
         return found
 
-    def _value(self, event: Any, path: KeyPath) -> Any:
+    def _value(self, event: Any, path: KeyPath, is_key: bool = False) -> Any:
         self.line = event.start_mark.line
         if isinstance(event, events.AliasEvent):
             if event.anchor not in self._anchors:
@@ -132,6 +143,8 @@ class _Builder:
         self._grow(1, len(path))
         if isinstance(event, events.ScalarEvent):
             value = self._scalar(event)
+            if not (is_key or event.style or event.tag) and _LOOSE.fullmatch(event.value):
+                self.loose.add(path)
         elif isinstance(event, events.MappingStartEvent):
             value = self._mapping(path)
         else:
@@ -179,7 +192,7 @@ class _Builder:
             line = self.line = event.start_mark.line
             if not isinstance(event, events.ScalarEvent):
                 raise self.error(line, "a key must be a name, not a list, a mapping or an alias.")
-            key = self._value(event, path)
+            key = self._value(event, path, is_key=True)
             key = key if type(key) in (int, str) else event.value  # a coagent may be named null or true
             if str(key) in lines:
                 first = lines[str(key)] + 1

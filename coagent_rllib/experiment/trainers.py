@@ -11,11 +11,13 @@ import numpy as np
 import safetensors.numpy
 
 from coagent_rllib.engine.stepper import Chooser
+from coagent_rllib.engine.vector_envs import ASYNC, COUNT_KEY, MODE_KEY
 from coagent_rllib.errors import CoagentError, located
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.learning.models import ModelOptions, chooser
 from coagent_rllib.learning.online.actor_critic import ActorCritic
 from coagent_rllib.learning.online.settings import ActorCriticSettings
+from coagent_rllib.learning.policy.files import require_storable
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.multiagent.registry import describe_env, make_vector_env
 from coagent_rllib.network import values
@@ -54,6 +56,9 @@ class Plan:
 
 def plan(experiment: Experiment) -> Plan:
     _ = experiment.wiring  # a wrong env or network is reported before Ray is even imported
+    if experiment.algorithm not in BASELINES:
+        with experiment.document.blamed(), located("env"):
+            require_storable(experiment.wiring)
     with _in_config(experiment):
         return _online(experiment) if experiment.algorithm == "actor_critic" else _on_rllib(experiment)
 
@@ -68,20 +73,21 @@ def _on_rllib(experiment: Experiment) -> Plan:
     from coagent_rllib.rllib import checks  # importing Ray takes seconds
     from coagent_rllib.rllib.drivers import baseline_settings, baselines, trainer
 
+    baseline, env = experiment.algorithm in BASELINES, experiment.env
     config, settings = trainer.config_of(
         experiment.algorithm,
         experiment.config,
-        env=experiment.env,
+        env=env.in_own_processes() if baseline and experiment.copies.mode == ASYNC else env,
         env_config=experiment.env_config,
         network=experiment.network,
         seed=experiment.seed,
     )
-    baseline = experiment.algorithm in BASELINES
     if baseline:
+        served = (*baseline_settings.SERVED, MODE_KEY)
         for key in experiment.config:
-            if key not in (*baseline_settings.SERVED, "lambda", "train_batch_size"):
+            if key not in (*served, "lambda", "train_batch_size"):
                 raise CoagentError(f"{experiment.algorithm} is stock PPO, which has no use for {key}.", (key,))
-        settings = {key: value for key, value in settings.items() if key in baseline_settings.SERVED}
+        settings = {key: value for key, value in settings.items() if key in served}
         stock = baselines.baseline_config(config, experiment.wiring, experiment.algorithm)
         baseline_settings.warn_of_the_rest(config, experiment.wiring)
 
@@ -97,27 +103,31 @@ def _on_rllib(experiment: Experiment) -> Plan:
 def _online(experiment: Experiment) -> Plan:
     keys = [field.name for field in dataclasses.fields(ActorCriticSettings)]
     spelled = {"lambda_" if key == "lambda" else key: value for key, value in experiment.config.items()}
-    given = values.mapping(spelled, "the config of actor_critic", [*keys, "trials"])
+    given = values.mapping(spelled, "the config of actor_critic", [*keys, "trials", COUNT_KEY, MODE_KEY])
     if len(given) < len(experiment.config):
         raise CoagentError("lambda_ is set twice, under two spellings. Keep one.", ("lambda",))
-    trials = values.whole(given.pop("trials", 1), "trials", 1, 100_000)
-    settings = ActorCriticSettings(**given)
+    settings = ActorCriticSettings(**{key: value for key, value in given.items() if key in keys})
 
     def start(address: str | None) -> Trainer:
         if address is not None:
             raise CoagentError("--address has no use with actor_critic, which runs without Ray. Remove it.")
         with _in_config(experiment):
-            return _OnlineTrainer(experiment, settings, trials)
+            return _OnlineTrainer(experiment, settings)
 
     stored = {key: getattr(settings, key) for key in keys}
-    return Plan({**stored, "trials": trials}, ModelOptions(), start)
+    copies = {key: value for key, value in experiment.copies.to_data().items() if key in given}
+    return Plan({**stored, "trials": experiment.copies.count, **copies}, ModelOptions(), start)
 
 
 class _OnlineTrainer:
-    def __init__(self, experiment: Experiment, settings: ActorCriticSettings, trials: int) -> None:
-        self.trials, self._experiment = trials, experiment
-        self._env = make_vector_env(experiment.env, experiment.env_config, trials)
-        self._learner = ActorCritic(self._env, experiment.wiring, settings, experiment.seed)
+    def __init__(self, experiment: Experiment, settings: ActorCriticSettings) -> None:
+        self.trials, self._experiment = experiment.copies.count, experiment
+        self._env = make_vector_env(experiment.env, experiment.env_config, *experiment.copies)
+        try:
+            self._learner = ActorCritic(self._env, experiment.wiring, settings, experiment.seed)
+        except BaseException:
+            self.close()
+            raise
 
     def iterate(self) -> tuple[int, np.ndarray, dict[str, float]]:
         episodes = self._learner.run(_ONLINE_STEPS)
@@ -132,6 +142,7 @@ class _OnlineTrainer:
 
     def policy(self) -> CoagentPolicy:
         env = describe_env(self._experiment.env, self._experiment.env_config)
+        env["copies"] = self._experiment.copies.to_data()
         return CoagentPolicy(self._learner.wiring, self._learner.models(0), env)
 
     def chooser(self, rng: np.random.Generator) -> Chooser:

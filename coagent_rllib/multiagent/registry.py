@@ -1,20 +1,26 @@
 """Makes an env from its id, with errors that say what to do."""
 
+import copy
 import pkgutil
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import coagent_envs  # noqa: F401  (registers our envs)
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
-from coagent_rllib.engine.vector_envs import NATIVE, vectorise
+from coagent_rllib.engine.vector_envs import NATIVE, Maker, name_of, one_copy, vectorise
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.multiagent import imports
 from coagent_rllib.multiagent.imports import missing
 from coagent_rllib.multiagent.joint import joint_env
+from coagent_rllib.multiagent.native import native_form
+from coagent_rllib.multiagent.own_code import digests_of
 from coagent_rllib.multiagent.wrappers import Wrapper, wrap
 
 PETTINGZOO = "pettingzoo/"
@@ -28,56 +34,95 @@ class EnvId(str):
 
     wrappers: tuple[Wrapper, ...] = ()
     folder: str | None = None
+    digests: Mapping[str, str] = MappingProxyType({})  # of the user's modules, when the id was read
+    own_process = False  # whether `make_env` gives each copy one
 
     @classmethod
     def among(cls, name: str, wrappers: Sequence[Wrapper], places: Sequence[Path]) -> "EnvId":
         """Looks for the modules in `places`, and imports nothing."""
         made = cls(name)
         modules = [name.removeprefix(PETTINGZOO) if name.startswith(PETTINGZOO) else name.rpartition(":")[0]]
-        modules += [wrapper.name.rpartition(":")[0] for wrapper in wrappers]
-        made.wrappers, made.folder = tuple(wrappers), imports.folder_of(filter(None, modules), places)
+        modules = list(filter(None, modules + [wrapper.name.rpartition(":")[0] for wrapper in wrappers]))
+        made.wrappers, made.folder = tuple(wrappers), imports.folder_of(modules, places)
+        made.digests = digests_of(modules, made.folder)
+        return made
+
+    def in_own_processes(self) -> "EnvId":
+        """Returns the id for a runner that steps its copies in turn, and knows nothing of `async`."""
+        made = copy.copy(self)
+        made.own_process = True
         return made
 
 
 def describe_env(env_id: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Returns what a policy keeps of its env, as plain data."""
+    """Returns what a policy keeps of its env."""
     data: dict[str, Any] = {"id": str(env_id), "config": dict(settings)}
     if isinstance(env_id, EnvId) and env_id.wrappers:
         data["wrappers"] = [wrapper.to_data() for wrapper in env_id.wrappers]
     if isinstance(env_id, EnvId) and env_id.folder:
-        data["folder"] = env_id.folder
+        data |= {"folder": env_id.folder, "digests": dict(env_id.digests)}
     return data
 
 
 def make_env(env_id: str, settings: Mapping[str, Any]) -> gym.Env:
-    """Makes a Gymnasium id, or joins the `parallel_env`, or else the `env`, of the module `pettingzoo/MODULE`."""
+    """Makes one of a run's copies for an EnvId, and for any other id the env as it is."""
+    make = maker(env_id, settings)
+    return one_copy(make, name_of(env_id), env_id.own_process) if isinstance(env_id, EnvId) else make()
+
+
+def maker(env_id: str, settings: Mapping[str, Any]) -> Maker:
+    """Returns a function that makes the env as it is, in whichever process calls it."""
     if not isinstance(env_id, str):
         raise CoagentError(f"env must be an id such as 'CartPole-v1', but is {brief(env_id)}.", ("env",))
+    return partial(_wrapped, env_id, dict(settings), gym.registry.get(env_id))
+
+
+def make_vector_env(
+    env_id: str, settings: Mapping[str, Any], size: int, mode: str | None = None
+) -> gym.vector.VectorEnv:
+    """Makes `size` copies, or the native vector form where it may stand in. `mode` is None if the user chose none."""
+    make, name = maker(env_id, settings), name_of(env_id)
+    if mode in (None, NATIVE) and not getattr(env_id, "wrappers", ()):
+        spec = spec_of(env_id)
+        if spec and spec.vector_entry_point and not spec.additional_wrappers:
+            native = native_form(spec, settings, size, mode == NATIVE, partial(one_copy, make, name))
+            if native is not None:
+                return native
+    return vectorise([make] * size, mode, name)
+
+
+def spec_of(env_id: str) -> EnvSpec | None:
+    """Finds the registration of a Gymnasium id, after importing the module that the id names."""
+    module, _, name = env_id.rpartition(":")
+    if module and not env_id.startswith(PETTINGZOO):
+        with _explained(env_id, {}):
+            imports.load(module, getattr(env_id, "folder", None))
+    if name not in gym.registry:  # without a version, Gymnasium takes the newest
+        versions = [spec for spec in gym.registry.values() if spec.id.rpartition("-v")[0] == name]
+        return max(versions, key=lambda spec: spec.version or 0, default=None)
+    return gym.registry[name]
+
+
+def pettingzoo_module(env_id: str) -> Any:
+    """Imports the module of a `pettingzoo/MODULE` id."""
+    with _explained(env_id, {}):
+        return _pettingzoo_module(env_id.removeprefix(PETTINGZOO), getattr(env_id, "folder", None))
+
+
+def _wrapped(env_id: str, settings: Mapping[str, Any], spec: EnvSpec | None) -> gym.Env:
+    """Makes a Gymnasium id, or joins the `parallel_env`, or else the `env`, of the module `pettingzoo/MODULE`."""
+    if spec is not None:
+        gym.registry.setdefault(spec.id, spec)  # a new interpreter lacks what the parent's code registered
     wrappers, folder = (env_id.wrappers, env_id.folder) if isinstance(env_id, EnvId) else ((), None)
-    env = _bare(str(env_id), settings, folder)
+    if isinstance(env_id, EnvId):  # an env that changes a list it was given must not change the run's
+        settings, wrappers = copy.deepcopy((settings, wrappers))
+    with _explained(env_id, settings):
+        env = _bare(str(env_id), settings, folder)
     try:
         return wrap(env, wrappers, folder)
-    except CoagentError:
+    except BaseException:
         env.close()
         raise
-
-
-def make_vector_env(env_id: str, settings: Mapping[str, Any], size: int, mode: str = NATIVE) -> gym.vector.VectorEnv:
-    """Makes the env's native vector form if it has one that takes these settings, and else `size` copies."""
-    name = env_id.rpartition(":")[2]
-    if name != env_id and name not in gym.registry:
-        make_env(env_id, settings).close()  # imports the module that registers it
-    spec = gym.registry.get(name)
-    limit = settings.get("max_episode_steps")
-    wrapped = getattr(env_id, "wrappers", ()) or (spec and spec.additional_wrappers)
-    if mode == NATIVE and spec and spec.vector_entry_point and not wrapped:
-        # gymnasium.make reads -1 as no limit, where a native env would end each episode at once.
-        native = {**settings, "max_episode_steps": 2**31 - 1} if limit == -1 else settings
-        try:
-            return gym.make_vec(name, size, NATIVE, **native)
-        except (TypeError, ValueError):
-            pass  # the single env takes other arguments, or will say what is wrong
-    return vectorise([partial(make_env, env_id, settings)] * size, mode)
 
 
 def _pettingzoo_module(name: str, folder: str | None) -> Any:
@@ -104,24 +149,36 @@ def _unknown(env_id: str) -> CoagentError:
 
 
 def _bare(env_id: str, settings: Mapping[str, Any], folder: str | None) -> gym.Env:
+    if not env_id.startswith(PETTINGZOO):
+        if ":" in env_id:
+            imports.load(env_id.rpartition(":")[0], folder)
+        return _constructed(env_id, partial(gym.make, env_id), settings)
+    module = _pettingzoo_module(env_id.removeprefix(PETTINGZOO), folder)
+    make = getattr(module, "parallel_env", None) or getattr(module, "env", None)
+    if not callable(make):
+        raise CoagentError(f"the module of env {env_id!r} has no parallel_env() and no env(). Define one.", ("env",))
+    made = _constructed(env_id, make, settings)
+    with located("env"):
+        return joint_env(made)
+
+
+def _constructed(env_id: str, make: Callable[..., Any], settings: Mapping[str, Any]) -> Any:
     try:
-        if not env_id.startswith(PETTINGZOO):
-            if ":" in env_id:
-                imports.load(env_id.rpartition(":")[0], folder)
-            return gym.make(env_id, **settings)
-        module = _pettingzoo_module(env_id.removeprefix(PETTINGZOO), folder)
-        make = getattr(module, "parallel_env", None) or getattr(module, "env", None)
-        if not callable(make):
-            raise CoagentError(
-                f"the module of env {env_id!r} has no parallel_env() and no env(). Define one.", ("env",)
-            )
-        made = make(**settings)
-        with located("env"):
-            return joint_env(made)
+        return make(**settings)
+    except ImportError as error:
+        raise imports.failed_import(error, name_of(env_id)) from error
+
+
+@contextmanager
+def _explained(env_id: str, settings: Mapping[str, Any]) -> Iterator[None]:
+    """Turns the errors that a wrong id or setting causes into ours."""
+    env_id = str(env_id)
+    try:
+        yield
     except CoagentError:
         raise
     except ImportError as error:
-        raise missing(error.__cause__ if isinstance(error.__cause__, ImportError) else error) from None
+        raise missing(error) from None
     except gym.error.DependencyNotInstalled as error:
         raise CoagentError(f"env {env_id!r} needs a package: {error}", ("env",)) from None
     except gym.error.UnregisteredEnv:
@@ -133,4 +190,4 @@ def _bare(env_id: str, settings: Mapping[str, Any], folder: str | None) -> gym.E
         key = "env_config" if settings else "env"
         raise CoagentError(
             f"env {brief(env_id)} cannot be made with {brief(dict(settings))}: {cause}", (key,)
-        ) from None
+        ) from error

@@ -9,6 +9,7 @@ from gymnasium import Space, spaces
 
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network import limits, values
+from coagent_rllib.network.plain_data import from_plain, key_to_plain
 
 _KEYS = {
     "discrete": ("size", "start", "dtype"),
@@ -38,7 +39,7 @@ def space_to_data(space: Space) -> Any:
     if isinstance(space, spaces.Tuple):
         return {"kind": "tuple", "spaces": [space_to_data(part) for part in space.spaces]}
     if isinstance(space, spaces.Dict):
-        return {"kind": "dict", "spaces": [[key, space_to_data(part)] for key, part in space.spaces.items()]}
+        return {"kind": "dict", "spaces": [[key_to_plain(key), space_to_data(part)] for key, part in space.items()]}
     return {"kind": "other"}
 
 
@@ -102,7 +103,7 @@ class _Reader:
         parts = values.items(data.get("spaces"), "spaces")
         if kind == "tuple":
             return spaces.Tuple([self.read(part, depth) for part in parts])
-        return spaces.Dict([(label, self.read(part, depth)) for label, part in parts])
+        return spaces.Dict([(_key(label), self.read(part, depth)) for label, part in parts])
 
     def _shape(self, data: Any, key: str = "shape") -> tuple[int, ...]:
         sizes = values.items(data, key)
@@ -111,6 +112,12 @@ class _Reader:
         self.values += math.prod(shape)
         limits.require_within(self.values, limits.ALL_FEATURES, "values in one space", "Make it smaller.")
         return shape
+
+
+def _key(data: Any) -> Any:
+    if isinstance(data, list):  # as version 2 of a policy wrote a tuple
+        return tuple(map(_key, data))
+    return from_plain(data)
 
 
 def _wholes(data: Any, key: str, low: int) -> np.ndarray:

@@ -13,10 +13,11 @@ from ray.rllib.utils import metrics as keys
 from ray.tune.registry import ENV_CREATOR, _global_registry
 
 from coagent_rllib.engine.rollout import Rollout
-from coagent_rllib.engine.vector_envs import NATIVE, vectorise
+from coagent_rllib.engine.vector_envs import ASYNC, NATIVE, SYNC, CopyPlan, name_of, one_copy, vectorise
+from coagent_rllib.engine.watch import Watch
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.multiagent.joint import joined
-from coagent_rllib.multiagent.registry import make_env, make_vector_env
+from coagent_rllib.multiagent.registry import EnvId, make_vector_env, maker
 
 WRAPPED_SPACES = "__wrapped_env__"  # in a runner's `get_spaces()`
 EXECUTION_RATE = "execution_rate"
@@ -36,7 +37,7 @@ def env_creator(env: Any) -> Any:
 
 
 def make_one(env: Any, creator: Any, context: EnvContext) -> Any:
-    made = make_env(env, dict(context)) if creator is None else joined(creator(context))
+    made = maker(env, context)() if creator is None else joined(creator(context))
     if not isinstance(made, gym.Env | gym.vector.VectorEnv):
         raise CoagentError(
             f"a network needs a Gymnasium env, a PettingZoo env or a MultiAgentEnv, but env gave a "
@@ -49,19 +50,32 @@ def context_of(config: Any, worker: int, vector_index: int = 0, **more: Any) -> 
     return EnvContext({**config.env_config, **more}, worker, vector_index, num_workers=config.num_env_runners)
 
 
+def copies_of(config: Any) -> CopyPlan:
+    given = config.gym_env_vectorize_mode
+    mode = None if isinstance(given, DefaultMode) else gym.VectorizeMode(given).value
+    return CopyPlan(config.num_envs_per_env_runner, mode)
+
+
+def evaluates_apart(config: Any) -> bool:
+    """Says whether this is the evaluation runner of an experiment with one copy, in the process that trains.
+
+    A config from Python keeps RLlib's own way, since its callbacks may reach for the env.
+    """
+    return config.in_evaluation and isinstance(config.env, EnvId) and copies_of(config).apart(name_of(config.env))
+
+
 def make_vector(config: Any, worker: int, as_stock: bool) -> gym.vector.VectorEnv:
     """Makes a runner's envs. `as_stock` turns our default mode into RLlib's, whose sub-envs user code can reach."""
-    given, size, creator = config.gym_env_vectorize_mode, config.num_envs_per_env_runner, env_creator(config.env)
-    chosen = not isinstance(given, DefaultMode)
-    mode = "sync" if as_stock and not chosen else gym.VectorizeMode(given).value
+    (size, chosen), creator, name = copies_of(config), env_creator(config.env), name_of(config.env)
+    mode = ASYNC if evaluates_apart(config) else chosen or (SYNC if as_stock else None)
     if creator is None:
         return make_vector_env(config.env, config.env_config, size, mode)
     makers = [partial(make_one, config.env, creator, context_of(config, worker, index)) for index in range(size)]
     first = None
-    if chosen and mode == NATIVE:
+    if mode == NATIVE:
         with suppress(TypeError):  # RLlib asks the creator for all envs at once. One that takes no such key gives one.
             first = make_one(config.env, creator, context_of(config, worker, num_envs=size))
-    first = makers[0]() if first is None else first
+    first = Watch(name).call("its constructor", makers[0]) if first is None else first
     if isinstance(first, gym.vector.VectorEnv):
         if first.num_envs != size:
             first.close()
@@ -70,10 +84,24 @@ def make_vector(config: Any, worker: int, as_stock: bool) -> gym.vector.VectorEn
                 f"{size}. Make them equal."
             )
         return first
-    if mode == "async":
+    if mode == ASYNC:
         first.close()
-        return vectorise(list(makers), mode)
-    return vectorise([lambda: first, *makers[1:]], mode)
+        return vectorise(makers, mode, name)
+    return vectorise([lambda: first, *makers[1:]], mode, name)
+
+
+def make_single(config: Any, context: EnvContext) -> gym.Env:
+    """Makes one copy for a runner that steps its copies in turn."""
+
+    def make() -> gym.Env:
+        made = make_one(config.env, env_creator(config.env), context)
+        if not isinstance(made, gym.Env):
+            made.close()
+            raise CoagentError("the turns sampler needs single envs, but the creator gave a vector env.")
+        return made
+
+    apart = evaluates_apart(config)
+    return one_copy(maker(config.env, context) if apart else make, name_of(config.env), apart)
 
 
 class InfosByEnv(DictInfoToList):

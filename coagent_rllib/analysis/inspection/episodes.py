@@ -74,6 +74,8 @@ class _Traces(Observer):
 
 
 class _Borrowed(gym.wrappers.TimeLimit):
+    is_watched = True  # by its owner
+
     def close(self) -> None:
         """Leaves the env open for its owner."""
 

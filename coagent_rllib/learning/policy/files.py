@@ -13,17 +13,29 @@ from coagent_rllib.errors import CoagentError, brief, located
 from coagent_rllib.learning.models import ModelOptions, PolicyModel, build_models
 from coagent_rllib.learning.policy import connector_data
 from coagent_rllib.learning.policy.connectors import Connectors
+from coagent_rllib.multiagent.own_code import read_digests, relative
 from coagent_rllib.network import values
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.network import Network
-from coagent_rllib.network.spaces import space_from_data, space_to_data
+from coagent_rllib.network.plain_data import PYTHON, from_plain, holds_python, key_to_plain, to_plain
+from coagent_rllib.network.spaces import leaves, space_from_data, space_to_data
 from coagent_rllib.network.wiring import Wiring
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DESCRIPTION, WEIGHTS = "policy.json", "weights.safetensors"
-_PYTHON = "<python object>"
 _OPTIONS = ("hidden", "activation", "normalize_observations")  # those that outlast the start of training
+_ENV_KEYS = ("id", "config", "wrappers", "folder", "relative_folder", "digests", "copies")
 _LARGEST_DESCRIPTION = 2**28
+
+
+def require_storable(wiring: Wiring) -> None:
+    """Refuses spaces whose keys would not come back from a file."""
+    for space in (wiring.observation_space, wiring.action_space):
+        for key in (key for path, _ in leaves(space) for key in path if holds_python(key_to_plain(key))):
+            raise CoagentError(
+                f"the env has the key or agent {brief(key)}, a {type(key).__name__}, which a policy's file cannot "
+                "hold. Use text, numbers, members of an Enum or tuples of those."
+            )
 
 
 def write(
@@ -44,7 +56,7 @@ def write(
         "observation_space": space_to_data(wiring.observation_space),
         "action_space": space_to_data(wiring.action_space),
         "models": {key: getattr(next(iter(models.values())).options, key) for key in _OPTIONS},
-        "env": env,
+        "env": env and to_plain({**env, **_way_to_code(env, folder)}),
         "connectors": connector_data.to_data(connectors, arrays),
     }
     tensors = {
@@ -53,7 +65,7 @@ def write(
         for key, tensor in model.state_dict().items()
     }
     tensors |= {key: torch.from_numpy(array) for key, array in arrays.items()}
-    text = json.dumps(description, indent=1, ensure_ascii=False, default=lambda _: _PYTHON)
+    text = json.dumps(description, indent=1, ensure_ascii=False, default=lambda _: PYTHON)
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in ((WEIGHTS, safetensors.torch.save(tensors)), (DESCRIPTION, text.encode())):
         partial = folder / f"{name}.partial"
@@ -70,22 +82,42 @@ def read(
     with located(label=str(folder / DESCRIPTION)):
         description = _description(folder / DESCRIPTION)
         if network is None:
-            if _PYTHON in json.dumps(description["network"]):
+            if PYTHON in json.dumps(description["network"]):
                 raise CoagentError(
                     "its network has Python functions or modules, which a file cannot hold. "
                     "Pass it in: CoagentPolicy.load(path, network=network)."
                 )
             network = Network.from_dict(description["network"])
+        if holds_python([description["observation_space"], description["action_space"]]):
+            raise CoagentError(
+                "the keys of its spaces are Python objects, which the file does not hold. Resume the run, or restore "
+                "the checkpoint and use CoagentPolicy.from_algorithm."
+            )
         spaces = (space_from_data(description[key], key) for key in ("observation_space", "action_space"))
         wiring = Wiring(network, *spaces)
         with torch.random.fork_rng(devices=[]):  # loading must not disturb the caller's random numbers
             models = build_models(wiring, _options(description["models"]))
-        env = values.mapping(description["env"], "env", ("id", "config", "wrappers", "folder"))
+        env = _env(description, folder)
     with located(label=str(folder / WEIGHTS)):
         arrays = _fill(models, folder / WEIGHTS)
     with located(label=str(folder / DESCRIPTION)):
         connectors = connector_data.from_data(description.get("connectors"), arrays, wiring)  # version 1 has none
-    return wiring, models, env if env and _PYTHON not in json.dumps(env) else None, connectors
+    return wiring, models, env or None, connectors
+
+
+def _way_to_code(env: Mapping[str, Any], folder: Path) -> dict[str, str]:
+    return {"relative_folder": relative(str(env["folder"]), folder)} if env.get("folder") else {}
+
+
+def _env(description: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Reads the env. Its modules are taken from their place relative to the policy, if they are there."""
+    data = from_plain(description["env"]) if int(description["format_version"]) >= 3 else description["env"]
+    env = values.mapping(data, "env", _ENV_KEYS)
+    if (way := env.pop("relative_folder", None)) is not None:
+        near, names = (folder / values.text(way, "relative_folder")).resolve(), read_digests(env.get("digests"))
+        if any((near / name).is_file() for name in names):
+            env["folder"] = str(near)
+    return env
 
 
 def _description(file: Path) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from coagent_rllib.engine.readings import UNFILTERED
 from coagent_rllib.engine.stepper import Chooser, Stepper
+from coagent_rllib.engine.vector_envs import CopyPlan
 from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.learning.policy import files
@@ -35,7 +36,7 @@ class CoagentPolicy:
     ) -> None:
         self.wiring, self.models = wiring, dict(models)
         self.connectors = connectors or Connectors(wiring.observation_space)
-        self.trained_on = env  # as `describe_env` gives it, where that is known
+        self.trained_on = env  # as `describe_env` gives it and with its `copies`, where that is known
         self._stepper = Stepper(wiring, 1, np.random.default_rng(), clocked=False)
         self.reset()
 
@@ -60,6 +61,10 @@ class CoagentPolicy:
             raise CoagentError(f"{type(algorithm).__name__} is not an Algorithm that trains a coagent network.")
         results = algorithm.learner_group.foreach_learner(lambda learner: learner.policy())
         wiring, models, env = next(iter(results)).get()
+        if env is not None:
+            mode = algorithm.config.gym_env_vectorize_mode
+            copies = CopyPlan(algorithm.config.num_envs_per_env_runner, str(getattr(mode, "value", mode)).lower())
+            env = {**env, "copies": copies.to_data()}
         return cls(wiring, models, env, carried(algorithm, wiring))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -5,7 +5,6 @@ import math
 from itertools import count
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from ray.rllib.env.env_errors import StepFailedRecreateEnvError
 from ray.rllib.env.env_runner import ENV_STEP_FAILURE, NUM_ENV_STEP_FAILURES_LIFETIME
@@ -14,11 +13,12 @@ from ray.rllib.utils import force_list
 from ray.rllib.utils.metrics import ENV_RESET_TIMER, ENV_STEP_TIMER, WEIGHTS_SEQ_NO
 
 from coagent_rllib.architectures import resolve
+from coagent_rllib.engine.copies import env_seeds
 from coagent_rllib.engine.loop import EndlessError
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.rllib.base_runner import NetworkRunner
-from coagent_rllib.rllib.envs import WRAPPED_SPACES, env_creator, log_rollouts, make_one, seeds_of
+from coagent_rllib.rllib.envs import WRAPPED_SPACES, log_rollouts, make_single, seeds_of
 from coagent_rllib.rllib.turns.callback import ExecutionMaskCallback, fragments_of
 from coagent_rllib.rllib.turns.env import CoagentEnv
 from coagent_rllib.rllib.turns.filters import for_each_agent, merge_agents_apart
@@ -191,7 +191,7 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
         root = np.random.SeedSequence(root.entropy, spawn_key=root.spawn_key, n_children_spawned=self._streams_used)
         for_envs, *for_modules = root.spawn(1 + len(self.module))
         self._streams_used = root.n_children_spawned
-        self._env_seeds = dict(enumerate(for_envs.generate_state(self.num_envs).tolist()))
+        self._env_seeds = dict(enumerate(env_seeds(for_envs, self.num_envs)))
         for module, seeds in zip(self.module.values(), for_modules, strict=True):
             module.rng = np.random.default_rng(seeds)
 
@@ -214,14 +214,11 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
 
 def _wired(config: Any) -> Any:
     """Copies a config, with the network around its env and the mask callback before the user's."""
-    env, creator, network, indices = config.env, env_creator(config.env), resolve(config.network), count()
+    network, indices = resolve(config.network), count()
 
     def make(context: Any) -> CoagentEnv:
-        made = make_one(
-            env, creator, context.copy_with_overrides(vector_index=next(indices) % config.num_envs_per_env_runner)
-        )
-        if not isinstance(made, gym.Env):
-            raise CoagentError("the turns sampler needs single envs, but the creator gave a vector env.")
+        index = next(indices) % config.num_envs_per_env_runner
+        made = make_single(config, context.copy_with_overrides(vector_index=index))
         try:
             return CoagentEnv(made, network)
         except CoagentError:

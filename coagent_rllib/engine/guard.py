@@ -1,0 +1,155 @@
+"""What stands around every copy of an env: it bounds the seed, checks the answers, and counts the live copies."""
+
+import gc
+import weakref
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from coagent_rllib.engine.watch import Watch
+from coagent_rllib.errors import EnvError, brief
+from coagent_rllib.network.spaces import assemble, leaves, reach
+
+SEED_LIMIT = 2**31  # simulators written in C or Java take a signed 32-bit seed
+_OWN = (
+    "env",
+    "_action_space",
+    "_observation_space",
+    "_metadata",
+    "_cached_spec",
+    "_watch",
+    "_shapes",
+    "_shape",
+    "_open",
+)
+_STEP = ("observation", "reward", "terminated", "truncated", "info")
+_NUMBERS = (float, int, np.number, np.bool_)
+_live: "weakref.WeakValueDictionary[int, Guarded]" = weakref.WeakValueDictionary()
+_closed: list["weakref.ref[gym.Env]"] = []  # those that have a __del__
+
+
+def live_copies(name: str) -> int:
+    """Counts the copies of that env which this process has made and not closed."""
+    return sum(copy._watch.name == name for copy in list(_live.values()))
+
+
+def guarded(make: Callable[[], gym.Env], name: str) -> gym.Env:
+    """Makes a copy in this process."""
+    # Left to chance, an earlier copy's __del__ would run later, and might end the simulation of this one.
+    if any(earlier() is not None for earlier in _closed):
+        gc.collect()
+    _closed.clear()
+    env = Watch(name, partial(_advice, name, 1)).call("its constructor", make)
+    return env if getattr(type(env), "is_watched", False) else Guarded(env, name)
+
+
+def _advice(name: str, coming: int = 0) -> str:
+    if (copies := live_copies(name) + coming) < 2:
+        return ""
+    return (
+        f"{copies} copies share this process, which some simulators do not allow. Give each a process of its own "
+        "with gym_env_vectorize_mode: async, or set num_envs_per_env_runner: 1."
+    )
+
+
+class Guarded(gym.Wrapper):
+    """Is transparent otherwise: attributes are read from the env and set on it."""
+
+    is_watched = True
+
+    def __init__(self, env: gym.Env, name: str) -> None:
+        super().__init__(env)
+        self._watch, self._open = Watch(name, partial(_advice, name)), True
+        space = env.observation_space
+        self._shape = space.shape
+        self._shapes = [(path, leaf.shape) for path, leaf in leaves(space)]
+        _live[id(self)] = self
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _OWN or name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(self.env, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _OWN:
+            super().__setattr__(name, value)
+        else:
+            setattr(self.env, name, value)
+
+    @property
+    def spec(self) -> Any:  # type: ignore[override]
+        return self.env.spec
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
+        seed = None if seed is None else int(seed) % SEED_LIMIT
+        # Gymnasium's vector envs take their mask out of the options, and hand on the empty rest.
+        answer = self._watch.call("reset()", self.env.reset, seed=seed, options=options or None)
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise self._misfit("reset()", brief(answer), "(observation, info)")
+        if not isinstance(answer[1], Mapping):
+            raise self._misfit("reset()", f"the info {brief(answer[1])}", "a dict")
+        return self._fitted(answer[0], "reset()"), answer[1]
+
+    def step(self, action: Any) -> tuple[Any, Any, Any, Any, Any]:
+        answer = self._watch.call("step()", self.env.step, action)
+        try:
+            observation, reward, terminated, truncated, info = answer
+        except (TypeError, ValueError):
+            raise self._misfit("step()", brief(answer), f"({', '.join(_STEP)})") from None
+        if not (isinstance(reward, _NUMBERS) and isinstance(terminated, _NUMBERS) and isinstance(truncated, _NUMBERS)):
+            reward, terminated, truncated = map(self._number, _STEP[1:4], (reward, terminated, truncated))
+        if type(info) is not dict and not isinstance(info, Mapping):
+            raise self._misfit("step()", f"the info {brief(info)}", "a dict")
+        return self._fitted(observation, "step()"), reward, terminated, truncated, info
+
+    def close(self) -> None:
+        if not self._open:
+            return
+        self._open = False
+        _live.pop(id(self), None)
+        if hasattr(type(self.unwrapped), "__del__"):
+            _closed.append(weakref.ref(self.unwrapped))
+        self._watch.call("close()", self.env.close)
+
+    def _number(self, what: str, value: Any) -> Any:
+        if value is None and what != "reward":
+            return False
+        try:
+            return (float if what == "reward" else bool)(np.asarray(value).item() + 0)
+        except (TypeError, ValueError):
+            due = "one number" if what == "reward" else "true or false"
+            raise self._misfit("step()", f"{brief(value)} as its {what}", due) from None
+
+    def _fitted(self, observation: Any, call: str) -> Any:
+        """Checks an observation's shapes. Axes of length 1 are forgiven, since they cannot be misread."""
+        if getattr(observation, "shape", () if type(observation) is int else -1) == self._shape:
+            return observation
+        parts, changed = [], False
+        for path, shape in self._shapes:
+            try:
+                part = reach(observation, path)
+                found = shape if shape is None else np.shape(part)
+            except (LookupError, TypeError, ValueError):
+                part, found = None, shape
+            if part is None and shape is not None:
+                raise self._misfit(call, f"the observation {brief(observation)}", self._due(path))
+            if found != shape:
+                if [size for size in found if size != 1] != [size for size in shape if size != 1]:
+                    raise self._misfit(call, f"an observation{_keys(path)} of shape {found}", self._due(path))
+                part, changed = np.reshape(part, shape), True
+            parts.append(part)
+        return assemble(self.observation_space, iter(parts)) if changed else observation
+
+    def _due(self, path: tuple[Any, ...]) -> str:
+        leaf = reach(self.observation_space, path)
+        return f"an observation{_keys(path)} of {brief(leaf)} with the shape {leaf.shape}"
+
+    def _misfit(self, call: str, found: str, due: str) -> EnvError:
+        return EnvError(f"{self._watch.name} gave {found} from {call}, where {due} was due.")
+
+
+def _keys(path: tuple[Any, ...]) -> str:
+    return "".join(f"[{key!r}]" for key in path)
