@@ -15,9 +15,9 @@ class Troubled(gym.Env):
 
     observation_space, action_space = spaces.Discrete(1), spaces.Discrete(2)
 
-    def __init__(self, at=0, signals=(), then="", length=1, seconds=0.0, duration=1.0):
+    def __init__(self, at=0, signals=(), then="", length=1, seconds=0.0, duration=1.0, scale=1):
         self.at, self.signals, self.then, self.length, self.seconds = at, signals, then, length, seconds
-        self.duration, self.total = duration, 0
+        self.duration, self.scale, self.total = duration, scale, 0
 
     def reset(self, *, seed=None, options=None):
         self.t = 0
@@ -33,7 +33,7 @@ class Troubled(gym.Env):
             time.sleep(600 * (self.then == "hang"))
         if self.seconds:
             time.sleep(self.seconds)
-        return 0, float(action), self.t == self.length, False, {"lasts": self.duration}
+        return 0, self.scale * float(action), self.t == self.length, False, {"lasts": self.duration}
 
     def close(self):
         if self.then == "hang" and self.total >= self.at:
@@ -58,8 +58,46 @@ class Seeded(gym.Env):
         return 0, float(self.np_random.integers(self.most)), True, False, {}
 
 
-gym.register("Troubled-v0", Troubled, disable_env_checker=True)
-gym.register("Seeded-v0", Seeded, disable_env_checker=True)
+class Lonely(Seeded):
+    """Allows one open copy in a process."""
+
+    open = False
+
+    def __init__(self):
+        assert not Lonely.open
+        Lonely.open = True
+        super().__init__()
+
+    def close(self):
+        Lonely.open = False
+
+
+_ACTIONS = {
+    "start": (spaces.Discrete(2, start=-3), -3, -2),
+    "starts": (spaces.MultiDiscrete([[2, 3]], start=[[5, -1]]), [[5, -1]], [[6, 1]]),
+    "bits": (spaces.MultiBinary(2), 0, 1),
+    "matrix": (spaces.Box(2, 4, (2, 1)), 2, 4),
+}
+
+
+class Highest(gym.Env):
+    """Pays from 0 for the lowest action of its space to 1 for the highest."""
+
+    observation_space = spaces.Discrete(1)
+
+    def __init__(self, action):
+        self.action_space, self.low, self.high = _ACTIONS[action]
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        return 0, np.mean(np.subtract(action, self.low) / np.subtract(self.high, self.low)), True, False, {}
+
+
+for kind in (Troubled, Seeded, Lonely, Highest):
+    gym.register(f"{kind.__name__}-v0", kind, disable_env_checker=True)
 
 
 class Crew(ParallelEnv):

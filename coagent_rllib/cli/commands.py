@@ -30,8 +30,8 @@ def _long_command() -> Iterator[Interrupts]:
     except WriteError as error:
         say(f"error: {error}")
         raise typer.Exit(1) from None
-    except (KeyboardInterrupt, Exception):
-        if interrupts.first is None:
+    except (KeyboardInterrupt, Exception) as error:
+        if interrupts.first is None or (interrupts.first == "SIGINT" and isinstance(error, KeyboardInterrupt)):
             raise
         say(f"Interrupted by {interrupts.first}. What had been saved is kept.")
     else:

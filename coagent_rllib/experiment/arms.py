@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from coagent_rllib.engine.vector_envs import ASYNC, COUNT_KEY, MODE_KEY
 from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
 from coagent_rllib.experiment.catalogue import locate, tuned_configs
 from coagent_rllib.experiment.experiment import Experiment
@@ -17,7 +18,6 @@ _KNOWN = (*BASELINES, "flat", "repeat")
 _REPEATS = (2, 4, 8, 16)
 REPEAT = "repeat"  # as a key among an arm's changes, and as the baseline
 _OF_THE_TASK = ("gamma", "clip_rewards")
-_COPIES, _MODE = "num_envs_per_env_runner", "gym_env_vectorize_mode"
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ class Arm:
         keeps = source.algorithm == "ppo" or (flat and source.algorithm == "pg")
         served = _OF_THE_TASK if not keeps else settings.keys() - BY_POLICY if flat else SERVED
         config = {key: value for key, value in settings.items() if key in served}
-        if settings.get(_MODE) == "async" or settings.get(_COPIES) == 1:  # the env may need it
-            config |= {key: settings[key] for key in (_MODE, _COPIES) if key in settings}
+        if source.copies.mode == ASYNC or settings.get(COUNT_KEY) == 1:  # the env may need it
+            config |= {key: settings[key] for key in (MODE_KEY, COUNT_KEY) if key in settings}
         usual = plan(source.with_values({"config": {}})).settings
         if lost := [key for key, value in settings.items() if key not in config and value != usual.get(key)]:
             warn(f"the baseline {self.baseline} does not get these settings of {source.name}: {', '.join(lost)}.")

@@ -17,6 +17,7 @@ from coagent_rllib.experiment.run_folder import RunFolder
 from coagent_rllib.experiment.training import Watcher, train
 from coagent_rllib.experiment.workload import spoken
 
+_STEADY_SECONDS = 10.0  # before which the pace says little
 _LOOK_SECONDS = 2.0  # between two readings of the progress of jobs
 
 
@@ -43,7 +44,7 @@ class Runner:
     jobs: int = 1
     watch: Watcher | None = None
     _done: dict[Path, float] = field(default_factory=dict)  # env steps of each run, in this command
-    _start: float = field(default_factory=time.monotonic)
+    _first: tuple[float, float] | None = None  # the time and the env steps once start-up was over
 
     def run(self, jobs: Sequence[Job]) -> set[Path]:
         """Trains those that have not finished. Returns the folders of the trials that diverged."""
@@ -71,8 +72,11 @@ class Runner:
         return diverged
 
     def _time_left(self) -> str | None:
-        done = sum(self._done.values())
-        return spoken((time.monotonic() - self._start) * max(0, self.total - done) / done) if done else None
+        now, done = time.monotonic(), sum(self._done.values())
+        then, before = self._first = self._first or (now, done)
+        if now - then < _STEADY_SECONDS or done <= before:
+            return None
+        return spoken((now - then) * max(0, self.total - done) / (done - before))
 
     def _side_by_side(self, jobs: Sequence[Job], note: Callable[[Job, Mapping[str, Any]], None]) -> set[Path]:
         from coagent_rllib.rllib.drivers.jobs import side_by_side

@@ -13,6 +13,7 @@ from typing import Any
 from safetensors import SafetensorError
 
 from coagent_rllib import __version__
+from coagent_rllib.engine.vector_envs import COUNT_KEY
 from coagent_rllib.errors import CoagentError, brief, located, warn
 from coagent_rllib.experiment import folders
 from coagent_rllib.experiment.catalogue import EXPERIMENT_FILE
@@ -64,7 +65,7 @@ class RunFolder:
     def begin(self, experiment: Experiment, settings: Mapping[str, Any], init: Mapping[str, Any] | None = None) -> None:
         versions = {"coagent-rllib": __version__, "python": platform.python_version()}
         versions |= {name: version(name) for name in _PACKAGES}
-        data = {**experiment.to_data(settings), "network": experiment.network_data, "versions": versions}
+        data = {**experiment.to_data(settings, self.path), "network": experiment.network_data, "versions": versions}
         folders.write_whole(self.path / EXPERIMENT_FILE, to_yaml(data))
         (self.path / _RESULT).unlink(missing_ok=True)
         if init:
@@ -141,7 +142,7 @@ class RunFolder:
             for key in given:
                 if key not in kept and baseline:  # an earlier release did not hand it on
                     warn(f"{self.path} holds a run that began without {key}, and goes on without it.")
-                elif key == "num_envs_per_env_runner" and given[key] == 1 != kept[key] and baseline:
+                elif key == COUNT_KEY and given[key] == 1 != kept[key] and baseline:
                     warn(f"{self.path} holds a run that began with {kept[key]} copies of the env, and keeps them.")
                 elif any(key.startswith(spelled) for spelled in experiment.config):
                     self._require_same(f"config.{key}", given[key], kept.get(key))

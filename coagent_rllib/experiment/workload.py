@@ -1,14 +1,15 @@
 """Estimates how long the runs of a comparison take, before any has begun."""
 
 import time
-from contextlib import closing
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 
+from coagent_rllib.engine.vector_envs import ASYNC, name_of, one_copy
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.marks import MARKS
 from coagent_rllib.multiagent.parallel import parallel_env
+from coagent_rllib.multiagent.registry import maker, spec_of
 
 _PROBE_SECONDS, _PROBE_STEPS = 2.0, 200
 
@@ -37,7 +38,9 @@ class _Timed(gym.Wrapper):
 
 def probe(experiment: Experiment) -> EnvSpeed:
     """Times one copy of the env for a moment, under random actions that obey its masks."""
-    with closing(game := parallel_env(env := _Timed(experiment.make_env()), experiment.network)):
+    name = name_of(experiment.env)
+    with _Timed(one_copy(maker(experiment.env, experiment.env_config), name, experiment.copies.apart(name))) as env:
+        game = parallel_env(env, experiment.network)
         for index, space in enumerate(game.action_spaces.values()):
             space.seed(index)
         infos, ends = game.reset(seed=experiment.seed)[1], list[int]()
@@ -47,18 +50,20 @@ def probe(experiment: Experiment) -> EnvSpeed:
                 infos = game.reset()[1]
             infos = game.step({a: game.action_space(a).sample(infos[a].get("action_mask")) for a in game.agents})[4]
             ends += [] if game.agents else [len(env.steps)]
-        length = ends[-1] / len(ends) if ends else env.spec and env.spec.max_episode_steps
-    return EnvSpeed(sum(env.steps) / len(env.steps), sum(env.resets) / len(env.resets), length or None)
+        spec = env.spec or spec_of(experiment.env)  # a copy in another process shows none
+    limit = experiment.env_config.get("max_episode_steps", spec and spec.max_episode_steps)
+    length = ends[-1] / len(ends) if ends else limit if isinstance(limit, int) and limit > 0 else None
+    return EnvSpeed(sum(env.steps) / len(env.steps), sum(env.resets) / len(env.resets), length)
 
 
 def forecast(experiment: Experiment, runs: int, env_steps: int, episodes: int, jobs: int) -> str:
     """Says what is to do, and how long the env alone needs for it. `env_steps` are those left in all `runs`."""
-    speed, config = probe(experiment), experiment.config
+    speed = probe(experiment)
     evaluated = round((MARKS * env_steps / experiment.stop["env_steps"] + runs) * episodes)
     each_step = speed.step + (speed.reset / speed.length if speed.length else 0)
     training = env_steps * each_step
     evaluation = evaluated * (speed.length * each_step if speed.length else speed.reset)
-    apart = str(config.get("gym_env_vectorize_mode")).lower() == "async" or config.get("num_env_runners")
+    apart = experiment.copies.mode == ASYNC or experiment.config.get("num_env_runners")
     return (
         f"To do: {runs:,} run(s), with {env_steps:,} env steps of training and {evaluated:,} episodes of evaluation. "
         f"An env step takes {speed.step * 1000:.3g} ms, so the estimated time in the env is "

@@ -115,7 +115,7 @@ class AlgorithmTrainer:
     def __init__(self, config: Any, address: str | None = None) -> None:
         reserve(config, address)
         self.algorithm = config.build_algo()
-        self._sampled_before = self._sampled()
+        self._sampled_before, self._cut_short = self._sampled(), False
 
     @property
     def updating(self) -> bool:
@@ -146,6 +146,9 @@ class AlgorithmTrainer:
         self._sampled_before = self._sampled()
         try:
             return self.algorithm.train()
+        except KeyboardInterrupt:
+            self._cut_short = True
+            raise
         except RayTaskError as error:
             raise (error.cause if isinstance(error.cause, CoagentError) else error) from None
 
@@ -162,6 +165,9 @@ class AlgorithmTrainer:
         return chooser(CoagentPolicy.from_algorithm(self.algorithm).models, rng)  # a file cannot set connectors
 
     def close(self) -> None:
+        groups = (self.algorithm.env_runner_group, self.algorithm.eval_env_runner_group) if self._cut_short else ()
+        for group in filter(None, groups):
+            group._worker_manager.clear()  # kills the remote runners, where `stop` would wait for a hung one
         self.algorithm.stop()
         with contextlib.suppress(OSError):
             os.rmdir(self.algorithm.logdir)  # RLlib makes one under ~/ray_results, and leaves it empty

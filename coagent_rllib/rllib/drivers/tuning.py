@@ -51,7 +51,7 @@ def run(
     trainable = tune.with_resources(_trainable(study.make), largest)
     space = {_VALUES: tune.grid_search([dict(candidate) for candidate in study.candidates])}
     path = out.absolute() / _NAME
-    _Counter.watch, _Counter.total = watch, len(study.candidates)
+    _Counter.watch, _Counter.total, _Counter.ended = watch, len(study.candidates), None
     if resume and tune.Tuner.can_restore(path):
         tuner = tune.Tuner.restore(str(path), trainable, resume_errored=True, param_space=space)
     else:
@@ -79,8 +79,9 @@ def run(
             ),
         )
     grid = tuner.fit()
-    # Tune answers Ctrl-C by saving and returning.
-    if sum(trial.is_finished() for trial in grid._experiment_analysis.trials) < len(study.candidates):
+    # Tune answers Ctrl-C by saving and returning. By then, the trials that it stopped look finished too.
+    ended = sum(trial.is_finished() for trial in grid._experiment_analysis.trials)
+    if (ended if _Counter.ended is None else _Counter.ended) < len(study.candidates):
         raise KeyboardInterrupt
     return [
         Outcome(
@@ -150,7 +151,9 @@ class _Counter(tune.Callback):
     # On the class, since Tune pickles its callbacks.
     watch: Any = None
     total = 0
+    ended: int | None = None
 
     def on_step_end(self, iteration: int, trials: list[Any], **info: Any) -> None:
+        _Counter.ended = sum(trial.is_finished() for trial in trials)
         if _Counter.watch:
-            _Counter.watch(sum(trial.is_finished() for trial in trials), _Counter.total)
+            _Counter.watch(_Counter.ended, _Counter.total)
