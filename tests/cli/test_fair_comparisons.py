@@ -3,6 +3,9 @@
 import json
 from pathlib import Path
 
+from coagent_rllib.experiment.arms import Arm
+from coagent_rllib.experiment.experiment import Experiment
+
 FLAT = {"coagents": {"act": {"inputs": ["obs"], "model": "linear"}}, "action": "act"}
 SMALL = {"train_batch_size_per_learner": 16, "num_envs_per_env_runner": 2, "num_epochs": 1}
 
@@ -42,8 +45,10 @@ def test_an_arm_on_another_task_is_marked_wherever_it_is_ranked(coagent):
 
 
 def test_a_simulator_that_allows_one_copy_in_a_process_gets_through_the_baselines(coagent):
-    config = {"train_batch_size_per_learner": 16, "num_envs_per_env_runner": 2, "gym_env_vectorize_mode": "async"}
-    file = write(env="tests.run_envs:Lonely-v0", algorithm="pg", config=config)
+    config = SMALL | {"gym_env_vectorize_mode": "async"}
+    write("other.json", algorithm="actor_critic", config={"gym_env_vectorize_mode": "async"})
+    assert Arm(Experiment.load("other.json"), "ippo").experiment({}).copies.mode == "async"
+    file = write(env="tests.run_envs:Lonely-v0", config=config)
     done = coagent("compare", file, "--baselines", "mappo", "--seeds", 1, "--episodes", 2, "--json")
     assert done.json["arms"]["mappo"]["returns"] == done.json["arms"]["study"]["returns"]
     assert "gym_env_vectorize_mode" not in done.err

@@ -26,7 +26,7 @@ class _InOrder(ConnectorV2):
     """Sorts the agents. RLlib takes them from a set, so each shuffle of the batch would differ by process."""
 
     def __call__(self, *, batch: dict[str, Any], episodes: list[Any], **kwargs: Any) -> dict[str, Any]:
-        episodes[:] = [copied_as(_OrderedEpisode, episode) for episode in episodes]
+        episodes[:] = [copied_as(_OrderedEpisode, episode.to_numpy()) for episode in episodes]
         return batch
 
 

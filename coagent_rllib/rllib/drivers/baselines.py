@@ -95,6 +95,8 @@ def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
     )
     config = PPOConfig().update_from_dict(stock_settings(ours, wiring, pace)).learners(learner_class=BaselineLearner)
     config.environment(env, env_config=described, disable_env_checking=True)
+    # The learner does it. The runner would go through all finished episodes on every turn, in quadratic time.
+    config.episodes_to_numpy = False
 
     mlp, specs = asdict(DefaultModelConfig(list(options.hidden), options.activation, vf_share_layers=False)), {}
     for name, node in wiring.nodes.items():
