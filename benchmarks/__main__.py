@@ -17,6 +17,7 @@ ON_REQUEST = (
     "box_pushing",
     "faults",
     "teams",
+    "sumo",
 )  # not about speed
 
 

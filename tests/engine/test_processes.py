@@ -1,0 +1,118 @@
+"""Copies in processes of their own, and envs that fail, die or stall."""
+
+import os
+import signal
+from contextlib import closing
+from functools import partial
+
+import gymnasium as gym
+import numpy as np
+import psutil
+import pytest
+
+from coagent_rllib.engine import processes, watch
+from coagent_rllib.engine.copies import env_seeds
+from coagent_rllib.engine.vector_envs import one_copy, vectorise
+from coagent_rllib.errors import CoagentWarning, EnvError, env_failure
+from tests.simulators import Broken, Solo
+
+NAME, ACTIONS = "env 'Sim'", np.zeros(2, int)
+
+
+def broken(how, mode, count=2, **more):
+    envs = vectorise([partial(Broken, how, **more)] * count, mode, NAME)
+    envs.reset(seed=0)
+    envs.step(ACTIONS[:count]), envs.step(ACTIONS[:count])
+    return closing(envs)
+
+
+def test_async_gives_what_gymnasiums_own_does():
+    makers, rng = [partial(gym.make, "CartPole-v1")] * 2, np.random.default_rng(0)
+    with closing(vectorise(makers, "async")) as ours, closing(gym.vector.SyncVectorEnv(makers)) as stock:
+        np.testing.assert_equal(ours.reset(seed=3), stock.reset(seed=3))
+        for env in (ours, stock):
+            env.set_attr("gravity", [5.0, 20.0])
+        for action in rng.integers(2, size=(80, 2)):
+            np.testing.assert_equal(ours.step(action), stock.step(action))
+        assert ours.get_attr("gravity") == (5.0, 20.0)
+
+
+@pytest.mark.parametrize("mode", ["sync", "async"])
+@pytest.mark.parametrize(
+    ("how", "kind", "message"),
+    [
+        (
+            "shape",
+            EnvError,
+            "gave an observation of shape (4,) from step(), where an observation of Box(0.0, 1.0, (3,)",
+        ),
+        ("reward", EnvError, "gave [1.0, 2.0] as its reward from step(), where one number was due"),
+        ("old", EnvError, "where (observation, reward, terminated, truncated, info) was due"),
+        ("lines", RuntimeError, "failed in step(): RuntimeError: solver diverged:\n[0. 1.]"),
+        ("oserror", ConnectionResetError, "failed in step(): ConnectionResetError: [Errno 104] reset by peer"),
+        ("swig", Exception, "failed in step(): Unpicklable: bad seed"),
+        ("exit", EnvError, "called sys.exit(0) in step()"),
+    ],
+)
+def test_a_failure_names_the_env_and_keeps_its_type(mode, how, kind, message):
+    with broken(how, mode) as envs, pytest.raises(kind) as caught:
+        envs.step(ACTIONS)
+    assert env_failure(caught.value).startswith(NAME)
+    assert message in env_failure(caught.value)
+
+
+@pytest.mark.parametrize(("how", "message"), [("die", "was killed by signal 9 .* in step"), ("info", "cannot be sent")])
+def test_a_worker_that_cannot_answer_is_named(how, message):
+    with broken(how, "async") as envs, pytest.raises(EnvError, match=f"{NAME}.*{message}"):
+        envs.step(ACTIONS)
+    assert not any(process.is_alive() for process in envs.processes)
+
+
+@pytest.mark.parametrize("mode", ["sync", "async"])
+def test_no_copy_is_left_if_a_later_one_cannot_be_made(mode):
+    before = psutil.Process().children()
+    with pytest.raises(FileNotFoundError, match="no licence file"):
+        vectorise([Solo, partial(Broken, "constructor")], mode, NAME)
+    assert set(psutil.Process().children()) <= set(before)
+    Solo().close()
+
+
+def test_workers_outlive_ctrl_c():
+    with broken("", "async") as envs:
+        for process in envs.processes:
+            assert os.getpgid(process.pid) != os.getpgid(0)  # a terminal signals its whole group
+            os.kill(process.pid, signal.SIGINT)
+        assert envs.step(ACTIONS)[1].tolist() == [1, 1]
+
+
+@pytest.mark.filterwarnings("ignore:.*had not returned from close")
+@pytest.mark.parametrize("how", ["hang", "close"])
+def test_closing_ends_a_worker_that_hangs(how, monkeypatch):
+    monkeypatch.setattr(processes, "IDLE_GRACE", 0.1)
+    monkeypatch.setattr(processes, "BUSY_GRACE", 0.1)
+    with broken(how, "async", seconds=600) as envs:
+        envs.step_async(ACTIONS)
+        if how == "close":
+            envs.step_wait()
+    assert [process.exitcode for process in envs.processes] == [-signal.SIGKILL] * 2
+
+
+@pytest.mark.parametrize(
+    ("mode", "count", "advice"),
+    [("sync", 2, " 2 copies share this process.*async"), ("sync", 1, "$"), ("async", 1, " It runs alone")],
+)
+def test_a_stall_is_named_with_its_likely_fix(mode, count, advice, monkeypatch):
+    monkeypatch.setattr(watch, "PATIENCE", 0.1)
+    message = rf"{NAME} has not returned from step\(\) for 0\.1 s\.{advice}"
+    with broken("hang", mode, count, seconds=1.5) as envs, pytest.warns(CoagentWarning, match=message):
+        envs.step(ACTIONS[:count])
+
+
+def test_a_process_that_holds_a_copy_is_not_forked():
+    with closing(one_copy(Solo, NAME)), closing(one_copy(Solo, NAME, apart=True)) as second:
+        assert second.reset(seed=2**31 + 5) == (0, {})
+        assert second.step(0)[1] == 1
+
+
+def test_env_seeds_fit_a_signed_32_bit_integer():
+    assert 2**30 < max(env_seeds(0, 100)) < 2**31
