@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from coagent_rllib.engine.watch import Watch
-from coagent_rllib.errors import EnvError, brief
+from coagent_rllib.errors import EnvError, blame, brief, warn
 from coagent_rllib.network.spaces import assemble, leaves, reach
 
 SEED_LIMIT = 2**31  # simulators written in C or Java take a signed 32-bit seed
@@ -42,7 +42,13 @@ def guarded(make: Callable[[], gym.Env], name: str) -> gym.Env:
     if any(earlier() is not None for earlier in _closed):
         gc.collect()
     _closed.clear()
-    env = Watch(name, partial(_advice, name, 1)).call("its constructor", make)
+    try:
+        env = Watch(name, partial(_advice, name, 1)).call("its constructor", make)
+    except Exception as error:
+        if advice := _advice(name, 1):  # so its settings are not at fault
+            blame(error.__cause__ or error, f"{name} failed in its constructor")
+            warn(f"a further copy of {name} cannot be made. {advice}")
+        raise
     return env if getattr(type(env), "is_watched", False) else Guarded(env, name)
 
 
@@ -131,7 +137,7 @@ class Guarded(gym.Wrapper):
         for path, shape in self._shapes:
             try:
                 part = reach(observation, path)
-                found = shape if shape is None else np.shape(part)
+                found = shape if shape in (None, getattr(part, "shape", None)) else np.shape(part)
             except (LookupError, TypeError, ValueError):
                 part, found = None, shape
             if part is None and shape is not None:

@@ -32,6 +32,7 @@ class Failure(NamedTuple):
 
     pickled: bytes
     text: str
+    blamed: bool  # on the env
     trace: str
 
     @classmethod
@@ -39,13 +40,14 @@ class Failure(NamedTuple):
         pickled = b""
         with contextlib.suppress(Exception):
             pickled = cloudpickle.dumps(error)
-        text = env_failure(error) or f"{name} failed: {type(error).__name__}: {error}"
-        return cls(pickled, text, "".join(traceback.format_exception(error)))
+        failure = env_failure(error)
+        text = failure or f"{name} failed: {type(error).__name__}: {error}"
+        return cls(pickled, text, failure is not None, "".join(traceback.format_exception(error)))
 
     def error(self) -> Exception:
         error: Exception = EnvError(self.text)
         with contextlib.suppress(Exception):
-            if env_failure(found := pickle.loads(self.pickled)) in (self.text, None):
+            if env_failure(found := pickle.loads(self.pickled)) == (self.text if self.blamed else None):
                 error = found
         error.__cause__ = RuntimeError(f"in the env's own process:\n{self.trace}")
         return error

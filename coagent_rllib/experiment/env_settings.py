@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
 from coagent_rllib.errors import CoagentError, located, warn
@@ -58,7 +57,7 @@ def _kinds_of_env(env_id: str) -> Kinds:
         return _OF_MAKE
     try:
         creator = load_env_creator(spec.entry_point) if isinstance(spec.entry_point, str) else spec.entry_point
-    except (ImportError, AttributeError, TypeError, ValueError, gym.error.Error):
+    except (Exception, SystemExit):
         return _OF_MAKE  # making the env will say what is wrong
     found = _kinds_of(creator)
     for key, value in spec.kwargs.items():

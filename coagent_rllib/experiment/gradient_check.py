@@ -1,6 +1,7 @@
 """Checks an experiment's gradient, on the sampler and with the learner that it trains with."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, fields, replace
@@ -231,8 +232,10 @@ def _online(
     tally = Tally(experiment.wiring)
 
     def draw(episodes: int) -> None:
-        for sums in learner.sums(episodes):
-            tally.add(*sums)
+        rounds = math.ceil(_PILOT_ENVS / env.num_envs)  # the standard error needs that many separate sums
+        for share in filter(None, ((episodes + index) // rounds for index in range(rounds))):
+            for sums in learner.sums(share):
+                tally.add(*sums)
         tally.largest_credit = max(tally.largest_credit, learner.largest_credit)
 
     return _Estimator(draw, [tally], length, _NATIVE if env.num_envs == 1024 else _COPIES)

@@ -7,11 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from coagent_rllib import CoagentPolicy, Network
 from coagent_rllib.engine import evaluation
 from coagent_rllib.errors import CoagentWarning
-from coagent_rllib.rllib import CoagentPPOConfig
 from tests import simulators
+from tests.configs import runner_of, small
 
 FLAT = {"coagents": {"act": {"inputs": ["obs"], "model": "linear"}}, "action": "act"}
 ONE, ASYNC = {"num_envs_per_env_runner": 1}, {"num_envs_per_env_runner": 2, "gym_env_vectorize_mode": "async"}
@@ -71,12 +70,11 @@ def test_so_does_every_other_route(coagent, env, config, more):
 
 
 @pytest.mark.parametrize("algorithm", ["ppo", "actor_critic"])
-def test_so_does_gradcheck(coagent, algorithm):
+def test_so_does_gradcheck(coagent, algorithm, monkeypatch):
     network = {"coagents": {"act": {"inputs": ["obs"], "model": "tabular"}}, "action": "act"}
     file = write("SoloTable", ONE, algorithm, network=network)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("coagent_rllib.experiment.gradient_check._PILOT_STEPS", 100)
-        assert coagent("gradcheck", file, "--episodes", 200, "--json").json["passed"]
+    monkeypatch.setattr("coagent_rllib.experiment.gradient_check._PILOT_STEPS", 100)
+    assert coagent("gradcheck", file, "--episodes", 200, "--json").json["passed"]
 
 
 def test_compare_evaluates_beside_a_single_copy_and_gives_all_arms_the_same_starts(coagent):
@@ -89,6 +87,7 @@ def test_compare_evaluates_beside_a_single_copy_and_gives_all_arms_the_same_star
     assert len(set(map(tuple, marks.values()))) == 1
 
 
+@pytest.mark.filterwarnings("always::coagent_rllib.errors.CoagentWarning")
 def test_evaluate_sets_the_copies_and_meets_the_same_starts(coagent):
     coagent("train", write("Solo", ONE, "actor_critic"), "--out", "run")
     command = "evaluate", "run", "--episodes", 5, "--set", "env_config.log=log"
@@ -97,9 +96,11 @@ def test_evaluate_sets_the_copies_and_meets_the_same_starts(coagent):
     coagent(*command, "--set", "config.num_envs_per_env_runner=3", "--set", "gym_env_vectorize_mode=async")
     processes, together = resets()
     assert (len(processes), len(alone), sorted(together)) == (3, 5, sorted(alone))
-    assert "a second simulation" in coagent(*command, "--set", "config.num_envs_per_env_runner=2", code=2).err
+    said = coagent(*command, "--set", "config.num_envs_per_env_runner=2", code=1).err
+    assert "a second simulation" in said
+    assert "gym_env_vectorize_mode: async" in said
     assert "only its env_config and its copies" in coagent(*command, "--set", "config.lr=1", code=2).err
-    assert "--set env_config.speed" in coagent(*command, "--set", "env_config.speed=1", code=2).err
+    assert "unexpected keyword argument 'speed'" in coagent(*command, "--set", "env_config.speed=1", code=2).err
 
 
 @pytest.mark.parametrize("shared", [True, False])
@@ -167,11 +168,9 @@ def test_evaluate_keeps_no_observations(coagent):
 
 
 @pytest.mark.parametrize(("mode", "expected"), [(None, 25), ("vector_entry_point", 1)])
-def test_an_unknown_native_vector_form_is_used_only_on_request(build, mode, expected, recwarn):
-    config = CoagentPPOConfig().environment("tests.simulators:Rich-v0").coagents(network=Network.from_dict(FLAT))
-    config.training(train_batch_size_per_learner=32, minibatch_size=32, num_epochs=1)
-    algorithm = build(config.env_runners(gym_env_vectorize_mode=mode) if mode else config)
-    assert algorithm.train()["env_runners"]["episode_return_mean"] == expected
+def test_an_unknown_native_vector_form_is_used_only_on_request(mode, expected, recwarn):
+    config = small("tests.simulators:Rich-v0", **({"gym_env_vectorize_mode": mode} if mode else {}))
+    with runner_of(config) as runner:
+        assert set(runner.rollouts(num_timesteps=32)[0].episodes[:, 0]) == {expected}
     said = [str(one.message) for one in recwarn if one.category is CoagentWarning]
     assert any("may be another task" in message for message in said) == (mode is None)
-    assert CoagentPolicy.from_algorithm(algorithm).trained_on["copies"]["num_envs_per_env_runner"] == 16

@@ -73,7 +73,7 @@ def test_settings_from_python_keep_their_types_or_are_asked_for(coagent):
 @pytest.mark.parametrize("ids", simulators.AGENTS)
 def test_agents_come_back_or_are_refused_before_training(coagent, ids, monkeypatch):
     Path("e.yaml").write_text(
-        f"env: pettingzoo/tests.simulators\nenv_config: {{ids: {ids}}}\nnetwork: {{architecture: team, model: linear}}\n"
+        f"env: pettingzoo/tests.simulators\nenv_config: {{ids: {ids}}}\nnetwork: team\n"
         "stop: {env_steps: 1}\nconfig: {train_batch_size_per_learner: 10, num_envs_per_env_runner: 1, num_epochs: 1}"
     )
     if ids == "object":

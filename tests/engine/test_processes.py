@@ -69,6 +69,7 @@ def test_a_worker_that_cannot_answer_is_named(how, message):
 
 
 @pytest.mark.parametrize("mode", ["sync", "async"])
+@pytest.mark.filterwarnings("ignore:a further copy")
 def test_no_copy_is_left_if_a_later_one_cannot_be_made(mode):
     before = psutil.Process().children()
     with pytest.raises(FileNotFoundError, match="no licence file"):
