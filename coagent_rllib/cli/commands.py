@@ -1,5 +1,7 @@
 """The commands that take an experiment. Each imports what it needs only when it runs, so --help answers at once."""
 
+import atexit
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -36,6 +38,9 @@ def _long_command() -> Iterator[Interrupts]:
         say(f"Interrupted by {interrupts.first}. What had been saved is kept.")
     else:
         return
+    finally:
+        if interrupts.first and (local := sys.modules.get("coagent_rllib.rllib.local")):  # else there is no Ray
+            atexit.register(local.exit_if_ray_died, _EXIT_CODES[interrupts.first])
     raise typer.Exit(_EXIT_CODES[interrupts.first])
 
 

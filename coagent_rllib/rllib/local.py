@@ -59,6 +59,19 @@ def apart_from_signals() -> Iterator[None]:
         yield
 
 
+def exit_if_ray_died(code: int) -> None:
+    """Exits at once if our own Ray has lost a process, as when a scheduler signals all those of a job.
+
+    Ray's own shutdown would wait a minute for it, and then exit with 1.
+    """
+    node = ray._private.worker._global_node
+    if node is not None and node.is_head() and node.dead_processes():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        node.kill_all_processes(check_alive=False)
+        os._exit(code)
+
+
 def start_local_ray(**options: Any) -> None:
     """Starts Ray on loopback, unless one is running already. `options` go to `ray.init`."""
     if ray.is_initialized():

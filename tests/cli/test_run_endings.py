@@ -161,3 +161,15 @@ def test_few_long_episodes_report_where_they_ended(coagent):
     result = coagent("train", write(1000, length=50), "--set", faster, "--out", "run", "--json").json
     assert result["return"] + 3 < result["final_return"] > 47
     assert json.loads(Path("run/result.json").read_text())["final_return"] == result["final_return"]
+
+
+@pytest.mark.usefixtures("local_ray")
+def test_a_search_that_sigterm_ends_names_no_winner(coagent, monkeypatch):
+    from coagent_rllib.cli.progress import Bar
+
+    monkeypatch.setattr(watchdog, "REMIND_SECONDS", 20)
+    looks = iter(range(1000))
+    monkeypatch.setattr(Bar, "trials", lambda *_: next(looks) == 3 and signal.raise_signal(signal.SIGTERM))
+    search = "search={space: {config.lr: [0.1]}}"
+    coagent("tune", write(algorithm="actor_critic", seconds=0.001), "--set", search, "--out", "search", code=143)
+    assert not Path("search/best.yaml").exists()
