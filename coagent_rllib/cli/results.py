@@ -21,7 +21,8 @@ def run(result: Result, console: Console) -> None:
     stopped_by = result["stopped_by"]
     console.print(
         f"Stopped by {stopped_by} after {result['env_steps']:,} env steps, {result['episodes']:,} episodes and "
-        f"{result['seconds']:.1f} s: return {figure(result['return'])}, length {figure(result['length'])}."
+        f"{result['seconds']:.1f} s: return {figure(result['return'])}, length {figure(result['length'])}. "
+        f"Final return {figure(result['final_return'])}."
     )
     if stopped_by.startswith("SIG"):
         console.print(f"It is saved. Go on with: coagent train {shlex.quote(result['out'])} --resume")
@@ -80,6 +81,8 @@ def comparison(result: Result, console: Console) -> None:
 
     header, *rows = comparison_report.table(result)
     console.print(table(header, rows))
+    for caveat in comparison_report.caveats(result):
+        console.print(caveat)
     console.print(f"The table, the curves and the raw figures are in {result['out']}")
 
 

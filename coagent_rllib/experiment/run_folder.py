@@ -13,6 +13,7 @@ from typing import Any
 from safetensors import SafetensorError
 
 from coagent_rllib import __version__
+from coagent_rllib.engine.vector_envs import COUNT_KEY
 from coagent_rllib.errors import CoagentError, brief, located, warn
 from coagent_rllib.experiment import folders
 from coagent_rllib.experiment.catalogue import EXPERIMENT_FILE
@@ -25,12 +26,13 @@ from coagent_rllib.experiment.trainers import BASELINES, Trainer, plan
 
 FORMAT_VERSION = 1
 CURVE_FILE = "curve.png"
-_RESULT, _PROGRESS = "result.json", "progress.json"
+_RESULT, _PROGRESS, _INIT = "result.json", "progress.json", "init.json"
 _OURS = (
     PROGRESS_FILE,
     EVALUATION_FILE,
     CURVE_FILE,
     _RESULT,
+    _INIT,
     "events.out.tfevents.*",
     "policy",
     "checkpoint",
@@ -60,12 +62,34 @@ class RunFolder:
         for entry in [entry for pattern in _OURS for entry in self.path.glob(pattern)]:
             shutil.rmtree(entry) if entry.is_dir() and not entry.is_symlink() else entry.unlink()
 
-    def begin(self, experiment: Experiment, settings: Mapping[str, Any]) -> None:
+    def begin(self, experiment: Experiment, settings: Mapping[str, Any], init: Mapping[str, Any] | None = None) -> None:
         versions = {"coagent-rllib": __version__, "python": platform.python_version()}
         versions |= {name: version(name) for name in _PACKAGES}
-        data = {**experiment.to_data(settings), "network": experiment.network_data, "versions": versions}
+        data = {**experiment.to_data(settings, self.path), "network": experiment.network_data, "versions": versions}
         folders.write_whole(self.path / EXPERIMENT_FILE, to_yaml(data))
         (self.path / _RESULT).unlink(missing_ok=True)
+        if init:
+            folders.write_whole(self.path / _INIT, to_json(init))
+
+    def init(self) -> dict[str, Any] | None:
+        """Reads which weights the run started from, if it had --init."""
+        with located(label=str(self.path / _INIT)):
+            return read_json(self.path / _INIT) if (self.path / _INIT).exists() else None
+
+    def init_on_resuming(self, given: Path | None) -> Path | None:
+        """Returns the run to take weights from. There is none once this one has a checkpoint of its own."""
+        stored = self.init()
+        if folders.whole_folder(self.path / "checkpoint") is None:
+            return given or (Path(stored["run"]) if stored else None)
+        if given and not (stored and Path(stored["run"]) == given.absolute()):
+            warn(f"--init {given} has no effect: {self.path} goes on from its own checkpoint.")
+        return None
+
+    def saved_steps(self) -> int:
+        if (folder := folders.whole_folder(self.path / "checkpoint")) is None or not (folder / _PROGRESS).exists():
+            return 0
+        with located(label=str(folder)):
+            return int(read_json(folder / _PROGRESS).get("env_steps", 0))
 
     def save(self, trainer: Trainer, progress: Progress) -> None:
         def fill(folder: Path) -> None:
@@ -75,14 +99,15 @@ class RunFolder:
 
         folders.replace_folder(self.path / "checkpoint", fill)
         if (policy := trainer.policy()) is not None:
-            policy.save(self.path / "policy")
+            with folders.writing(self.path / "policy"):
+                policy.save(self.path / "policy")
 
     def restore(self, trainer: Trainer) -> Progress | None:
         if (folder := folders.whole_folder(self.path / "checkpoint")) is None:
             return None
         with located(label=str(folder)):
             try:
-                state = _read_json(folder / _PROGRESS)
+                state = read_json(folder / _PROGRESS)
                 trainer.restore(folder)
                 return Progress(**state)
             except CoagentError:
@@ -91,12 +116,12 @@ class RunFolder:
                 raise CoagentError(f"it is cut short or damaged ({error}). Copy it again from the run.") from None
 
     def finish(self, result: Mapping[str, Any]) -> None:
-        folders.write_whole(self.path / _RESULT, json.dumps({"format_version": FORMAT_VERSION, **result}, indent=1))
+        folders.write_whole(self.path / _RESULT, to_json(result))
 
     def result(self) -> dict[str, Any] | None:
         """Reads result.json, or gives None if the run has not met its stop rule."""
         with located(label=str(self.path / _RESULT)):
-            return _read_json(self.path / _RESULT) if (self.path / _RESULT).exists() else None
+            return read_json(self.path / _RESULT) if (self.path / _RESULT).exists() else None
 
     def _holds_a_run(self) -> bool:
         file = self.path / EXPERIMENT_FILE
@@ -113,9 +138,12 @@ class RunFolder:
         if experiment.config != stored.config:
             # Only the keys that are spelled out count, since defaults may differ between releases.
             given, kept = plan(experiment).settings, plan(stored).settings
+            baseline = stored.algorithm in BASELINES
             for key in given:
-                if key not in kept and stored.algorithm in BASELINES:  # an earlier release did not hand it on
+                if key not in kept and baseline:  # an earlier release did not hand it on
                     warn(f"{self.path} holds a run that began without {key}, and goes on without it.")
+                elif key == COUNT_KEY and given[key] == 1 != kept[key] and baseline:
+                    warn(f"{self.path} holds a run that began with {kept[key]} copies of the env, and keeps them.")
                 elif any(key.startswith(spelled) for spelled in experiment.config):
                     self._require_same(f"config.{key}", given[key], kept.get(key))
         return stored.with_values({"stop": experiment.stop}) if experiment.document.data.get("stop") else stored
@@ -128,7 +156,11 @@ class RunFolder:
             )
 
 
-def _read_json(file: Path) -> dict[str, Any]:
+def to_json(data: Mapping[str, Any]) -> str:
+    return json.dumps({"format_version": FORMAT_VERSION, **data}, indent=1)
+
+
+def read_json(file: Path) -> dict[str, Any]:
     try:
         data = json.loads(file.read_bytes())
         found = int(data.pop("format_version"))

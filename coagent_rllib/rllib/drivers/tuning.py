@@ -1,19 +1,23 @@
 """Drives Ray Tune for the command line."""
 
 import os
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ray import tune
+from ray.tune.logger import TBXLoggerCallback
 from ray.tune.schedulers import ASHAScheduler, PopulationBasedTraining
 
+from coagent_rllib.analysis.events import EventWriter
 from coagent_rllib.rllib.drivers.trainer import connect, quieten, resources_of
 
 _NAME = "trials"
 _VALUES = "values"
 _CHECKPOINT_EVERY = 25  # iterations
+_CHECKPOINT_SECONDS = 60.0  # for a slow env, whose 25 iterations may take hours
 _PBT_ROUNDS = 8
 
 
@@ -47,7 +51,7 @@ def run(
     trainable = tune.with_resources(_trainable(study.make), largest)
     space = {_VALUES: tune.grid_search([dict(candidate) for candidate in study.candidates])}
     path = out.absolute() / _NAME
-    _Counter.watch, _Counter.total = watch, len(study.candidates)
+    _Counter.watch, _Counter.total, _Counter.ended = watch, len(study.candidates), None
     if resume and tune.Tuner.can_restore(path):
         tuner = tune.Tuner.restore(str(path), trainable, resume_errored=True, param_space=space)
     else:
@@ -65,7 +69,7 @@ def run(
                 name=_NAME,
                 storage_path=str(out.absolute()),
                 verbose=0,
-                callbacks=[_Counter()],
+                callbacks=[_Counter(), _Board()],
                 checkpoint_config=tune.CheckpointConfig(
                     # PBT may still need a checkpoint that its trial has left behind.
                     num_to_keep=None if study.scheduler == "pbt" else 2,
@@ -75,8 +79,9 @@ def run(
             ),
         )
     grid = tuner.fit()
-    # Tune answers Ctrl-C by saving and returning.
-    if sum(trial.is_finished() for trial in grid._experiment_analysis.trials) < len(study.candidates):
+    # Tune answers Ctrl-C by saving and returning. By then, the trials that it stopped look finished too.
+    ended = sum(trial.is_finished() for trial in grid._experiment_analysis.trials)
+    if (ended if _Counter.ended is None else _Counter.ended) < len(study.candidates):
         raise KeyboardInterrupt
     return [
         Outcome(
@@ -109,7 +114,7 @@ def _trainable(make: Callable[[Mapping[str, Any]], Any]) -> type:
     class CoagentTrial(tune.Trainable):
         def setup(self, config: dict[str, Any]) -> None:
             quieten()
-            self._trial = make(config[_VALUES])
+            self._trial, self._saved_at = make(config[_VALUES]), time.monotonic()
 
         def reset_config(self, new_config: dict[str, Any]) -> bool:
             self.cleanup()
@@ -117,10 +122,13 @@ def _trainable(make: Callable[[Mapping[str, Any]], Any]) -> type:
             return True
 
         def step(self) -> dict[str, Any]:
-            return self._trial.step()
+            result = self._trial.step()
+            due = time.monotonic() - self._saved_at >= _CHECKPOINT_SECONDS
+            return {**result, "should_checkpoint": True} if due else result
 
         def save_checkpoint(self, checkpoint_dir: str) -> None:
             self._trial.save(Path(checkpoint_dir))
+            self._saved_at = time.monotonic()
 
         def load_checkpoint(self, checkpoint_dir: str) -> None:
             self._trial.restore(Path(checkpoint_dir))
@@ -131,11 +139,21 @@ def _trainable(make: Callable[[Mapping[str, Any]], Any]) -> type:
     return CoagentTrial
 
 
+class _Board(TBXLoggerCallback):
+    """Stands in for Tune's own logger, which a full disk would hang."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._summary_writer_cls = EventWriter
+
+
 class _Counter(tune.Callback):
     # On the class, since Tune pickles its callbacks.
     watch: Any = None
     total = 0
+    ended: int | None = None
 
     def on_step_end(self, iteration: int, trials: list[Any], **info: Any) -> None:
+        _Counter.ended = sum(trial.is_finished() for trial in trials)
         if _Counter.watch:
-            _Counter.watch(sum(trial.is_finished() for trial in trials), _Counter.total)
+            _Counter.watch(_Counter.ended, _Counter.total)
