@@ -9,7 +9,13 @@ import numpy as np
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network import limits, values
 
-ACTIVATIONS = ("tanh", "relu", "elu", "silu")
+# Spelled so that RLlib knows each: its own names, and then the classes of torch.nn.
+ACTIVATIONS = (
+    *("tanh", "relu", "elu", "silu", "linear", "softmax"),
+    *("CELU", "GELU", "Hardshrink", "Hardsigmoid", "Hardswish", "Hardtanh", "LeakyReLU", "LogSigmoid", "Mish"),
+    *("ReLU6", "SELU", "Sigmoid", "Softplus", "Softshrink", "Softsign", "Tanhshrink"),
+)
+_SPELLINGS = {name.lower(): name for name in ACTIVATIONS} | {"swish": "silu", "identity": "linear"}
 _SETTINGS = {
     "mlp": ("hidden", "activation", "prior", "heads"),
     "linear": ("prior", "heads"),
@@ -26,24 +32,25 @@ class Model:
     custom: Any = None
     prior: tuple[float, ...] | None = None
     heads: tuple[str, ...] = ()  # inputs
+    input: str | None = None  # what a custom model gets: "flat", "space", or with None whichever it works on
 
     @classmethod
     def read(cls, data: Any) -> "Model":
         if isinstance(data, Model):
             return data
-        if callable(data) or hasattr(data, "module_class"):  # the latter is an RLModuleSpec
+        if _is_custom(data):
             return cls("custom", custom=data)
+        if isinstance(data, Mapping) and "module" in data:
+            return cls._read_custom(data)
         if not isinstance(data, Mapping):
             return cls(values.choice(data, "model", _SETTINGS))
         kind = values.choice(data.get("kind", "mlp"), "kind", _SETTINGS)
         data = values.mapping(data, f"the {kind} model", ("kind", *_SETTINGS[kind]))
         settings: dict[str, Any] = {}
         if data.get("hidden") is not None:
-            sizes = values.items(data["hidden"], "hidden")
-            limits.require_within(len(sizes), limits.LAYERS, "hidden layers", "Use fewer.")
-            settings["hidden"] = tuple(values.whole(size, "hidden", 1, limits.FEATURES) for size in sizes)
+            settings["hidden"] = read_hidden(data["hidden"], "hidden")
         if "activation" in data:
-            settings["activation"] = values.choice(data["activation"], "activation", ACTIVATIONS)
+            settings["activation"] = read_activation(data["activation"], "activation")
         if "logits" in data:
             settings["logits"] = values.array(data["logits"], "logits")
             if np.abs(settings["logits"]).max(initial=0) > 1e30:
@@ -55,9 +62,21 @@ class Model:
         heads = dict.fromkeys(values.text(name, "heads") for name in values.items(data.get("heads"), "heads"))
         return cls(kind, **settings, heads=tuple(heads))
 
+    @classmethod
+    def _read_custom(cls, data: Mapping[str, Any]) -> "Model":
+        data = values.mapping(data, "a model of your own", ("module", "input"))
+        if not _is_custom(data["module"]):
+            raise CoagentError(
+                f"module must be a torch module, a function that makes one, an RLModule or its spec, but is "
+                f"{brief(data['module'])}. Give it in Python.",
+                ("module",),
+            )
+        form = None if data.get("input") is None else values.choice(data["input"], "input", ("flat", "space"))
+        return cls("custom", custom=data["module"], input=form)
+
     def to_data(self) -> Any:
         if self.kind == "custom":
-            return self.custom
+            return self.custom if self.input is None else {"module": self.custom, "input": self.input}
         settings = {
             "hidden": None if self.hidden is None else list(self.hidden),
             "activation": self.activation,
@@ -67,6 +86,24 @@ class Model:
         }
         given = {key: value for key, value in settings.items() if value is not None}
         return {"kind": self.kind, **given} if given else self.kind
+
+
+def _is_custom(data: Any) -> bool:
+    return callable(data) or hasattr(data, "module_class")  # the latter is an RLModuleSpec
+
+
+def read_hidden(data: Any, key: str) -> tuple[int, ...]:
+    sizes = values.items(data, key)
+    limits.require_within(len(sizes), limits.LAYERS, "hidden layers", "Use fewer.")
+    return tuple(values.whole(size, key, 1, limits.FEATURES) for size in sizes)
+
+
+def read_activation(data: Any, key: str) -> str:
+    """Reads an activation's name, in any case and with or without underscores, or its class in torch.nn."""
+    if isinstance(data, type) and data.__module__.startswith("torch.nn."):
+        data = data.__name__
+    plain = data.replace("_", "") if isinstance(data, str) else data
+    return _SPELLINGS[values.choice(plain, key, _SPELLINGS)]
 
 
 def _read_prior(data: Any) -> tuple[float, ...]:

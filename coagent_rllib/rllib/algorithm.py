@@ -1,24 +1,33 @@
 """The Algorithms: sample, update, and send the weights back."""
 
+import copy
 import logging
 import pickle
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import ray
+from pyarrow import fs
 from ray.rllib.algorithms.ppo import PPO
-from ray.rllib.core import COMPONENT_ENV_RUNNER, DEFAULT_MODULE_ID
+from ray.rllib.core import (
+    COMPONENT_ENV_RUNNER,
+    COMPONENT_ENV_TO_MODULE_CONNECTOR,
+    COMPONENT_MODULE_TO_ENV_CONNECTOR,
+    DEFAULT_MODULE_ID,
+)
 from ray.rllib.utils import metrics as keys
 
 from coagent_rllib.errors import CoagentError, suggest
 from coagent_rllib.learning.policy.trained import CoagentPolicy
-from coagent_rllib.rllib.checks import warn_of_model_settings
+from coagent_rllib.rllib.checks import warn_of_unread
 from coagent_rllib.rllib.collector import Collector
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
 from coagent_rllib.rllib.envs import episode_metrics
 from coagent_rllib.rllib.group import weights_of
+from coagent_rllib.rllib.model_settings import warn_of_model_settings
 from coagent_rllib.rllib.modules import no_single_policy
 from coagent_rllib.rllib.runners.hooks import NeedsTurnsError, needs_turns
 from coagent_rllib.rllib.start import light_start
@@ -56,6 +65,7 @@ class CoagentPPO(PPO):
                 raise CoagentError(str(error), ("sampler",)) from None
             self._move_to_turns("a connector has multi_agent=True")
             return
+        warn_of_unread(self.config)
         warn_of_model_settings(self.config, self.env_runner.module.model_config["wiring"])
         self._collector = Collector(self.config, self.env_runner_group, self.metrics)
         self._send_weights()  # RLlib sends none without broadcast_env_runner_states
@@ -87,7 +97,7 @@ class CoagentPPO(PPO):
         results = super().step()
         # RLlib averages the runners' means and forgets them each iteration. Stop rules need a true window.
         window = np.concatenate([self._recent, self.finished_episodes])
-        self._recent = window[-self.config.metrics_num_episodes_for_smoothing :]
+        self._recent = window[-int(min(self.config.metrics_num_episodes_for_smoothing or 0, len(window))) :]
         shown = self._recent if len(self._recent) else np.full((1, 2), np.nan)
         results.setdefault(keys.ENV_RUNNER_RESULTS, {}).update(episode_metrics(shown))
         if keys.LEARNER_RESULTS in results:
@@ -116,6 +126,16 @@ class CoagentPPO(PPO):
         collected = self._collector.batch()
         self.finished_episodes = np.concatenate([self.finished_episodes, collected.episodes])
         return collected.samples
+
+    def _before_evaluate(self) -> None:
+        """Gives a local evaluation runner the trained connectors' states. RLlib sends them only to remote ones."""
+        super()._before_evaluate()
+        group = self.eval_env_runner_group
+        if group and not group.num_remote_env_runners() and self.evaluation_config.broadcast_env_runner_states:
+            parts = [COMPONENT_ENV_TO_MODULE_CONNECTOR, COMPONENT_MODULE_TO_ENV_CONNECTOR]
+            state = self.env_runner.get_state(components=parts)
+            # A copy, since a filter goes on counting in the arrays that it is given.
+            self.eval_env_runner.set_state({part: copy.deepcopy(state[part]) for part in parts if part in state})
 
     def _evaluate_on_local_env_runner(self, env_runner: Any) -> Any:
         env_runner.evaluating = True
@@ -168,33 +188,44 @@ class CoagentPPO(PPO):
         super().set_state(state)
         self._recent = np.reshape(state.get(_RECENT, self._recent), (-1, 2))
 
-    def restore_from_path(self, path: Any, *args: Any, **kwargs: Any) -> None:
-        self._match_level(Path(path) / COMPONENT_ENV_RUNNER / self.CLASS_AND_CTOR_ARGS_FILE_NAME)
-        super().restore_from_path(_absolute(path), *args, **kwargs)
+    def restore_from_path(self, path: Any, *args: Any, filesystem: Any = None, **kwargs: Any) -> None:
+        filesystem, path = _resolved(path, filesystem)
+        self._match_level(filesystem, f"{path}/{COMPONENT_ENV_RUNNER}/{self.CLASS_AND_CTOR_ARGS_FILE_NAME}")
+        super().restore_from_path(path, *args, filesystem=filesystem, **kwargs)
         self._send_weights()
 
-    def _match_level(self, runner_file: Path) -> None:
+    def _match_level(self, filesystem: Any, runner_file: str) -> None:
         """Moves to the sampler of a checkpoint. Weights that were trained behind a connector fit only that one."""
-        if self.config._env_to_module_connector is None or not runner_file.is_file():
+        if self.config._env_to_module_connector is None or not filesystem.get_file_info(runner_file).is_file:
             return
-        saved = "turns" if pickle.loads(runner_file.read_bytes())["class"] is TurnsRunner else "vector"
+        with filesystem.open_input_stream(runner_file) as file:
+            saved = "turns" if pickle.load(file)["class"] is TurnsRunner else "vector"
         if (saved == "turns") == (self.config.env_runner_cls is TurnsRunner):
             return
         if saved == "vector" or self.config.sampler != "auto":
             raise CoagentError(f"the checkpoint's connectors ran on the {saved} sampler. Set sampler='{saved}'.")
         self._move_to_turns("the checkpoint's connectors ran on it")
 
-    def save_to_path(self, path: Any = None, **kwargs: Any) -> str:
-        """Saves a checkpoint. On a local disk it also holds a policy, which opens without Ray."""
-        saved = super().save_to_path(_absolute(path), **kwargs)
-        if kwargs.get("filesystem") is None and Path(saved).is_dir():
-            CoagentPolicy.from_algorithm(self).save(Path(saved) / "policy")
+    def save_to_path(self, path: Any = None, *, filesystem: Any = None, **kwargs: Any) -> str:
+        """Saves a checkpoint. It also holds a policy, which opens without Ray."""
+        filesystem, path = _resolved(path, filesystem)
+        saved = super().save_to_path(path, filesystem=filesystem, **kwargs)
+        with tempfile.TemporaryDirectory() as folder:
+            CoagentPolicy.from_algorithm(self).save(folder)
+            filesystem.create_dir(f"{saved}/policy")
+            for file in Path(folder).iterdir():
+                with filesystem.open_output_stream(f"{saved}/policy/{file.name}") as stream:
+                    stream.write(file.read_bytes())
         return saved
 
 
-def _absolute(path: Any) -> Any:
-    """Makes a path absolute, since RLlib reads a relative one as a broken URI."""
-    return path if path is None or "://" in str(path) else Path(path).absolute()
+def _resolved(path: Any, filesystem: Any) -> tuple[Any, str | None]:
+    """Returns a filesystem and a path on it. RLlib would read a relative path on the local disk as a broken URI."""
+    if filesystem is None and "://" in str(path):
+        return fs.FileSystem.from_uri(str(path))
+    if filesystem is None or isinstance(filesystem, fs.LocalFileSystem):
+        return filesystem or fs.LocalFileSystem(), path and Path(path).absolute().as_posix()
+    return filesystem, path.as_posix() if isinstance(path, Path) else path
 
 
 class CoagentPG(CoagentPPO):

@@ -21,11 +21,28 @@ from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib import checks
 from coagent_rllib.rllib.envs import WRAPPED_SPACES, DefaultMode
 from coagent_rllib.rllib.learner import CoagentLearner
+from coagent_rllib.rllib.model_settings import model_options
 from coagent_rllib.rllib.modules import build_spec, read_critic_model
 from coagent_rllib.rllib.runners.hooks import needs_turns
 from coagent_rllib.rllib.runners.vector import VectorRunner
 from coagent_rllib.rllib.turns.mapping import PolicyMapping
 from coagent_rllib.rllib.turns.runner import TurnsRunner
+
+_GUARD = "validate"
+
+
+class _TrainedBy(str):
+    """Names the Algorithm that a config's dict is for, and stops any other.
+
+    Tune hands on only the dict, and stock PPO would drop the network from it without a word. RLlib sets every key as
+    an attribute, so this entry takes the place of a stock config's `validate`. Our own configs leave it out.
+    """
+
+    def __call__(self) -> None:
+        raise CoagentError(
+            f'this config has a coagent network, which RLlib\'s own algorithms would ignore. Name "{self}" in their '
+            f'place, as in Tuner("{self}", param_space=config).'
+        )
 
 
 class CoagentPPOConfig(PPOConfig):
@@ -82,6 +99,21 @@ class CoagentPPOConfig(PPOConfig):
                 setattr(self, key, value)
         return self
 
+    def get_state(self) -> dict[str, Any]:
+        """Adds back those of our settings that are -1, which RLlib takes for its mark of a deprecated one."""
+        stock = vars(PPOConfig())
+        return super().get_state() | {key: value for key, value in vars(self).items() if key not in stock}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**super().to_dict(), _GUARD: _TrainedBy(self.trained_by.__name__)}
+
+    def update_from_dict(self, config_dict: Mapping[str, Any]) -> Self:
+        given = dict(config_dict)
+        meant, own = given.pop(_GUARD, None), self.trained_by.__name__
+        if isinstance(meant, str) and meant != own:
+            warn(f'a config that was made for {meant} is trained by {own}, whose update differs. Name "{meant}".')
+        return super().update_from_dict(given)
+
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Any:
         config = super().from_state(state)
@@ -98,7 +130,6 @@ class CoagentPPOConfig(PPOConfig):
         checks.check_served(self)
         checks.check_learning(self, network, values.choice(self.critic, "critic", CRITICS) != "none")
         checks.check_optimism(self)
-        checks.model_options(self)
         read_critic_model(self.critic_model)
         self._check_own_parts()
         runner = self._runner()
@@ -148,9 +179,7 @@ class CoagentPPOConfig(PPOConfig):
     def get_multi_rl_module_spec(self, *, spaces: Any = None, inference_only: bool = False, **kwargs: Any) -> Any:
         with located("network"):
             wiring = Wiring(resolve(self.network), *spaces[WRAPPED_SPACES])
-        return build_spec(
-            wiring, checks.model_options(self), "none" if inference_only else self.critic, self.critic_model
-        )
+        return build_spec(wiring, model_options(self), "none" if inference_only else self.critic, self.critic_model)
 
 
 class CoagentPGConfig(CoagentPPOConfig):
@@ -175,6 +204,12 @@ def with_coagents(config: PPOConfig, network: Network | Mapping[str, Any], **opt
         raise CoagentError(
             f"with_coagents needs a PPOConfig for RLlib's own PPO, but got a {type(config).__name__}. "
             "Start from CoagentPPOConfig or CoagentPGConfig."
+        )
+    subclasses = type(config).__mro__[: type(config).__mro__.index(PPOConfig)]
+    if lost := [key for kind in subclasses for key in vars(kind) if hasattr(PPOConfig, key) and key[:2] != "__"]:
+        warn(
+            f"with_coagents copies settings and no methods, so {type(config).__name__}'s {', '.join(lost)} has no "
+            "effect. Derive that class from CoagentPPOConfig."
         )
     result, stock = CoagentPPOConfig(), PPOConfig()
     kept = {key: value for key, value in vars(config.copy(copy_frozen=False)).items() if key != "algo_class"}

@@ -3,7 +3,7 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.update.batch import Batch, CreditOptions
 from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
-from coagent_rllib.learning.update.optimizers import make_optimizer, runs_users_code
+from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.prices import Price
 from coagent_rllib.learning.update.update import CRITIC, Recipe, update
 from coagent_rllib.multiagent.registry import describe_env
@@ -30,7 +30,9 @@ from coagent_rllib.rllib.base_runner import weights_in
 from coagent_rllib.rllib.checks import check_learning, own_setting, refuse
 from coagent_rllib.rllib.means import quicken_means
 from coagent_rllib.rllib.optimizer_state import restore_optimizer_state
-from coagent_rllib.rllib.runners.samples import drawn_by, rollouts_of
+from coagent_rllib.rllib.optimizer_step import OptimizerStep
+from coagent_rllib.rllib.own_modules import start_own_modules
+from coagent_rllib.rllib.runners.samples import ShapedRollout, as_batch, drawn_by, rollouts_of
 
 DROPPED, PRICE = "num_env_steps_dropped", "execution_price"
 _STATE, _STATE_VERSION = "coagents", 2
@@ -79,11 +81,16 @@ class CoagentLearner(TorchLearner):
         self._optimism = Scheduler(getattr(self.config, "optimism", 0.0))
         self._settings = {name: self.config.get_config_for_module(name) for name in self.module.keys()}  # noqa: SIM118
         self._entropy = {name: Scheduler(self._settings[name].entropy_coeff) for name in self.models}
+        self._clip = {name: Scheduler(self._settings[name].clip_param) for name in self.models}
         self.kl_coefficients = {name: self._settings[name].kl_coeff for name in self.models}
         self.prices = {name: Price() for name in self.wiring.budgets}
         self._env_steps = 0
         self._own_postprocessing = self._overrides("postprocess_gradients_for_module")
         self._require_learning_gates()
+        start_own_modules(self.models)
+        for name, owners in OptimizerStep(self, self._own_postprocessing).owners.items():
+            if not owners and any(p.requires_grad for p in self.module[name].parameters()) and self._learns(name):
+                warn(f"{type(self).__name__} registers no optimizer for {name!r}, so that module does not learn.")
         if self._hindsight and len(obstacles(self.wiring)) == len(self.wiring.nodes):
             warn("credit='hindsight' has no effect: it can serve none of these coagents. 'coagent inspect' says why.")
 
@@ -121,7 +128,15 @@ class CoagentLearner(TorchLearner):
         )
         if not rollouts:
             return self.metrics.reduce()
+        if self._hindsight and any(isinstance(rollout, ShapedRollout) for rollout in rollouts):
+            self._hindsight = False  # for good: a choice that depended on each batch's draws would bias the gradient
+            warn(
+                "credit='hindsight' gives way to sampled credit: your code reads agent_episodes and changes rewards, "
+                "observations or actions, and hindsight would erase what a hidden output earns by that."
+            )
         config, timesteps = self.config, timesteps or {}
+        # Only a function reads the batch.
+        shown = as_batch(rollouts, self.wiring) if callable(config.policies_to_train) else None
         self._weights_seq_no += 1
         self.before_gradient_based_update(timesteps=timesteps)
         cores = config.num_cpus_per_learner if config.num_learners else config.num_cpus_for_main_process
@@ -135,8 +150,8 @@ class CoagentLearner(TorchLearner):
                 self.wiring,
                 self.models,
                 self.critic,
-                self._recipe(num_epochs, minibatch_size),
-                self._optimizer_step(),
+                self._recipe(num_epochs, minibatch_size, shown),
+                OptimizerStep(self, self._own_postprocessing),
                 shuffle=shuffle if shuffle_batch_per_epoch else None,
                 rank=replicas.rank(config),
                 learners=max(1, config.num_learners),
@@ -158,15 +173,21 @@ class CoagentLearner(TorchLearner):
         self.metrics.log_value((ALL_MODULES, f"{DROPPED}_lifetime"), dropped, reduce="lifetime_sum")
         return kept
 
-    def _learns(self, policy: str) -> bool:
-        return self.should_module_be_updated(policy) and self._settings[policy].lr != 0
+    def _learns(self, policy: str, batch: Any = None) -> bool:
+        try:
+            chosen = self.should_module_be_updated(policy, batch)
+        except (AttributeError, TypeError):
+            if batch is not None:
+                raise
+            chosen = True  # policies_to_train needs a batch to tell, and there is none yet
+        return chosen and self._settings[policy].lr != 0
 
     def _gate(self, name: str) -> Node:
         return self.wiring.nodes[self.wiring.nodes[name].coagent.execute.trigger]
 
     def _projected(self) -> list[str]:
         """Leaves out a gate whose lr falls to 0: it comes to rest within its budget, and learns faster left free."""
-        return [name for name in self.prices if np.ravel(self._settings[self._gate(name).policy].lr)[-1] > 0]
+        return [name for name in self.prices if np.ravel(self._settings[self._gate(name).policy].lr)[-1] != 0]
 
     def _require_learning_gates(self) -> None:
         for name in self.prices:
@@ -177,7 +198,7 @@ class CoagentLearner(TorchLearner):
                     "can move it. Let the gate learn, or remove the budget."
                 )
 
-    def _recipe(self, epochs: int, minibatch_size: int | None) -> Recipe:
+    def _recipe(self, epochs: int, minibatch_size: int | None, batch: Any = None) -> Recipe:
         config, critic = self.config, self._settings.get(CRITIC)
         optimism = float(self._optimism.update(self._env_steps))
         return Recipe(
@@ -186,16 +207,18 @@ class CoagentLearner(TorchLearner):
             ),
             policies={
                 name: Objective(
-                    clip=None if self._plain else own.clip_param,
+                    clip=None if self._plain else self._clip[name].update(self._env_steps),
                     entropy=float(self._entropy[name].update(self._env_steps)),
                     kl=self.kl_coefficients[name] if own.use_kl_loss else 0.0,
                 )
                 for name, own in self._settings.items()
-                if name != CRITIC and self._learns(name)
+                if name != CRITIC and self._learns(name, batch)
             },
             critic=None
             if critic is None or critic.lr == 0
-            else ValueObjective(critic.vf_loss_coeff, critic.vf_clip_param),
+            else ValueObjective(
+                critic.vf_loss_coeff, math.inf if critic.vf_clip_param is None else critic.vf_clip_param
+            ),
             by_episode=self._plain and config.batch_mode == "complete_episodes",
             epochs=epochs,
             minibatch_size=minibatch_size,
@@ -204,43 +227,6 @@ class CoagentLearner(TorchLearner):
             prices=self.prices,
             projected=self._projected(),
         )
-
-    def _optimizer_step(self) -> Callable[[list[str]], None]:
-        """Returns a function that steps the modules with rows in a minibatch. Momentum must not move the others."""
-        optimizers = {name: [each for _, each in self.get_optimizers_for_module(name)] for name in self._settings}
-        parameters = {name: [p for o in own for p in self._optimizer_parameters[o]] for name, own in optimizers.items()}
-        postprocessed = {  # for the others, RLlib's postprocessing does nothing
-            name
-            for name, own in self._settings.items()
-            if own.grad_clip or own.log_gradients or self._own_postprocessing
-        }
-        # The next minibatch overwrites a gradient, and the user's code may keep what it is shown.
-        copied = {
-            name for name, own in optimizers.items() if self._own_postprocessing or any(map(runs_users_code, own))
-        }
-
-        def step(modules: list[str]) -> None:
-            if self.distributed:
-                replicas.add_gradients([parameter for name in modules for parameter in parameters[name]])
-            for name in modules:
-                for parameter in parameters[name] if name in copied else ():
-                    parameter.grad = None if parameter.grad is None else parameter.grad.clone()
-                if name in postprocessed:
-                    self._postprocess(name, parameters[name])
-                for optimizer in optimizers[name]:
-                    optimizer.step()
-                for parameter in parameters[name]:
-                    parameter.grad = None
-
-        return step
-
-    def _postprocess(self, module: str, parameters: list[torch.nn.Parameter]) -> None:
-        gradients = {parameter: parameter.grad for parameter in parameters}
-        gradients = self.postprocess_gradients_for_module(
-            module_id=module, config=self._settings[module], module_gradients_dict=gradients
-        )
-        for parameter, gradient in gradients.items():
-            parameter.grad = gradient
 
     def _report(self, batch: Batch, losses: list[tuple[str, Loss]], prices: Mapping[str, float], rng: Any) -> None:
         counts = replicas.rank(self.config) == 0  # all learners see the same batch, and RLlib adds their counts
@@ -253,8 +239,8 @@ class CoagentLearner(TorchLearner):
                 self.metrics.log_value((name, keys.NUM_MODULE_STEPS_TRAINED), executions, reduce="sum")
                 report["curr_entropy_coeff"] = float(self._entropy[name].get_current_value())
                 if settings.use_kl_loss:
-                    ratio = report["mean_kl_loss"] / settings.kl_target
-                    self.kl_coefficients[name] *= 1.5 if ratio > 2 else 0.5 if ratio < 0.5 else 1  # RLlib's rule
+                    kl, target = report["mean_kl_loss"], settings.kl_target
+                    self.kl_coefficients[name] *= 1.5 if kl > 2 * target else 0.5 if kl < target / 2 else 1  # as RLlib
                     report["curr_kl_coeff"] = self.kl_coefficients[name]
             for key, value in report.items():
                 self.metrics.log_value((name, key), value, reduce="mean")

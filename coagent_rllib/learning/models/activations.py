@@ -1,15 +1,18 @@
-"""Each activation in torch, and in NumPy with its derivative.
+"""Each activation in torch, and the common ones in NumPy with their derivatives.
 
 A NumPy form overwrites its argument, and its derivative may overwrite its result.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
+
+from coagent_rllib.network.model import ACTIVATIONS
 
 Activated = tuple[np.ndarray, Callable[[], np.ndarray]]
 
@@ -52,10 +55,23 @@ IN_NUMPY: dict[str, Callable[[np.ndarray], Activated]] = {
     "relu": _relu,
     "elu": _elu,
     "silu": _silu,
+    "linear": lambda flow: (flow, lambda: _ONE),
 }
 IN_TORCH: dict[str, Callable[[Tensor], Tensor]] = {
     "tanh": torch.tanh,
     "relu": torch.relu_,
     "elu": functional.elu,
     "silu": functional.silu,
+    "linear": nn.Identity(),
+    "softmax": partial(torch.softmax, dim=1),  # over a layer's neurons, or a map's channels
+    **{name: getattr(nn, name)() for name in ACTIVATIONS if not name.islower()},
 }
+
+
+class Activation(nn.Module):
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.name = name
+
+    def forward(self, flow: Tensor) -> Tensor:
+        return IN_TORCH[self.name](flow)

@@ -1,7 +1,11 @@
-"""A user's own torch module or RLModule as a coagent's model."""
+"""A user's own torch module or RLModule as a coagent's model. RLModules are known by their methods, not by Ray."""
 
 import copy
 import dataclasses
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,45 +13,128 @@ import torch
 from gymnasium.spaces import Box
 from torch import Tensor, nn
 
-from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.errors import CoagentError, brief, warn
+from coagent_rllib.learning.models.decoding import decode, examples
 from coagent_rllib.network.blueprint import Blueprint
+
+_ROWS = 2  # of the batch that a module is tried on
+
+
+class _UnfitError(CoagentError):
+    """The module cannot be built for, or run on, one form of its input."""
 
 
 class Custom(nn.Module):
-    """Maps [B, features] to [B, 1, outputs]. RLModules are known by their methods, so Ray is not imported."""
+    """Maps [B, features] to [B, 1, outputs]. With `in_space`, the module gets a batch of its input's own space."""
 
-    def __init__(self, blueprint: Blueprint, outputs: int) -> None:
+    def __init__(self, blueprint: Blueprint, outputs: int, in_space: bool) -> None:
         super().__init__()
-        self.module = _build(blueprint, outputs)
-        self.speaks_rllib = hasattr(self.module, "forward_train")
-        if self.speaks_rllib and self.module.is_stateful():
-            raise CoagentError("its RLModule is recurrent. Give the network memory with an input such as 'NAME@prev'.")
-        expected = f"its module must map [B, {blueprint.width}] to [B, {outputs}]"
+        self.blueprint, self.space = blueprint, blueprint.input_space if in_space else None
+        given = f"a batch of {brief(self.space)}" if in_space else f"[B, {blueprint.width}]"
+        expected = f"its module must map {given} to [B, {outputs}]"
         try:
+            self.module = _build(blueprint, outputs, self.space)
+            self.speaks_rllib = hasattr(self.module, "forward_train")
+            if self.speaks_rllib:
+                _prepare_rl_module(self.module)
             with torch.no_grad():
-                shape = tuple(self(torch.zeros(2, blueprint.width))[:, 0].shape)
-        except (RuntimeError, KeyError, TypeError) as error:
-            raise CoagentError(f"{expected}, but failed: {error}") from error
-        if shape != (2, outputs):
-            raise CoagentError(f"{expected}, but gave {list(shape)} for B = 2.")
+                logits = self(examples(blueprint, _ROWS) if in_space else torch.zeros(_ROWS, blueprint.width))[:, 0]
+        except CoagentError:
+            raise
+        except Exception as error:  # a user's module can raise anything
+            raise _UnfitError(f"{expected}, but failed: {error or repr(error)}") from error
+        if logits.shape != (_ROWS, outputs):
+            raise _UnfitError(f"{expected}, but gave {list(logits.shape)} for B = {_ROWS}.")
+        self.finite = not logits.isnan().any()
+
+    def observation(self, inputs: Tensor) -> Any:
+        return inputs if self.space is None else decode(inputs, self.space, self.blueprint.segments)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        if self.speaks_rllib:
-            return self.module.forward_train({"obs": inputs})["action_dist_inputs"][:, None]
         # Dropout and batch statistics would score an output by another distribution than drew it.
-        return self.module.eval()(inputs)[:, None]
+        module, observation = self.module.eval(), self.observation(inputs)
+        if self.speaks_rllib:
+            return module.forward_train({"obs": observation})["action_dist_inputs"][:, None]
+        return module(observation)[:, None]
 
 
-def _build(blueprint: Blueprint, outputs: int) -> Any:
+def custom_units(blueprint: Blueprint, outputs: int) -> list[Custom]:
+    """Builds each unit's module, for the form of input that the model names or else that the module works on."""
+    form = blueprint.model.input
+    if form == "space" and blueprint.input_space is None:
+        raise CoagentError("input='space' needs one input alone, the observation or a view. Use 'flat'.")
+    if form is None and blueprint.input_space is not None:
+        first = _in_fitting_form(blueprint, outputs)
+    else:
+        first = Custom(blueprint, outputs, form == "space")
+    return [first, *(Custom(blueprint, outputs, first.space is not None) for _ in range(blueprint.units - 1))]
+
+
+def _in_fitting_form(blueprint: Blueprint, outputs: int) -> Custom:
+    """Prefers the flat vector if the module works on both, since its stored weights may have been trained on that."""
+    try:
+        with _unlogged():
+            flat = Custom(blueprint, outputs, in_space=False)
+    except _UnfitError as first:
+        try:
+            return Custom(blueprint, outputs, in_space=True)
+        except _UnfitError as second:
+            raise CoagentError(f"{str(first).rstrip('.')}. Or else {second}") from second.__cause__
+    if flat.finite and not flat.speaks_rllib:
+        return flat
+    with torch.random.fork_rng(devices=[]), _unlogged():
+        try:
+            own = Custom(blueprint, outputs, in_space=True)
+        except _UnfitError:
+            return flat
+        if not flat.finite:  # as when it divides by the width of the space's bounds
+            return own
+        if not _compute_alike(flat, own):
+            warn(
+                f"{type(flat.module).__name__} works both on {brief(blueprint.input_space)} and on the flat vector, "
+                "with different results, and gets the flat vector. To choose, give the model as "
+                "{'module': ..., 'input': 'space'}, or with 'input': 'flat'."
+            )
+    return flat
+
+
+@torch.no_grad()
+def _compute_alike(flat: Custom, own: Custom) -> bool:
+    """Compares the two at equal weights, which are shaken since a last layer may start at 0. It changes `own`."""
+    weights = {key: tensor.clone() for key, tensor in flat.state_dict().items()}
+    if {k: v.shape for k, v in weights.items()} != {k: v.shape for k, v in own.state_dict().items()}:
+        return False
+    for mine, theirs in zip(flat.parameters(), own.parameters(), strict=True):
+        theirs.copy_(mine.add_(0.1 * torch.randn_like(mine)))
+    inputs = examples(flat.blueprint, _ROWS)
+    try:
+        return torch.allclose(flat(inputs), own(inputs), atol=1e-5, equal_nan=True)
+    finally:
+        flat.load_state_dict(weights)
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    """Hides what RLlib logs of a module that does not fit a space, while that is only being tried."""
+    before = logging.root.manager.disable
+    logging.disable(max(before, logging.WARNING))
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
+def _build(blueprint: Blueprint, outputs: int, space: Any) -> Any:
     given = blueprint.model.custom
     spaces: dict[str, Any] = {
-        "observation_space": Box(-np.inf, np.inf, (blueprint.width,)),
+        "observation_space": Box(-np.inf, np.inf, (blueprint.width,)) if space is None else space,
         "action_space": blueprint.output.space,
     }
     if isinstance(given, nn.Module):
         module = copy.deepcopy(given)
-    elif hasattr(given, "module_class"):
-        module = dataclasses.replace(given, **spaces).build()
+    elif hasattr(given, "module_class"):  # RLlib's catalogs write into the model_config that they get
+        module = dataclasses.replace(given, **spaces, inference_only=False, model_config=copy.copy(given.model_config))
+        module = module.build()
     elif hasattr(given, "forward_train"):
         module = given(**spaces, model_config={})
     else:
@@ -55,3 +142,14 @@ def _build(blueprint: Blueprint, outputs: int) -> Any:
     if not isinstance(module, nn.Module):
         raise CoagentError(f"its model function must return a torch module, but returned {brief(module)}.")
     return module
+
+
+def _prepare_rl_module(module: Any) -> None:
+    if module.is_stateful():
+        raise CoagentError("its RLModule is recurrent. Give the network memory with an input such as 'NAME@prev'.")
+    # RLlib's forward_train calls train() itself. The class is the user's, so only this instance is changed.
+    module.train = partial(_stay_in_eval_mode, module)
+
+
+def _stay_in_eval_mode(module: nn.Module, mode: bool = True) -> nn.Module:
+    return type(module).train(module, False)

@@ -24,9 +24,11 @@ class Layer(nn.Module):
 class Dense(nn.Module):
     """Maps [B, widths[0]] to [B, units, widths[-1]]. Units share their input and nothing else."""
 
-    def __init__(self, widths: Sequence[int], units: int, activation: str, last_gain: float) -> None:
+    def __init__(self, widths: Sequence[int], units: int, activation: str | Sequence[str], last_gain: float) -> None:
         super().__init__()
-        self.units, self.outputs, self.activation = units, widths[-1], activation
+        self.units, self.outputs = units, widths[-1]
+        # One for each hidden layer.
+        self.activations = (activation,) * (len(widths) - 2) if isinstance(activation, str) else tuple(activation)
         gains = [math.sqrt(2)] * (len(widths) - 2) + [last_gain]
         self.layers: Any = nn.ModuleList(
             Layer(*pair, units, gain) for pair, gain in zip(pairwise(widths), gains, strict=True)
@@ -34,13 +36,13 @@ class Dense(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         first, *rest = self.layers
-        activate = activations.IN_TORCH[self.activation]
         flow = functional.linear(inputs, first.weight, first.bias)
-        for layer in rest:
+        for layer, name in zip(rest, self.activations, strict=True):
+            activate = activations.IN_TORCH[name]
             if self.units == 1:
                 flow = functional.linear(activate(flow), layer.weight, layer.bias)
             else:
-                by_unit = activate(flow).unflatten(1, (self.units, -1))
+                by_unit = activate(flow.unflatten(1, (self.units, -1)).mT).mT
                 weight = layer.weight.unflatten(0, (self.units, -1))
                 flow = torch.einsum("bui,uoi->buo", by_unit, weight).flatten(1) + layer.bias
         return flow.view(-1, self.units, self.outputs)

@@ -21,7 +21,9 @@ _MANY_ROWS = 24  # on fewer, a call of torch costs more than it saves
 
 
 def has_fast_form(body: nn.Module) -> bool:
-    return isinstance(body, Dense) and body.layers[0].weight.is_cpu and (body.units == 1 or len(body.layers) == 1)
+    if not (isinstance(body, Dense) and all(name in activations.IN_NUMPY for name in body.activations)):
+        return False
+    return body.layers[0].weight.is_cpu and (body.units == 1 or len(body.layers) == 1)
 
 
 class FastDense:
@@ -30,15 +32,15 @@ class FastDense:
     def __init__(self, dense: Any, learning: bool = False) -> None:
         self._shape, layers = (-1, dense.units, dense.outputs), _views(dense)
         self._adders = [(product_adder(one.weight), product_adder(one.bias)) for one in dense.layers if learning]
-        self._plain = self._folded = layers, activations.IN_NUMPY[dense.activation]
-        if not learning and dense.activation == "tanh" and not activations.OWN_TANH and _are_small(layers):
-            self._folded = _with_sigmoids(layers), _sigmoid
+        self._plain = self._folded = layers, [activations.IN_NUMPY[name] for name in dense.activations]
+        if not learning and set(dense.activations) == {"tanh"} and not activations.OWN_TANH and _are_small(layers):
+            self._folded = _with_sigmoids(layers), [_sigmoid] * len(dense.activations)
         self.weight, self.bias = self._folded[0][0]  # which give the sums that `from_sums` takes
 
     def __call__(self, inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
-        layers, activate = self._folded if len(inputs) >= _MANY_ROWS else self._plain
+        layers, functions = self._folded if len(inputs) >= _MANY_ROWS else self._plain
         tape: list[Any] = [(inputs, None)]
-        result = _onward(_affine(inputs, *layers[0]), layers, activate, tape)
+        result = _onward(_affine(inputs, *layers[0]), layers, functions, tape)
 
         def backward(gradient: np.ndarray) -> None:
             gradient = gradient.reshape(result.shape)
@@ -65,9 +67,8 @@ def on_one_row(dense: Any, standardiser: Standardiser | None) -> Callable[[np.nd
     matrices = [np.concatenate(pair) for pair in _views(dense)]
     rows = [np.ones((1, len(matrix)), np.float32) for matrix in matrices]  # the 1 at the end meets the bias
     first, *sums = (row[:, :-1] for row in rows)
-    hidden, last_row, last_matrix = list(zip(rows, matrices, sums, strict=False)), rows[-1], matrices[-1]
-    shape, general = (1, dense.units, dense.outputs), activations.IN_NUMPY[dense.activation]
-    activate = np.tanh if dense.activation == "tanh" else lambda flow, _: general(flow)
+    hidden = list(zip(rows, matrices, sums, map(_in_place, dense.activations), strict=False))
+    shape, last_row, last_matrix = (1, dense.units, dense.outputs), rows[-1], matrices[-1]
     if standardiser is not None:
         shift, gain, limit = (term.numpy()[None] for term in standardiser.terms())
         matrices[0][:-1] *= gain.T
@@ -78,16 +79,21 @@ def on_one_row(dense: Any, standardiser: Standardiser | None) -> Callable[[np.nd
             first[...] = inputs
         else:
             np.minimum(np.maximum(inputs - shift, low), high, out=first)
-        for row, matrix, out in hidden:
+        for row, matrix, out, activate in hidden:
             activate(row.dot(matrix, out), out)
         return last_row.dot(last_matrix).reshape(shape)
 
     return forward
 
 
-def _onward(flow: np.ndarray, layers: Layers, activate: Callable[[np.ndarray], Any], tape: list[Any]) -> np.ndarray:
+def _in_place(activation: str) -> Callable[[np.ndarray, np.ndarray], Any]:
+    general = activations.IN_NUMPY[activation]
+    return np.tanh if activation == "tanh" else lambda flow, _: general(flow)
+
+
+def _onward(flow: np.ndarray, layers: Layers, functions: list[Any], tape: list[Any]) -> np.ndarray:
     """Applies all layers but the first, and notes on `tape` each one's input and the derivative that led to it."""
-    for weight, bias in layers[1:]:
+    for (weight, bias), activate in zip(layers[1:], functions, strict=True):
         tape.append(activate(flow))
         flow = _affine(flow, weight, bias)
     return flow

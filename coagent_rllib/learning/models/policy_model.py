@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -10,31 +9,23 @@ from torch import Tensor, nn
 
 from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import located
-from coagent_rllib.learning.models.custom import Custom
+from coagent_rllib.learning.models.custom import custom_units
+from coagent_rllib.learning.models.decoding import float_segments
 from coagent_rllib.learning.models.dense import Dense
 from coagent_rllib.learning.models.distributions import Gaussian, distribution_of
 from coagent_rllib.learning.models.fast import FastDense, has_fast_form, on_one_row
 from coagent_rllib.learning.models.heads import Heads
-from coagent_rllib.learning.models.images import ImageEncoder
+from coagent_rllib.learning.models.images import ImageEncoder, is_image
 from coagent_rllib.learning.models.moments import preparation, standardiser_for
+from coagent_rllib.learning.models.options import ModelOptions
 from coagent_rllib.learning.models.passes import Backward, Pass, add_gradient, device_of, through_torch
 from coagent_rllib.learning.models.table import Table
-from coagent_rllib.network.blueprint import DEFAULT_HIDDEN, Blueprint
+from coagent_rllib.network.blueprint import Blueprint
 from coagent_rllib.network.features import Segment
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.wiring import Node, Wiring
 
 _LAST_GAIN = 0.01  # policies start close to uniform
-
-
-@dataclass(frozen=True)
-class ModelOptions:
-    """What holds for every model, unless its coagent says otherwise."""
-
-    hidden: tuple[int, ...] = DEFAULT_HIDDEN
-    activation: str = "tanh"
-    normalize_observations: bool = False
-    initial_log_std: float | None = 0.0  # None: the variances of all components add up to 1
 
 
 class PerUnit(nn.ModuleList):
@@ -49,11 +40,21 @@ def layers_for(
 ) -> nn.Module:
     """Builds a linear model or an MLP, with convolutions first if it reads images."""
     hidden = () if model.kind == "linear" else options.hidden if model.hidden is None else model.hidden
-    activation = model.activation or options.activation
-    if model.kind == "linear" or not any(segment.image for segment in segments):
-        return Dense((sum(s.width for s in segments), *hidden, outputs), units, activation, last_gain)
-    encoders = [ImageEncoder(segments) for _ in range(units)]
-    return PerUnit(nn.Sequential(e, Dense((e.width, *hidden, outputs), 1, activation, last_gain)) for e in encoders)
+    head = options.head_hidden if model.kind == "mlp" and model.hidden is None else ()
+    activations = [model.activation or options.activation] * len(hidden)
+    activations += [model.activation or options.head_activation] * len(head)
+
+    def dense(inputs: int, units: int) -> Dense:
+        made = Dense((inputs, *hidden, *head, outputs), units, activations, last_gain)
+        for layer in made.layers[: len(hidden)] if options.initializers else ():
+            for weight, bias in zip(layer.weight.detach().chunk(units), layer.bias.detach().chunk(units), strict=True):
+                options.initialize("fcnet", weight, bias)
+        return made
+
+    if model.kind == "linear" or not any(is_image(segment, options) for segment in segments):
+        return dense(sum(segment.width for segment in segments), units)
+    encoders = [ImageEncoder(segments, options) for _ in range(units)]
+    return PerUnit(nn.Sequential(encoder, dense(encoder.width, 1)) for encoder in encoders)
 
 
 class PolicyModel(nn.Module):
@@ -74,7 +75,11 @@ class PolicyModel(nn.Module):
         if kind == "tabular":
             self.body = Table(blueprint)
         elif kind == "custom":
-            self.body = PerUnit(Custom(blueprint, distribution.table_width) for _ in range(units))
+            modules = custom_units(blueprint, distribution.table_width)
+            self.body = PerUnit(modules)
+            if (space := modules[0].space) is not None:
+                segments = float_segments(space, blueprint.segments)
+                self.standardiser = standardiser_for(segments, options.normalize_observations)
         else:
             outputs = blueprint.output.width if learns_spread else distribution.width
             prior, outputs = blueprint.model.prior, blueprint.heads * outputs

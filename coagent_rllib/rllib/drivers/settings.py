@@ -10,13 +10,14 @@ from itertools import pairwise
 from typing import Any
 
 from ray.rllib.algorithms.ppo import PPOConfig
+from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.learning.models.critics import CRITICS
 from coagent_rllib.learning.update.hindsight import CREDITS
 from coagent_rllib.network import values
 from coagent_rllib.rllib import versions
-from coagent_rllib.rllib.checks import MEMORY, UNSERVED, refuse
+from coagent_rllib.rllib.unserved import MEMORY, RENAMED, UNSERVED, refuse
 
 Reader = Callable[[Any, str], Any]
 _LARGEST_BATCH = 10_000_000
@@ -100,6 +101,7 @@ _READERS: dict[str, Reader] = {
     "lambda_": _number(0, 1),
     "lr": _schedule,
     "entropy_coeff": _schedule,
+    "clip_param": _schedule,
     "optimism": _schedule,
     "credit": _choice(*CREDITS),
     "max_kl": _or(_number(1e-12), None),
@@ -126,8 +128,8 @@ _READERS: dict[str, Reader] = {
     "evaluation_duration": _or(_whole(1), "auto"),
     "evaluation_duration_unit": _choice("episodes", "timesteps"),
     "evaluation_config": _evaluation,
-    "kl_target": _number(1e-12),
-    **dict.fromkeys(("clip_param", "kl_coeff", "vf_loss_coeff", "sample_timeout_s"), _number()),
+    "kl_target": _number(),
+    **dict.fromkeys(("kl_coeff", "vf_loss_coeff", "sample_timeout_s"), _number()),
     **dict.fromkeys(("evaluation_sample_timeout_s", "delay_between_env_runner_restarts_s"), _number()),
     **dict.fromkeys(("num_cpus_per_env_runner", "num_cpus_for_main_process"), _number()),
     **dict.fromkeys(("num_gpus_per_env_runner", "num_gpus_per_learner"), _number()),
@@ -161,8 +163,14 @@ def _require_harmless(key: Any, given: str, value: Any) -> None:
     if key in UNSERVED:
         if _loose(value, given) != (versions.LATER_SETTINGS[key] if versions.lacks(key) else getattr(stock, key)):
             raise refuse(given, value, UNSERVED[key])
+    elif key in RENAMED:
+        new = RENAMED[key]
+        python = "" if new in _READERS or "." in new else ", which needs Python"
+        raise CoagentError(f"{given} is an old name of RLlib's. Today's key is {new}{python}.", (given,))
     elif key == "use_lstm":
         raise refuse(given, value, MEMORY)
+    elif key in vars(DefaultModelConfig()):
+        raise CoagentError(f"{key} belongs under model_config.", (given,))
     elif key in ("env", "env_config", "seed"):
         raise CoagentError(f"{key} belongs at the top of the file, not under config.", (given,))
     else:

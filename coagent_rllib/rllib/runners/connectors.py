@@ -1,7 +1,8 @@
 """The user's connectors, run on the env's own episodes as stock PPO runs them."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,8 @@ def _without_defaults(config: Any) -> Any:
 
 def observed(pipeline: Any, episodes: Sequence[Any], **arguments: Any) -> Any:
     """Returns the observations that the network sees. A connector writes them into the batch or the episodes."""
-    batch = pipeline(**{"rl_module": None, **arguments}, batch={}, episodes=episodes)
+    with _noting_reads(episodes):
+        batch = pipeline(**{"rl_module": None, **arguments}, batch={}, episodes=episodes)
     if unread := sorted(batch.keys() - {Columns.OBS}):
         warn(f"an env-to-module connector wrote {unread} into the batch, and coagents read only 'obs'. Put it there.")
     if Columns.OBS in batch:
@@ -74,8 +76,19 @@ def observed(pipeline: Any, episodes: Sequence[Any], **arguments: Any) -> Any:
 def acted(pipeline: Any, episodes: Sequence[Any], actions: Sequence[Any], **arguments: Any) -> dict[str, list[Any]]:
     """Returns each column after the connectors, by episode. `actions` is on the scale of `to_module`."""
     batch = _Outputs({Columns.ACTIONS: {(e.id_,): [action] for e, action in zip(episodes, actions, strict=True)}})
-    batch = pipeline(**{"rl_module": None, **arguments}, batch=batch, episodes=episodes)
+    with _noting_reads(episodes):
+        batch = pipeline(**{"rl_module": None, **arguments}, batch=batch, episodes=episodes)
     return {key: _items(column, episodes) for key, column in batch.items()}
+
+
+@contextmanager
+def _noting_reads(episodes: Sequence[Any]) -> Iterator[None]:
+    """Marks the episodes whose coagents' outputs a connector reads. A saved policy's are RLlib's own, and have none."""
+    before = [getattr(episode, "reads", 0) for episode in episodes]
+    yield
+    for episode, reads in zip(episodes, before, strict=True):
+        if getattr(episode, "reads", 0) > reads:
+            episode.steered = True
 
 
 def _items(column: Any, episodes: Sequence[Any]) -> list[Any]:

@@ -7,10 +7,12 @@ import numpy as np
 from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 
 from coagent_rllib.engine.rollout import Rollout
-from coagent_rllib.errors import CoagentError
+from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.network.wiring import Node, Wiring
 from coagent_rllib.rllib.runners.connectors import NO_SINGLE_MODULE
 from coagent_rllib.rllib.turns.env import turn_space
+
+DREW_THEM = "Coagents learn from what they drew. Change what the env gets in a module-to-env connector."
 
 
 def copied_as(kind: type[Any], episode: Any) -> Any:
@@ -35,10 +37,12 @@ class Origin:
 class EnvEpisode(SingleAgentEpisode):
     wiring: Wiring
     origin: Origin | None = None  # None until it has a step in a rollout
+    reads = 0  # of `agent_episodes`, through which alone user code learns of a hidden output
+    steered = False  # whether a runner's connector read them, and so may have let the env depend on one
 
     def cut(self, len_lookback_buffer: int = 0) -> "EnvEpisode":
         rest = copied_as(EnvEpisode, super().cut(len_lookback_buffer))
-        rest.wiring = self.wiring
+        rest.wiring, rest.reads, rest.steered = self.wiring, self.reads, self.steered
         return rest
 
     @property
@@ -53,6 +57,7 @@ class EnvEpisode(SingleAgentEpisode):
     @property
     def agent_episodes(self) -> dict[str, SingleAgentEpisode]:
         """Each coagent's executions in this chunk: its inputs, its raw outputs, and the env's reward until the next."""
+        self.reads += 1
         return {name: self._executions(node) for name, node in self.wiring.nodes.items()}
 
     def module_for(self, agent_id: str) -> str:
@@ -62,6 +67,10 @@ class EnvEpisode(SingleAgentEpisode):
         if key not in self.extra_model_outputs:
             raise CoagentError(f"the episode has no model output {key!r}. {NO_SINGLE_MODULE}")
         return super().get_extra_model_outputs(key, *args, **kwargs)
+
+    def set_actions(self, **kwargs: Any) -> None:
+        warn(f"a callback or a connector changed an episode's actions, to no effect on learning. {DREW_THEM}")
+        super().set_actions(**kwargs)
 
     def to_numpy(self) -> "EnvEpisode":
         # RLlib compares the structure of every item, which costs more than the step that gave it.

@@ -1,6 +1,6 @@
 """A policy's model as ONNX operators.
 
-Tables and dense layers are written out directly, which takes milliseconds for each. Any other
+Tables and dense layers with a common activation are written out directly, which takes milliseconds for each. Any other
 module goes through torch's exporter, which takes seconds.
 """
 
@@ -26,6 +26,14 @@ from coagent_rllib.learning.models.table import Table
 from coagent_rllib.learning.policy.export.graph import OPSET, Graph
 
 Apply = Callable[[str], str]
+
+_ACTIVATIONS: dict[str, Callable[[Graph, str], str]] = {
+    "tanh": lambda graph, flow: graph.op("Tanh", flow),
+    "relu": lambda graph, flow: graph.op("Relu", flow),
+    "elu": lambda graph, flow: graph.op("Elu", flow),
+    "silu": lambda graph, flow: graph.op("Mul", flow, graph.op("Sigmoid", flow)),
+    "linear": lambda graph, flow: flow,
+}
 
 
 def translate(graph: Graph, model: PolicyModel) -> Apply:
@@ -53,7 +61,7 @@ def array(tensor: Tensor) -> np.ndarray:
 
 
 def _module(graph: Graph, module: nn.Module, width: int) -> Apply:
-    if isinstance(module, Dense):
+    if isinstance(module, Dense) and set(module.activations) <= _ACTIVATIONS.keys():
         return _dense(graph, module)
     if isinstance(module, Table):
         return _table(graph, module)
@@ -73,11 +81,8 @@ def _dense(graph: Graph, dense: Dense) -> Apply:
 
     def apply(features: str) -> str:
         flow = graph.op("Add", graph.op("MatMul", features, weights[0]), array(first.bias))
-        for layer, weight in zip(rest, weights[1:], strict=True):
-            if dense.activation == "silu":
-                flow = graph.op("Mul", flow, graph.op("Sigmoid", flow))
-            else:
-                flow = graph.op(dense.activation.capitalize(), flow)
+        for layer, weight, activation in zip(rest, weights[1:], dense.activations, strict=True):
+            flow = _ACTIVATIONS[activation](graph, flow)
             by_unit = graph.op("Transpose", graph.reshape(flow, dense.units, layer.weight.shape[1]), perm=[1, 0, 2])
             flow = graph.op("Transpose", graph.op("MatMul", by_unit, weight), perm=[1, 0, 2])
             flow = graph.op("Add", graph.op("Flatten", flow), array(layer.bias))
