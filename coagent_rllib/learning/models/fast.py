@@ -68,7 +68,8 @@ def on_one_row(dense: Any, standardiser: Standardiser | None) -> Callable[[np.nd
     rows = [np.ones((1, len(matrix)), np.float32) for matrix in matrices]  # the 1 at the end meets the bias
     first, *sums = (row[:, :-1] for row in rows)
     hidden = list(zip(rows, matrices, sums, map(_in_place, dense.activations), strict=False))
-    shape, last_row, last_matrix = (1, dense.units, dense.outputs), rows[-1], matrices[-1]
+    result, last_row, last_matrix = np.empty((1, dense.units, dense.outputs), np.float32), rows[-1], matrices[-1]
+    flat = result.reshape(1, -1)
     if standardiser is not None:
         shift, gain, limit = (term.numpy()[None] for term in standardiser.terms())
         matrices[0][:-1] *= gain.T
@@ -78,10 +79,11 @@ def on_one_row(dense: Any, standardiser: Standardiser | None) -> Callable[[np.nd
         if standardiser is None:
             first[...] = inputs
         else:
-            np.minimum(np.maximum(inputs - shift, low), high, out=first)
+            np.fmin(np.fmax(np.subtract(inputs, shift, first), low, first), high, first)
         for row, matrix, out, activate in hidden:
             activate(row.dot(matrix, out), out)
-        return last_row.dot(last_matrix).reshape(shape)
+        last_row.dot(last_matrix, flat)
+        return result  # which the next call overwrites
 
     return forward
 
