@@ -206,7 +206,8 @@ def with_coagents(config: PPOConfig, network: Network | Mapping[str, Any], **opt
             "Start from CoagentPPOConfig or CoagentPGConfig."
         )
     subclasses = type(config).__mro__[: type(config).__mro__.index(PPOConfig)]
-    if lost := [key for kind in subclasses for key in vars(kind) if hasattr(PPOConfig, key) and key[:2] != "__"]:
+    members = (key for kind in subclasses for key in vars(kind) if not key.startswith(("__", "_abc_")))
+    if lost := [key for key in members if hasattr(PPOConfig, key)]:
         warn(
             f"with_coagents copies settings and no methods, so {type(config).__name__}'s {', '.join(lost)} has no "
             "effect. Derive that class from CoagentPPOConfig."

@@ -12,7 +12,6 @@ from coagent_rllib.errors import brief, warn
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.custom import Custom
 from coagent_rllib.learning.models.decoding import examples
-from coagent_rllib.learning.models.fingerprint import fingerprint
 from coagent_rllib.learning.models.passes import device_of
 
 # The classes that draw as a coagent does. RLlib derives those for several components from them under the same name.
@@ -33,16 +32,18 @@ def start_own_modules(models: Mapping[str, PolicyModel]) -> None:
 
 def _load(unit: Custom, path: str, name: str) -> None:
     """Loads the spec's weights, or warns. An error would keep a checkpoint shut once that folder has gone."""
-    before, problem = fingerprint({name: unit}), None
+    lacking: list[str] = []  # which RLlib passes over
+    hook = unit.module.register_load_state_dict_post_hook(lambda _, keys: lacking.extend(keys.missing_keys))
     try:
         unit.module.restore_from_path(path if "://" in path else str(Path(path).absolute()))
     except (OSError, RuntimeError, ValueError) as error:
-        problem = " ".join(str(error).split())[:300]
-    if problem or fingerprint({name: unit}) == before:
-        warn(
-            f"load_state_path {path!r} gave {name!r} no weights: {problem or 'none has the name of one of its own'}. "
-            "Unless a checkpoint is restored, it starts untrained."
-        )
+        cause = " ".join(str(error).split())[:300].rstrip(".!")
+        warn(f"load_state_path {path!r} gave {name!r} no weights: {cause}. Only a restored checkpoint makes up for it.")
+        return
+    finally:
+        hook.remove()
+    if lacking:
+        warn(f"load_state_path {path!r} lacks {brief(lacking)} of {name!r}, which start untrained.")
 
 
 def _unused_parts(unit: Custom, spec: Any) -> Iterator[str]:

@@ -22,6 +22,10 @@ UNSERVED = {
     "num_gpus": "Use num_gpus_per_learner.",
     "render_env": "Render with 'coagent evaluate --video', or in a callback.",
     "input_": "Coagents learn on-policy.",
+    **dict.fromkeys(
+        ("offline_evaluation_interval", "num_offline_eval_runners"),
+        "Offline evaluation needs one distribution, and a network has none. Use evaluation_interval.",
+    ),
     "output": "RLlib cannot record multi-agent episodes.",
     "create_local_env_runner": "The local runner holds the state that checkpoints save.",
     "torch_skip_nan_gradients": "A loss that is not finite stops the run.",
