@@ -13,10 +13,10 @@ demo: .venv
 test: .venv
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
-# The plugin's tests, with the oldest Ray that pyproject.toml admits laid over the installed one.
+# The contract tests, with the oldest Ray that pyproject.toml admits laid over the installed one.
 test-oldest: .venv
 	test -d .venv/ray-$(OLDEST_RAY) || $(BIN)/python -m pip install --quiet --no-deps --target .venv/ray-$(OLDEST_RAY) ray==$(OLDEST_RAY)
-	OLDEST_RAY=1 PYTHONPATH=$(CURDIR)/.venv/ray-$(OLDEST_RAY) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m 'not long' tests/rllib
+	OLDEST_RAY=1 PYTHONPATH=$(CURDIR)/.venv/ray-$(OLDEST_RAY) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m contract
 
 lint: .venv
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -5,12 +6,21 @@ from types import SimpleNamespace
 
 import pytest
 
+from tests.warm_workers import warm_workers
+
 ROOT = Path(__file__).parents[1]
 
 # A Ray that starts by itself would reach beyond this machine. With these, a test that lacks `local_ray` fails instead.
 os.environ.update(RAY_ENABLE_AUTO_CONNECT="0", TUNE_DISABLE_AUTO_INIT="1")
 os.environ.update(OMP_NUM_THREADS="1", SDL_VIDEODRIVER="dummy", SDL_AUDIODRIVER="dummy")
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+# Ray would start a worker for each CPU that no test can use, since ours have a `runtime_env`.
+os.environ.update(RAY_enable_worker_prestart="0", RAY_prestart_worker_first_driver="0")
+gc.set_threshold(100_000)  # as the command line does
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what the imports made lives to the end, and each full collection would walk through it
 
 
 @pytest.fixture(scope="session")
@@ -21,9 +31,10 @@ def local_ray(tmp_path_factory):
     from coagent_rllib.rllib import start_local_ray
 
     trainable.DEFAULT_STORAGE_PATH = str(tmp_path_factory.mktemp("ray_results"))
-    start_local_ray(num_cpus=4, log_to_driver=False, object_store_memory=2**28)
-    yield
-    ray.shutdown()
+    with warm_workers() as runtime_env:
+        start_local_ray(num_cpus=4, log_to_driver=False, object_store_memory=2**28, runtime_env=runtime_env)
+        yield
+        ray.shutdown()
 
 
 @pytest.fixture
@@ -43,6 +54,12 @@ def build(local_ray):
 @pytest.fixture(params=["vector", "turns"])
 def sampler(request):
     return request.param
+
+
+@pytest.fixture
+def short_pilot(monkeypatch):
+    """Fits the gradient check's baseline to fewer steps. That may add noise, but no bias."""
+    monkeypatch.setattr("coagent_rllib.experiment.gradient_check._PILOT_STEPS", 3200)
 
 
 @pytest.fixture

@@ -24,6 +24,7 @@ from coagent_rllib.learning.online.traces import Traced
 from coagent_rllib.learning.update import credit, update
 from coagent_rllib.learning.update.losses import PolicyLoss
 from coagent_rllib.multiagent.registry import make_vector_env
+from tests.configs import toy
 
 
 def paper(**changes):
@@ -71,11 +72,11 @@ FAULTS = {
 
 @pytest.fixture(scope="module")
 def recording():
-    """A `_source` that draws each round once, since no fault changes what is sampled and the turns sampler is slow."""
+    """A `_source` that draws each round once, since no fault changes what is sampled."""
     real, sources = gradient_check._source, {}
 
     def source(experiment, config, gamma, models, native, _):
-        key = config.sampler, gamma
+        key = config.sampler, gamma, *(next(m.parameters()).detach().numpy().tobytes() for m in models.values())
         if key not in sources:
             live, budget = real(experiment, config, gamma, models, native, stack)
             sources[key] = functools.cache(lambda number, episodes: list(live(episodes))), budget
@@ -87,23 +88,38 @@ def recording():
 
 
 @pytest.fixture
-def default_check(recording, sampler, monkeypatch):
+def recorded(recording, monkeypatch):
     monkeypatch.setattr(gradient_check, "_source", recording)
-    return lambda: check_gradient(paper(**{"config.sampler": sampler}))
 
 
-def test_the_default_check_passes_the_right_update(default_check):
-    result = default_check()
+@pytest.mark.usefixtures("recorded")
+def test_the_default_check_passes_the_right_update():
+    result = check_gradient(paper())
     assert (result["verdict"], result["passed"]) == ("passed", True)
     assert result["scale"]["left"] is None  # at these tables its gradient is 0
     assert max(result["second_check"]["resolution"].values()) <= 0.5
 
 
+@pytest.mark.usefixtures("recorded")
 @pytest.mark.parametrize("fault", FAULTS)
-def test_the_default_check_fails_a_broken_update(default_check, fault, monkeypatch):
+def test_the_default_check_fails_a_broken_update(fault, monkeypatch):
     FAULTS[fault](monkeypatch)
-    result = default_check()
+    result = check_gradient(paper())
     assert (result["verdict"], result["passed"]) == ("failed", False)
+
+
+@pytest.mark.usefixtures("recorded", "short_pilot")
+def test_the_default_check_on_turns_tells_a_right_update_from_a_broken_one(monkeypatch):
+    """The faults lie in the update, which both samplers share. These are the faintest, and the one that reads masks."""
+    network = {"coagents": {"act": {"inputs": ["obs"], "execute": 0.7, "model": "tabular"}}, "action": "act"}
+    experiment = paper(env=toy("Match"), network=network, **{"config.sampler": "turns", "config.gamma": 0.6})
+    result = check_gradient(experiment)
+    assert (result["verdict"], result["passed"]) == ("passed", True)
+    assert max(result["second_check"]["resolution"].values()) <= 0.5
+    for fault in ("halved", "held outputs scored as drawn"):
+        with monkeypatch.context() as patch:
+            FAULTS[fault](patch)
+            assert check_gradient(experiment)["verdict"] == "failed", fault
 
 
 @pytest.mark.parametrize(("algorithm", "critic"), [("pg", "local"), ("ppo", "none")])
@@ -132,12 +148,14 @@ def test_the_actor_critic_is_checked_on_its_own_code(fault, monkeypatch):
 
 
 @pytest.mark.parametrize("algorithm", [name for name in BASELINES if name in ALGORITHMS])
+@pytest.mark.usefixtures("short_pilot")
 def test_stock_ppo_gets_no_pass(algorithm):
     result = check_gradient(paper(algorithm=algorithm, config={"gamma": 0.7}), 200)
     assert (result["verdict"], result["passed"]) == ("inconclusive", None)
     assert "not run" in result["reason"]
 
 
+@pytest.mark.usefixtures("short_pilot")
 def test_few_episodes_are_inconclusive_and_a_seed_repeats():
     result = check_gradient(paper(), 200)
     assert (result["verdict"], result["passed"]) == ("inconclusive", True)

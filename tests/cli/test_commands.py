@@ -37,6 +37,7 @@ def test_gradcheck_exits_1_on_a_wrong_estimator(coagent, monkeypatch):
 
 
 @pytest.mark.parametrize(("change", "passed"), [("seed=1", True), ("algorithm=ippo", None)])
+@pytest.mark.usefixtures("short_pilot")
 def test_an_inconclusive_gradcheck_exits_0_and_claims_no_pass(coagent, change, passed):
     command = ("gradcheck", "gridworld-paper", "--episodes", 20, "--set", "config={gamma: 0.7}", "--set", change)
     out = coagent(*command).out
@@ -46,16 +47,17 @@ def test_an_inconclusive_gradcheck_exits_0_and_claims_no_pass(coagent, change, p
 
 
 @pytest.mark.parametrize(
-    ("env", "settings", "sampler", "episodes"),
+    ("env", "settings", "episodes"),
     [
-        ("FrozenLake-v1", "{desc: [SF, HG], is_slippery: false}", "turns", 400),
-        ("CliffWalking-v1", "{}", "vector", 600),
-        ("Taxi-v3", "{}", "vector", 1000),
+        ("FrozenLake-v1", "{desc: [SF, HG], is_slippery: false}", 400),
+        ("CliffWalking-v1", "{}", 600),
+        ("Taxi-v3", "{}", 1000),
     ],
 )
-def test_gradcheck_on_gymnasiums_tables(coagent, monkeypatch, env, settings, sampler, episodes):
+@pytest.mark.usefixtures("short_pilot")
+def test_gradcheck_on_gymnasiums_tables(coagent, monkeypatch, env, settings, episodes):
     network = "{architecture: option_critic, options: 2, model: tabular}"
-    config = f"{{gamma: 0.4, sampler: {sampler}, critic_model: linear}}"
+    config = "{gamma: 0.4, critic_model: linear}"
     Path("e.yaml").write_text(f"env: {env}\nenv_config: {settings}\nnetwork: {network}\nconfig: {config}")
     command = ("gradcheck", "e.yaml", "--episodes", episodes, "--json")
     assert coagent(*command).json["passed"]

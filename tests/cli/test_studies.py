@@ -26,6 +26,7 @@ def write(name="study.json", **changes):
     return name
 
 
+@pytest.mark.contract
 def test_tune_ranks_trials_resumes_and_writes_a_winner_that_trains(coagent):
     file = write(
         search={"space": {"config.lr": [0, 0.1], "network.options": {"choice": [3]}}, "samples": 1, "scheduler": "asha"}
@@ -99,11 +100,17 @@ def test_compare_tunes_every_arm_alike_and_repeats_no_finished_seed(coagent, mon
     assert [arm["chosen"] for arm in arms.values()] == [{"config.lr": 0.1}] * 2
 
 
-@pytest.mark.parametrize(("goal", "search"), [({"length": 1}, {}), ({}, {"metric": "length"})])
-def test_compare_judges_by_length_where_every_return_is_the_same(coagent, goal, search):
-    shared = {"env": "coagent_envs/FourRooms-v0", "stop": {"env_steps": 16_000, **goal}}
+@pytest.mark.usefixtures("coagent")
+def test_the_metric_is_length_where_that_is_asked_for_or_is_the_only_goal():
+    space = {"space": {"config.lr": [0, 0.03]}}
+    files = [{"search": space | {"metric": "length"}}, {"search": space, "stop": {"length": 1}}, {"search": space}]
+    assert [Experiment.load(write(**keys)).metric for keys in files] == ["length", "length", "return"]
+
+
+def test_compare_judges_by_length_where_every_return_is_the_same(coagent):
+    shared = {"env": "coagent_envs/FourRooms-v0", "stop": {"env_steps": 16_000, "length": 1}}
     shared |= {"network": {"coagents": {"act": {"inputs": ["obs"], "model": "tabular"}}, "action": "act"}}
-    file = write(**shared, config={"num_envs_per_env_runner": 8}, search={"space": {"config.lr": [0, 0.03]}, **search})
+    file = write(**shared, config={"num_envs_per_env_runner": 8}, search={"space": {"config.lr": [0, 0.03]}})
     other = write("idle.json", **shared, config={"lr": 0})
     result = coagent("compare", file, "--baselines", other, "--seeds", 1, "--episodes", 4, "--json")
     study, idle = result.json["arms"].values()
@@ -188,7 +195,7 @@ def test_repeat_is_tuned_within_the_budget_and_an_edge_is_named(coagent, budget,
     assert "config.lr of repeat" in result.err
 
 
-@pytest.mark.parametrize("algorithm", ["ippo", "ippo-async"])
+@pytest.mark.parametrize("algorithm", ["ippo", pytest.param("ippo-async", marks=pytest.mark.contract)])
 def test_a_stock_baseline_is_evaluated_as_its_own_runner_would_act(algorithm):
     import numpy as np
     import torch

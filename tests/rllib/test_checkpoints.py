@@ -45,9 +45,7 @@ def actions(policy):
 RESTORE = """
 import pickle, sys
 from ray.rllib.algorithms import Algorithm
-from coagent_rllib.rllib import start_local_ray
 from tests.rllib.test_checkpoints import everything
-start_local_ray(num_cpus=1, object_store_memory=2**27)
 found = {}
 for sampler in ("vector", "turns"):
     algorithm = Algorithm.from_checkpoint(f"{sys.argv[1]}/{sampler}")
@@ -73,6 +71,7 @@ def test_a_new_process_goes_on_with_everything(build, tmp_path):
             assert after[f"{key}_lifetime"] == results[f"{key}_lifetime"] + after[key]
 
 
+@pytest.mark.contract
 def test_a_checkpoint_trains_on_under_the_other_sampler(build, sampler, tmp_path):
     first = build(small(sampler=sampler, **SETTINGS))
     steps = first.train()["num_env_steps_sampled_lifetime"]

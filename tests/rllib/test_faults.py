@@ -19,6 +19,7 @@ def dropped(results):
     return results["learners"]["__all_modules__"]["num_env_steps_dropped"]
 
 
+@pytest.mark.contract
 def test_a_batch_that_other_weights_drew_is_dropped_and_counted(build, sampler):
     algorithm = build(small(toy("Script"), sampler=sampler, env_config={"rewards": [1] * 1000}))
     runner = algorithm.env_runner
@@ -50,6 +51,7 @@ def test_weights_changed_behind_the_runners_back_cost_no_batch(build):
     assert dropped(algorithm.train()) == 0
 
 
+@pytest.mark.contract
 def test_a_runner_that_ray_restarts_unnoticed_draws_with_the_learners_weights(build):
     algorithm = build(small(num_env_runners=1, broadcast_env_runner_states=False, merge_env_runner_states=False))
     group = algorithm.env_runner_group
@@ -92,6 +94,7 @@ def test_an_env_that_raises_on_a_remote_runner_ends_the_command(coagent):
     assert "RuntimeError: the simulator is gone" in done.err
 
 
+@pytest.mark.contract
 def test_training_goes_on_beside_a_stalled_runner_and_drops_its_late_reply(build, tmp_path):
     algorithm = build(small(Obedient, env_config={"folder": tmp_path}, num_env_runners=2, sample_timeout_s=3))
     (tmp_path / "stall").touch()
@@ -104,7 +107,6 @@ def test_training_goes_on_beside_a_stalled_runner_and_drops_its_late_reply(build
     assert [dropped(algorithm.train()) for _ in range(2)] == [32, 0]
 
 
-@pytest.mark.long
 def test_a_runner_whose_env_fails_is_restarted_until_that_is_hopeless(build, tmp_path):
     config = small(Obedient, env_config={"folder": tmp_path}, num_env_runners=1, delay_between_env_runner_restarts_s=0)
     algorithm = build(config)
@@ -116,19 +118,20 @@ def test_a_runner_whose_env_fails_is_restarted_until_that_is_hopeless(build, tmp
     assert train_once(algorithm)[0]["act"].any()
 
 
+LOCAL = {"evaluation_interval": 1}
+AUTO = LOCAL | {"evaluation_num_env_runners": 1, "evaluation_parallel_to_training": True, "evaluation_duration": "auto"}
+
+
 @pytest.mark.parametrize(
-    "settings",
+    ("sampler", "settings"),
     [
-        {},
-        {"evaluation_interval": 1},
-        {
-            "evaluation_interval": 1,
-            "evaluation_num_env_runners": 1,
-            "evaluation_parallel_to_training": True,
-            "evaluation_duration": "auto",
-        },
+        pytest.param("vector", {}, id="vector-on the training runner", marks=pytest.mark.contract),
+        pytest.param("vector", LOCAL, id="vector-local"),
+        pytest.param("vector", AUTO, id="vector-auto", marks=pytest.mark.contract),
+        pytest.param("turns", {}, id="turns-on the training runner"),
+        pytest.param("turns", LOCAL, id="turns-local"),
+        pytest.param("turns", AUTO, id="turns-auto"),
     ],
-    ids=["on the training runner", "local", "auto"],
 )
 def test_evaluation_by_time_steps_does_not_favour_short_episodes(build, sampler, settings):
     settings = {"evaluation_duration": 32, "evaluation_duration_unit": "timesteps", **settings}

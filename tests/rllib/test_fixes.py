@@ -68,6 +68,7 @@ def ppo(sampler):
     return small(GRID, NETWORK, sampler, **SGD, **NO_CRITIC, num_epochs=1, minibatch_size=None, discount_weighting=True)
 
 
+@pytest.mark.contract
 def test_pg_takes_the_theorems_step(build, sampler):
     assert_follows_the_theorem(build(pg(sampler)))
 

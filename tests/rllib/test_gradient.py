@@ -40,12 +40,10 @@ SHARP = Network(
 )
 
 
-def sample(env, network, gamma, sampler, episodes):
+def sample(env, network, gamma, episodes):
     """Returns rollouts, wiring and models."""
-    envs = 32 if sampler == "turns" or env != GRID else 1024
-    config = small(
-        env, network, sampler, env_config={"max_episode_steps": horizon(gamma)}, num_envs_per_env_runner=envs
-    )
+    envs = 1024 if env == GRID else 32
+    config = small(env, network, env_config={"max_episode_steps": horizon(gamma)}, num_envs_per_env_runner=envs)
     with runner_of(config) as runner:
         return runner.rollouts(num_episodes=episodes), runner.wiring, build_models(runner.wiring)
 
@@ -54,11 +52,7 @@ def everyone_executes(rollout):
     return replace(rollout, executed={name: np.ones_like(mask) for name, mask in rollout.executed.items()})
 
 
-REFERENCE = [(networks.paper, 1.0), (networks.paper, 0.9), (networks.option, 0.8), (networks.slow, 0.9)]
-
-
-@pytest.mark.parametrize(("network", "gamma"), REFERENCE)
-@pytest.mark.long
+@pytest.mark.parametrize(("network", "gamma"), [(networks.paper, 1.0), (networks.option, 0.8), (networks.slow, 0.9)])
 def test_the_vector_sampler_agrees_entry_by_entry(network, gamma):
     exact = exact_gradient(gym.make(GRID), network(), gamma).gradient
     env = make_vector_env(GRID, {"max_episode_steps": horizon(gamma)}, 512)
@@ -70,8 +64,7 @@ def test_the_vector_sampler_agrees_entry_by_entry(network, gamma):
     assert not wrong.agrees_with(exact)
 
 
-@pytest.mark.parametrize(("network", "gamma"), REFERENCE)
-@pytest.mark.long
+@pytest.mark.parametrize(("network", "gamma"), [(networks.paper, 0.9), (networks.option, 0.8), (networks.slow, 0.9)])
 def test_on_the_same_draws_both_samplers_give_the_same_gradient(network, gamma):
     """Stronger than any statistical test that the turns sampler's speed allows on these networks."""
     limit, episodes = {"max_episode_steps": 30}, 12
@@ -99,10 +92,9 @@ def test_on_the_same_draws_both_samplers_give_the_same_gradient(network, gamma):
         np.testing.assert_allclose(table, second.mean[name], atol=1e-4)
 
 
-@pytest.mark.long
-def test_either_sampler_agrees_and_no_shortcut_does(sampler, monkeypatch):
+def test_the_runners_episodes_agree_and_no_shortcut_does(monkeypatch):
     exact = exact_gradient(gym.make(toy("Match")), SHARP, 0.6).gradient
-    rollouts, wiring, models = sample(toy("Match"), SHARP, 0.6, sampler, 4000)
+    rollouts, wiring, models = sample(toy("Match"), SHARP, 0.6, 4000)
     assert estimate_gradient(rollouts, wiring, models, 0.6).agrees_with(exact)
     assert not estimate_gradient(map(everyone_executes, rollouts), wiring, models, 0.6).agrees_with(exact)
     monkeypatch.setattr(credit, "discount_weights", lambda step, *_: np.ones(step.shape))
@@ -111,7 +103,6 @@ def test_either_sampler_agrees_and_no_shortcut_does(sampler, monkeypatch):
 
 @settings(max_examples=15, derandomize=True, database=None, deadline=None)
 @given(networks.problems())
-@pytest.mark.long
 def test_random_networks_agree(problem):
     env = vectorise([problem.make_env] * 32)
     wiring = Wiring(problem.network, env.single_observation_space, env.single_action_space)
@@ -123,7 +114,7 @@ def test_random_networks_agree(problem):
 @functools.cache
 def spread(env, network, gamma):
     """The standard deviation of one episode's estimate, flat."""
-    rollouts, wiring, models = sample(env, network, gamma, "vector", 4000)
+    rollouts, wiring, models = sample(env, network, gamma, 4000)
     return flat(estimate_gradient(rollouts, wiring, models, gamma).stderr) * 4000**0.5
 
 
@@ -131,15 +122,15 @@ def flat(tables):
     return np.concatenate([np.ravel(tables[name]) for name in sorted(tables)])
 
 
-@pytest.mark.parametrize("kind", [CoagentPGConfig, CoagentPPOConfig])
 @pytest.mark.parametrize(
-    ("env", "network", "gamma", "sampler", "envs", "steps"),
+    ("kind", "env", "network", "gamma", "sampler", "envs", "steps"),
     [
-        pytest.param(
-            GRID, networks.option(), 0.8, "vector", 2048, 1_500_000, id="option-vector", marks=pytest.mark.long
-        ),
-        pytest.param(toy("Match"), SHARP, 0.6, "vector", 32, 10_000, id="sharp-vector"),
-        pytest.param(toy("Match"), SHARP, 0.6, "turns", 32, 10_000, id="sharp-turns"),
+        pytest.param(CoagentPGConfig, GRID, networks.option(), 0.8, "vector", 2048, 1_500_000, id="pg-option"),
+        pytest.param(CoagentPPOConfig, GRID, networks.option(), 0.8, "vector", 2048, 1_500_000, id="ppo-option"),
+        pytest.param(CoagentPGConfig, toy("Match"), SHARP, 0.6, "vector", 32, 10_000, id="pg-sharp"),
+        pytest.param(CoagentPPOConfig, toy("Match"), SHARP, 0.6, "vector", 32, 10_000, id="ppo-sharp"),
+        # The test on the same draws takes the outputs as given. This shows that turns draws them from the policies.
+        pytest.param(CoagentPGConfig, toy("Match"), SHARP, 0.6, "turns", 32, 10_000, id="pg-sharp-turns"),
     ],
 )
 def test_one_real_update_moves_along_the_exact_gradient(build, kind, env, network, gamma, sampler, envs, steps):

@@ -1,7 +1,7 @@
 """The Ray that we start stays on this machine. This looks at settings and sockets, and sends nothing."""
 
-import inspect
 import os
+import socket
 from pathlib import Path
 
 import pytest
@@ -10,6 +10,8 @@ from ray._common.usage import usage_lib
 
 from coagent_rllib.rllib import local
 from tests.sockets import assert_only_loopback, own_processes
+
+pytestmark = pytest.mark.contract
 
 
 @pytest.mark.usefixtures("local_ray")
@@ -29,12 +31,14 @@ def test_the_process_that_reports_usage_has_the_settings():
     assert variables["HOME"] != os.environ["HOME"]
 
 
-def test_ray_still_skips_the_metadata_services_when_it_finds_that_file():
-    source = inspect.getsource(usage_lib.get_cluster_config_to_report)
-    with_the_file, without_it = source.split("except FileNotFoundError")
-    assert "open(cluster_config_file_path)" in with_the_file
-    assert "get_cloud_from_metadata_requests" not in with_the_file
-    assert "get_cloud_from_metadata_requests" in without_it
+def test_ray_skips_the_metadata_services_only_when_it_finds_that_file(monkeypatch, tmp_path):
+    asked, file = [], tmp_path / "ray_bootstrap_config.yaml"
+    monkeypatch.setattr(socket.socket, "connect", lambda *_: pytest.fail("a socket was opened"))
+    monkeypatch.setattr(usage_lib, "get_cloud_from_metadata_requests", lambda: asked.append(file.exists()) or "none")
+    usage_lib.get_cluster_config_to_report(str(file))
+    file.write_text("{}")
+    usage_lib.get_cluster_config_to_report(str(file))
+    assert asked == [False]
 
 
 @pytest.mark.usefixtures("local_ray")

@@ -8,7 +8,9 @@ import torch
 from ray.rllib.utils.metrics.metrics_logger import DEFAULT_STATS_CLS_LOOKUP, MetricsLogger
 from ray.rllib.utils.metrics.stats import MeanStats
 
-from coagent_rllib.rllib.means import quicken_means
+from coagent_rllib.rllib.means import _Mean, quicken_means
+
+pytestmark = pytest.mark.contract
 
 
 @pytest.mark.parametrize("window", [None, 2])
@@ -39,3 +41,12 @@ def test_only_rllibs_own_class_is_replaced_and_only_in_that_logger():
     assert theirs.stats_cls_lookup["mean"] is Theirs
     assert plain.stats_cls_lookup["mean"] is not MeanStats
     assert DEFAULT_STATS_CLS_LOOKUP["mean"] is MeanStats
+
+
+def test_the_logger_takes_the_short_way(monkeypatch):
+    monkeypatch.setattr(_Mean, "window_reduce", lambda *_: [7.0])
+    root, leaf = MetricsLogger(root=True), MetricsLogger()
+    quicken_means(leaf)
+    leaf.log_value("x", 0.5, reduce="mean", window=2)
+    root.aggregate([leaf.reduce()])
+    assert root.compile()["x"] == 7

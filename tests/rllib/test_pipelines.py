@@ -25,7 +25,7 @@ from coagent_rllib.rllib import (
     with_coagents,
 )
 from tests import networks
-from tests.configs import GRID, OPTION_CRITIC, learns, small, toy, train_once
+from tests.configs import GRID, OPTION_CRITIC, learns, mean_return, small, toy, train_once
 
 PAPER = networks.paper(sines=False)
 SGD = {"optimizer": {"type": "sgd"}, "lr": 1.0, "num_epochs": 1, "minibatch_size": None}
@@ -48,10 +48,9 @@ def tiny(env=GRID):
 
 class PaperEnv(CoagentEnv):
     def __init__(self, config=None):
-        super().__init__(GRID, PAPER)
+        super().__init__(gym.make(GRID, rows=2, columns=2), PAPER)
 
 
-@pytest.mark.long
 def test_a_plain_config_wired_by_hand_learns_the_gridworld(build):
     config = (
         existing(PaperEnv)
@@ -60,10 +59,14 @@ def test_a_plain_config_wired_by_hand_learns_the_gridworld(build):
         .rl_module(rl_module_spec=module_spec(PaperEnv()))
         .callbacks(ExecutionMaskCallback)
         .training(learner_class=CoagentLearner, vf_clip_param=np.inf, use_kl_loss=False, lr=0.05)
+        .training(train_batch_size_per_learner=1024, minibatch_size=256)
     )
-    assert learns(build(config), -6.5, 40)
+    algorithm = build(config)
+    assert mean_return(algorithm.train()) < -7
+    assert learns(algorithm, -4.5, 40)
 
 
+@pytest.mark.contract
 def test_an_existing_config_learns_the_gridworld_and_keeps_its_settings(build):
     before = existing().rl_module(model_config={"fcnet_hiddens": [16]})
     config = with_coagents(before, PAPER)
@@ -72,6 +75,7 @@ def test_an_existing_config_learns_the_gridworld_and_keeps_its_settings(build):
     assert learns(build(config), -6.5, 100)
 
 
+@pytest.mark.contract
 def test_the_users_callbacks_and_connectors_still_run(build, sampler):
     calls = []
 
@@ -102,6 +106,7 @@ def test_the_users_callbacks_and_connectors_still_run(build, sampler):
     assert results["env_runners"]["own_return"] == 3
 
 
+@pytest.mark.contract
 def test_a_learner_connector_can_change_the_rewards(build):
     class Negate(ConnectorV2):
         def __call__(self, *, batch, episodes, **kwargs):
@@ -125,6 +130,7 @@ def test_one_coagent_can_be_frozen(build, sampler, freeze):
     assert {name for name, step in moved.items() if step.any()} == {"terminate", "act"}
 
 
+@pytest.mark.contract
 def test_overrides_and_clipping_hold_for_their_module_alone(build):
     plain = train_once(build(small(**SGD)))[0]
     overrides = {"option": {"lr": 0.5}, "act": {"grad_clip": 1e-3}}
@@ -140,6 +146,7 @@ def test_gradients_are_logged_without_clipping(build):
     assert norm == pytest.approx(np.linalg.norm(moved["act"]), rel=1e-3)
 
 
+@pytest.mark.contract
 def test_a_learners_own_postprocessing_of_gradients_is_applied(build):
     class Halving(CoagentLearner):
         def postprocess_gradients_for_module(self, *, module_id, config, module_gradients_dict):
@@ -194,6 +201,7 @@ def test_a_users_optimiser_may_keep_the_gradients(build, through):
     np.testing.assert_allclose(moved["act"], -0.1 * total, atol=1e-6)
 
 
+@pytest.mark.contract
 def test_schedules_run_on_env_steps(build, sampler):
     algorithm = build(
         small(toy("Noise"), sampler=sampler, lr=[[0, 0.01], [128, 0.0]], entropy_coeff=[[0, 0.2], [128, 0]])
@@ -219,7 +227,7 @@ def test_shared_policies_add_their_gradients(build):
     [
         lambda inputs, outputs: torch.nn.Linear(inputs, outputs),
         torch.nn.Sequential(torch.nn.Linear(1, 8), torch.nn.Dropout(), torch.nn.Linear(8, 2)),
-        DefaultPPOTorchRLModule,
+        pytest.param(DefaultPPOTorchRLModule, marks=pytest.mark.contract),
         RLModuleSpec(DefaultPPOTorchRLModule, model_config={"fcnet_hiddens": [8]}),
     ],
     ids=["function", "module", "RLModule", "spec"],
@@ -254,6 +262,7 @@ def test_a_users_own_model_learns_and_loads(build, sampler, model, tmp_path):
         ({"optimizer": {"type": "adam", "epsilon": 1}}, "Did you mean 'eps'"),
     ],
 )
+@pytest.mark.contract
 def test_what_cannot_be_served_is_refused(build, settings, message):
     with pytest.raises(CoagentError, match=message):
         build(small(**settings))

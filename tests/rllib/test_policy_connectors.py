@@ -216,6 +216,7 @@ CODE = {
 
 
 @pytest.mark.parametrize("case", CODE)
+@pytest.mark.contract
 def test_other_connectors_are_carried_or_built_again(case, build, tmp_path):
     algorithm = trained(build, config := CODE[case]())
     live, loaded = CoagentPolicy.from_algorithm(algorithm), algorithm.save_to_path(tmp_path)
@@ -261,6 +262,15 @@ def test_nothing_is_silent_about_connectors_that_it_lacks(build, coagent):
         CoagentPolicy.load("saved", config={})
 
 
+@pytest.mark.contract
+def test_a_flattening_that_drops_keys_is_not_taken_for_a_plain_one(build, tmp_path):
+    plain = build(configured(FlattenObservations, space="nested"))
+    assert CoagentPolicy.from_algorithm(plain).connectors.filters.of_env
+    dropping = build(configured(lambda: FlattenObservations(keys_to_remove=["z"]), space="nested"))
+    with pytest.warns(CoagentWarning, match="FlattenObservations"):
+        CoagentPolicy.load(dropping.save_to_path(tmp_path))
+
+
 def test_a_file_never_holds_the_text_that_rllib_unpickles(build, tmp_path):
     algorithm = build(configured(lambda: [MeanStdFilter(), Smoothed()]))
     CoagentPolicy.from_algorithm(algorithm).save(tmp_path)
@@ -268,6 +278,7 @@ def test_a_file_never_holds_the_text_that_rllib_unpickles(build, tmp_path):
     assert json.dumps(packed) not in (tmp_path / "policy.json").read_text()
 
 
+@pytest.mark.contract
 def test_the_statistics_of_remote_runners_reach_the_policy(sampler, build):
     algorithm = build(configured(MeanStdFilter, sampler=sampler).env_runners(num_env_runners=1))
     algorithm.train()

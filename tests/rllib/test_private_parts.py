@@ -1,20 +1,16 @@
-"""The private and alpha parts of RLlib that we override or read. If one is renamed, ours would silently go unused."""
+"""The private methods of RLlib that we override. If one is renamed, ours would silently go unused.
+
+What they do, and the attributes that we read or patch, are tested where they are used: see `pytest -m contract`.
+"""
 
 import inspect
 
 import pytest
-from ray._private import ray_constants
-from ray.rllib.algorithms.ppo import PPO, PPOConfig
-from ray.rllib.connectors.env_to_module import AgentToModuleMapping, FlattenObservations, MeanStdFilter
+from ray.rllib.algorithms.ppo import PPO
 from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from ray.rllib.core.rl_module.torch import TorchRLModule
-from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
-from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 from ray.rllib.utils.metrics.stats import MeanStats
-from ray.train.torch import config as backend
-from ray.tune import ResultGrid
-from ray.tune.registry import _global_registry
 
 from coagent_rllib.rllib import CoagentLearner, CoagentPPO, TurnsRunner, checks, versions
 from coagent_rllib.rllib.config import CoagentPPOConfig
@@ -22,6 +18,9 @@ from coagent_rllib.rllib.drivers import settings
 from coagent_rllib.rllib.drivers.baseline_learner import BaselineLearner
 from coagent_rllib.rllib.means import _Mean
 from coagent_rllib.rllib.modules import CoagentModule
+from tests.configs import small
+
+pytestmark = pytest.mark.contract
 
 
 @pytest.mark.parametrize(
@@ -50,42 +49,11 @@ def test_overridden_methods_are_still_there(base, ours, method, parameters):
     assert set(parameters) <= set(inspect.signature(getattr(base, method)).parameters)
 
 
-@pytest.mark.parametrize(
-    ("owner", "names"),
-    [
-        (MultiAgentEnvRunner, ["_ongoing_episodes", "_needs_initial_reset", "_cached_to_module", "_shared_data"]),
-        (MultiAgentEnvRunner, ["episodes_to_numpy", "_env_to_module", "_log_env_steps", "_metrics_num_try_env_step"]),
-        (MultiAgentEpisode, ["_hanging_actions_end"]),
-        (TorchLearner, ["_learner_connector", "_weights_seq_no", "_optimizer_parameters", "_optimizer_lr_schedules"]),
-        (TorchLearner, ["_set_optimizer_lr", "_device"]),
-        (PPOConfig, ["_is_frozen", "_per_module_overrides", "_model_config", "_learner_connector"]),
-        (PPOConfig, ["_env_to_module_connector", "_module_to_env_connector"]),
-        (MeanStdFilter, ["_multi_agent"]),
-        (MeanStdFilter, ["_update_stats"]),
-        (type(FlattenObservations()), ["_keys_to_remove"]),
-        (TorchLearner, ["_named_optimizers"]),
-        (EnvRunnerGroup, ["_worker_manager", "_remote_config", "_setup"]),
-        (PPO, ["_counters"]),
-        (ResultGrid, ["_experiment_analysis"]),
-    ],
-)
-def test_attributes_are_still_there(owner, names):
-    source = "".join(inspect.getsource(kind) for kind in owner.__mro__ if kind.__module__.startswith("ray"))
-    assert [name for name in names if f"self.{name}" not in source] == []
-
-
-def test_the_loop_of_turns_is_still_the_one_that_we_steer():
-    loop = inspect.getsource(MultiAgentEnvRunner._sample)
-    assert "env_ts < num_timesteps" in loop  # answered by `Quota.__gt__`
-    assert "results == ENV_STEP_FAILURE" in loop
-    assert 'shared_data["memorized_map_structure"]' in inspect.getsource(AgentToModuleMapping)
-
-
-def test_module_level_names_are_still_there():
-    assert isinstance(ray_constants.ENABLE_RAY_CLUSTER, bool)
-    assert "init_method" in inspect.signature(backend._setup_torch_process_group).parameters
-    assert "_setup_torch_process_group" in inspect.getsource(backend._TorchBackend.on_start)
-    assert not _global_registry.contains("env_creator", "never registered")
+def test_a_built_algorithms_config_is_frozen_and_a_copy_is_not(build):
+    config = build(small()).config
+    with pytest.raises(AttributeError, match="frozen"):
+        config.coagents(sampler="turns")
+    assert config.copy(copy_frozen=False).coagents(sampler="turns").sampler == "turns"
 
 
 def test_every_setting_that_we_list_is_one_of_rllibs():

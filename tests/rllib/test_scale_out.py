@@ -16,7 +16,7 @@ from tests.configs import runner_of, small, toy, train_once, weights
 from tests.sockets import assert_only_loopback
 
 
-@pytest.mark.parametrize("sampler", [pytest.param("vector", marks=pytest.mark.long), "turns"])
+@pytest.mark.parametrize("sampler", ["vector", pytest.param("turns", marks=pytest.mark.contract)])
 def test_remote_runners_share_statistics_and_survive_a_kill(build, sampler):
     config = small(sampler=sampler, num_env_runners=2, num_envs_per_env_runner=2, normalize_observations=True)
     algorithm = build(config.fault_tolerance(delay_between_env_runner_restarts_s=0))
@@ -34,13 +34,14 @@ def test_remote_runners_share_statistics_and_survive_a_kill(build, sampler):
     ray.kill(group._worker_manager.actors()[1], no_restart=False)
     steps = [algorithm.train()["num_env_steps_sampled_lifetime"] for _ in range(3)]
     assert (np.diff(steps) >= 64).all()
-    deadline = time.monotonic() + 120  # the new process has to import torch
+    deadline = time.monotonic() + 120
     while group.num_healthy_remote_env_runners() < 2 and time.monotonic() < deadline:
         algorithm.train()
     own = CoagentPolicy.from_algorithm(algorithm).models["act"].body.layers[0].weight.detach().numpy()
     assert [(state["model.body.layers.0.weight"] == own).all() for state in states()] == [True, True]
 
 
+@pytest.mark.contract
 def test_two_learners_give_one_learners_update_even_with_a_rare_coagent(build):
     rare = {"inputs": ["obs"], "output": 3, "execute": 0, "execute_first": True}
     network = Network({"rare": rare, "act": {"inputs": ["obs", "rare"]}}, "act")
@@ -55,7 +56,7 @@ def test_two_learners_give_one_learners_update_even_with_a_rare_coagent(build):
     assert batch[0].executed["rare"].sum() == 1  # so one learner's share lacks it
 
     one, two = build(config), build(config.copy(copy_frozen=False).learners(num_learners=2))
-    assert_only_loopback()
+    assert_only_loopback()  # without `private_rendezvous`, the first learner listens on every interface
     two.learner_group.set_weights(one.learner_group.get_weights())
     before, batch[0].drawn_by = weights(one), weights_in(one.env_runner)
     for algorithm in (one, two):
@@ -100,7 +101,6 @@ with local_settings():
 """
 
 
-@pytest.mark.long
 def test_training_joins_a_cluster_of_two_nodes(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", CLUSTER, tmp_path / "run"], capture_output=True, text=True, timeout=300

@@ -26,6 +26,7 @@ def restored(build, folder, saved, present):
         ({}, {"betas": (0.5, 0.6), "eps": 1e-3, "amsgrad": True}, "exp_avg_sq"),
     ],
 )
+@pytest.mark.contract
 def test_a_restore_keeps_the_configs_optimiser_and_the_checkpoints_moments(build, tmp_path, saved, present, moment):
     first, second, algorithm = restored(build, tmp_path, {"optimizer": saved}, {"optimizer": present})
     old, new = (learner.get_optimizer("act").state_dict() for learner in (first, second))

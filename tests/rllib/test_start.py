@@ -13,23 +13,36 @@ from tests.configs import small, weights
 
 ROOT = Path(__file__).parents[2]
 LOCAL_RUN = """
-import socket, sys, ray
+import socket, sys, ray, torch
 socket.socket.connect = lambda *_: sys.exit("a socket was opened")
+def refuse(*_):
+    raise SystemExit("Ray looked for this machine's address")
+ray.util.get_node_ip_address.__code__ = refuse.__code__  # under every name that it was imported by
 from coagent_rllib.rllib import CoagentPPO
 from tests.configs import small, weights
 
-algo = small(sampler=sys.argv[1]).evaluation(evaluation_interval=1, evaluation_duration=3).build_algo()
-assert algo.train()["evaluation"]["env_runners"]["num_episodes"] == 3
-saved, before = algo.save_to_path("saved"), weights(algo)["act"]
-algo.train()
-algo.restore_from_path(saved)
-for restored in (algo, CoagentPPO.from_checkpoint(saved)):
-    assert (weights(restored)["act"] == before).all()
-    assert restored.evaluate()["env_runners"]["episode_len_mean"] > 1
-    restored.train()
-    restored.stop()
+stock = ray.put, ray.util.get_node_ip_address, torch.use_deterministic_algorithms
+for sampler in ("vector", "turns"):
+    algo = small(sampler=sampler).evaluation(evaluation_interval=1, evaluation_duration=3).build_algo()
+    assert algo.train()["evaluation"]["env_runners"]["num_episodes"] == 3
+    saved, before = algo.save_to_path(sampler), weights(algo)["act"]
+    algo.train()
+    algo.restore_from_path(saved)
+    for restored in (algo, CoagentPPO.from_checkpoint(saved)):
+        assert (weights(restored)["act"] == before).all()
+        assert restored.evaluate()["env_runners"]["episode_len_mean"] > 1
+        restored.train()
+        restored.stop()
 assert not ray.is_initialized()
-assert "torch._dynamo" not in sys.modules
+assert not {"torch._dynamo", "torch._inductor.config"} & sys.modules.keys(), "torch's compiler was imported"
+assert stock == (ray.put, ray.util.get_node_ip_address, torch.use_deterministic_algorithms)
+"""
+COMMANDS = """
+import sys, ray
+from coagent_rllib.cli.main import main
+for algorithm in ("ppo", "ippo"):
+    assert main([*sys.argv[1:], f"--set=algorithm={algorithm}", f"--out={algorithm}"]) == 0
+    assert not ray.is_initialized()
 """
 
 
@@ -41,15 +54,15 @@ def python(code, *arguments, folder, **variables):
     return done
 
 
-def test_a_local_algorithm_trains_evaluates_saves_and_restores_without_ray(sampler, tmp_path):
-    python(LOCAL_RUN, sampler, folder=tmp_path)
+@pytest.mark.contract
+def test_a_local_algorithm_trains_evaluates_saves_and_restores_without_ray(tmp_path):
+    """It fails without any one of the three patches of `light_start`, or that of `RunnerGroup`."""
+    python(LOCAL_RUN, folder=tmp_path)
 
 
-@pytest.mark.parametrize("algorithm", ["ppo", "ippo"])
-def test_the_command_line_starts_no_ray_for_a_local_run(algorithm, tmp_path):
-    code = "import sys, ray; from coagent_rllib.cli.main import main; sys.exit(main() or ray.is_initialized())"
-    settings = [f"algorithm={algorithm}", "stop={env_steps: 1}", "config={train_batch_size_per_learner: 64}"]
-    python(code, "train", "gridworld-paper", *(f"--set={setting}" for setting in settings), folder=tmp_path)
+def test_the_command_line_starts_no_ray_for_a_local_run(tmp_path):
+    settings = ["stop={env_steps: 1}", "config={train_batch_size_per_learner: 64}"]
+    python(COMMANDS, "train", "gridworld-paper", *(f"--set={setting}" for setting in settings), folder=tmp_path)
 
 
 def test_the_readmes_example_prints_its_returns_and_nothing_else(tmp_path):
@@ -60,17 +73,22 @@ def test_the_readmes_example_prints_its_returns_and_nothing_else(tmp_path):
 
 
 @pytest.mark.skipif("OLDEST_RAY" not in os.environ, reason="make test-oldest runs this")
-def test_a_checkpoint_of_the_oldest_ray_opens_under_the_newest(sampler, build, tmp_path):
+@pytest.mark.contract
+def test_a_checkpoint_of_the_oldest_ray_opens_under_the_newest(build, tmp_path):
     assert ray.__version__ == re.search(r"ray\[rllib\]>=([\d.]+)", (ROOT / "pyproject.toml").read_text())[1]
-    algorithm = build(small(sampler=sampler))
-    algorithm.train()
+    saved = {}
+    for sampler in ("vector", "turns"):
+        algorithm = build(small(sampler=sampler))
+        algorithm.train()
+        saved[algorithm.save_to_path(tmp_path / sampler)] = weights(algorithm)["act"].tolist()
     code = f"""
-import sys, ray
+import ray
 from coagent_rllib.rllib import CoagentPPO
 from tests.configs import weights
 assert ray.__version__ != {ray.__version__!r}
-algo = CoagentPPO.from_checkpoint(sys.argv[1])
-assert weights(algo)["act"].tolist() == {weights(algorithm)["act"].tolist()}
-assert algo.train()["training_iteration"] == 2
+for path, expected in {saved}.items():
+    algo = CoagentPPO.from_checkpoint(path)
+    assert weights(algo)["act"].tolist() == expected
+    assert algo.train()["training_iteration"] == 2
 """
-    python(code, algorithm.save_to_path(tmp_path / "saved"), folder=tmp_path, PYTHONPATH=str(ROOT))
+    python(code, folder=tmp_path, PYTHONPATH=os.pathsep.join([str(ROOT), str(ROOT / "envs")]))

@@ -29,6 +29,7 @@ def table(result, name):
     return next(CoagentPolicy.load(result.checkpoint.path).models[name].parameters()).detach().numpy()
 
 
+@pytest.mark.contract
 def test_a_grid_over_one_coagents_learning_rate_gives_trials_that_differ(tmp_path):
     overrides = {"option": {"lr": tune.grid_search([0.0, 0.1])}}
     network = {"architecture": "option_critic", "model": "tabular"}
@@ -41,7 +42,6 @@ def test_a_grid_over_one_coagents_learning_rate_gives_trials_that_differ(tmp_pat
     assert all(table(result, "act").any() for result in results)
 
 
-@pytest.mark.long
 def test_asha_searches_over_the_network(tmp_path):
     manager = {
         "inputs": ["obs"],

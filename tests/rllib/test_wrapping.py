@@ -19,6 +19,7 @@ FIVE = architectures.hierarchical_option_critic([2, 2], model="linear")
 
 
 @pytest.mark.parametrize("network", [FLAT, Network.from_dict({**FIVE.to_dict(), "substeps": 2})], ids=["one", "five"])
+@pytest.mark.contract
 def test_metrics_are_in_the_wrapped_envs_terms(build, sampler, network):
     config = small(toy("Script"), network, sampler, env_config={"rewards": [1, 2, 3, 4]}, evaluation_interval=1)
     algorithm = build(config)
@@ -141,6 +142,7 @@ class Configured(Script):
 
 
 @pytest.mark.parametrize("registered", [True, False])
+@pytest.mark.contract
 def test_env_classes_and_registered_creators_get_their_config(build, sampler, registered):
     tune.register_env("configured", Configured)
     config = small("configured" if registered else Configured, sampler=sampler, env_config={"reward": 7})

@@ -97,6 +97,7 @@ def test_gamma_and_lambda_are_for_each_env_step(start, substeps):
     assert targets.tolist() == pytest.approx([8 / 64, 8 / 8, 8])
 
 
+@pytest.mark.contract
 def test_schedules_count_env_steps_and_hold_for_each_unit(start):
     falling = [[0, 0.4], [64, 0]]
     overrides = {"boss": {"entropy_coeff": falling}, "_critic": {"vf_clip_param": 7}}
@@ -120,6 +121,7 @@ def test_optimism_tilts_stock_advantages_by_its_schedule(start):
     assert tilted == pytest.approx(np.exp(plain) / np.exp(plain).mean() - 1, abs=1e-5)
 
 
+@pytest.mark.contract
 def test_a_restore_keeps_the_present_settings_and_goes_on_with_their_schedules(start, tmp_path):
     saver, _ = start(lr=0.001)
     saver.iterate(), saver.save(tmp_path / "saved")
@@ -150,6 +152,7 @@ def test_an_update_takes_as_many_steps_as_ours(start, coagents, size, steps):
     assert len(seen) == steps
 
 
+@pytest.mark.contract
 def test_the_filters_of_remote_runners_merge_though_the_agents_inputs_differ(start):
     trainer, _ = start()
     trainer.iterate()
@@ -213,7 +216,6 @@ print(*{"boss", "twin", "act"})
 """
 
 
-@pytest.mark.long
 def test_a_seed_repeats_a_run_whatever_order_python_gives_a_set(write):
     command = [sys.executable, "-c", _TRAIN, write(coagents=TWINS, minibatch_size=8, num_envs_per_env_runner=2)]
     runs = [subprocess.check_output(command, env={**os.environ, "PYTHONHASHSEED": seed}, text=True) for seed in "12"]

@@ -82,7 +82,7 @@ def test_the_runners_settings(alike, settings):
 
 
 @pytest.mark.parametrize(
-    ("runners", "envs", "episodes"), [(0, 1, 4), (0, 2, 6), pytest.param(1, 2, 4, marks=pytest.mark.long)]
+    ("runners", "envs", "episodes"), [(0, 1, 4), pytest.param(0, 2, 6, marks=pytest.mark.contract), (1, 2, 4)]
 )
 def test_training_and_evaluation(alike, runners, envs, episodes):
     config = pipeline(envs, 2 * runners, ragged=envs == 1).callbacks(Everything)
@@ -109,7 +109,7 @@ class Seen(ConnectorV2):
         return batch
 
 
-@pytest.mark.parametrize("runners", [0, pytest.param(2, marks=pytest.mark.long)])
+@pytest.mark.parametrize("runners", [pytest.param(0, marks=pytest.mark.contract), 2])
 def test_connectors_with_state_and_a_changed_space(alike, runners):
     config = pipeline(2, runners, ragged=True, nested=not runners).callbacks(Everything)
     config.env_runners(
@@ -146,6 +146,7 @@ class Fixed(ConnectorV2):
         return batch
 
 
+@pytest.mark.contract
 def test_a_module_to_env_connector_works_on_stock_ppos_scale(alike):
     def use(algorithm):
         episodes = algorithm.env_runner.sample(num_timesteps=12)
@@ -200,6 +201,7 @@ def test_a_caller_may_take_over_the_episodes_that_training_began(alike):
     assert alike(pipeline(base=47), use)[0][0][1] == 40
 
 
+@pytest.mark.contract
 def test_a_sub_env_that_fails_is_made_again(alike):
     config = pipeline(1, crash=(3, 5)).callbacks(Everything).fault_tolerance(restart_failed_sub_environments=True)
     found = alike(config, lambda algorithm: algorithm.train()["env_runners"]["num_env_step_failures"])

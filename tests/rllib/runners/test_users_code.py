@@ -216,6 +216,7 @@ def test_a_connector_for_several_agents_stays_at_the_level_of_turns(build, build
         build(config.coagents(sampler="vector"))
 
 
+@pytest.mark.contract
 def test_a_checkpoint_keeps_the_filter_and_the_level_that_it_ran_at(build, sampler, tmp_path):
     config = small(sampler=sampler).env_runners(env_to_module_connector=lambda *_: MeanStdFilter())
     first = build(config)

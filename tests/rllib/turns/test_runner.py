@@ -121,6 +121,7 @@ def failing(when, error=OSError):
 
 @pytest.mark.parametrize(("network", "turns"), [(NETWORK, 2), (layers(3, units=2), 6)], ids=["plain", "population"])
 @pytest.mark.parametrize("count", [0, 1, 7])
+@pytest.mark.contract
 def test_only_the_episodes_asked_for_are_played_and_each_comes_whole(wire, network, turns, count):
     reached = Counter()
     line = {"lengths": (1, 6, 13), "watch": lambda env, call: reached.update([call])}
@@ -137,6 +138,7 @@ def test_only_the_episodes_asked_for_are_played_and_each_comes_whole(wire, netwo
     assert (metrics["num_episodes"].peek(), metrics["num_env_steps_sampled"].peek()) == (count, sum(lengths))
 
 
+@pytest.mark.contract
 def test_a_callback_reads_the_whole_return_in_training_and_evaluation(build, wire):
     def end(*, episode, metrics_logger, **kwargs):
         metrics_logger.log_value("least", episode.get_return(), reduce="min")
@@ -161,6 +163,7 @@ def test_episodes_begin_until_the_steps_have_passed(amount, count):
 
 
 @pytest.mark.parametrize("network", [NETWORK, layers(3, units=2)], ids=["plain", "population"])
+@pytest.mark.contract
 def test_the_chunks_of_a_cut_episode_add_up(network):
     with watched(configured(network, {"lengths": (1, 4, 7)}, num_envs_per_env_runner=3)) as (runner, calls):
         for amount in [1, 2, 5] * 8:
@@ -171,6 +174,7 @@ def test_the_chunks_of_a_cut_episode_add_up(network):
         assert sum(chunk.get_return() for chunk in chunks) == sum(lengths_of(chunks))
 
 
+@pytest.mark.contract
 def test_an_env_that_rested_is_seeded_when_it_first_plays():
     seeds = []
     with runner_of(configured(NETWORK, {"watch": lambda env, _: env.t or seeds.append(env.seed)})) as runner:
@@ -179,6 +183,7 @@ def test_an_env_that_rested_is_seeded_when_it_first_plays():
     assert [seed is None for seed in seeds] == [False, True, False, False, False]
 
 
+@pytest.mark.contract
 def test_force_reset_begins_new_episodes_and_nothing_else_does(wire):
     with runner_of(wire(NETWORK, {})) as runner:
         firsts = [runner.rollouts(num_timesteps=8, force_reset=reset)[0].step[0, 0] for reset in (False, False, True)]
@@ -186,6 +191,7 @@ def test_force_reset_begins_new_episodes_and_nothing_else_does(wire):
 
 
 @pytest.mark.parametrize("amount", [{"num_timesteps": 60}, {"num_episodes": 6}])
+@pytest.mark.contract
 def test_random_actions_do_not_ask_the_modules(wire, amount):
     with runner_of(wire(layers(units=2), {})) as runner:
         runner.module.forward_exploration = None
@@ -206,6 +212,7 @@ class Shift(ConnectorV2):
 
 
 @pytest.mark.parametrize("connector", [Shift, lambda: MeanStdFilter(multi_agent=True)], ids=["batch", "episode"])
+@pytest.mark.contract
 def test_connectors_change_what_policies_read_but_not_masks_or_critics(wire, connector):
     config = wire(layers(action_mask=True), {}).env_runners(env_to_module_connector=lambda *_: connector())
     with runner_of(config) as runner:
@@ -223,6 +230,7 @@ def test_connectors_change_what_policies_read_but_not_masks_or_critics(wire, con
     assert batch.critics["act"].inputs[:, 0].tolist() == time
 
 
+@pytest.mark.contract
 def test_a_filter_merges_the_statistics_of_coagents_whose_inputs_differ(wire):
     config = wire(NETWORK, {}).env_runners(env_to_module_connector=lambda *_: MeanStdFilter(multi_agent=True))
     with runner_of(config) as remote, runner_of(config) as local:
@@ -232,6 +240,7 @@ def test_a_filter_merges_the_statistics_of_coagents_whose_inputs_differ(wire):
     assert {name: stats["num_pushes"] for name, stats in found.items()} == {"first": 22, "act": 22}
 
 
+@pytest.mark.contract
 def test_the_mask_callback_also_serves_rllibs_own_runner():
     with runner_of(by_hand(NETWORK, {}, env_runner_cls=MultiAgentEnvRunner, num_envs_per_env_runner=1)) as runner:
         assert runner.rollouts(num_episodes=1)[0].seen["act"][:, 0, 0].tolist() == list(range(10))
@@ -239,6 +248,7 @@ def test_the_mask_callback_also_serves_rllibs_own_runner():
 
 @pytest.mark.parametrize("amount", [{"num_episodes": 6}, {}], ids=["count", "steps"])
 @pytest.mark.parametrize("fault", [("step", 5), ("step", 45), ("reset", 2), ("reset", 6)], ids=str)
+@pytest.mark.contract
 def test_episodes_lost_in_a_restart_are_replaced(wire, amount, fault):
     line = {"watch": failing(lambda *call: call == fault)}
     config = wire(NETWORK, line, restart_failed_sub_environments=True, batch_mode="complete_episodes")
@@ -249,6 +259,7 @@ def test_episodes_lost_in_a_restart_are_replaced(wire, amount, fault):
     assert all(part.rollout.seen["act"][:, 0, 0].tolist() == list(range(10)) for part in fragments_of(episodes))
 
 
+@pytest.mark.contract
 def test_rllibs_env_check_does_not_spoil_a_restart():
     line = {"watch": failing(lambda call, n: call == "reset" and n in (2, 3))}  # the first is the check's
     config = by_hand(NETWORK, line, restart_failed_sub_environments=True, num_envs_per_env_runner=1)
@@ -298,6 +309,7 @@ def test_our_own_errors_are_not_restarted_away(wire, call):
         runner.sample()
 
 
+@pytest.mark.contract
 def test_without_restarts_the_envs_own_error_is_raised_and_the_runner_can_go_on():
     with runner_of(configured(NETWORK, {"watch": failing(lambda *call: call == ("step", 11))})) as runner:
         runner.sample(num_timesteps=8)

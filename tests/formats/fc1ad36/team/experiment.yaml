@@ -1,0 +1,42 @@
+format_version: 2
+env: coagent_envs/Dispatch-v0
+env_config: {machines: 2, shift: 30}
+network:
+  architecture: team
+  duration: {info: elapsed}
+  model:
+    hidden: [4]
+  agents: [machine_0, machine_1]
+  masks: true
+algorithm: ppo
+seed: 0
+stop: {env_steps: 600}
+config:
+  critic: shared
+  critic_model: linear
+  discount_weighting: false
+  normalize_observations: true
+  gamma: 0.99
+  lambda_: 0.95
+  lr: 0.01
+  train_batch_size_per_learner: 200
+  minibatch_size: 100
+  num_epochs: 2
+  clip_param: 0.2
+  use_kl_loss: false
+  entropy_coeff: 0.0
+  vf_loss_coeff: 1.0
+  vf_clip_param: .inf
+  num_envs_per_env_runner: 4
+  batch_mode: truncate_episodes
+  credit: sampled
+  max_kl: null
+  initial_log_std: auto
+versions:
+  coagent-rllib: "0.1.0"
+  python: "3.11.7"
+  ray: "2.61.0"
+  torch: "2.13.0+cpu"
+  gymnasium: "1.2.2"
+  pettingzoo: "1.28.0"
+  numpy: "2.4.6"
