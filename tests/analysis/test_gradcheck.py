@@ -110,13 +110,13 @@ def test_the_default_check_fails_a_broken_update(fault, monkeypatch):
 
 @pytest.mark.usefixtures("recorded", "short_pilot")
 def test_the_default_check_on_turns_tells_a_right_update_from_a_broken_one(monkeypatch):
-    """The faults lie in the update, which both samplers share. These are the faintest, and the one that reads masks."""
+    """The faults lie in the update, which both samplers share. These two are the faintest."""
     network = {"coagents": {"act": {"inputs": ["obs"], "execute": 0.7, "model": "tabular"}}, "action": "act"}
     experiment = paper(env=toy("Match"), network=network, **{"config.sampler": "turns", "config.gamma": 0.6})
     result = check_gradient(experiment)
     assert (result["verdict"], result["passed"]) == ("passed", True)
     assert max(result["second_check"]["resolution"].values()) <= 0.5
-    for fault in ("halved", "held outputs scored as drawn"):
+    for fault in ("halved", "no discount weights"):
         with monkeypatch.context() as patch:
             FAULTS[fault](patch)
             assert check_gradient(experiment)["verdict"] == "failed", fault

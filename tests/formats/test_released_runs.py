@@ -1,6 +1,7 @@
 """Runs that release fc1ad36 wrote: a team with durations, an execution budget, and one on the turns sampler.
 
-`expected.json` has what that release read from them: each budget's state, and the returns of `coagent evaluate`.
+`expected.json` has what that release read from them: each budget's state, the returns of `played`, and the
+mean return of `coagent evaluate` over 200 episodes with its standard error.
 """
 
 import csv
@@ -14,6 +15,7 @@ import numpy as np
 import pytest
 
 from coagent_rllib import CoagentPolicy
+from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.rllib import CoagentPPO, TurnsRunner
 
 STORED = Path(__file__).parent / "fc1ad36"
@@ -33,6 +35,19 @@ def resume(coagent, run):
     shutil.copytree(STORED / run, "run")
     before = json.loads(Path("run/result.json").read_text())
     return before, coagent("train", "run", "--resume", f"--set=stop.env_steps={before['env_steps'] + 1}", "--json").json
+
+
+def played(run):
+    """The returns of three seeded episodes under `CoagentPolicy.act`."""
+    policy, env, returns = CoagentPolicy.load(STORED / run), Experiment.load(str(STORED / run)).make_env(), []
+    for seed in range(3):
+        (observation, info), total, over = env.reset(seed=seed), 0.0, False
+        policy.reset(seed)
+        while not over:
+            observation, reward, terminated, truncated, info = env.step(policy.act(observation, info))
+            total, over = total + float(reward), terminated or truncated
+        returns.append(total)
+    return returns
 
 
 def prices_in(checkpoint):
@@ -73,8 +88,10 @@ def test_its_checkpoint_opens_on_its_own_and_trains(run):
 @each_run
 def test_its_policy_earns_what_it_did(run, coagent):
     shutil.copytree(STORED / run, "run")
-    found = coagent("evaluate", "run", "--episodes", 4, "--json").json
-    assert found["returns"] == pytest.approx(EXPECTED[run]["returns"], rel=1e-4)
+    expected = EXPECTED[run]
+    assert played(run) == pytest.approx(expected["returns"], rel=1e-4)
+    found = coagent("evaluate", "run", "--episodes", 200, "--json").json
+    assert abs(found["return"] - expected["mean"]) < 4 * 2**0.5 * expected["stderr"]
 
 
 def test_the_budgets_price_and_counters_carry_on(coagent):
