@@ -266,7 +266,8 @@ def test_nothing_is_silent_about_connectors_that_it_lacks(build, coagent):
 def test_a_flattening_that_drops_keys_is_not_taken_for_a_plain_one(build, tmp_path):
     plain = build(configured(FlattenObservations, space="nested"))
     assert CoagentPolicy.from_algorithm(plain).connectors.filters.flatten
-    dropping = build(configured(lambda: FlattenObservations(keys_to_remove=["z"]), space="nested"))
+    spaces = SPACES["nested"], Discrete(4)
+    dropping = build(configured(lambda: FlattenObservations(*spaces, keys_to_remove=["z"]), space="nested"))
     with pytest.warns(CoagentWarning, match="FlattenObservations"):
         CoagentPolicy.load(dropping.save_to_path(tmp_path))
 
