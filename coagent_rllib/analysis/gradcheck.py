@@ -14,7 +14,7 @@ from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update.batch import build_batch
-from coagent_rllib.learning.update.update import Recipe, ascent, theorem
+from coagent_rllib.learning.update.update import Recipe, ascent
 from coagent_rllib.network.wiring import Wiring
 
 FALSE_ALARMS = 1e-3  # the chance that a right estimator fails, over all entries together
@@ -120,15 +120,6 @@ def sample_episodes(sampler: Sampler, models: Mapping[str, PolicyModel], episode
         rollout = sampler.episodes(choose, episodes, _STEPS_AT_ONCE)
         episodes -= len(rollout.episodes)
         yield rollout
-
-
-def estimate_gradient(
-    rollouts: Iterable[Rollout], wiring: Wiring, models: Mapping[str, PolicyModel], gamma: float
-) -> Estimate:
-    """Averages training's own gradient over whole episodes, at the theorem's settings. Models are tabular."""
-    tally = Tally(wiring)
-    tally.add_rollouts(rollouts, wiring, models, None, theorem(wiring, gamma))
-    return tally.estimate()
 
 
 def cosine_distance(first: np.ndarray, second: np.ndarray) -> float:

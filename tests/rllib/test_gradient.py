@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 
 from coagent_rllib import Network, exact_gradient
-from coagent_rllib.analysis.gradcheck import cosine_distance, estimate_gradient, horizon, sample_episodes
+from coagent_rllib.analysis.gradcheck import cosine_distance, horizon, sample_episodes
 from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.engine.vector_envs import vectorise
@@ -21,6 +21,7 @@ from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib import CoagentPGConfig, CoagentPPOConfig
 from tests import networks
 from tests.configs import GRID, runner_of, small, toy, train_once
+from tests.estimates import estimate_gradient
 
 SGD = {"optimizer": {"type": "sgd"}, "lr": 1.0}
 PPO_FIRST_STEP = {

@@ -88,7 +88,7 @@ def build_batch(
             step, wiring.network.substeps, options.gamma, np.concatenate(times) if times else None
         )
         for rows in everyone:
-            _rescale([rows], partial(_weighted, weights[rows.atomic_step]))
+            _rescale([rows], partial(np.einsum, "b,b...->b...", weights[rows.atomic_step]))
     return batch
 
 
@@ -97,10 +97,6 @@ def _rescale(everyone: list[Rows], change: credit.Rescale) -> None:
         rows.target = change(rows.target)
         if rows.target_by_value is not None:
             rows.target_by_value = change(rows.target_by_value)
-
-
-def _weighted(weights: np.ndarray, target: np.ndarray) -> np.ndarray:
-    return target * weights.reshape(-1, *[1] * (target.ndim - 1))
 
 
 class CriticInputs(NamedTuple):

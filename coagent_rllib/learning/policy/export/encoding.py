@@ -20,7 +20,9 @@ def declare_observation(graph: Graph, wiring: Wiring, connectors: Connectors) ->
     """Declares an input for each numeric part and None for any other, nested as the space is."""
     own = connectors.observation_space if connectors.filters.change_observation else wiring.observation_space
     ports = (
-        graph.input(port_name("observation", path), np.dtype(leaf.dtype), leaf.shape or ()) if _numeric(leaf) else None
+        graph.input(port_name("observation", path), np.dtype(leaf.dtype), leaf.shape or ())
+        if isinstance(leaf, spaces.Box) or categories(leaf) is not None
+        else None
         for path, leaf in leaves(own)
     )
     return assemble(own, ports)
@@ -66,10 +68,6 @@ def _flat(graph: Graph, value: str, space: spaces.Space) -> str:
     """Returns one part of what FlattenObservations gives."""
     flat, found = graph.op("Flatten", graph.cast(value, np.float32)), categories(space)
     return _one_hot(graph, flat, Segment(tuple(found[0].tolist()))) if found and is_one_hot(space) else flat
-
-
-def _numeric(space: spaces.Space) -> bool:
-    return isinstance(space, spaces.Box) or categories(space) is not None
 
 
 def _leaf(graph: Graph, value: str, space: spaces.Space, segment: Segment) -> str:
