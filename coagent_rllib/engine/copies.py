@@ -45,8 +45,10 @@ class Copies:
         self.resetting, seed = self._nobody, self._next_seeds(~self._nobody)
         self.observation, self.info = self._call("reset()", lambda: self.env.reset(seed=seed))
 
-    def step(self, action: Any) -> None:
-        answer = self._call("step()", lambda: self.env.step(action))
+    def step(self, action: Any, each: bool = False) -> None:
+        """Takes a batch of actions or, with `each`, a list of them."""
+        env: Any = self.env
+        answer = self._call("step()", lambda: env.step_each(action) if each else env.step(action))
         self.observation, self.reward, terminated, self.truncated, self.info = answer
         self.terminated, self.done = np.asarray(terminated, bool), np.logical_or(terminated, self.truncated)
 

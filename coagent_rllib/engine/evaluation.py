@@ -22,6 +22,7 @@ class Totals(Observer):
     def __init__(self, wiring: Wiring, episodes: int) -> None:
         self.returns, self.lengths = np.zeros(episodes), np.zeros(episodes, int)
         self.executions = dict.fromkeys(wiring.nodes, 0)
+        self.agent_returns: dict[Any, float] = {}  # in all, where the env has rewards by agent
         self.cut = 0  # episodes that `limited` ended, and not the env
 
     def on_atomic_step(self, loop: Loop) -> None:
@@ -32,6 +33,9 @@ class Totals(Observer):
         rows = np.flatnonzero(loop.done)
         ended = loop.episode[rows]
         self.returns[ended], self.lengths[ended] = loop.returns[rows], loop.lengths[rows]
+        if len(rows) and loop.agent_returns is not None:
+            for agent, earned in zip(loop.stepper.rewards.agents, loop.agent_returns[rows].sum(axis=0), strict=False):
+                self.agent_returns[agent] = self.agent_returns.get(agent, 0.0) + float(earned)
         self.cut += sum(_CUT in loop.copies.info[row] for row in rows)
 
 
@@ -68,6 +72,8 @@ def _has_limit(env: Any) -> bool:
             return True
         env = env.env
     game = getattr(env, "game", None)  # of a joint env. PettingZoo's envs keep their limit as max_cycles.
+    if isinstance(game, gym.Wrapper):
+        return _has_limit(game)
     return bool(getattr(getattr(game, "unwrapped", game), "max_cycles", None))
 
 

@@ -126,8 +126,12 @@ class Guarded(gym.Wrapper):
         try:
             return (float if what == "reward" else bool)(np.asarray(value).item() + 0)
         except (TypeError, ValueError):
-            due = "one number" if what == "reward" else "true or false"
-            raise self._misfit("step()", f"{brief(value)} as its {what}", due) from None
+            error = self._misfit(
+                "step()", f"{brief(value)} as its {what}", "one number" if what == "reward" else "true or false"
+            )
+            if what == "reward" and isinstance(self.action_space, gym.spaces.Tuple):
+                error = EnvError(f"{error} For a reward by agent, use network: team, or joint_env().")
+            raise error from None
 
     def _fitted(self, observation: Any, call: str) -> Any:
         """Checks an observation's shapes. Axes of length 1 are forgiven, since they cannot be misread."""

@@ -11,6 +11,8 @@ from coagent_rllib.engine.copies import Copies
 from coagent_rllib.engine.infos import Infos
 from coagent_rllib.engine.state import require_finite_reward
 from coagent_rllib.engine.stepper import Chooser, Stepper
+from coagent_rllib.engine.vector_envs import ListsInfos
+from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network.wiring import Wiring
 
 
@@ -48,6 +50,12 @@ class Loop:
     def __init__(self, env: VectorEnv, wiring: Wiring, rng: np.random.Generator, *observers: Observer) -> None:
         self.copies, self.stepper = Copies(env), self.stepper_class(wiring, env.num_envs, rng)
         self.wiring, self.size, self.rng, self.observers = wiring, env.num_envs, rng, list(observers)
+        self._omits = bool(wiring.actions.omitted)
+        if self._omits and not isinstance(env, ListsInfos):
+            raise CoagentError(
+                f"{brief(list(wiring.actions.omitted))} omit their action when idle, which a native vector env's batch "
+                "cannot show. Use single envs, with gym_env_vectorize_mode: sync, or give idle a value."
+            )
         self.action: Any = None
         self.seen: Any = None  # what the network sees in place of the envs' observations
         self.valid = np.zeros(self.size, bool)  # whether the present step counts
@@ -118,7 +126,10 @@ class Loop:
         self.action = stepper.action()
         for observer in self.observers:
             observer.on_action(self)
-        copies.step(self.action)
+        if self._omits:
+            copies.step([stepper.action_of(self.action, row) for row in range(self.size)], each=True)
+        else:
+            copies.step(self.action)
         if stepper.rewards.wanted:
             copies.reward = stepper.rewards.read(copies.reward, *copies.last(), ~copies.resetting)
         for observer in self.observers:

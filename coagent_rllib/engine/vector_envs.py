@@ -18,6 +18,7 @@ from coagent_rllib.network import values
 NATIVE, SYNC, ASYNC = MODES = "vector_entry_point", "sync", "async"
 COUNT_KEY, MODE_KEY = "num_envs_per_env_runner", "gym_env_vectorize_mode"
 Maker = Callable[[], gym.Env]
+_AS_GIVEN = gym.spaces.Box(0, 1)  # Gymnasium hands out the items of a Box's batch without looking at them
 
 
 class CopyPlan(NamedTuple):
@@ -71,6 +72,15 @@ class ListsInfos:
     """
 
     listed: list[Any] | None = None
+    action_space: gym.Space
+
+    def step_each(self, actions: list[Any]) -> Any:
+        """Steps with one action for each env, which may lack a part where a batch cannot."""
+        batched, self.action_space = self.action_space, _AS_GIVEN
+        try:
+            return self.step(actions)  # type: ignore[attr-defined]
+        finally:
+            self.action_space = batched
 
     def _add_info(self, vector_infos: dict[str, Any], env_info: dict[str, Any], env_num: int) -> dict[str, Any]:
         if self.listed is None:

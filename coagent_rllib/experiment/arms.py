@@ -101,10 +101,13 @@ def _flat(experiment: Experiment) -> dict[str, Any]:
     data: dict[str, Any] = {"coagents": {"policy": policy}, "action": "policy", "action_mask": network.action_mask}
     data |= {key: value for key, value in network.to_dict().items() if key in ("duration", "team_reward") and value}
     signalled = any(name in wiring.flags or network.coagents[name].mask for name in acting)
+    for name in (name for name in acting if network.coagents[name].reward):
+        warn(f"the flat baselines learn from the team's reward, and not from that of {name!r}.")
+        break
     # No one output is both discrete and real, or has several flags or masks.
     if signalled or len({bool(output.sizes) for output in wiring.actions.outputs.values()}) > 1:
         described = network.to_dict()["coagents"]
-        kept = {name: ("output", "units", "mask", *["execute"] * (name in wiring.flags)) for name in acting}
+        kept = {name: ("output", "units", "idle", "mask", *["execute"] * (name in wiring.flags)) for name in acting}
         parts = {name: {key: described[name].get(key) for key in kept[name]} for name in acting}
         data |= {"coagents": {name: policy | part for name, part in parts.items()}, "action": network.action}
     return data

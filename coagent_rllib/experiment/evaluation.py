@@ -79,6 +79,7 @@ def evaluate(
     return {
         "return": float(totals.returns.mean()),
         "returns": totals.returns.tolist(),
+        "agent_returns": {str(agent): earned / episodes for agent, earned in totals.agent_returns.items()},
         "lengths": totals.lengths.tolist(),
         "cut": totals.cut,
         "execution_rate": {name: count / (steps * nodes[name].units) for name, count in counts.items()},

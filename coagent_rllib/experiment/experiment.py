@@ -106,7 +106,7 @@ class Experiment:
             with located("config"):
                 config = values.mapping(data.get("config"), "config")
                 copies = _copies(algorithm, config)
-            network_data = completed(data["network"], lambda: _probe(env, env_config, copies))
+            network_data = completed(data["network"], lambda: _probe(env.for_network(None), env_config, copies))
             with located("network"):
                 network = resolve(network_data)
             if "format_version" in data and version == 1 and algorithm in ("ppo", "pg"):
@@ -114,7 +114,7 @@ class Experiment:
             return cls(
                 name=re.sub(r"[^\w.-]+", "-", name).strip("-._")[:60] or "experiment",  # it goes into paths and tables
                 document=document,
-                env=env,
+                env=env.for_network(network),
                 env_config=env_config,
                 network=network,
                 network_data=network_data,

@@ -11,8 +11,9 @@ from coagent_rllib import architectures
 from coagent_rllib.errors import CoagentError, brief, located, warn
 from coagent_rllib.multiagent.joint import mask_width
 from coagent_rllib.network import values
+from coagent_rllib.network.signal import ACTS
 
-_FIX = "Name a multi-agent env as pettingzoo/MODULE, or register one that joint_env() has joined."
+_FIX = "Name a PettingZoo env as pettingzoo/MODULE, one with Tuples by agent, or one that joint_env() has joined."
 
 
 def completed(network: Any, make_env: Callable[[], gym.Env]) -> Any:
@@ -26,11 +27,11 @@ def completed(network: Any, make_env: Callable[[], gym.Env]) -> Any:
     if name != "team" or not missing:
         return network
     with closing(make_env()) as env:
-        found = _team_of(env)
+        found = _team_of(env, given.get("acts", ACTS))
     return {**given, **{key: found[key] for key in missing}}
 
 
-def _team_of(env: gym.Env) -> dict[str, Any]:
+def _team_of(env: gym.Env, acts: Any) -> dict[str, Any]:
     actions, observations = env.action_space, env.observation_space
     if not (isinstance(actions, spaces.Dict) and isinstance(observations, spaces.Dict)):
         key, space = ("observation", observations) if isinstance(actions, spaces.Dict) else ("action", actions)
@@ -40,7 +41,7 @@ def _team_of(env: gym.Env) -> dict[str, Any]:
         )
     _, info = env.reset(seed=0)
     for agent in actions:
-        if not (isinstance(info.get(agent), Mapping) and "acts" in info[agent]):
+        if not (isinstance(info.get(agent), Mapping) and (ACTS in info[agent] or acts != ACTS)):
             raise CoagentError(
                 f"a team reads who must decide from info[{agent!r}]['acts'], but the env's first info is "
                 f"{brief(info)}. Let the env give it. Or: {_FIX}",
@@ -49,7 +50,7 @@ def _team_of(env: gym.Env) -> dict[str, Any]:
     discrete = [agent for agent in actions if mask_width(actions[agent])]
     shown = [agent for agent in discrete if "action_mask" in info[agent]]
     # An env that gives masks may leave out those of the agents that do not act yet.
-    masked = [agent for agent in discrete if agent in shown or (shown and not info[agent]["acts"])]
+    masked = [agent for agent in discrete if agent in shown or (shown and not info[agent].get(ACTS))]
     for agent in discrete:
         seen = observations.spaces.get(agent)
         if agent not in masked and isinstance(seen, spaces.Dict) and "action_mask" in seen.spaces:

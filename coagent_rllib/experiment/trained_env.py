@@ -24,6 +24,7 @@ from coagent_rllib.multiagent.wrappers import read_wrappers
 from coagent_rllib.network import values
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.plain_data import holds_python
+from coagent_rllib.network.rules import Flag
 from coagent_rllib.network.wiring import Wiring
 
 _SETTABLE = ("env_config", f"config.{COUNT_KEY}", f"config.{MODE_KEY}")
@@ -45,6 +46,8 @@ class TrainedEnv:
             )
         places = [Path(str(stored.get("folder") or ".")), Path.cwd()]
         env = EnvId.among(stored["id"], read_wrappers(stored.get("wrappers")), places)
+        if isinstance(policy.wiring.action_space, gym.spaces.Dict):
+            env = env.for_network(policy.network)
         if stored.get("folder"):
             warn_of_changes(read_digests(stored.get("digests")), env.digests, env.folder)
         # A policy of an earlier release does not know its copies, and every env allows one.
@@ -132,6 +135,10 @@ def _shared_team(policy: CoagentPolicy) -> dict[str, Any] | None:
     masks = [agent for agent, coagent in coagents.items() if coagent and coagent.mask]
     model = next(iter(network.coagents.values())).model
     team = {"architecture": "team", "shared": True, "model": model, "duration": network.duration}
+    first = next(iter(coagents.values()))
+    team["reward"] = "own" if first and first.reward else network.team_reward
+    if first and first.idle and isinstance(first.execute, Flag):
+        team["acts"] = str(first.execute.signal.path[-1])
     return team if architectures.resolve({**team, "agents": list(coagents), "masks": masks}) == network else None
 
 

@@ -79,7 +79,7 @@ def _on_rllib(experiment: Experiment) -> Plan:
         experiment.config,
         env=env.in_own_processes() if baseline and experiment.copies.mode == ASYNC else env,
         env_config=experiment.env_config,
-        network=experiment.network,
+        network=experiment.wiring.network,
         seed=experiment.seed,
     )
     if baseline:
@@ -122,7 +122,9 @@ def _online(experiment: Experiment) -> Plan:
 class _OnlineTrainer:
     def __init__(self, experiment: Experiment, settings: ActorCriticSettings) -> None:
         self.trials, self._experiment = experiment.copies.count, experiment
-        self._env = make_vector_env(experiment.env, experiment.env_config, *experiment.copies)
+        self._env = make_vector_env(
+            experiment.env, experiment.env_config, *experiment.copies, single=bool(experiment.wiring.actions.omitted)
+        )
         try:
             self._learner = ActorCritic(self._env, experiment.wiring, settings, experiment.seed)
         except BaseException:

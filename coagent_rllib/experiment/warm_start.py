@@ -10,6 +10,7 @@ from coagent_rllib.errors import CoagentError, located, warn
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.trainers import BASELINES
 from coagent_rllib.learning.models import ModelOptions, PolicyModel, build_models
+from coagent_rllib.learning.models.moments import Standardiser
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 
 _MOST_NAMED = 8
@@ -55,7 +56,7 @@ def _misfit(stored: PolicyModel | None, wanted: PolicyModel) -> str | None:
         return "has other layers there"
     for key in (key for key in needed if found[key] != needed[key]):
         return f"has {key} of the shape {found[key]} there, and {needed[key]} here"
-    if (normalised := stored.standardiser is not None) != (wanted.standardiser is not None):
+    if (normalised := isinstance(stored.standardiser, Standardiser)) != isinstance(wanted.standardiser, Standardiser):
         return f"was trained with normalize_observations {'on' if normalised else 'off'}, and must be here too"
     return None
 

@@ -24,8 +24,9 @@ def own_state(env: Any) -> Any:
     )
 
 
-def state_space_of(env: gym.Env) -> gym.Space | None:
-    return env.critic_state_space if isinstance(env, WithState) else None
+def state_space_of(env: Any) -> gym.Space | None:
+    """Reads it from the metadata, which wrappers, processes and vector envs all hand on."""
+    return env.metadata.get(ENV_STATE)
 
 
 class WithState(gym.Wrapper):
@@ -41,7 +42,7 @@ class WithState(gym.Wrapper):
                     f"critic_state needs an array from the env's state(), but it gave {brief(state)}. {_FIX}"
                 )
             space = gym.spaces.Box(-np.inf, np.inf, state.shape)
-        self.critic_state_space = space
+        self.metadata = {**env.metadata, ENV_STATE: space}
 
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(**arguments)

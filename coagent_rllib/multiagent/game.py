@@ -1,7 +1,7 @@
 """What the AEC and the parallel env share: a network stepping one Gymnasium env, one coagent at a time."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -19,6 +19,7 @@ from coagent_rllib.network import values
 from coagent_rllib.network.network import Network, agent_names
 from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.space_data import space_from_data, space_to_data
+from coagent_rllib.network.spaces import pick
 from coagent_rllib.network.wiring import MASK, Node, Wiring
 
 
@@ -43,6 +44,7 @@ def _as_gymnasium_takes_it(mask: np.ndarray, output: Output) -> Any:
 
 class Game:
     turns_per_atomic_step = 1
+    paid: Callable[[float], float] | None = None  # what agents get for a reward, if not the reward itself
 
     def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
         network = resolve(network)
@@ -77,6 +79,7 @@ class Game:
         self.env_action: Any = None
         self.env_reward = 0.0  # the team's
         self.own_rewards = np.zeros(len(self.wiring.rewards))
+        self.team_return = 0.0  # in this episode
         self.agent_returns: dict[Any, float] = {}  # of a multi-agent env, in this episode
         self.duration = 0.0  # the time that the last atomic step let pass
         self.env_info: dict[str, Any] = {}
@@ -113,7 +116,7 @@ class Game:
         self.stepper.clear()  # agents can look before their turn, and must not see the last episode
         self.stepper.restart()
         self.stepper.signals.idle[:] = False
-        self.duration, self.agent_returns = 0.0, {}
+        self.duration, self.team_return, self.agent_returns = 0.0, 0.0, {}
         self.stepper.observe_one(self.env_observation, self.env_info)
         self.agents = list(self.possible_agents)
 
@@ -151,8 +154,10 @@ class Game:
         cost = float(execution_cost(self.wiring, stepper.executed, (1,))[0])
         stepper.advance()
         if stepper.step[0] % self.wiring.network.substeps == 0:
-            self.env_action = stepper.action_one()
-            self.env_observation, reward, terminated, truncated, self.env_info = self.env.step(self.env_action)
+            self.env_action = sent = stepper.action_one()
+            if self.wiring.actions.omitted:  # an episode keeps whole actions
+                self.env_action = pick(self.wiring.action_space, stepper.action(), 0)
+            self.env_observation, reward, terminated, truncated, self.env_info = self.env.step(sent)
             try:
                 self.env_reward = float(np.asarray(reward).item())
             except (TypeError, ValueError):
@@ -160,12 +165,14 @@ class Game:
             require_finite_reward(self.env_reward)
             if stepper.rewards.wanted:
                 self._read_rewards()
+            self.team_return += self.env_reward
             if self.wiring.network.duration is not None:
                 stepper.elapse(np.array([terminated]), [self.env_observation], [self.env_info])
             self.duration = float(stepper.duration[0])
             stepper.observe_one(self.env_observation, self.env_info)
             stepper.signals.idle[:] = terminated or truncated  # a CoMDP takes more turns, to show the last inputs
-        rewards = [reward - cost for reward in (self.env_reward, *self.own_rewards.tolist())]
+        rewards = [self.env_reward, *self.own_rewards.tolist()]
+        rewards = [(self.paid(reward) if self.paid else reward) - cost for reward in rewards]
         return rewards, bool(terminated), bool(truncated and not terminated)
 
     def _read_rewards(self) -> None:

@@ -173,9 +173,13 @@ def is_for_tuples(network: Network) -> bool:
     return isinstance(action, dict) and set(action) == {f"agent_{number}" for number in range(len(action))}
 
 
+def joined_tuples(env: Any) -> Any:
+    return JointEnv(env) if has_tuples(env) else env
+
+
 def joined_for(env: gym.Env, network: Network) -> gym.Env:
     """Joins an env of Tuples if the network is written for that. To any other network it is a single agent's."""
-    return JointEnv(env) if has_tuples(env) and is_for_tuples(network) else env
+    return joined_tuples(env) if is_for_tuples(network) else env
 
 
 def joint_env(env: Any) -> gym.Env:

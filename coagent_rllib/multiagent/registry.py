@@ -18,12 +18,14 @@ from coagent_rllib.engine.vector_envs import NATIVE, Maker, name_of, one_copy, v
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.multiagent import imports
 from coagent_rllib.multiagent.imports import missing
-from coagent_rllib.multiagent.joint import joint_env
+from coagent_rllib.multiagent.joint import is_for_tuples, joined_tuples, joint_env
 from coagent_rllib.multiagent.native import native_form
 from coagent_rllib.multiagent.own_code import digests_of
 from coagent_rllib.multiagent.wrappers import Wrapper, wrap
+from coagent_rllib.network.network import Network
 
 PETTINGZOO = "pettingzoo/"
+Finish = Callable[[gym.Env], gym.Env] | None  # wraps an env last of all
 
 
 class EnvId(str):
@@ -36,6 +38,7 @@ class EnvId(str):
     folder: str | None = None
     digests: Mapping[str, str] = MappingProxyType({})  # of the user's modules, when the id was read
     own_process = False  # whether `make_env` gives each copy one
+    joins = False  # whether an env of Tuples is a team's
 
     @classmethod
     def among(cls, name: str, wrappers: Sequence[Wrapper], places: Sequence[Path]) -> "EnvId":
@@ -45,6 +48,12 @@ class EnvId(str):
         modules = list(filter(None, modules + [wrapper.name.rpartition(":")[0] for wrapper in wrappers]))
         made.wrappers, made.folder = tuple(wrappers), imports.folder_of(modules, places)
         made.digests = digests_of(modules, made.folder)
+        return made
+
+    def for_network(self, network: Network | None) -> "EnvId":
+        """Returns the id of the env as that network sees it. None stands for a team whose agents are not yet known."""
+        made = copy.copy(self)
+        made.joins = network is None or is_for_tuples(network)
         return made
 
     def in_own_processes(self) -> "EnvId":
@@ -64,25 +73,33 @@ def describe_env(env_id: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     return data
 
 
-def make_env(env_id: str, settings: Mapping[str, Any]) -> gym.Env:
+def make_env(env_id: str, settings: Mapping[str, Any], finish: Finish = None) -> gym.Env:
     """Makes one of a run's copies for an EnvId, and for any other id the env as it is."""
-    make = maker(env_id, settings)
+    make = maker(env_id, settings, finish)
     return one_copy(make, name_of(env_id), env_id.own_process) if isinstance(env_id, EnvId) else make()
 
 
-def maker(env_id: str, settings: Mapping[str, Any]) -> Maker:
+def maker(env_id: str, settings: Mapping[str, Any], finish: Finish = None) -> Maker:
     """Returns a function that makes the env as it is, in whichever process calls it."""
     if not isinstance(env_id, str):
         raise CoagentError(f"env must be an id such as 'CartPole-v1', but is {brief(env_id)}.", ("env",))
-    return partial(_wrapped, env_id, dict(settings), gym.registry.get(env_id))
+    return partial(_wrapped, env_id, dict(settings), gym.registry.get(env_id), finish)
 
 
 def make_vector_env(
-    env_id: str, settings: Mapping[str, Any], size: int, mode: str | None = None
+    env_id: str,
+    settings: Mapping[str, Any],
+    size: int,
+    mode: str | None = None,
+    finish: Finish = None,
+    single: bool = False,
 ) -> gym.vector.VectorEnv:
-    """Makes `size` copies, or the native vector form where it may stand in. `mode` is None if the user chose none."""
-    make, name = maker(env_id, settings), name_of(env_id)
-    if mode in (None, NATIVE) and not getattr(env_id, "wrappers", ()):
+    """Makes `size` copies, or the native vector form where it may stand in. `mode` is None if the user chose none.
+
+    `single` rules the native form out.
+    """
+    make, name = maker(env_id, settings, finish), name_of(env_id)
+    if mode in (None, NATIVE) and not single and not getattr(env_id, "wrappers", ()):
         spec = spec_of(env_id)
         if spec and spec.vector_entry_point and not spec.additional_wrappers:
             native = native_form(spec, settings, size, mode == NATIVE, partial(one_copy, make, name))
@@ -109,7 +126,7 @@ def pettingzoo_module(env_id: str) -> Any:
         return _pettingzoo_module(env_id.removeprefix(PETTINGZOO), getattr(env_id, "folder", None))
 
 
-def _wrapped(env_id: str, settings: Mapping[str, Any], spec: EnvSpec | None) -> gym.Env:
+def _wrapped(env_id: str, settings: Mapping[str, Any], spec: EnvSpec | None, finish: Finish) -> gym.Env:
     """Makes a Gymnasium id, or joins the `parallel_env`, or else the `env`, of the module `pettingzoo/MODULE`."""
     if spec is not None:
         gym.registry.setdefault(spec.id, spec)  # a new interpreter lacks what the parent's code registered
@@ -119,7 +136,9 @@ def _wrapped(env_id: str, settings: Mapping[str, Any], spec: EnvSpec | None) -> 
     with _explained(env_id, settings):
         env = _bare(str(env_id), settings, folder)
     try:
-        return wrap(env, wrappers, folder)
+        made = wrap(env, wrappers, folder)
+        made = joined_tuples(made) if getattr(env_id, "joins", False) else made
+        return made if finish is None else finish(made)
     except BaseException:
         env.close()
         raise

@@ -25,7 +25,7 @@ from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.checks import warn_of_unread
 from coagent_rllib.rllib.collector import Collector
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
-from coagent_rllib.rllib.envs import episode_metrics
+from coagent_rllib.rllib.envs import AGENT_RETURNS, agent_returns, episode_metrics
 from coagent_rllib.rllib.group import weights_of
 from coagent_rllib.rllib.model_settings import warn_of_model_settings
 from coagent_rllib.rllib.modules import no_single_policy
@@ -57,6 +57,7 @@ class CoagentPPO(PPO):
         if self.config.sampler == "auto" and (reason := needs_turns(self.config)):
             logger.warning("Using the slower 'turns' sampler, because %s works on turns.", reason)
         self._recent = np.zeros((0, 2))  # return and length of the last episodes to finish
+        self._recent_by_agent: dict[str, list[float]] = {}  # their returns, if the env has rewards by agent
         self.finished_episodes = np.zeros((0, 2))  # the same, for all of the last iteration's
         try:
             super().setup(config)
@@ -100,6 +101,10 @@ class CoagentPPO(PPO):
         self._recent = window[-int(min(self.config.metrics_num_episodes_for_smoothing or 0, len(window))) :]
         shown = self._recent if len(self._recent) else np.full((1, 2), np.nan)
         results.setdefault(keys.ENV_RUNNER_RESULTS, {}).update(episode_metrics(shown))
+        if self._recent_by_agent:
+            self._recent_by_agent = {agent: own[-len(shown) :] for agent, own in self._recent_by_agent.items()}
+            means = {agent: sum(own) / len(own) for agent, own in self._recent_by_agent.items()}
+            results[keys.ENV_RUNNER_RESULTS][AGENT_RETURNS] = means
         if keys.LEARNER_RESULTS in results:
             results[keys.LEARNER_RESULTS] = _ByModule(results[keys.LEARNER_RESULTS])
         return results
@@ -125,6 +130,8 @@ class CoagentPPO(PPO):
         self.env_runner.set_state(weights_of(self.learner_group))  # the user's code may have changed either
         collected = self._collector.batch()
         self.finished_episodes = np.concatenate([self.finished_episodes, collected.episodes])
+        for agent, earned in agent_returns(collected.counted).items():
+            self._recent_by_agent.setdefault(str(agent), []).extend(earned.tolist())
         return collected.samples
 
     def _before_evaluate(self) -> None:
@@ -182,11 +189,13 @@ class CoagentPPO(PPO):
         self.env_runner_group.sync_weights(from_worker_or_learner_group=self.learner_group)
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return {**super().get_state(*args, **kwargs), _RECENT: self._recent.tolist()}
+        by_agent = {agent: list(own) for agent, own in self._recent_by_agent.items()}
+        return {**super().get_state(*args, **kwargs), _RECENT: self._recent.tolist(), AGENT_RETURNS: by_agent}
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         self._recent = np.reshape(state.get(_RECENT, self._recent), (-1, 2))
+        self._recent_by_agent = copy.deepcopy(state.get(AGENT_RETURNS, self._recent_by_agent))
 
     def restore_from_path(self, path: Any, *args: Any, filesystem: Any = None, **kwargs: Any) -> None:
         filesystem, path = _resolved(path, filesystem)

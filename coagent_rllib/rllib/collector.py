@@ -5,6 +5,7 @@ import math
 import time
 import traceback
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ray import cloudpickle
 from ray.exceptions import RayError
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS
 
+from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.rllib.base_runner import weights_in
 from coagent_rllib.rllib.group import RunnerGroup
@@ -25,7 +27,12 @@ _FAILURES = 3  # of each runner with no sample between them, after which restart
 class Collected(NamedTuple):
     samples: list[Any]  # stale ones too, which the learner drops and counts
     env_steps: int  # of the others
-    episodes: np.ndarray  # their returns and lengths
+    counted: list[Rollout]  # the others, and any that were only measured
+
+    @property
+    def episodes(self) -> np.ndarray:
+        """The returns and lengths of the finished episodes."""
+        return np.concatenate([np.zeros((0, 2)), *(rollout.episodes for rollout in self.counted)])
 
 
 class Collector:
@@ -42,22 +49,22 @@ class Collector:
         parts = [self._round()]
         while parts[-1].samples and sum(part.env_steps for part in parts) < config.total_train_batch_size:
             parts.append(self._round())
-        samples, env_steps, episodes = zip(*parts, strict=True)
-        return Collected([sample for some in samples for sample in some], sum(env_steps), np.concatenate(episodes))
+        samples, env_steps, counted = zip(*parts, strict=True)
+        return Collected(list(chain(*samples)), sum(env_steps), list(chain(*counted)))
 
     def _counted_episodes(self) -> Collected:
         """Collects a number of episodes that is fixed beforehand. If their lengths decided it, it would be biased."""
-        config, pilot = self._config, np.zeros((0, 2))
+        config, pilot = self._config, Collected([], 0, [])
         if self._episode_length is None:
-            pilot = self._round(config.num_envs_per_env_runner).episodes  # measured, and not learned from
-            if not len(pilot):
-                return Collected([], 0, pilot)
-            self._episode_length = pilot[:, 1].mean()
+            pilot = self._round(config.num_envs_per_env_runner)  # measured, and not learned from
+            if not len(pilot.episodes):
+                return Collected([], 0, [])
+            self._episode_length = pilot.episodes[:, 1].mean()
         share = config.total_train_batch_size / max(1, self._group.num_healthy_remote_env_runners())
         found = self._round(max(config.num_envs_per_env_runner, math.ceil(share / self._episode_length)))
         if len(found.episodes):
             self._episode_length = found.episodes[:, 1].mean()
-        return found._replace(episodes=np.concatenate([pilot, found.episodes]))
+        return found._replace(counted=pilot.counted + found.counted)
 
     def _round(self, episodes: int | None = None) -> Collected:
         local = self._group.local_env_runner
@@ -71,7 +78,7 @@ class Collector:
         return Collected(
             [sample for some, _ in replies for sample in some],
             sum(rollout.env_steps() for rollout in fresh),
-            np.concatenate([np.zeros((0, 2)), *(rollout.episodes for rollout in fresh)]),
+            fresh,
         )
 
     def _ask(self, work: Any) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import closing
 from typing import Any, ClassVar, Self
 
 from gymnasium import VectorizeMode
@@ -13,19 +14,20 @@ from ray.util import log_once
 
 from coagent_rllib.architectures import resolve
 from coagent_rllib.engine.vector_envs import NATIVE
-from coagent_rllib.errors import CoagentError, located, warn
+from coagent_rllib.errors import CoagentError, brief, located, warn
 from coagent_rllib.learning.models.critics import CRITICS
 from coagent_rllib.network import values
 from coagent_rllib.network.network import Network
+from coagent_rllib.network.sharing import waits_for_spaces, with_shared_policies
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib import checks
-from coagent_rllib.rllib.envs import WRAPPED_SPACES, DefaultMode
+from coagent_rllib.rllib.envs import STATE_SPACE, WRAPPED_SPACES, DefaultMode, context_of, make_single
 from coagent_rllib.rllib.learner import CoagentLearner
 from coagent_rllib.rllib.model_settings import model_options
 from coagent_rllib.rllib.modules import build_spec, read_critic_model
 from coagent_rllib.rllib.runners.hooks import needs_turns
 from coagent_rllib.rllib.runners.vector import VectorRunner
-from coagent_rllib.rllib.turns.mapping import PolicyMapping
+from coagent_rllib.rllib.turns.mapping import PolicyMapping, agrees_with
 from coagent_rllib.rllib.turns.runner import TurnsRunner
 
 _GUARD = "validate"
@@ -49,6 +51,7 @@ class CoagentPPOConfig(PPOConfig):
     """Configures PPO for a coagent network. docs/rllib.md lists the defaults that differ from `PPOConfig`'s."""
 
     plain_gradient = False
+    critic_state = False  # here too, for the configs of earlier checkpoints
     trained_by: ClassVar[type]  # set where the Algorithms are defined
 
     def __init__(self, algo_class: Any = None) -> None:
@@ -59,6 +62,7 @@ class CoagentPPOConfig(PPOConfig):
         self.sampler = "auto"
         self.critic = "shared"
         self.critic_model: Any = "mlp"
+        self.critic_state = False
         self.discount_weighting = False
         self.normalize_observations = False
         self.optimism: Any = 0.0
@@ -92,6 +96,7 @@ class CoagentPPOConfig(PPOConfig):
         credit: str = NotProvided,
         max_kl: float | None = NotProvided,
         initial_log_std: float | str = NotProvided,
+        critic_state: bool = NotProvided,
     ) -> Self:
         """Sets the network and how it learns. Values are checked at build time, so they may be Tune search spaces."""
         for key, value in list(locals().items()):
@@ -127,11 +132,20 @@ class CoagentPPOConfig(PPOConfig):
             raise CoagentError("the config has no network. Set one with config.coagents(network=...).")
         with located("network"):
             network = resolve(self.network)
+        if not self._is_frozen:
+            self.critic_state = values.flag(self.critic_state, "critic_state")
+            if waits_for_spaces(network):  # RLlib wants the policies before it makes an env
+                with closing(make_single(self, context_of(self, 0))) as env, located("network"):
+                    self.network = network = with_shared_policies(network, env.observation_space, env.action_space)
+        if self.critic_state and self.critic != "shared":
+            warn(
+                f"critic_state is meant for critic='shared', and is of little use with {self.critic!r}. Remove either."
+            )
         checks.check_served(self)
         checks.check_learning(self, network, values.choice(self.critic, "critic", CRITICS) != "none")
         checks.check_optimism(self)
         read_critic_model(self.critic_model)
-        self._check_own_parts()
+        self._check_own_parts(network)
         runner = self._runner()
         # Derived here, and not in `coagents()`, because Tune sets attributes directly.
         if not self._is_frozen:
@@ -144,12 +158,16 @@ class CoagentPPOConfig(PPOConfig):
         log_once(f"{self.algo_class.__name__}_on_new_api_stack")  # spends a warning that offers the old stack
         super().validate()
 
-    def _check_own_parts(self) -> None:
-        if not isinstance(self.policy_mapping_fn, PolicyMapping) and set(self.policies) != {DEFAULT_MODULE_ID}:
-            raise checks.refuse("policies", list(self.policies), "The network's 'policy' keys are the mapping.")
-        mapping = self.policy_mapping_fn
-        if not isinstance(mapping, PolicyMapping) and mapping is not self.DEFAULT_POLICY_MAPPING_FN:
-            warn("policy_mapping_fn has no effect: each coagent's 'policy' key is the mapping. Remove it.")
+    def _check_own_parts(self, network: Network) -> None:
+        if not isinstance(mapping := self.policy_mapping_fn, PolicyMapping):
+            if set(self.policies) not in ({DEFAULT_MODULE_ID}, set(network.policies)):
+                hint = f"The network's 'policy' keys are the mapping, and give {brief(list(network.policies))}."
+                raise checks.refuse("policies", list(self.policies), hint)
+            if mapping is not self.DEFAULT_POLICY_MAPPING_FN and not agrees_with(mapping, network):
+                warn("policy_mapping_fn has no effect: each coagent's 'policy' key is the mapping. Remove it.")
+            specs = self.policies.values() if isinstance(self.policies, Mapping) else ()
+            if any(getattr(spec, "config", None) or (isinstance(spec, tuple) and spec[-1]) for spec in specs):
+                warn("the config of a policy has no effect. Use algorithm_config_overrides_per_module.")
         if self.env_runner_cls not in (None, VectorRunner, TurnsRunner):
             raise checks.refuse("env_runner_cls", self.env_runner_cls, "Choose a runner with sampler=.")
         if not issubclass(self.learner_class, CoagentLearner):
@@ -178,7 +196,8 @@ class CoagentPPOConfig(PPOConfig):
 
     def get_multi_rl_module_spec(self, *, spaces: Any = None, inference_only: bool = False, **kwargs: Any) -> Any:
         with located("network"):
-            wiring = Wiring(resolve(self.network), *spaces[WRAPPED_SPACES])
+            (observations, actions), (states, _) = spaces[WRAPPED_SPACES], spaces.get(STATE_SPACE, (None, None))
+            wiring = Wiring(resolve(self.network), observations, actions, states)
         return build_spec(wiring, model_options(self), "none" if inference_only else self.critic, self.critic_model)
 
 

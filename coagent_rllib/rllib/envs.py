@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,14 +13,20 @@ from ray.rllib.env.env_context import EnvContext
 from ray.rllib.utils import metrics as keys
 from ray.tune.registry import ENV_CREATOR, _global_registry
 
+from coagent_rllib.architectures import resolve
 from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.engine.vector_envs import ASYNC, NATIVE, SYNC, CopyPlan, name_of, one_copy, vectorise
 from coagent_rllib.engine.watch import Watch
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.multiagent.joint import joined
+from coagent_rllib.multiagent.env_state import WithState
+from coagent_rllib.multiagent.joint import joined, joined_for
 from coagent_rllib.multiagent.registry import EnvId, make_vector_env, maker
+from coagent_rllib.network.coagent import OMIT
+from coagent_rllib.network.network import Network
 
 WRAPPED_SPACES = "__wrapped_env__"  # in a runner's `get_spaces()`
+STATE_SPACE = "__env_state__"  # the same, with critic_state. RLlib wants a pair under every key.
+AGENT_RETURNS = "agent_episode_returns_mean"
 EXECUTION_RATE = "execution_rate"
 
 
@@ -36,8 +43,31 @@ def env_creator(env: Any) -> Any:
     return env
 
 
-def make_one(env: Any, creator: Any, context: EnvContext) -> Any:
-    made = maker(env, context)() if creator is None else joined(creator(context))
+@dataclass(frozen=True)
+class Finish:
+    """Fits an env to a config's network and critic."""
+
+    network: Network
+    with_state: bool
+
+    @classmethod
+    def of(cls, config: Any) -> "Finish":
+        return cls(resolve(config.network), config.critic_state)
+
+    @property
+    def needs_single_envs(self) -> bool:
+        return self.with_state or any(coagent.idle == OMIT for coagent in self.network.coagents.values())
+
+    def __call__(self, env: Any) -> Any:
+        if isinstance(env, gym.vector.VectorEnv) and self.with_state:
+            raise CoagentError("critic_state needs single envs, but the creator gave a vector env.")
+        if not isinstance(env, gym.Env):
+            return env
+        return WithState(joined_for(env, self.network)) if self.with_state else joined_for(env, self.network)
+
+
+def make_one(env: Any, creator: Any, context: EnvContext, finish: Finish) -> Any:
+    made = maker(env, context, finish)() if creator is None else finish(joined(creator(context)))
     if not isinstance(made, gym.Env | gym.vector.VectorEnv):
         raise CoagentError(
             f"a network needs a Gymnasium env, a PettingZoo env or a MultiAgentEnv, but env gave a "
@@ -68,13 +98,16 @@ def make_vector(config: Any, worker: int, as_stock: bool) -> gym.vector.VectorEn
     """Makes a runner's envs. `as_stock` turns our default mode into RLlib's, whose sub-envs user code can reach."""
     (size, chosen), creator, name = copies_of(config), env_creator(config.env), name_of(config.env)
     mode = ASYNC if evaluates_apart(config) else chosen or (SYNC if as_stock else None)
+    finish = Finish.of(config)
     if creator is None:
-        return make_vector_env(config.env, config.env_config, size, mode)
-    makers = [partial(make_one, config.env, creator, context_of(config, worker, index)) for index in range(size)]
+        return make_vector_env(config.env, config.env_config, size, mode, finish, finish.needs_single_envs)
+    makers = [
+        partial(make_one, config.env, creator, context_of(config, worker, index), finish) for index in range(size)
+    ]
     first = None
-    if mode == NATIVE:
+    if mode == NATIVE and not finish.needs_single_envs:
         with suppress(TypeError):  # RLlib asks the creator for all envs at once. One that takes no such key gives one.
-            first = make_one(config.env, creator, context_of(config, worker, num_envs=size))
+            first = make_one(config.env, creator, context_of(config, worker, num_envs=size), finish)
     first = Watch(name).call("its constructor", makers[0]) if first is None else first
     if isinstance(first, gym.vector.VectorEnv):
         if first.num_envs != size:
@@ -92,16 +125,17 @@ def make_vector(config: Any, worker: int, as_stock: bool) -> gym.vector.VectorEn
 
 def make_single(config: Any, context: EnvContext) -> gym.Env:
     """Makes one copy for a runner that steps its copies in turn."""
+    finish = Finish.of(config)
 
     def make() -> gym.Env:
-        made = make_one(config.env, env_creator(config.env), context)
+        made = make_one(config.env, env_creator(config.env), context, finish)
         if not isinstance(made, gym.Env):
             made.close()
             raise CoagentError("the turns sampler needs single envs, but the creator gave a vector env.")
         return made
 
     apart = evaluates_apart(config)
-    return one_copy(maker(config.env, context) if apart else make, name_of(config.env), apart)
+    return one_copy(maker(config.env, context, finish) if apart else make, name_of(config.env), apart)
 
 
 class InfosByEnv(DictInfoToList):
@@ -128,6 +162,12 @@ def episode_metrics(episodes: np.ndarray) -> dict[str, float]:
     }
 
 
+def agent_returns(rollouts: Sequence[Rollout]) -> dict[Any, np.ndarray]:
+    """Returns what each agent of a multi-agent env earned in each finished episode."""
+    known = [rollout.agent_returns for rollout in rollouts if rollout.agent_returns]
+    return {agent: np.concatenate([own[agent] for own in known]) for agent in known[0]} if known else {}
+
+
 def log_rollouts(metrics: Any, rollouts: Sequence[Rollout], each: bool = True) -> None:
     """Logs counts in the wrapped env's terms, where an agent step is an execution.
 
@@ -143,6 +183,9 @@ def log_rollouts(metrics: Any, rollouts: Sequence[Rollout], each: bool = True) -
         how = key.rpartition("_")[2]
         for one in episodes[:, int("_len_" in key)].tolist() if each and how == "mean" else [value]:
             metrics.log_value(key, one, reduce=how)
+    for agent, earned in agent_returns(rollouts).items():
+        for one in earned.tolist() if each else [float(earned.mean())]:
+            metrics.log_value((AGENT_RETURNS, str(agent)), one, reduce="mean")
     for name in rollouts[0].executed if rollouts else ():
         executed = np.concatenate([rollout.executed[name][rollout.valid] for rollout in rollouts])
         count = int(np.count_nonzero(executed))

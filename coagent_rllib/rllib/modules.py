@@ -12,6 +12,7 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 
 from coagent_rllib.errors import CoagentError, brief, located
 from coagent_rllib.learning.models.critics import CRITICS, Critic
+from coagent_rllib.learning.models.moments import ByteRange
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
 from coagent_rllib.learning.update.update import CRITIC
 from coagent_rllib.multiagent.game import features_space
@@ -31,7 +32,10 @@ class _Module(TorchRLModule):
     def set_state(self, state: Mapping[str, Any]) -> None:
         if not state:
             return
-        own = self.state_dict()
+        own, state = self.state_dict(), dict(state)
+        for prefix, part in self.named_modules():
+            for key, tensor in part.as_released().items() if isinstance(part, ByteRange) else ():
+                state.setdefault(f"{prefix}.{key}", tensor.cpu().numpy())
         if {k: tuple(v.shape) for k, v in own.items()} != {k: tuple(v.shape) for k, v in state.items()}:
             raise CoagentError(
                 f"the saved weights do not fit {self.model_config['name']!r}. "

@@ -286,16 +286,16 @@ class _OnEnv(_Frozen):
             observation = pick(self._wiring.observation_space, seen, 0)
         stepper.observe_one(observation, true_info, raw)
         stepper.decide(choose)
-        action, scaling = stepper.action_one(), connectors.Scaling(space)
-        self._episode, self._action = episode, pick(space, scaling.to_module(stack(space, [action])), 0)
+        scaling = connectors.Scaling(space)
+        self._episode, self._action = episode, pick(space, scaling.to_module(stepper.action()), 0)
         if not self._after.connectors:
-            return action
+            return stepper.action_one()
         outputs = connectors.acted(self._after, [episode], [self._action], **self._arguments)
         self._outputs = {key: column[0] for key, column in outputs.items()}
         self._action = self._outputs.pop(Columns.ACTIONS)
         if Columns.ACTIONS_FOR_ENV in self._outputs:
             return self._outputs.pop(Columns.ACTIONS_FOR_ENV)
-        return pick(space, scaling.to_env(stack(space, [self._action])), 0)
+        return stepper.action_of(scaling.to_env(stack(space, [self._action])), 0)
 
 
 class _OnTurns(_Frozen):

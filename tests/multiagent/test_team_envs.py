@@ -34,7 +34,7 @@ def test_a_team_joins_it_in_python(build, sampler, env):
 
 def test_a_network_of_one_agent_is_told_of_the_list_of_rewards(coagent):
     Path("x.yaml").write_text("env: tests.multiagent.crews:Pairs-v0\nnetwork: {coagents: {act: {}}, action: act}")
-    assert "reward" in coagent("train", "x.yaml", code=1).err
+    assert "use network: team" in coagent("train", "x.yaml", code=1).err
 
 
 @pytest.mark.parametrize("env", ["lbforaging:Foraging-8x8-2p-2f-coop-v3", "rware:rware-tiny-2ag-v2"])
@@ -116,7 +116,8 @@ def test_mappo_reads_the_state_too(coagent):
     from coagent_rllib.experiment.trainers import plan
 
     Path("x.yaml").write_text(
-        f"env: pettingzoo/tests.multiagent.crews\nenv_config: {{kind: Weather}}\nnetwork: team\nalgorithm: mappo\n{BRIEF}"
+        f"env: pettingzoo/tests.multiagent.crews\nenv_config: {{kind: Weather}}\nnetwork: team\n"
+        f"algorithm: mappo\n{BRIEF}"
     )
     widths = []
     for given in ("false", "true"):

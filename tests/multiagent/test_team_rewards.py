@@ -145,7 +145,8 @@ def test_what_needs_one_reward_says_so(coagent):
 
 def test_every_command_keeps_to_the_teams_reward(coagent):
     Path("crew.yaml").write_text(
-        "env: pettingzoo/tests.multiagent.crews\nenv_config: {kind: Salaries}\nnetwork: {architecture: team, reward: sum}\n"
+        "env: pettingzoo/tests.multiagent.crews\nenv_config: {kind: Salaries}\n"
+        "network: {architecture: team, reward: sum}\n"
         "stop: {env_steps: 32}\nconfig: {train_batch_size_per_learner: 32, num_envs_per_env_runner: 2, num_epochs: 1}"
     )
     assert coagent("train", "crew.yaml", "--out", "run", "--json").json["return"] == 16

@@ -18,13 +18,18 @@ STATE = ""  # the key of the value of the whole state, which is no policy's name
 
 
 class ValueModel(nn.Module):
-    """Predicts returns in units of their running spread, so one learning rate suits any reward scale."""
+    """Predicts returns in units of their running spread, so one learning rate suits any reward scale.
 
-    def __init__(self, segments: Sequence[Segment], units: int, model: Model, options: ModelOptions) -> None:
+    Its outputs are one for each unit of a population, which share a scale, or one for each of several `rewards`.
+    """
+
+    def __init__(
+        self, segments: Sequence[Segment], units: int, model: Model, options: ModelOptions, rewards: int = 1
+    ) -> None:
         super().__init__()
         self.standardiser = standardiser_for(segments, options.normalize_observations)
-        self.body = layers_for(model, options, segments, units, units=1, last_gain=0.0)
-        self.returns = Moments(1)
+        self.body = layers_for(model, options, segments, units * rewards, units=1, last_gain=0.0)
+        self.returns = Moments(rewards)
 
     def numpy_pass(self, learning: bool = False) -> Pass:
         """Maps prepared inputs to [B, 1, units], in units of `spread` around `centre`, until the weights change."""
@@ -36,13 +41,18 @@ class ValueModel(nn.Module):
         """Returns values [B, units]."""
         return self.centre + self.spread * results_of(self.numpy_pass(), preparation(self.standardiser)(inputs))[:, 0]
 
-    @property
-    def centre(self) -> float:
-        return self.returns.mean.item()
+    def absorb(self, returns: np.ndarray, executed: np.ndarray) -> None:
+        self.returns.absorb(returns[executed].reshape(-1, self.returns.width))
 
     @property
-    def spread(self) -> float:
-        return max(self.returns.variance.item() ** 0.5, 1e-3 * abs(self.centre), 1e-12)
+    def centre(self) -> float | np.ndarray:
+        return self.returns.mean.item() if self.returns.width == 1 else self.returns.mean.cpu().numpy()
+
+    @property
+    def spread(self) -> float | np.ndarray:
+        variance = self.returns.variance.cpu().numpy()
+        spread = np.maximum(variance**0.5, np.maximum(1e-3 * np.abs(self.centre), 1e-12))
+        return spread.item() if self.returns.width == 1 else spread
 
 
 class Critic(nn.Module):
@@ -56,7 +66,7 @@ class Critic(nn.Module):
         self.shared = kind == "shared"
         blueprints = {} if self.shared else wiring.blueprints
         own = {name: ValueModel(b.segments, b.units, model, options) for name, b in blueprints.items()}
-        state = ValueModel(wiring.state_segments, 1, model, options)
+        state = ValueModel(wiring.state_segments, 1, model, options, 1 + len(wiring.rewards))
         self.by_policy = {**own, STATE: state}  # a ModuleDict would refuse names such as "keys"
         self.heads = nn.ModuleList([state] if self.shared else own.values())
         # Last, since a saved optimiser knows parameters by their place, and version 1 lacks these.

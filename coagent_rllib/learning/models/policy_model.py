@@ -12,11 +12,11 @@ from coagent_rllib.errors import located
 from coagent_rllib.learning.models.custom import custom_units
 from coagent_rllib.learning.models.decoding import float_segments
 from coagent_rllib.learning.models.dense import Dense
-from coagent_rllib.learning.models.distributions import Gaussian, distribution_of
+from coagent_rllib.learning.models.distributions import distribution_of
 from coagent_rllib.learning.models.fast import FastDense, has_fast_form, on_one_row
 from coagent_rllib.learning.models.heads import Heads
 from coagent_rllib.learning.models.images import ImageEncoder, is_image
-from coagent_rllib.learning.models.moments import preparation, standardiser_for
+from coagent_rllib.learning.models.moments import ByteRange, preparation, standardiser_for
 from coagent_rllib.learning.models.options import ModelOptions
 from coagent_rllib.learning.models.passes import Backward, Pass, add_gradient, device_of, through_torch
 from coagent_rllib.learning.models.table import Table
@@ -66,9 +66,9 @@ class PolicyModel(nn.Module):
         self.distribution = distribution = distribution_of(blueprint.output)
         self.standardiser = standardiser_for(blueprint.segments, options.normalize_observations)
         kind, units = blueprint.model.kind, blueprint.units
-        learns_spread = isinstance(distribution, Gaussian) and kind != "custom"
-        shape, start = (units, blueprint.output.width), options.initial_log_std
-        start = math.log(1 / math.prod(shape)) / 2 if start is None else float(start)
+        learns_spread = distribution.spreads > 0 and kind != "custom"
+        shape, start = (units, distribution.spreads), options.initial_log_std
+        start = math.log(1 / max(1, math.prod(shape))) / 2 if start is None else float(start)
         self.log_std = nn.Parameter(torch.full(shape, start)) if learns_spread else None
         self.logit_per_value = kind in ("tabular", "custom")
         self.body: nn.Module
@@ -80,8 +80,10 @@ class PolicyModel(nn.Module):
             if (space := modules[0].space) is not None:
                 segments = float_segments(space, blueprint.segments)
                 self.standardiser = standardiser_for(segments, options.normalize_observations)
+            if isinstance(self.standardiser, ByteRange):  # the module scales its own bytes
+                self.standardiser = None
         else:
-            outputs = blueprint.output.width if learns_spread else distribution.width
+            outputs = distribution.width - distribution.spreads
             prior, outputs = blueprint.model.prior, blueprint.heads * outputs
             self.body = layers_for(
                 blueprint.model, options, blueprint.segments, outputs, units, 0 if prior else _LAST_GAIN
@@ -113,7 +115,7 @@ class PolicyModel(nn.Module):
         if self.logit_per_value:
             logits = self.distribution.from_table(logits)
         if self.log_std is not None:
-            logits = torch.cat([logits, self.log_std.expand_as(logits)], -1)
+            logits = torch.cat([logits, self.log_std.expand(len(logits), -1, -1)], -1)
         return self.distribution.restrict(logits, prepared[:, width:]) if masked else logits
 
     def numpy_pass(self, learning: bool = False) -> Pass:
@@ -174,7 +176,7 @@ class PolicyModel(nn.Module):
 
 
 def _with_spread(means: np.ndarray, log_std: np.ndarray) -> np.ndarray:
-    logits = np.empty((*means.shape[:2], 2 * means.shape[2]), means.dtype)
+    logits = np.empty((*means.shape[:2], means.shape[2] + log_std.shape[1]), means.dtype)
     logits[..., : means.shape[2]], logits[..., means.shape[2] :] = means, log_std
     return logits
 

@@ -61,6 +61,8 @@ class CoagentPolicy:
             raise CoagentError(f"{type(algorithm).__name__} is not an Algorithm that trains a coagent network.")
         results = algorithm.learner_group.foreach_learner(lambda learner: learner.policy())
         wiring, models, env = next(iter(results)).get()
+        if wiring.state_space is not None:  # which only a critic reads
+            wiring = Wiring(wiring.network, wiring.observation_space, wiring.action_space)
         if env is not None:
             mode = algorithm.config.gym_env_vectorize_mode
             copies = CopyPlan(algorithm.config.num_envs_per_env_runner, str(getattr(mode, "value", mode)).lower())

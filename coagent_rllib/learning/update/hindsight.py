@@ -10,7 +10,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from coagent_rllib.engine.rollout import Rollout, columns_of, rows_of
+from coagent_rllib.engine.boards import columns_of, rows_of
+from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.errors import warn
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import ValueModel
@@ -31,11 +32,12 @@ def obstacles(wiring: Wiring) -> dict[str, str]:
     found = {name: "its output is continuous" for name, node in wiring.nodes.items() if not node.output.sizes}
     for name, node in wiring.nodes.items():
         rule = node.coagent.execute
+        kind = "execute" if rule.reads_inputs else "mask"
         if rule.trigger:
             found.setdefault(rule.trigger, f"whether {name} executes shows what it gave")
-        for source in node.coagent.inputs if rule.reads_inputs else ():
+        for source in node.coagent.inputs if node.coagent.calls_function else ():
             if source.removesuffix(PREV) in wiring.nodes:
-                found.setdefault(source.removesuffix(PREV), f"the execute function of {name} reads it")
+                found.setdefault(source.removesuffix(PREV), f"the {kind} function of {name} reads it")
     return found | dict.fromkeys(wiring.actions.outputs, "the env reads it")
 
 
@@ -82,11 +84,13 @@ def value_changes(head: ValueModel, inputs: np.ndarray, columns: np.ndarray, wir
     if starts and len(inputs):
         actual = results_of(head.numpy_pass(), prepared)[:, 0]
         own = np.arange(count) * actual.shape[1] // count  # a local critic has a value for each unit
+        own = np.full(count, node.channel) if head.returns.width > 1 else own  # and the state's one for each reward
+        spread = np.broadcast_to(head.spread, actual.shape[1])[own].astype(np.float32)
         for index in range(changes.shape[1]):
             edits = [edit for start in starts for edit in shifted(prepared, segment, start, index + 1, True)]
             for rows, values in variants(head, prepared, edits):
                 other = values.reshape(-1, count, actual.shape[1])[:, np.arange(count), own]
-                changes[rows, index] = head.spread * (other - actual[rows, own])
+                changes[rows, index] = spread * (other - actual[rows, own])
     return changes
 
 

@@ -209,8 +209,9 @@ class ValueLoss(Loss):
 
     def __init__(self, model: ValueModel, rows: Rows, objective: ValueObjective, minibatches: int) -> None:
         super().__init__(model, rows)
-        model.returns.absorb(rows.target[rows.executed][:, None])
-        self._model, self._coefficient, self._clip = model, objective.coefficient, objective.clip / model.spread**2
+        model.absorb(rows.target, rows.executed)
+        self._model, self._coefficient, self._clip = model, objective.coefficient, objective.clip
+        self._variance = model.spread**2
         self._scale = float(objective.coefficient * minibatches / rows.executed.sum())
         self._targets = ((rows.target - model.centre) / model.spread).astype(np.float32)
 
@@ -218,7 +219,7 @@ class ValueLoss(Loss):
         values, backward = self._forward(rows)
         errors = values[:, 0] - self._targets.take(rows, axis=0)
         if self._clip < math.inf:
-            errors *= errors**2 <= self._clip
+            errors *= errors**2 <= self._clip / self._variance
         backward(self._masked(2 * self._scale * errors, rows)[:, None])
 
     def _metrics(self, values: np.ndarray, rows: np.ndarray) -> dict[str, float]:
@@ -228,6 +229,6 @@ class ValueLoss(Loss):
         loss = self._mean(errors**2, rows)
         return {
             "total_loss": self._coefficient * loss,
-            "vf_loss": loss * self._model.spread**2,
+            "vf_loss": self._mean(errors**2 * self._variance, rows),
             "vf_explained_var": max(-1.0, 1 - error / target) if target > 0 else 0.0,
         }

@@ -11,6 +11,7 @@ from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update.batch import Batch, CreditOptions, build_batch
 from coagent_rllib.learning.update.bound import bounded
+from coagent_rllib.learning.update.durations import check_lambda
 from coagent_rllib.learning.update.epochs import run_epochs
 from coagent_rllib.learning.update.hindsight import posteriors
 from coagent_rllib.learning.update.losses import HindsightLoss, Loss, Objective, PolicyLoss, ValueLoss, ValueObjective
@@ -51,6 +52,7 @@ def update(
 
     After each minibatch, `step` gets the names of the modules whose `.grad` it must apply and clear.
     """
+    check_lambda(rollouts, wiring, recipe.credit.lambda_)
     known = [posteriors(rollout, wiring, models) for rollout in rollouts] if recipe.hindsight else None
     credit = replace(recipe.credit, prices={name: own.price for name, own in recipe.prices.items()})
     batch = build_batch(rollouts, wiring, critic, credit, known)

@@ -11,6 +11,7 @@ from ray.rllib.utils.spaces.space_utils import unsquash_action
 from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.network.network import agent_names
 from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.rllib.drivers.baseline_envs import mixed_raw
 
 
 def stock_chooser(runner: Any, wiring: Wiring, rng: np.random.Generator) -> Chooser:
@@ -23,7 +24,11 @@ def stock_chooser(runner: Any, wiring: Wiring, rng: np.random.Generator) -> Choo
         if filters:
             seen[:, :width] = filters[0][agent](seen, update=False)[:, :width]  # a mask stays as it is
         logits = module.forward_exploration({Columns.OBS: torch.from_numpy(seen)})[Columns.ACTION_DIST_INPUTS]
-        drawn = module.get_exploration_action_dist_cls().from_logits(logits).sample().numpy()
+        drawn = module.get_exploration_action_dist_cls().from_logits(logits).sample()
+        if node.output.mixed:
+            pairs = zip(*(half.numpy() for half in drawn), strict=True)
+            return np.array([mixed_raw(node.output, unsquash_action(one, module.action_space.spaces)) for one in pairs])
+        drawn = drawn.numpy()
         if node.output.sizes:
             return drawn.reshape(len(inputs), -1).astype(np.float32)
         return np.array([node.output.raw(unsquash_action(one, module.action_space), agent) for one in drawn])

@@ -6,9 +6,10 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box, Discrete, MultiDiscrete
+from gymnasium.spaces import Box, Discrete, MultiDiscrete, Tuple
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 
+from coagent_rllib.architectures import resolve
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.update.batch import clipped
 from coagent_rllib.multiagent.game import Game, features_space
@@ -16,24 +17,28 @@ from coagent_rllib.multiagent.parallel import parallel_env
 from coagent_rllib.multiagent.registry import make_env
 from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.wiring import MASK
+from coagent_rllib.rllib.envs import Finish
 from coagent_rllib.rllib.turns.env import TurnEnv
 
 TRUE_MASK = "mask_columns"  # in an agent's info, for when a filter has changed those of its observation
-_TOTALS = "baseline_episode"  # not "episode", which the user's own wrapper may write
 _MOST_IDLE_EPISODES = 1000
 _PILOT_STEPS = 1000
 
 
-def _wrapped(config: Mapping[str, Any]) -> gym.Env:
-    env: gym.Env = make_env(config["env"], config["env_config"])
-    env = gym.wrappers.RecordEpisodeStatistics(env, stats_key=_TOTALS)
+def wrapped(config: Mapping[str, Any]) -> gym.Env:
+    with_state = config["central"] and config.get("critic_state", False)
+    return make_env(config["env"], config["env_config"], Finish(resolve(config["network"]), with_state))
+
+
+def _clip_rewards(game: Game, config: Mapping[str, Any]) -> None:
     if limit := config.get("clip_rewards"):  # which RLlib's new API stack never reads
-        env = gym.wrappers.TransformReward(env, lambda reward: clipped(np.asarray(reward), limit).item())
-    return env
+        game.paid = lambda reward: clipped(np.asarray(reward), limit).item()
 
 
 def stock_space(output: Output) -> gym.Space:
     """Returns a space that RLlib's modules serve: flat, and with categories that count from 0."""
+    if output.mixed:
+        return Tuple([MultiDiscrete(list(output.mixed.discrete.sizes)), stock_space(output.mixed.real)])
     if not output.sizes:
         return Box(output.low, output.high, dtype=output.space.dtype)  # type: ignore[arg-type]
     return Discrete(output.sizes[0]) if isinstance(output.space, Discrete) else MultiDiscrete(list(output.sizes))
@@ -43,8 +48,18 @@ def _stock_spaces(game: Game) -> dict[str, gym.Space]:
     return {agent: stock_space(node.output) for agent, (node, _) in game.seats.items()}
 
 
+def mixed_raw(output: Output, action: Any) -> np.ndarray:
+    """Puts the two halves of a mixed output's `stock_space` together."""
+    assert output.mixed
+    raw = np.empty(output.width, np.float32)
+    raw[output.mixed.is_discrete], raw[~output.mixed.is_discrete] = action
+    return raw
+
+
 def _answer(game: Game, agent: str, action: Any) -> Any:
     output = game.seats[agent][0].output
+    if output.mixed:
+        return mixed_raw(output, action)
     return action + output.low if output.sizes else action
 
 
@@ -54,7 +69,7 @@ def _env_seed(run: int | None, given: int | None) -> int | None:
 
 
 def _totals(game: Game) -> tuple[float, int]:
-    return game.env_info[_TOTALS]["r"], game.env_info[_TOTALS]["l"]
+    return game.team_return, int(game.stepper.step[0]) // game.wiring.network.substeps
 
 
 def _info(game: Game, agent: str, own: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,7 +84,8 @@ class BaselineEnv(TurnEnv):
     """Notes the wrapped env's returns. With `central`, the global state follows each agent's own inputs."""
 
     def __init__(self, config: Mapping[str, Any]) -> None:
-        super().__init__(_wrapped(config), config["network"])
+        super().__init__(wrapped(config), config["network"])
+        _clip_rewards(self.game, config)
         self._central, self.finished = config["central"], list[tuple[float, int]]()
         self._seed, spaces = config.get("seed"), self.observation_spaces
         if self._central:
@@ -97,11 +113,12 @@ class BaselineEnv(TurnEnv):
 
 
 class DecisionEnv(MultiAgentEnv):
-    """An agent is asked only when it executes, and is paid all that the team earns until it is asked again."""
+    """An agent is asked only when it executes, and is paid all that it earns until it is asked again."""
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
-        self.game = game = parallel_env(_wrapped(config), config["network"])
+        self.game = game = parallel_env(wrapped(config), config["network"])
+        _clip_rewards(game, config)
         self.observation_spaces, self.action_spaces = dict(game.observation_spaces), _stock_spaces(game)
         self.possible_agents, self.agents = list(game.possible_agents), list(game.possible_agents)
         self.finished: list[tuple[float, int]] = []
@@ -125,15 +142,14 @@ class DecisionEnv(MultiAgentEnv):
         return self._play({agent: _answer(self.game, agent, action) for agent, action in action_dict.items()})
 
     def _play(self, action_dict: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
-        earned, first = 0.0, self.possible_agents[0]
+        earned, first = dict.fromkeys(self._asked, 0.0), self.possible_agents[0]
         while True:
             observations, rewards, terminated, truncated, infos = self._step(action_dict)
-            earned, action_dict = earned + rewards[first], {}
+            earned, action_dict = {agent: total + rewards[agent] for agent, total in earned.items()}, {}
             if not self.game.agents or self._due(infos):
                 break
-        paid = dict.fromkeys(self._asked, earned)
         observations, infos = self._show(self._due(infos) or list(self._asked), observations, infos)
-        return observations, paid, {"__all__": terminated[first]}, {"__all__": truncated[first]}, infos
+        return observations, earned, {"__all__": terminated[first]}, {"__all__": truncated[first]}, infos
 
     def close(self) -> None:
         self.game.close()

@@ -22,7 +22,7 @@ BY_POLICY = ("policies_to_train", "algorithm_config_overrides_per_module")
 SERVED = (
     *(*_SAME, *_SCHEDULES, *BY_POLICY),
     *("gamma", "lambda_", "train_batch_size_per_learner", "minibatch_size"),
-    *("clip_rewards", "model_config", "normalize_observations"),
+    *("clip_rewards", "model_config", "normalize_observations", "critic_state"),
 )
 
 

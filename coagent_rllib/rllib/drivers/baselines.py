@@ -25,12 +25,13 @@ from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LI
 from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.learning.models.threads import limited_threads
+from coagent_rllib.multiagent.env_state import state_space_of
 from coagent_rllib.multiagent.game import features_space
 from coagent_rllib.network.network import agent_names
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib.checks import model_options
 from coagent_rllib.rllib.drivers.baseline_chooser import stock_chooser
-from coagent_rllib.rllib.drivers.baseline_envs import TRUE_MASK, BaselineEnv, DecisionEnv
+from coagent_rllib.rllib.drivers.baseline_envs import TRUE_MASK, BaselineEnv, DecisionEnv, wrapped
 from coagent_rllib.rllib.drivers.baseline_learner import BaselineLearner
 from coagent_rllib.rllib.drivers.baseline_returns import ReturnScale, ScaledModule
 from coagent_rllib.rllib.drivers.baseline_settings import Pace, every_turn, modules_by_agent, stock_settings
@@ -87,7 +88,12 @@ def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
     if len(policy_of) > _MOST_AGENTS:
         raise CoagentError(f"stock PPO serves at most {_MOST_AGENTS} agents, not {len(policy_of):,}. Use 'flat'.")
     described = {"env": ours.env, "env_config": ours.env_config, "network": wiring.network, "central": central}
-    described |= {"clip_rewards": ours.clip_rewards, "seed": ours.seed}
+    described |= {"clip_rewards": ours.clip_rewards, "seed": ours.seed, "critic_state": ours.critic_state}
+    if ours.critic_state and not central:
+        warn(f"{algorithm} has no central critic, so critic_state has no effect on it.")
+    elif ours.critic_state:
+        with closing(wrapped(described)) as probe:
+            wiring = Wiring(wiring.network, wiring.observation_space, wiring.action_space, state_space_of(probe))
     env, pace = (
         (DecisionEnv, _decisions(described, policy_of))
         if algorithm == "ippo-async"

@@ -138,7 +138,7 @@ _READERS: dict[str, Reader] = {
     **dict.fromkeys(("discount_weighting", "normalize_observations", "use_kl_loss", "explore"), values.flag),
     **dict.fromkeys(("shuffle_batch_per_epoch", "log_gradients", "evaluation_parallel_to_training"), values.flag),
     **dict.fromkeys(("restart_failed_env_runners", "ignore_env_runner_failures"), values.flag),
-    "restart_failed_sub_environments": values.flag,
+    **dict.fromkeys(("restart_failed_sub_environments", "critic_state"), values.flag),
 }
 
 

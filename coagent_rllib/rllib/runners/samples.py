@@ -23,6 +23,10 @@ from coagent_rllib.rllib.turns.trace import Fragment
 _OUR_COLUMNS = {Columns.ACTIONS, Columns.REWARDS, Columns.ADVANTAGES, Columns.VALUE_TARGETS, Columns.LOSS_MASK}
 _OBSERVE_ON_THE_RUNNER = "Coagents learn from what they saw. Change observations in an env-to-module connector."
 _UNREAD_COLUMNS = {Columns.TERMINATEDS, Columns.TRUNCATEDS, Columns.ACTION_LOGP, Columns.ACTION_DIST_INPUTS}
+_OWN_REWARDS_STAY = (
+    "your code changes an episode's rewards, but some coagents learn from a reward of their own, which stays as it "
+    "was. Change that in the env."
+)
 _ADVICE = {
     "observations": _OBSERVE_ON_THE_RUNNER,
     "actions": DREW_THEM,
@@ -79,6 +83,8 @@ def rollouts_of(samples: Sequence[Any], wiring: Wiring, connectors: Callable[...
         removed = _connect([*map(_placed, episodes), *by_turns], wiring, connectors)
         episodes = [episode for episode in episodes if id(episode) not in removed]
         for episode, rollout, _, moved in by_turns:
+            if wiring.rewards and not np.array_equal(rollout.reward[moved, 0], episode.get_rewards()):
+                warn(_OWN_REWARDS_STAY)
             rollout.reward = rollout.reward.copy()
             rollout.reward[moved, 0] = episode.get_rewards()
             if id(episode) in removed:
@@ -90,6 +96,7 @@ def rollouts_of(samples: Sequence[Any], wiring: Wiring, connectors: Callable[...
 def rollouts_behind(episodes: Sequence[Any]) -> list[Rollout]:
     """Returns the steps of these episodes alone, with their present rewards: user code may have changed both."""
     found: dict[int, Rollout] = {}
+    given = {id(each.rollout): each.rollout for each in map(_placed, episodes)}
     changed = False
     for episode, rollout, column, moved in map(_placed, episodes):
         if id(rollout) not in found:
@@ -100,6 +107,10 @@ def rollouts_behind(episodes: Sequence[Any]) -> list[Rollout]:
         changed = (
             changed or episode.steered or not np.array_equal(own.reward[moved, column], rollout.reward[moved, column])
         )
+    if any(
+        not np.array_equal(own.reward, given[key].reward) for key, own in found.items() if own.own_rewards is not None
+    ):
+        warn(_OWN_REWARDS_STAY)
     if changed and any(episode.reads for episode in episodes):
         return [ShapedRollout(**vars(rollout)) for rollout in found.values()]
     return list(found.values())

@@ -25,8 +25,17 @@ from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models import chooser
 from coagent_rllib.learning.models.threads import limited_threads
+from coagent_rllib.multiagent.env_state import state_space_of
 from coagent_rllib.rllib.base_runner import NetworkRunner, weights_in
-from coagent_rllib.rllib.envs import WRAPPED_SPACES, InfosByEnv, context_of, log_rollouts, make_vector, seeds_of
+from coagent_rllib.rllib.envs import (
+    STATE_SPACE,
+    WRAPPED_SPACES,
+    InfosByEnv,
+    context_of,
+    log_rollouts,
+    make_vector,
+    seeds_of,
+)
 from coagent_rllib.rllib.means import quicken_means
 from coagent_rllib.rllib.runners import connectors, hooks
 from coagent_rllib.rllib.runners.episode import EnvEpisode
@@ -72,6 +81,8 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         self._envs_made += 1
         self.spaces[INPUT_ENV_SPACES] = env.observation_space, env.action_space
         self.spaces[INPUT_ENV_SINGLE_SPACES] = env.single_observation_space, env.single_action_space
+        if (state := state_space_of(env)) is not None:
+            self.spaces[STATE_SPACE] = state, env.single_action_space
         arguments = {"env_runner": self, "metrics_logger": self.metrics, "env": env.unwrapped}
         arguments["env_context"] = context_of(config, self.worker_index or 0)
         make_callback(

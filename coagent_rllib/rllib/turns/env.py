@@ -18,7 +18,7 @@ from coagent_rllib.network.wiring import MASK
 
 
 class TurnEnv(MultiAgentEnv):
-    """The AEC env as it stands: RLlib's agents are PettingZoo's, and each gets the shared reward."""
+    """The AEC env as it stands: RLlib's agents are PettingZoo's, and each gets the reward that it learns from."""
 
     def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
         super().__init__()
@@ -40,7 +40,7 @@ class TurnEnv(MultiAgentEnv):
         self._answer(agent, action_dict[agent])
         first = game.possible_agents[0]
         terminated, truncated = game.terminations[first], game.truncations[first]
-        rewards = self._pay(agent, game.rewards[first]) if agent == self.possible_agents[-1] else {agent: 0.0}
+        rewards = self._pay(agent) if agent == self.possible_agents[-1] else {agent: 0.0}
         observations, infos = self._show(self.possible_agents if terminated or truncated else [self.due()])
         return observations, rewards, {"__all__": terminated}, {"__all__": truncated}, infos
 
@@ -57,8 +57,8 @@ class TurnEnv(MultiAgentEnv):
     def _answer(self, agent: str, action: Any) -> None:
         self.game.step(action)
 
-    def _pay(self, last: str, reward: float) -> dict[str, float]:
-        return dict.fromkeys(self.possible_agents, reward)
+    def _pay(self, last: str) -> dict[str, float]:
+        return dict(self.game.rewards)
 
     def _show(self, agents: list[str]) -> tuple[dict, dict]:
         return {agent: self.game.observe(agent) for agent in agents}, {
@@ -107,7 +107,7 @@ class CoagentEnv(TurnEnv):
         self.last_turn, self.last_executes = agent, np.array(executes)
         self.last_seen, self.seen = self.seen, None
 
-    def _pay(self, last: str, reward: float) -> dict[str, float]:
+    def _pay(self, last: str) -> dict[str, float]:
         return {last: self.game.env_reward}
 
     def _show(self, agents: list[str]) -> tuple[dict, dict]:

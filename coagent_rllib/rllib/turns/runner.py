@@ -18,7 +18,7 @@ from coagent_rllib.engine.loop import EndlessError
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.rllib.base_runner import NetworkRunner
-from coagent_rllib.rllib.envs import WRAPPED_SPACES, log_rollouts, make_single, seeds_of
+from coagent_rllib.rllib.envs import STATE_SPACE, WRAPPED_SPACES, log_rollouts, make_single, seeds_of
 from coagent_rllib.rllib.turns.callback import ExecutionMaskCallback, fragments_of
 from coagent_rllib.rllib.turns.env import CoagentEnv
 from coagent_rllib.rllib.turns.filters import for_each_agent, merge_agents_apart
@@ -202,7 +202,8 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
         if self.env is None:
             return self.spaces
         wiring = self.env.envs[0].unwrapped.wiring
-        return {**super().get_spaces(), WRAPPED_SPACES: (wiring.observation_space, wiring.action_space)}
+        state = {} if wiring.state_space is None else {STATE_SPACE: (wiring.state_space, wiring.action_space)}
+        return {**super().get_spaces(), **state, WRAPPED_SPACES: (wiring.observation_space, wiring.action_space)}
 
     def set_state(self, state: dict[str, Any]) -> None:
         # RLlib skips weights with an older number, as those of an earlier checkpoint have.

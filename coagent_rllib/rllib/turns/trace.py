@@ -27,6 +27,7 @@ class _Step(NamedTuple):
     reward: float
     duration: float
     time: float
+    own_rewards: np.ndarray
 
 
 @dataclass(eq=False)
@@ -91,7 +92,9 @@ class Trace:
         game = self._game
         count = int(game.stepper.step[0])
         self._steps.append(
-            _Step(self.turns, game.last_board, count - 1, game.env_reward, game.duration, game.last_time)
+            _Step(
+                self.turns, game.last_board, count - 1, game.env_reward, game.duration, game.last_time, game.own_rewards
+            )
         )
         self.turns, self._next_board = {}, game.stepper.board.copy()
         self._return += game.env_reward
@@ -107,10 +110,12 @@ class Trace:
         wiring, steps = self._game.wiring, self._steps
         rollout = Rollout.blank(wiring, len(steps), 1)
         rollout.seen = {name: np.zeros((len(steps), 1, len(n.columns)), np.float32) for name, n in wiring.nodes.items()}
-        for row, (turns, board, step, reward, duration, time) in enumerate(steps):
+        for row, (turns, board, step, reward, duration, time, own_rewards) in enumerate(steps):
             rollout.board[row, 0], rollout.step[row, 0], rollout.reward[row, 0] = board, step, reward
             if rollout.duration is not None and rollout.time is not None:
                 rollout.duration[row, 0], rollout.time[row, 0] = duration, time
+            if rollout.own_rewards is not None:
+                rollout.own_rewards[row, 0] = own_rewards
             for name, turn in turns.items():
                 rollout.executed[name][row, 0], rollout.outputs[name][row, 0] = turn.executes, turn.output
                 rollout.seen[name][row, 0] = turn.seen
@@ -119,6 +124,7 @@ class Trace:
             rollout.final = self._next_board
         if done:
             rollout.episodes = np.array([[self._return, (steps[-1].step + 1) // rollout.substeps]])
+            rollout.agent_returns = {agent: np.array([own]) for agent, own in self._game.agent_returns.items()} or None
         fragment = Fragment(rollout, self._observations, self._actions, self._infos, self.episode_id, self.carried)
         self._steps, self._actions, self.carried = [], [], {}
         self._observations, self._infos = self._observations[-1:], self._infos[-1:]
