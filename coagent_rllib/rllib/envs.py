@@ -164,7 +164,7 @@ def episode_metrics(episodes: np.ndarray) -> dict[str, float]:
 
 def agent_returns(rollouts: Sequence[Rollout]) -> dict[Any, np.ndarray]:
     """Returns what each agent of a multi-agent env earned in each finished episode."""
-    known = [rollout.agent_returns for rollout in rollouts if rollout.agent_returns]
+    known = [rollout.agent_returns for rollout in rollouts if rollout.agent_returns and len(rollout.episodes)]
     return {agent: np.concatenate([own[agent] for own in known]) for agent in known[0]} if known else {}
 
 

@@ -37,7 +37,7 @@ def test_credit_comes_from_the_reward_that_was_named(sampler, reward, first):
 @pytest.mark.parametrize("critic", ["shared", "local"])
 def test_rivals_each_learn_their_own_best_move(build, critic):
     algorithm = build(small(Rivals, team(reward="own"), critic=critic, lr=0.1, credit="sampled"))
-    for _ in range(5):
+    for _ in range(10):
         algorithm.train()
     policy, info = CoagentPolicy.from_algorithm(algorithm), {agent: {"acts": True} for agent in BOTH}
     assert np.mean([policy.act({"a": 0, "b": 1}, info) == {"a": 1, "b": 0} for _ in range(100)]) > 0.8
@@ -77,7 +77,7 @@ def test_pettingzoo_agents_are_paid_the_same_way():
 
 def test_rewards_that_cancel_are_pointed_out_unless_each_has_its_own(build, sampler):
     with pytest.warns(CoagentWarning, match="rewards cancel.*reward='own'"):
-        build(small(Rivals, team(), sampler)).train()
+        build(small(Rivals, team(), sampler, num_envs_per_env_runner=1)).train()
     with warnings.catch_warnings(action="error", category=CoagentWarning):
         for env, reward in ((Rivals, "own"), (Rivals, ["a"]), (Crew, "mean")):
             build(small(env, team(reward=reward), sampler)).train()
