@@ -6,7 +6,10 @@ import platform
 import subprocess
 import sys
 
-PARTS = ("throughput", "pipeline", "time_to_solve", "scaling", "memory", "scale_out", "comdp_sb3", "torchrl_parallel")
+PARTS = (
+    *("throughput", "pipeline", "time_to_solve", "scaling", "team_speed", "memory"),
+    *("scale_out", "comdp_sb3", "torchrl_parallel"),
+)
 ON_REQUEST = (
     "tuned_configs",
     "options",

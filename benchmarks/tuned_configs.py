@@ -21,6 +21,7 @@ RETURNS = {"pendulum-hold": -175, "invertedpendulum-hold": 950, "halfcheetah-neu
 RETURNS |= {
     f"{env}-{kind}": bar for env, bar in (("halfcheetah", 3500), ("hopper", 2800)) for kind in ("flat", "option-critic")
 }
+RETURNS_OF_MOST_SEEDS = {"foraging-coop": 0.95}
 DECISIONS = {"pendulum-hold": 20, "invertedpendulum-hold": 200}
 HOPPER_REPEAT = (  # the shortest within the budget, at the best of four learning rates on seed 0
     "network={coagents: {act: {inputs: [obs], execute: {every: 3}}}, action: act}",
@@ -40,7 +41,7 @@ def to_its_goal(name: str) -> bool:
 def final(name: str, seed: int, *overrides: str) -> tuple[float, float, float]:
     found = evaluated(name, seed, *overrides)
     run = " ".join([name, *overrides])
-    print(f"{run}, seed {seed}: return {found.result:.1f}, {found.decisions:.1f} decisions in {found.length:.1f} steps")
+    print(f"{run}, seed {seed}: return {found.result:.4g}, {found.decisions:.1f} decisions in {found.length:.1f} steps")
     return found.result, found.decisions, found.length
 
 
@@ -49,6 +50,8 @@ def to_its_end(name: str) -> bool:
     print(f"{name}: return {shown(returns)}, decisions {shown(decisions)}", flush=True)
     bars = [held(f"return of {name}", returns.mean(), at_least=RETURNS[name])] if name in RETURNS else []
     bars += [held("its decisions", decisions.mean(), at_most=DECISIONS[name])] if name in DECISIONS else []
+    if bar := RETURNS_OF_MOST_SEEDS.get(name):
+        bars.append(held(f"seeds of {name} with a return of {bar}", np.count_nonzero(returns >= bar), at_least=4))
     if name == "hopper-hold":
         flat = np.mean([final("hopper-flat", seed)[0] for seed in SEEDS])
         bars.append(held("hopper-hold / hopper-flat", returns.mean() / flat, at_least=0.9))

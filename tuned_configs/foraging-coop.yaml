@@ -2,7 +2,7 @@
 # Not yet measured.
 env: lbforaging:Foraging-8x8-2p-2f-coop-v3
 network: {architecture: team, reward: sum, shared: true, ids: true}
-stop: {env_steps: 1_000_000}
+stop: {env_steps: 995_000}
 config:
   lr: [[0, 1e-3], [300_000, 1e-3], [1_000_000, 0]]
   optimism: [[0, 0.5], [150_000, 0.5], [250_000, 0]]

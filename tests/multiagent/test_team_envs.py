@@ -16,7 +16,7 @@ from tests.learning.policy.test_export import assert_same_episodes, policy_of
 from tests.multiagent.crews import Crew, Pairs, Roles, Satellites, Weather
 
 BOTH = ["a", "b"]
-ONE_ENV = {"num_envs_per_env_runner": 1, "train_batch_size_per_learner": 128}
+ONE_ENV = {"num_envs_per_env_runner": 1}
 BRIEF = "stop: {env_steps: 32}\nconfig: {train_batch_size_per_learner: 32, num_envs_per_env_runner: 2, num_epochs: 1}"
 
 
@@ -54,7 +54,7 @@ def test_a_busy_agent_gets_no_action_and_may_leave(build, sampler):
 
 def test_a_flag_of_the_envs_own_is_pointed_out(build, sampler):
     with pytest.warns(CoagentWarning, match=r"every agent always acts.*team\(acts='ready'\)"):
-        build(small(Satellites, architectures.team(BOTH), sampler, **ONE_ENV)).train()
+        build(small(Satellites, architectures.team(BOTH), sampler, env_config={"length": 4}, **ONE_ENV)).train()
     with warnings.catch_warnings(action="error", category=CoagentWarning):
         build(small(Crew, architectures.team(BOTH), sampler, **ONE_ENV)).train()
 
