@@ -9,7 +9,7 @@ import typer
 
 import coagent_rllib
 from coagent_rllib import CoagentPolicy, architectures, rllib
-from coagent_rllib.cli.commands import app
+from coagent_rllib.cli.main import app
 from coagent_rllib.rllib import CoagentPPOConfig
 
 SIGNATURES = {
@@ -67,7 +67,7 @@ FLAGS = {
     "list": "--json",
     "train": "--out --seed --set --resume --overwrite --checkpoint-every --address --json",
     "gradcheck": "--episodes --random-logits --seed --set --json",
-    "evaluate": "--episodes --seed --greedy --video --json",
+    "evaluate": "--episodes --seed --greedy --video --max-steps --set --json",
     "inspect": "--out --episodes --seed --set --json",
     "reproduce": "--out --quick --seed --json",
     "tune": "--out --seed --set --resume --address --json",

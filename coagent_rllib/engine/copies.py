@@ -83,7 +83,7 @@ class Copies:
     def _reset_some(self, mask: np.ndarray) -> tuple[Any, ...]:
         inner: Any = self.env.unwrapped
         seed = self._next_seeds(mask)
-        if isinstance(inner, ListsInfos) or not isinstance(inner, SyncVectorEnv):
+        if isinstance(inner, ListsInfos) or not isinstance(self.env.unwrapped, SyncVectorEnv):
             return self.env.reset(seed=seed, options={"reset_mask": mask})
         envs = inner.envs
         inner.envs = [_WithoutOptions(env) if wanted else env for env, wanted in zip(envs, mask.tolist(), strict=True)]

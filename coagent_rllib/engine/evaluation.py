@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from coagent_rllib.engine.infos import by_env
 from coagent_rllib.engine.loop import Loop, Observer
 from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.engine.vector_envs import ASYNC, CopyPlan, Maker, vectorise
@@ -32,7 +33,8 @@ class Totals(Observer):
         rows = np.flatnonzero(loop.done)
         ended = loop.episode[rows]
         self.returns[ended], self.lengths[ended] = loop.returns[rows], loop.lengths[rows]
-        self.cut += sum(_CUT in loop.copies.info[row] for row in rows)
+        infos = by_env(loop.copies.info, loop.size)
+        self.cut += sum(_CUT in infos[row] for row in rows)
 
 
 def play_episodes(
@@ -47,7 +49,7 @@ def play_episodes(
     """Plays one episode from each env seed, in at most that many copies. A bare number keeps them in this process."""
     # Not default_rng(seed), which is the env's own stream.
     rng, totals = np.random.default_rng(np.random.SeedSequence(seeds[0], spawn_key=(1,))), Totals(wiring, len(seeds))
-    count, apart = (copies, False) if isinstance(copies, int) else (copies.count, copies.apart(name))
+    count, apart = (copies, False) if isinstance(copies, int) else (copies.size, copies.apart(name))
     makers = [make_env] * min(count, len(seeds))
     with closing(vectorise(makers, ASYNC if apart else None, name, resets_by_step=False)) as env:
         loop = Loop(env, wiring, rng, totals, *observers)

@@ -71,7 +71,7 @@ class Guarded(gym.Wrapper):
         self._watch, self._open = Watch(name, partial(_advice, name)), True
         space = env.observation_space
         self._shape = space.shape
-        self._shapes = [(path, leaf.shape) for path, leaf in leaves(space)]
+        self._shapes: list[tuple[Any, Any]] = [(path, leaf.shape) for path, leaf in leaves(space)]
         _live[id(self)] = self
 
     def __getattr__(self, name: str) -> Any:
@@ -134,6 +134,7 @@ class Guarded(gym.Wrapper):
         if getattr(observation, "shape", () if type(observation) is int else -1) == self._shape:
             return observation
         parts, changed = [], False
+        found: Any
         for path, shape in self._shapes:
             try:
                 part = reach(observation, path)

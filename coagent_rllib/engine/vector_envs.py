@@ -23,24 +23,24 @@ Maker = Callable[[], gym.Env]
 class CopyPlan(NamedTuple):
     """Says how many copies of its env a run has, and where they live."""
 
-    count: int = 16
+    size: int = 16
     mode: str | None = None  # None if the user chose none
 
     @classmethod
-    def read(cls, settings: Mapping[str, Any], count: int = 16) -> "CopyPlan":
+    def read(cls, settings: Mapping[str, Any], size: int = 16) -> "CopyPlan":
         """Reads RLlib's two keys, among any others."""
         mode = settings.get(MODE_KEY)
         return cls(
-            values.whole(settings.get(COUNT_KEY, count), COUNT_KEY, 1),
+            values.whole(settings.get(COUNT_KEY, size), COUNT_KEY, 1),
             None if mode is None else values.choice(mode, MODE_KEY, MODES),
         )
 
     def to_data(self) -> dict[str, Any]:
-        return {COUNT_KEY: self.count, **({MODE_KEY: self.mode} if self.mode else {})}
+        return {COUNT_KEY: self.size, **({MODE_KEY: self.mode} if self.mode else {})}
 
     def apart(self, name: str) -> bool:
         """Says whether a new copy needs its own process. The env of a run with one copy may allow no second."""
-        return self.mode == ASYNC or (self.count == 1 and live_copies(name) > 0)
+        return self.mode == ASYNC or (self.size == 1 and live_copies(name) > 0)
 
 
 def name_of(env: Any) -> str:
@@ -84,7 +84,7 @@ class _Sync(ListsInfos, SyncVectorEnv):
         with ExitStack() as stack:
             envs = [stack.enter_context(guarded(make, name)) for make in makers]
             _require_alike([(env.observation_space, env.action_space) for env in envs], name)
-            super().__init__([lambda env=env: env for env in envs], autoreset_mode=autoreset)  # type: ignore[misc]
+            super().__init__([lambda env=env: env for env in envs], autoreset_mode=autoreset)
             stack.pop_all()
 
     def close_extras(self, **_: Any) -> None:

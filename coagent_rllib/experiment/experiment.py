@@ -170,9 +170,9 @@ def _copies(algorithm: str, config: Mapping[str, Any]) -> CopyPlan:
     if algorithm != "actor_critic":
         return CopyPlan.read(config)
     copies = CopyPlan.read(config, values.whole(config.get("trials", 1), "trials", 1, _MOST_TRIALS))
-    if copies.count != values.whole(config.get("trials", copies.count), "trials", 1, _MOST_TRIALS):
+    if copies.size != values.whole(config.get("trials", copies.size), "trials", 1, _MOST_TRIALS):
         raise CoagentError(f"actor_critic has one copy for each trial. Keep trials or {COUNT_KEY}.", (COUNT_KEY,))
-    values.whole(copies.count, COUNT_KEY, 1, _MOST_TRIALS)
+    values.whole(copies.size, COUNT_KEY, 1, _MOST_TRIALS)
     return copies
 
 

@@ -243,7 +243,7 @@ def _online(
 
 def _pilot_envs(experiment: Experiment, gamma: float, stack: ExitStack) -> VectorEnv:
     """Makes no more single copies than the experiment asks for. A native form is one object at any size."""
-    asked = experiment.copies.count if {COUNT_KEY, "trials"} & experiment.config.keys() else _PILOT_ENVS
+    asked = experiment.copies.size if {COUNT_KEY, "trials"} & experiment.config.keys() else _PILOT_ENVS
     env = _envs(experiment, gamma, min(asked, _PILOT_ENVS), stack)
     if env.num_envs == _PILOT_ENVS or not _is_native(env):
         return env

@@ -116,12 +116,12 @@ def _online(experiment: Experiment) -> Plan:
 
     stored = {key: getattr(settings, key) for key in keys}
     copies = {key: value for key, value in experiment.copies.to_data().items() if key in given}
-    return Plan({**stored, "trials": experiment.copies.count, **copies}, ModelOptions(), start)
+    return Plan({**stored, "trials": experiment.copies.size, **copies}, ModelOptions(), start)
 
 
 class _OnlineTrainer:
     def __init__(self, experiment: Experiment, settings: ActorCriticSettings) -> None:
-        self.trials, self._experiment = experiment.copies.count, experiment
+        self.trials, self._experiment = experiment.copies.size, experiment
         self._env = make_vector_env(experiment.env, experiment.env_config, *experiment.copies)
         try:
             self._learner = ActorCritic(self._env, experiment.wiring, settings, experiment.seed)

@@ -77,7 +77,8 @@ def _read(data: Any) -> Any:
         return [_read(item) for item in data]
     if not isinstance(data, dict):
         return data
-    tag, inner = next(iter(data.items())) if len(data) == 1 else (None, None)
+    inner: Any
+    tag, inner = next(iter(data.items())) if len(data) == 1 else (None, data)
     if tag in _COLLECTIONS:
         return _COLLECTIONS[tag](map(_read, inner))
     if tag == "@items":

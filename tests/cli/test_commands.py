@@ -120,7 +120,7 @@ def test_bad_input_exits_2_with_its_cause(coagent, command, cause):
         ("weights.safetensors", lambda content: content[:-10], "cut short"),
         ("weights.safetensors", lambda content: b"", "cut short"),
         ("policy.json", lambda content: content[:100], "cut short"),
-        ("policy.json", lambda content: content.replace(b'"format_version": 1', b'"format_version": 3'), "Upgrade"),
+        ("policy.json", lambda content: content.replace(b'"format_version": 1', b'"format_version": 9'), "Upgrade"),
         (
             "policy.json",
             lambda content: content.replace(b'"option"', b'"other"').replace(b"option@", b"other@"),

@@ -104,7 +104,7 @@ def test_a_coagents_name_stays_text(load, name):
         ("use_kl_loss: false", "model_config: {use_lstm: true}", 12, "@prev"),
         ("use_kl_loss: false", "enable_rl_module_and_learner: false", 12, "new API stack"),
         ("use_kl_loss: false", "algorithm_config_overrides_per_module: {act: {gamma: 0.5}}", 12, "one γ"),
-        ("seed: 3", "format_version: 3", 7, "Upgrade"),
+        ("seed: 3", "format_version: 99", 7, "Upgrade"),
     ],
 )
 def test_a_mistake_is_given_its_file_line_and_cause(load, old, new, line, cause):
