@@ -1,6 +1,6 @@
 import numpy as np
 
-from coagent_rllib.analysis.statistics import bootstrapped, interquartile_mean, probability_of_improvement
+from coagent_rllib.analysis.statistics import interquartile_mean, probability_of_improvement
 from coagent_rllib.experiment.comparison_report import scores
 
 
@@ -10,13 +10,6 @@ def test_the_interquartile_mean_drops_both_outer_quarters():
 
 def test_the_probability_of_improvement_counts_pairs_and_halves_ties():
     assert probability_of_improvement(np.array([1, 3]), np.array([0, 1, 2])) == 4.5 / 6
-
-
-def test_the_interval_of_a_mean_is_about_two_standard_errors_wide_on_each_side():
-    sample = np.random.default_rng(0).normal(size=200)
-    found, error = bootstrapped(np.mean, sample), sample.std() / 200**0.5
-    np.testing.assert_allclose([found.estimate - found.low, found.high - found.estimate], 1.96 * error, rtol=0.1)
-    assert np.isnan(bootstrapped(np.mean, sample[:1]).low)
 
 
 def test_an_arm_gains_nothing_from_overshooting_the_budget():

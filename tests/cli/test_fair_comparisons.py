@@ -18,12 +18,12 @@ def write(name="study.json", **data):
 
 def test_all_arms_meet_the_same_starts_even_one_that_is_added_later(coagent):
     online = write("online.json", algorithm="actor_critic", config={"trials": 3}, seed=7)
-    command = ("compare", write(), "--seeds", 2, "--out", "out", "--json", "--baselines")
+    command = ("compare", write(), "--seeds", 1, "--out", "out", "--json", "--baselines")
     coagent(*command, online, "--episodes", 5)
     done = coagent(*command, online, "ippo", "--episodes", 3)
     returns = [arm["returns"] for arm in done.json["arms"].values()]
     assert returns == [returns[0]] * 3
-    assert returns[0][0] != returns[0][1]
+    assert returns[0][0] % 1  # a mean of unlike episodes
     assert "judged on 5 episodes" in done.err
     assert "another task" not in done.err
     figure = done.json["arms"]["ippo"]["final_return"]

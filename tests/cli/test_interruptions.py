@@ -1,6 +1,7 @@
 """Signals and kills, sent to a real process that starts its own Ray."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -53,7 +54,7 @@ def test_a_signal_saves_and_exits(coagent, number, code, extra):
         listening = [c for child in process.family for c in child.net_connections() if c.status == "LISTEN"]
         assert {c.laddr.ip.removeprefix("::ffff:") for c in listening} == (set() if extra is ONLINE else {"127.0.0.1"})
         assert "still running" in coagent(*ENDLESS, *extra, "--resume", code=2).err
-        process.send_signal(number)
+        os.killpg(process.pid, number)  # as a terminal or `timeout` does
         out, err = process.communicate(timeout=120)
     assert (process.returncode, json.loads(out)["stopped_by"]) == (code, number.name)
     assert "Traceback" not in err

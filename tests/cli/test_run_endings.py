@@ -73,8 +73,9 @@ def test_sigterm_waits_for_an_update_and_half_of_one_is_never_saved(coagent, mon
 
 
 def test_a_signal_in_the_last_iteration_of_a_run_still_ends_the_comparison(coagent):
-    file = write(steps=250, at=245, signals=["SIGTERM"])
-    coagent("compare", file, "--baselines", "flat", "--episodes", 1, "--out", "out", code=143)
+    file = write(steps=250, at=245, signals=["SIGINT"])  # later than the steps that estimate the time
+    once = ("--set", "config.train_batch_size_per_learner=250")
+    coagent("compare", file, *once, "--baselines", "flat", "--episodes", 1, "--out", "out", code=130)
     assert [path.parent.as_posix() for path in Path("out").rglob("result.json")] == ["out/arms/study/seed-0"]
 
 
@@ -138,7 +139,8 @@ def test_resume_finds_the_run_of_its_own_seed(coagent):
 
 def test_a_second_comparison_moves_beside_a_running_one(coagent):
     with folders.claimed(Path("runs/study-compare")):
-        done = coagent("compare", write(10), "--baselines", "flat", "--seeds", 1, "--episodes", 1, "--json")
+        copies = ("--set", "config.num_envs_per_env_runner=2")
+        done = coagent("compare", write(10), *copies, "--baselines", "flat", "--seeds", 1, "--episodes", 1, "--json")
     assert done.json["out"] == "runs/study-compare-2"
     assert "--out runs/study-compare-2" in done.err
 

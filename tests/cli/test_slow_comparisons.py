@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 FLAT = {"coagents": {"act": {"inputs": ["obs"]}}, "action": "act"}
-SMALL = {"train_batch_size_per_learner": 32, "num_envs_per_env_runner": 1, "num_epochs": 1}
+SMALL = {"train_batch_size_per_learner": 32, "num_envs_per_env_runner": 2, "num_epochs": 1}
 
 
 def write(**data):
@@ -44,7 +44,7 @@ def test_runs_side_by_side_give_what_they_give_one_after_another(coagent):
 
     for name in ("raw.csv", "evaluation.csv", "arms/ippo/seed-1/progress.csv", "arms/study/seed-1/progress.csv"):
         assert figures("1", name) == figures("2", name) != []
-    failing = write(env="tests.run_envs:Troubled-v0", env_config={"at": 230, "then": "fail"}, stop={"env_steps": 999})
+    failing = write(env="tests.run_envs:Troubled-v0", env_config={"at": 230, "then": "fail"}, stop={"env_steps": 9999})
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Exception, match="the simulator is gone"):  # noqa: PT012
         patch.setenv("COAGENT_TRACEBACK", "1")
         coagent("compare", failing, "--baselines", "flat", "--episodes", 1, "--jobs", 2, "--out", "failed")

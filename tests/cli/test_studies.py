@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from coagent_rllib.experiment import comparison
+from coagent_rllib.experiment import comparison_runs
 from coagent_rllib.experiment.evaluation import decisions, play
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.trainers import plan
@@ -72,7 +72,7 @@ def test_every_arm_is_reported_in_the_wrapped_envs_terms(coagent):
 
 
 def test_compare_tunes_every_arm_alike_and_repeats_no_finished_seed(coagent, monkeypatch):
-    trained, train = [], comparison.train
+    trained, train = [], comparison_runs.train
 
     def counted(experiment, folder, **options):
         if len(trained) == 3:
@@ -81,7 +81,7 @@ def test_compare_tunes_every_arm_alike_and_repeats_no_finished_seed(coagent, mon
         trained.append(folder.relative_to("out/arms").as_posix())
         return train(experiment, folder, **options)
 
-    monkeypatch.setattr(comparison, "train", counted)
+    monkeypatch.setattr(comparison_runs, "train", counted)
     command = (
         "compare",
         write(search={"space": {"config.lr": [0, 0.1]}}),

@@ -31,7 +31,16 @@ def contents(folder):
 def test_a_run_from_training_to_export(coagent):
     out = Path("my runs/é [bold]")
     result = coagent("train", "gridworld-paper", "--out", out, "--json").json
-    assert result.keys() == {"return", "length", "env_steps", "episodes", "seconds", "stopped_by", "out"}
+    assert result.keys() == {
+        "return",
+        "final_return",
+        "length",
+        "env_steps",
+        "episodes",
+        "seconds",
+        "stopped_by",
+        "out",
+    }
     assert (result["stopped_by"], result["out"]) == ("return", str(out))
     assert -6.5 <= result["return"] == -result["length"] == float(rows(out)[-1]["return"])
     assert Image.open(out / "curve.png").width > 300
