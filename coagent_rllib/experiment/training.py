@@ -46,7 +46,7 @@ def train(
     checked, interrupts = plan(experiment), interrupts or Interrupts()
     if resume and out is not None:
         init = RunFolder(out).init_on_resuming(init)
-    start = init and warm_start(init, experiment, checked.models)  # first, since --overwrite may remove that very run
+    start = warm_start(init, experiment, checked.models) if init else None  # before --overwrite may remove that run
     run = RunFolder(out := out or new_folder(experiment.name))
     with claimed(out):
         if (stored := run.open(experiment, resume, overwrite)) is not experiment:
@@ -55,7 +55,7 @@ def train(
             if overwrite:
                 run.clear()
             restored = run.restore(trainer)
-            run.begin(experiment, checked.settings, start and start.to_data())
+            run.begin(experiment, checked.settings, start.to_data() if start else None)
             if start:
                 getattr(trainer, "_learner", trainer).start_from(start.models)  # type: ignore[union-attr]
                 tell(start.summary())
