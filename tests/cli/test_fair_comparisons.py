@@ -3,6 +3,9 @@
 import json
 from pathlib import Path
 
+import numpy as np
+
+from coagent_rllib.engine.copies import env_seeds
 from coagent_rllib.experiment.arms import Arm
 from coagent_rllib.experiment.experiment import Experiment
 
@@ -23,7 +26,7 @@ def test_all_arms_meet_the_same_starts_even_one_that_is_added_later(coagent):
     done = coagent(*command, online, "ippo", "--episodes", 3)
     returns = [arm["returns"] for arm in done.json["arms"].values()]
     assert returns == [returns[0]] * 3
-    assert returns[0][0] % 1  # a mean of unlike episodes
+    assert returns[0] == [np.mean([np.random.default_rng(seed).integers(1000) for seed in env_seeds(2**31, 5)])]
     assert "judged on 5 episodes" in done.err
     assert "another task" not in done.err
     figure = done.json["arms"]["ippo"]["final_return"]
