@@ -12,6 +12,7 @@ from coagent_rllib.rllib.turns.callback import ExecutionMaskCallback
 from coagent_rllib.rllib.turns.env import CoagentEnv
 from coagent_rllib.rllib.turns.mapping import policy_mapping
 from coagent_rllib.rllib.turns.runner import TurnsRunner
+from coagent_rllib.rllib.versions import open_numpy_2_pickles
 
 __all__ = [
     "CoagentEnv",
@@ -29,5 +30,6 @@ __all__ = [
 ]
 
 keep_importable()
+open_numpy_2_pickles()
 register_trainable("CoagentPPO", CoagentPPO)
 register_trainable("CoagentPG", CoagentPG)

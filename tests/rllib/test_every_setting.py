@@ -20,6 +20,7 @@ from coagent_rllib.rllib.unserved import RENAMED, UNSERVED, WITHOUT_EFFECT
 from tests.configs import small
 from tests.rllib.building import built, heard, trained
 
+pytestmark = pytest.mark.contract
 STOCK = vars(PPOConfig())
 BASE = {"use_kl_loss": True, "kl_coeff": 5.0, "kl_target": 1e-9, "grad_clip": 0.05, "lr": 0.02}
 # With each of these values, two iterations end at other weights than with BASE alone.

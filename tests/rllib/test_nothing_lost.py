@@ -41,6 +41,7 @@ def ours(config):
     return {key: getattr(config, key) for key in AWKWARD}
 
 
+@pytest.mark.contract
 def test_each_of_our_settings_survives_every_copy(tmp_path):
     assert AWKWARD.keys() == {key for key in vars(CoagentPPOConfig()).keys() - vars(PPOConfig()) if key[0] != "_"}
     config = small("Pendulum-v1").coagents(**AWKWARD)
@@ -63,6 +64,7 @@ def test_a_run_that_said_minus_one_and_started_at_zero_resumes_as_it_was(tmp_pat
 
 
 @pytest.mark.parametrize(("kind", "name"), [(CoagentPPOConfig, "CoagentPPO"), (CoagentPGConfig, "CoagentPG")])
+@pytest.mark.contract
 def test_stock_ppo_refuses_the_dict_of_a_network_and_names_ours(kind, name):
     with pytest.raises(CoagentError, match=f'"{name}"'):
         PPO(config=small(kind=kind).to_dict())
@@ -98,6 +100,7 @@ class OneAdam(CoagentLearner):
         self.register_optimizer(optimizer=torch.optim.Adam(parameters), params=parameters, lr_or_lr_schedule=1e-3)
 
 
+@pytest.mark.contract
 def test_one_adam_for_all_modules_steps_as_one_for_each():
     shared = trained(small().learners(learner_class=OneAdam), 2)
     np.testing.assert_allclose(shared, trained(small(), 2), atol=1e-5)
@@ -156,6 +159,7 @@ def test_an_episode_that_a_learner_connector_removes_is_not_learned_from(sampler
     assert learned == result["env_runners"]["num_env_steps_sampled"] - len(removed[0])
 
 
+@pytest.mark.contract
 def test_a_checkpoint_goes_to_its_path_on_the_given_filesystem(tmp_path):
     store = fs.SubTreeFileSystem(str(tmp_path), fs.LocalFileSystem())
     config = small().env_runners(env_to_module_connector=lambda *_: MeanStdFilter())
@@ -168,6 +172,7 @@ def test_a_checkpoint_goes_to_its_path_on_the_given_filesystem(tmp_path):
     assert CoagentPolicy.load(tmp_path / "bucket/run").network.order == OPTION_CRITIC.order
 
 
+@pytest.mark.contract
 def test_the_local_evaluation_runner_starts_from_the_trained_filter(sampler):
     def statistics(runner):
         filters = runner._env_to_module.get_state()["MeanStdFilter"].values()
@@ -239,6 +244,7 @@ def test_hindsight_gives_way_to_a_connector_that_may_pass_a_hidden_output_to_the
         trained(config.training(train_batch_size_per_learner=8))
 
 
+@pytest.mark.contract
 def test_asking_for_a_gpu_starts_no_ray(monkeypatch):
     monkeypatch.setattr(ray, "is_initialized", lambda: False)
     monkeypatch.setattr(ray, "init", lambda *_, **__: pytest.fail("Ray was started"))

@@ -177,6 +177,7 @@ def test_a_module_that_fits_neither_form_is_told_of_both():
         build_models(Wiring(network, VECTOR, Discrete(2)))
 
 
+@pytest.mark.contract
 def test_a_spec_starts_from_its_saved_weights_and_a_checkpoint_outlives_them(sampler, tmp_path):
     saved = Flat(observation_space=VECTOR, action_space=Discrete(2), model_config={})
     saved.save_to_path(tmp_path / "module")
@@ -222,6 +223,7 @@ class OwnLoss(Flat, SelfSupervisedLossAPI):
         (RLModuleSpec(DefaultPPOTorchRLModule, model_config={"fcnet_hiddens": [8]}), None),
     ],
 )
+@pytest.mark.contract
 def test_parts_of_a_module_that_have_no_effect_are_warned_of(model, message):
     with heard() as said, built(small(network=alone(model))):
         pass
