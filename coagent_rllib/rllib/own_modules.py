@@ -52,6 +52,9 @@ def _unused_parts(unit: Custom, spec: Any) -> Iterator[str]:
         given = getattr(spec, key, None) if hasattr(spec, "module_class") else None
         if given is not None and given not in (built, getattr(module, key)):
             yield f"its spec's {key} has no effect, since the network says {brief(getattr(module, key))}. Remove it."
+    settings = module.model_config
+    if unit.space is None and isinstance(settings, Mapping) and settings.get("conv_filters"):
+        yield "it has conv_filters, but gets the flat vector. Give the model as {'module': ..., 'input': 'space'}."
     if isinstance(module, SelfSupervisedLossAPI):
         yield "compute_self_supervised_loss has no effect: a coagent learns by its policy gradient alone."
     for kind in _other_distributions(module):

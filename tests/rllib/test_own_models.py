@@ -219,6 +219,7 @@ class OwnLoss(Flat, SelfSupervisedLossAPI):
         (OwnDistribution, "Tempered"),
         (OwnExploration, "only forward_exploration"),
         (OwnLoss, "compute_self_supervised_loss"),
+        (RLModuleSpec(Flat, model_config={"conv_filters": [[4, 3, 1]]}), "conv_filters"),
         (RLModuleSpec(Flat, action_space=Discrete(7)), "action_space"),
         (RLModuleSpec(DefaultPPOTorchRLModule, model_config={"fcnet_hiddens": [8]}), None),
     ],
