@@ -26,7 +26,7 @@ def episodes(arm: str, rate: int, seed: int, lr: float | None = None) -> float:
     config = {"gamma": 0.95 ** (1 / rate), "lambda_": 0.9 ** (1 / rate), "lr": lr or LEARNING_RATES[arm]}
     config |= {"train_batch_size_per_learner": 2500 * rate, "minibatch_size": 250 * rate, "num_epochs": 4}
     settings = ["env=benchmarks.fine_pendulum:FinePendulum-v0", f"env_config.rate={rate}", f"network={network}"]
-    settings += [f"config={config | {'num_envs_per_env_runner': 50}}"]
+    settings += [f"config={config | {'num_envs_per_env_runner': 50, 'gym_env_vectorize_mode': 'vector_entry_point'}}"]
     settings += [f"stop={{return: {GOAL}, env_steps: {MOST_EPISODES * STEPS * rate}}}"]
     with trained("pendulum-hold", seed, *settings) as run:
         found = run["episodes"] if run["stopped_by"] == "return" else np.inf
