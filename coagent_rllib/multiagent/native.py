@@ -32,8 +32,10 @@ def native_form(
     if spec.entry_point is not None:
         with closing(make_single()) as single:
             due = single.observation_space, single.action_space
-    # gymnasium.make reads -1 as no limit, where a native env would end each episode at once.
-    given = {**settings, "max_episode_steps": 2**31 - 1} if settings.get("max_episode_steps") == -1 else settings
+    given = dict(settings)
+    # gymnasium.make reads None as the env's own limit and -1 as none. A native env would crash, or end at once.
+    if (limit := given.pop("max_episode_steps", None)) is not None:
+        given["max_episode_steps"] = 2**31 - 1 if limit == -1 else limit
     try:
         env = Watch(name).call("its constructor", gym.make_vec, spec.id, size, NATIVE, **given)
     except (TypeError, ValueError) as error:

@@ -11,11 +11,12 @@ from safetensors import SafetensorError
 
 from coagent_rllib.errors import CoagentError, brief, located
 from coagent_rllib.learning.models import ModelOptions, PolicyModel, build_models
+from coagent_rllib.learning.models.options import read_filters
 from coagent_rllib.learning.policy import connector_data
 from coagent_rllib.learning.policy.connectors import Connectors
 from coagent_rllib.multiagent.own_code import read_digests, relative
 from coagent_rllib.network import values
-from coagent_rllib.network.model import Model
+from coagent_rllib.network.model import Model, read_activation, read_hidden
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.plain_data import PYTHON, from_plain, holds_python, key_to_plain, to_plain
 from coagent_rllib.network.spaces import leaves, space_from_data, space_to_data
@@ -23,8 +24,12 @@ from coagent_rllib.network.wiring import Wiring
 
 FORMAT_VERSION = 3
 DESCRIPTION, WEIGHTS = "policy.json", "weights.safetensors"
-_OPTIONS = ("hidden", "activation", "normalize_observations")  # those that outlast the start of training
 _ENV_KEYS = ("id", "config", "wrappers", "folder", "relative_folder", "digests", "copies")
+# Those that outlast the start of training.
+_OPTIONS = (
+    *("hidden", "activation", "normalize_observations"),
+    *("head_hidden", "head_activation", "conv_filters", "conv_activation"),  # which older files lack
+)
 _LARGEST_DESCRIPTION = 2**28
 
 
@@ -141,7 +146,15 @@ def _options(data: Any) -> ModelOptions:
     data = values.mapping(data, "models", _OPTIONS)
     model = Model.read({"hidden": data.get("hidden"), "activation": data.get("activation")})
     normalize = values.flag(data.get("normalize_observations"), "normalize_observations")
-    return ModelOptions(model.hidden or (), str(model.activation), normalize)
+    return ModelOptions(
+        model.hidden or (),
+        str(model.activation),
+        normalize,
+        head_hidden=read_hidden(data.get("head_hidden"), "head_hidden"),
+        head_activation=read_activation(data.get("head_activation", "relu"), "head_activation"),
+        conv_filters=read_filters(data.get("conv_filters")),
+        conv_activation=read_activation(data.get("conv_activation", "relu"), "conv_activation"),
+    )
 
 
 def _fill(models: Mapping[str, PolicyModel], file: Path) -> dict[str, Any]:

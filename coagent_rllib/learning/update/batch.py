@@ -129,7 +129,7 @@ def _credit_rollout(
     reward = reward if rollout.own_rewards is None else np.concatenate([reward, rollout.own_rewards], axis=-1)
     reward = clipped(reward, options.clip_rewards) - execution_cost(wiring, rollout.executed, shape)[..., None]
     reward -= np.expand_dims(charges(rollout, options.prices), -1)
-    discount = np.where(rollout.moved, options.gamma ** (1 if rollout.duration is None else rollout.duration), 1.0)
+    discount = credit.discounts(rollout.moved, options.gamma ** (1 if rollout.duration is None else rollout.duration))
     decay = credit.decays(rollout.step, rollout.ends, rollout.substeps, options.lambda_, rollout.duration)
     ends = (rollout.ends | ~rollout.valid)[..., None]
     bootstrap = np.zeros(reward.shape)

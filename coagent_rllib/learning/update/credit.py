@@ -87,6 +87,11 @@ def _backwards(terms: np.ndarray, carry: np.ndarray) -> np.ndarray:
     return terms
 
 
+def discounts(moved: np.ndarray, gamma: float | np.ndarray) -> np.ndarray:
+    """Returns γ where the env moves, and 1 on the atomic steps between."""
+    return np.where(moved, gamma, 1.0)
+
+
 def discount_weights(step: np.ndarray, substeps: int, gamma: float, time: np.ndarray | None = None) -> np.ndarray:
     """Returns the theorem's γ^t, where t is the `time` since the episode began, or else counts env steps."""
     return gamma ** (step // substeps if time is None else time)

@@ -9,7 +9,7 @@ import numpy as np
 from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import Critic
-from coagent_rllib.learning.update.batch import Batch, CreditOptions, build_batch
+from coagent_rllib.learning.update.batch import Batch, CreditOptions, build_batch, clipped
 from coagent_rllib.learning.update.bound import bounded
 from coagent_rllib.learning.update.durations import check_lambda
 from coagent_rllib.learning.update.epochs import run_epochs
@@ -89,7 +89,8 @@ def update(
         for _, loss in losses:
             loss.absorb_moments()
         keep_within({name: recipe.prices[name] for name in recipe.projected}, rollouts, wiring, models)
-    adjust(recipe.prices, rollouts, wiring, batch.spread)
+    learned_from = [replace(rollout, reward=clipped(rollout.reward, credit.clip_rewards)) for rollout in rollouts]
+    adjust(recipe.prices, learned_from, wiring, batch.spread)
     return batch, losses
 
 

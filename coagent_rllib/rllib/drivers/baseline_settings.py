@@ -51,6 +51,7 @@ def stock_settings(ours: Any, wiring: Wiring, pace: Pace) -> dict[str, Any]:
     """Converts all of `SERVED` but what the env, the modules and the connectors see to."""
     batch = math.ceil(ours.train_batch_size_per_learner * pace.turns)
     settings = _by_turns({key: getattr(ours, key) for key in (*_SAME, *_SCHEDULES)}, pace.turns)
+    settings["clip_param"] = _first(settings["clip_param"])
     return {
         "learner_config_dict": {"optimism": settings.pop("optimism")},
         **settings,
@@ -61,6 +62,10 @@ def stock_settings(ours: Any, wiring: Wiring, pace: Pace) -> dict[str, Any]:
         "minibatch_size": ours.minibatch_size and min(batch, math.ceil(ours.minibatch_size * pace.rows)),
         "algorithm_config_overrides_per_module": _overrides(ours, wiring, pace.turns),
     }
+
+
+def _first(value: Any) -> Any:
+    return value[0][1] if isinstance(value, list) else value
 
 
 def _by_turns(settings: Mapping[str, Any], turns: float) -> dict[str, Any]:
@@ -81,6 +86,8 @@ def _overrides(ours: Any, wiring: Wiring, turns: float) -> dict[str, dict[str, A
     result: dict[str, dict[str, Any]] = {}
     for name, node in wiring.nodes.items():
         own = _by_turns(ours.algorithm_config_overrides_per_module.get(node.policy, {}), turns)
+        if "clip_param" in own:
+            own["clip_param"] = _first(own["clip_param"])
         if ours.policies_to_train is not None and node.policy not in ours.policies_to_train:
             own["lr"] = 0.0  # and not RLlib's own list, which must not be empty
         if own:
@@ -103,7 +110,13 @@ def warn_of_the_rest(ours: Any, wiring: Wiring) -> None:
             f"ippo and mappo do not use the model of {brief(unlike)}, but an MLP with the hidden layers "
             f"{list(options.hidden)}. Set its size in config.model_config."
         )
-    if ignored := [key for key in ("free_log_std", "vf_share_layers") if ours._model_config.get(key)]:
+    if any(
+        isinstance(own.get("clip_param"), list)
+        for own in (vars(ours), *ours.algorithm_config_overrides_per_module.values())
+    ):
+        warn("stock PPO takes no schedule for clip_param, so ippo and mappo keep its first value.")
+    served = ("fcnet_hiddens", "fcnet_activation")
+    if ignored := [key for key, value in ours._model_config.items() if value and key not in served]:
         warn(f"ippo and mappo do not get {' or '.join(ignored)} of model_config, and run without.")
     if ignored := [k for k in ours.algorithm_config_overrides_per_module.get(CRITIC, {}) if k not in _OF_THE_CRITIC]:
         warn(f"ippo and mappo do not get the {' or '.join(ignored)} of {CRITIC}. Each critic has its policy's.")

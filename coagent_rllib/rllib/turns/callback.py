@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from ray.rllib.callbacks.callbacks import RLlibCallback
 
-from coagent_rllib.errors import CoagentError
+from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.rllib.base_runner import weights_in
 from coagent_rllib.rllib.turns.env import CoagentEnv
 from coagent_rllib.rllib.turns.trace import Fragment, Trace, Turn
@@ -56,6 +56,13 @@ class ExecutionMaskCallback(RLlibCallback):
         for episode in samples:
             if not episode.is_done:
                 episode.custom_data[_KEY] = traces[episode.id_].take()
+            elif episode.env_t_started == 0 and (fragment := episode.custom_data[_KEY]) is not None:
+                paid = fragment.rollout.reward
+                if abs(episode.get_return() - paid.sum()) > 1e-5 * np.abs(paid).sum():
+                    warn(
+                        "your code changes rewards in the episodes of the turns sampler, which coagents do not learn "
+                        "from. Change them in a learner connector, or use sampler='vector'."
+                    )
         weights = weights_in(env_runner)
         for fragment in fragments_of(samples):
             fragment.sign(weights)

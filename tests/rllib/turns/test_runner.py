@@ -2,6 +2,7 @@
 
 import pickle
 import threading
+import warnings
 from collections import Counter, defaultdict
 from contextlib import contextmanager
 
@@ -15,7 +16,7 @@ from ray.rllib.connectors.env_to_module import MeanStdFilter
 from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 
 from coagent_rllib import CoagentError, Network
-from coagent_rllib.errors import NonFiniteError
+from coagent_rllib.errors import CoagentWarning, NonFiniteError
 from coagent_rllib.learning.models import ModelOptions
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
@@ -328,3 +329,14 @@ def test_a_fragment_gives_the_wrapped_envs_episode_with_its_infos(substeps):
         assert episode.get_observations()[:, 0].tolist() == [info["clock"][0] for info in episode.get_infos()] == times
         assert (episode.t_started, episode.get_rewards().tolist()) == (times[0], [1] * (len(times) - 1))
     assert (first.is_done, second.is_truncated, second.is_terminated) == (False, True, False)
+
+
+def test_a_reward_that_a_callback_changes_is_pointed_out():
+    def bonus(*, episode, **_):
+        episode.agent_episodes["act"].set_rewards(new_data=9.0, at_indices=-1)
+
+    with runner_of(small(sampler="turns")) as runner, warnings.catch_warnings(action="error", category=CoagentWarning):
+        runner.sample(num_episodes=2)
+    config = small(sampler="turns").callbacks(on_episode_end=bonus)
+    with runner_of(config) as runner, pytest.warns(CoagentWarning, match="coagents do not learn from"):
+        runner.sample(num_episodes=2)
