@@ -1,7 +1,7 @@
 """What trains an experiment. Each algorithm stands behind the same few methods."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +14,7 @@ from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.engine.vector_envs import ASYNC, COUNT_KEY, MODE_KEY
 from coagent_rllib.errors import CoagentError, located
 from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.learning.models import ModelOptions, chooser
+from coagent_rllib.learning.models import ModelOptions, PolicyModel, chooser
 from coagent_rllib.learning.online.actor_critic import ActorCritic
 from coagent_rllib.learning.online.settings import ActorCriticSettings
 from coagent_rllib.learning.policy.files import require_storable
@@ -35,6 +35,8 @@ class Trainer(Protocol):
     def save(self, folder: Path) -> None: ...
 
     def restore(self, folder: Path) -> None: ...
+
+    def start_from(self, models: Mapping[str, PolicyModel]) -> None: ...
 
     def policy(self) -> CoagentPolicy | None: ...
 
@@ -141,6 +143,9 @@ class _OnlineTrainer:
 
     def restore(self, folder: Path) -> None:
         self._learner.set_state(safetensors.numpy.load((folder / "state.safetensors").read_bytes()))
+
+    def start_from(self, models: Mapping[str, PolicyModel]) -> None:
+        self._learner.start_from(models)
 
     def policy(self) -> CoagentPolicy:
         env = describe_env(self._experiment.env, self._experiment.env_config)

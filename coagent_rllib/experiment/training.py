@@ -57,7 +57,7 @@ def train(
             restored = run.restore(trainer)
             run.begin(experiment, checked.settings, start.to_data() if start else None)
             if start:
-                getattr(trainer, "_learner", trainer).start_from(start.models)  # type: ignore[union-attr]
+                trainer.start_from(start.models)
                 tell(start.summary())
             session = _Session(experiment, run, trainer, restored, interrupts)
             stopped_by = session.until_stopped(checkpoint_every, examine, watch)
