@@ -15,13 +15,13 @@ from coagent_rllib.rllib import CoagentPPOConfig
 SIGNATURES = {
     coagent_rllib: {
         "Coagent": "inputs output execute initial execute_first model policy units execution_cost "
-        "mask execution_budget",
+        "mask execution_budget reward idle",
         "CoagentError": None,
         "CoagentPolicy": None,
         "Every": "every offset",
         "Flag": "flag",
-        "Network": "coagents action views substeps action_mask duration",
-        "View": "indices key function space",
+        "Network": "coagents action views substeps action_mask duration team_reward",
+        "View": "indices key function space value",
         "When": "when equals",
         "aec_env": "env network",
         "architectures": None,
@@ -32,14 +32,14 @@ SIGNATURES = {
         "parallel_env": "env network",
     },
     architectures: {
-        "factored_actions": "dimensions execute model",
-        "hierarchical_option_critic": "options execution_cost model heads",
-        "learned_hold": "execution_budget execution_cost period model gate_model",
-        "multi_rate": "periods goals model",
-        "option_critic": "options execution_cost model heads execution_budget",
-        "recurrent_memory": "states model",
-        "stochastic_mlp": "layers execute",
-        "team": "agents masks shared model duration",
+        "factored_actions": "dimensions execute model duration team_reward",
+        "hierarchical_option_critic": "options execution_cost model heads duration team_reward",
+        "learned_hold": "execution_budget execution_cost period model gate_model duration team_reward",
+        "multi_rate": "periods goals model duration team_reward",
+        "option_critic": "options execution_cost model heads execution_budget duration team_reward",
+        "recurrent_memory": "states model duration team_reward",
+        "stochastic_mlp": "layers execute duration team_reward",
+        "team": "agents masks shared model duration reward acts ids team_reward",
     },
     rllib: {
         **dict.fromkeys(["CoagentLearner", "CoagentPG", "CoagentPPO", "ExecutionMaskCallback", "TurnsRunner"]),
@@ -55,7 +55,7 @@ SIGNATURES = {
 METHODS = {
     CoagentPPOConfig.coagents: (
         "self network sampler critic critic_model discount_weighting normalize_observations optimism credit max_kl "
-        "initial_log_std"
+        "initial_log_std critic_state"
     ),
     CoagentPolicy.load: "path network config",
     CoagentPolicy.from_algorithm: "algorithm",
@@ -65,13 +65,13 @@ METHODS = {
 }
 FLAGS = {
     "list": "--json",
-    "train": "--out --seed --set --resume --overwrite --checkpoint-every --address --json",
+    "train": "--out --seed --set --resume --overwrite --init --checkpoint-every --address --json",
     "gradcheck": "--episodes --random-logits --seed --set --json",
     "evaluate": "--episodes --seed --greedy --video --max-steps --set --json",
     "inspect": "--out --episodes --seed --set --json",
     "reproduce": "--out --quick --seed --json",
     "tune": "--out --seed --set --resume --address --json",
-    "compare": "--baselines --seeds --episodes --out --seed --set --address --json",
+    "compare": "--baselines --seeds --episodes --jobs --out --seed --set --address --json",
     "export": "--out --json",
 }
 

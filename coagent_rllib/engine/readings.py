@@ -69,6 +69,7 @@ class SignalReader:
             n: flag.path[0] for n, flag in wiring.flags.items() if flag.source == "info" and flag.path[1:] == (ACTS,)
         }
         self._acts = wiring.columns([name + FLAG for name in self._agents])  # the flags that a joint env sets
+        self._units = [nodes[name].units for name in self._agents]
         self._watched, self._others = 0 if self._agents else _WATCHED, set[str]()
 
     def observe(self, observation: Any, info: Infos) -> None:
@@ -87,11 +88,9 @@ class SignalReader:
                 self._watch_flags(flags, by_env(info, len(flags)))
             if not (anybody := flags.any(axis=1)).all():
                 infos = by_env(info, len(flags))
-                for row in np.flatnonzero(
-                    ~anybody
-                ).tolist():  # at a time limit, a critic needs those that would have come
+                for row in np.flatnonzero(~anybody).tolist():  # at a time limit, a critic needs those that were due
                     due = {str(key) for key, own in infos[row].items() if isinstance(own, dict) and own.get(WOULD_ACT)}
-                    self._board[row, self._acts] = [agent in due for agent in self._agents.values()]
+                    self._board[row, self._acts] = np.repeat([a in due for a in self._agents.values()], self._units)
 
     def flagged(self, name: str) -> np.ndarray:
         for row, problem in self.troubled.get(name + FLAG, {}).items():

@@ -93,7 +93,9 @@ with interrupts.Interrupts().installed() as noted, noted.deferred():
     assert (done.returncode, "does not answer" in done.stderr) == (-signal.SIGKILL, True)
 
 
-def test_a_forked_worker_can_be_terminated_and_that_stops_no_run():
+def test_a_forked_worker_can_be_terminated_and_that_stops_no_run(request):
+    earlier = signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a Ray in this process has put in its own
+    request.addfinalizer(lambda: signal.signal(signal.SIGTERM, earlier))
     context = multiprocessing.get_context("fork")
     with interrupts.Interrupts().installed() as noted, noted.deferred():
         ready = context.Event()

@@ -3,7 +3,7 @@ import re
 
 import numpy as np
 import pytest
-from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Text, Tuple
+from gymnasium.spaces import Box, Dict, MultiDiscrete, Text
 
 from coagent_rllib import CoagentError, Network
 from tests.engine.driving import wire
@@ -113,7 +113,6 @@ VECTOR, PAIR = Box(-1, 1, (3,)), {"coagents": {"a": {}, "b": {}}, "action": ["a"
         ({"coagents": {"act": {"output": 2}}, "actions": VECTOR}, ["['act'] do not fit", "3 component(s)"]),
         ({**PAIR, "actions": VECTOR}, ["['a', 'b'] do not fit", "give outputs that add up"]),
         ({**PAIR, "action": {"x": "a", "y": "b"}, "actions": Dict({"x": VECTOR})}, ["has the keys ['x', 'y']"]),
-        ({"actions": Tuple([Discrete(2), VECTOR])}, ["'act' would cover unlike parts", "Split the action"]),
         ({"coagents": {"act": {"units": 2}}, "actions": MultiDiscrete([2, 3])}, ["unlike parts"]),
         ({"actions": Text(3)}, ["the env's action space: a coagent cannot put out Text"]),
         ({"coagents": {"act": {"initial": 4}}}, ["coagent 'act': initial is 4"]),

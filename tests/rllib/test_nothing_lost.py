@@ -33,6 +33,7 @@ AWKWARD = {
     "optimism": [[0, 1], [1e3, 0]],
     "credit": "hindsight",
     "max_kl": 1,
+    "critic_state": True,
     "initial_log_std": -1,
 }
 

@@ -26,7 +26,7 @@ _PILOT_STEPS = 1000
 
 
 def wrapped(config: Mapping[str, Any]) -> gym.Env:
-    with_state = config["central"] and config.get("critic_state", False)
+    with_state = bool(config.get("critic_state") and config["central"])
     return make_env(config["env"], config["env_config"], Finish(resolve(config["network"]), with_state))
 
 

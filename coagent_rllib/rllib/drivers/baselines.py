@@ -160,7 +160,7 @@ class BaselineTrainer(AlgorithmTrainer):
         self._atomic_steps += sum(steps)
         turns = int(results[ENV_RUNNER_RESULTS][NUM_ENV_STEPS_SAMPLED_LIFETIME])
         env_steps = self._atomic_steps // self._substeps if self._counts else turns // self._turns
-        losses = dict(sorted(losses_in(results).items()))  # RLlib's order differs by process
+        losses = dict(sorted(losses_in(results).items()))
         return env_steps, np.reshape([one for some in episodes for one in some], (-1, 2)), losses
 
     def save(self, folder: Path) -> None:

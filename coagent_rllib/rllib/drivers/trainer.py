@@ -174,8 +174,9 @@ class AlgorithmTrainer:
 
 
 def losses_in(results: Mapping[str, Any]) -> dict[str, float]:
+    """Lists the modules by name, since RLlib's order differs by process."""
     learned = {name: own for name, own in results.get(keys.LEARNER_RESULTS, {}).items() if name != ALL_MODULES}
-    return _numbers({f"{key}/{name}": own.get(key) for name, own in learned.items() for key in _LOSSES})
+    return _numbers({f"{key}/{name}": own.get(key) for name, own in sorted(learned.items()) for key in _LOSSES})
 
 
 def _numbers(metrics: Mapping[str, Any]) -> dict[str, float]:
