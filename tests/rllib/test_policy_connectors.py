@@ -190,6 +190,7 @@ def test_the_commands_and_comdp_use_the_filters(sampler, build, coagent, tmp_pat
     policy.save("saved")
     actions = by_policy(policy, config)
     assert actions == by_runner(algorithm)
+    algorithm.stop()  # beside its one copy, each command would start an interpreter for another
     earned = pytest.approx([np.sin(np.arange(1, STEPS + 1) + actions).sum()], abs=1e-4)
     for command in ("evaluate", "inspect"):
         assert coagent(command, "saved", "--episodes", 1, "--json").json["returns"] == earned
@@ -247,7 +248,8 @@ def test_state_is_saved_and_frozen_and_the_algorithm_is_left_alone(build, tmp_pa
 
 @pytest.mark.filterwarnings("always::coagent_rllib.errors.CoagentWarning")
 def test_nothing_is_silent_about_connectors_that_it_lacks(build, coagent):
-    build(configured(lambda: [MeanStdFilter(), Smoothed()])).save_to_path("saved")
+    (algorithm := build(configured(lambda: [MeanStdFilter(), Smoothed()]))).save_to_path("saved")
+    algorithm.stop()
     with pytest.warns(CoagentWarning, match=r"MeanStdFilter, Smoothed.*load\(path, config=config\)"):
         policy = CoagentPolicy.load("saved")
     with pytest.warns(CoagentWarning, match="the network alone"):
