@@ -1,60 +1,60 @@
-"""Whether a file of two lines trains a team that beats a random one, on two of PettingZoo's own tasks."""
+"""Standard cooperative tasks: the team against stock IPPO and MAPPO on a short budget, and alone on a full one.
 
+`python -m benchmarks.teams TASK...` takes only those. `--short` or `--full` takes only that half.
+"""
+
+import sys
 import tempfile
-from contextlib import closing
+import time
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
-from pettingzoo.utils.env_logger import EnvLogger
-from scipy import stats
 
-from benchmarks.runs import FRESH_SEEDS, trained
-from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment.evaluation import env_of, evaluate
+from benchmarks.runs import evaluated, shown
+from coagent_rllib.experiment.comparison import compare
+from coagent_rllib.experiment.experiment import Experiment
 
-SMALL = "env_config={colors: 2, ranks: 5, hand_size: 2, max_information_tokens: 3, max_life_tokens: 1}"
-# Env steps of training, episodes to judge by, and any other --set.
+SEEDS, SHORT_STEPS, RATES = range(100, 103), 20_000, [1e-3, 4e-3]
+_PARTICLES = "network={architecture: team, shared: alike}", "stop={env_steps: 200_000}"
+_PARTICLES += ("config.lr=[[0, 2e-3], [100_000, 2e-3], [200_000, 0]]",)
+# The tuned config whose settings a task takes, and the changes to it.
 TASKS = {
-    "classic.hanabi_v5": (40_000, 1000, [SMALL]),
-    "butterfly.knights_archers_zombies_v11": (60_000, 100, []),
+    "foraging": ("foraging-coop", ()),
+    "foraging-2s": ("foraging-coop", ("env=lbforaging:Foraging-2s-8x8-2p-2f-coop-v3",)),
+    "spread": ("simple-spread", _PARTICLES),
+    "speaker_listener": ("simple-spread", (*_PARTICLES, "env=pettingzoo/mpe2.simple_speaker_listener_v4")),
+    "reference": ("simple-spread", (*_PARTICLES, "env=pettingzoo/mpe2.simple_reference_v3")),
 }
 
 
-def at_random(policy: CoagentPolicy, episodes: int, seed: int) -> list[float]:
-    """The returns of a team that draws evenly among its legal actions."""
-    rng, returns = np.random.default_rng(seed), []
-    with closing(env_of(policy)) as env:
-        for _ in range(episodes):
-            (_, info), total, over = env.reset(seed=int(rng.integers(2**31))), 0.0, False
-            while not over:
-                acting = [agent for agent in info if info[agent]["acts"]]
-                action = {agent: int(rng.choice(np.flatnonzero(info[agent]["action_mask"]))) for agent in acting}
-                _, reward, terminated, truncated, info = env.step(action)
-                total, over = total + reward, terminated or truncated
-            returns.append(total)
-    return returns
+def short(task: str) -> None:
+    name, changes = TASKS[task]
+    equal = f"stop={{env_steps: {SHORT_STEPS}}}", f"search={{space: {{config.lr: {RATES}}}}}"
+    with tempfile.TemporaryDirectory() as folder:
+        experiment = Experiment.load(name, [*changes, *equal], SEEDS[0])
+        report = compare(experiment, ["ippo", "mappo"], len(SEEDS), 64, Path(folder))
+    for arm, found in report["arms"].items():
+        print(
+            f"{task}, {SHORT_STEPS:,} env steps, {'team' if arm == name else arm}: {shown(found['returns'], 3)} "
+            f"in {found['seconds']['estimate']:.1f} s, with {found['chosen']}",
+            flush=True,
+        )
 
 
-def improves(module: str, steps: int, episodes: int, overrides: list[str]) -> bool:
-    seed = FRESH_SEEDS[0]
-    # PettingZoo's own referee reports a masked action here. An action outside the space raises.
-    with tempfile.TemporaryDirectory() as folder, mock.patch.object(EnvLogger, "warn_on_illegal_move") as referee:
-        file = Path(folder, "team.yaml")
-        file.write_text(f"env: pettingzoo/{module}\nnetwork: team\n")
-        with trained(str(file), seed, f"stop.env_steps={steps}", *overrides) as run:
-            policy = CoagentPolicy.load(run["out"])
-        ours, random = evaluate(policy, episodes, seed)["returns"], at_random(policy, episodes, seed)
-    errors = (np.mean(ours) - np.mean(random)) / np.hypot(stats.sem(ours), stats.sem(random))
-    print(
-        f"{module}, {run['env_steps']:,} env steps in {run['seconds']:.0f} s, {episodes} episodes each: "
-        f"trained {np.mean(ours):.3f} ± {stats.sem(ours):.3f}, random {np.mean(random):.3f} ± {stats.sem(random):.3f}, "
-        f"{errors:.1f} standard errors apart, {referee.call_count} illegal actions",
-        flush=True,
-    )
-    return bool(errors >= 3 and not referee.called)
+def full(task: str) -> None:
+    (name, changes), start = TASKS[task], time.process_time()
+    returns = [evaluated(name, seed, *changes, env_steps=16_000).result for seed in SEEDS]
+    seconds = (time.process_time() - start) / len(SEEDS)
+    print(f"{task}, in full: {shown(returns, 3)} in {seconds:.0f} CPU s; by seed {np.round(returns, 3)}", flush=True)
 
 
-def main() -> int:
-    results = [improves(module, *task) for module, task in TASKS.items()]
-    return int(not all(results))
+def main(arguments: list[str] | None = None) -> int:
+    given = arguments or []
+    for task in [task for task in given if not task.startswith("--")] or TASKS:
+        for half in [half for half in (short, full) if f"--{half.__name__}" in given] or (short, full):
+            half(task)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,12 +1,12 @@
 # Two foragers must load each food together. Early optimism keeps them trying. Needs the teams extra.
 # Not yet measured.
 env: lbforaging:Foraging-8x8-2p-2f-coop-v3
-network: {architecture: team, reward: sum, shared: true, ids: true}
+network: {architecture: team, reward: sum, shared: true, ids: true, masks: false}
 stop: {env_steps: 995_000}
 config:
   lr: [[0, 1e-3], [300_000, 1e-3], [1_000_000, 0]]
   optimism: [[0, 0.5], [150_000, 0.5], [250_000, 0]]
-  num_envs_per_env_runner: 64
+  num_envs_per_env_runner: 16
   train_batch_size_per_learner: 4096
   minibatch_size: 512
-  num_epochs: 4
+  num_epochs: 3

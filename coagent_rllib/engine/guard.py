@@ -23,10 +23,12 @@ _OWN = (
     "_watch",
     "_shapes",
     "_shape",
+    "_by_key",
     "_open",
 )
 _STEP = ("observation", "reward", "terminated", "truncated", "info")
 _NUMBERS = (float, int, np.number, np.bool_)
+_FLAGS = (bool, np.bool_, *_NUMBERS)  # the usual types first
 _live: "weakref.WeakValueDictionary[int, Guarded]" = weakref.WeakValueDictionary()
 _closed: list["weakref.ref[gym.Env]"] = []  # those that have a __del__
 
@@ -72,6 +74,8 @@ class Guarded(gym.Wrapper):
         space = env.observation_space
         self._shape = space.shape
         self._shapes: list[tuple[Any, Any]] = [(path, leaf.shape) for path, leaf in leaves(space)]
+        flat = isinstance(space, gym.spaces.Dict) and all(len(path) == 1 and shape for path, shape in self._shapes)
+        self._by_key = [(path[0], shape) for path, shape in self._shapes] if flat else []
         _live[id(self)] = self
 
     def __getattr__(self, name: str) -> Any:
@@ -100,16 +104,26 @@ class Guarded(gym.Wrapper):
         return self._fitted(answer[0], "reset()"), answer[1]
 
     def step(self, action: Any) -> tuple[Any, Any, Any, Any, Any]:
-        answer = self._watch.call("step()", self.env.step, action)
+        watch = self._watch
+        watch.running = ["step()"]  # `Watch.call` written out, which would cost a fast env a tenth of its step
+        try:
+            answer = self.env.step(action)
+        except (Exception, SystemExit) as error:
+            watch.mark(error, "step()")
+            raise
+        finally:
+            watch.running = None
         try:
             observation, reward, terminated, truncated, info = answer
         except (TypeError, ValueError):
             raise self._misfit("step()", brief(answer), f"({', '.join(_STEP)})") from None
-        if not (isinstance(reward, _NUMBERS) and isinstance(terminated, _NUMBERS) and isinstance(truncated, _NUMBERS)):
+        if not (isinstance(reward, _NUMBERS) and isinstance(terminated, _FLAGS) and isinstance(truncated, _FLAGS)):
             reward, terminated, truncated = map(self._number, _STEP[1:4], (reward, terminated, truncated))
         if type(info) is not dict and not isinstance(info, Mapping):
             raise self._misfit("step()", f"the info {brief(info)}", "a dict")
-        return self._fitted(observation, "step()"), reward, terminated, truncated, info
+        if type(observation) is not np.ndarray or observation.shape != self._shape:
+            observation = self._fitted(observation, "step()")
+        return observation, reward, terminated, truncated, info
 
     def close(self) -> None:
         if not self._open:
@@ -137,6 +151,12 @@ class Guarded(gym.Wrapper):
         """Checks an observation's shapes. Axes of length 1 are forgiven, since they cannot be misread."""
         if getattr(observation, "shape", () if type(observation) is int else -1) == self._shape:
             return observation
+        if type(observation) is dict and self._by_key:  # as a joint env gives, on every step
+            for key, shape in self._by_key:
+                if getattr(observation.get(key), "shape", None) != shape:
+                    break
+            else:
+                return observation
         parts, changed = [], False
         found: Any
         for path, shape in self._shapes:

@@ -8,12 +8,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.async_vector_env import AsyncState
-from gymnasium.vector.utils import batch_space, create_empty_array
+from gymnasium.vector.utils import batch_space, create_empty_array, iterate
 
 from coagent_rllib.engine.guard import guarded, live_copies
 from coagent_rllib.engine.processes import ProcessEnv, end_all, start_all
 from coagent_rllib.errors import EnvError, brief
 from coagent_rllib.network import values
+from coagent_rllib.network.spaces import assemble, leaves
 
 NATIVE, SYNC, ASYNC = MODES = "vector_entry_point", "sync", "async"
 COUNT_KEY, MODE_KEY = "num_envs_per_env_runner", "gym_env_vectorize_mode"
@@ -96,11 +97,36 @@ class _Sync(ListsInfos, SyncVectorEnv):
             _require_alike([(env.observation_space, env.action_space) for env in envs], name)
             super().__init__([lambda env=env: env for env in envs], autoreset_mode=autoreset)
             stack.pop_all()
+        self._leaves = list(leaves(self.single_observation_space))
+        self._arrays_only = all(leaf.shape is not None for _, leaf in self._leaves)
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Any]:
+        """Steps as Gymnasium does, but fills each array in one call, which saves a fast env several µs a step."""
+        if self.listed is None or not self._arrays_only:
+            return super().step(actions)
+        turns = zip(self.envs, iterate(self.action_space, actions), self._autoreset_envs.tolist(), strict=True)
+        answers = [_reset_as_step(env) if ended else env.step(action) for env, action, ended in turns]
+        seen, rewards, self._terminations[:], self._truncations[:], self.listed[:] = zip(*answers, strict=True)
+        self._env_obs, self._autoreset_envs = list(seen), self._terminations | self._truncations
+        parts = (_column(seen, path).astype(leaf.dtype, casting="same_kind", copy=False) for path, leaf in self._leaves)
+        ends = self._terminations.copy(), self._truncations.copy()
+        return assemble(self.single_observation_space, parts), np.array(rewards, np.float64), *ends, {}
 
     def close_extras(self, **_: Any) -> None:
         with ExitStack() as stack:  # closes all, though one fails
             for env in reversed(getattr(self, "envs", ())):
                 stack.callback(env.close)
+
+
+def _reset_as_step(env: gym.Env) -> tuple[Any, ...]:
+    observation, info = env.reset()
+    return observation, 0.0, False, False, info
+
+
+def _column(batch: Sequence[Any], path: tuple[Any, ...]) -> np.ndarray:
+    for key in path:
+        batch = [value[key] for value in batch]
+    return np.array(batch)
 
 
 class _Async(ListsInfos, AsyncVectorEnv):

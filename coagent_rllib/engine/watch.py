@@ -42,17 +42,19 @@ class Watch:
         self.running = [what]
         try:
             return function(*arguments, **more)
-        except CoagentError:
-            raise
         except (Exception, SystemExit) as error:
-            if _raised_by_a_signal(error):
-                raise
-            if isinstance(error, SystemExit):
-                raise EnvError(f"{self.name} called sys.exit({error.code!r}) in {what}.") from error
-            blame(error, f"{self.name} failed in {what}")
+            self.mark(error, what)
             raise
         finally:
             self.running = None
+
+    def mark(self, error: BaseException, what: str) -> None:
+        """Marks an error as the env's, before the caller raises it again."""
+        if isinstance(error, CoagentError) or _raised_by_a_signal(error):
+            return
+        if isinstance(error, SystemExit):
+            raise EnvError(f"{self.name} called sys.exit({error.code!r}) in {what}.") from error
+        blame(error, f"{self.name} failed in {what}")
 
 
 def mute() -> None:

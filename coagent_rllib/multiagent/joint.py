@@ -38,6 +38,7 @@ class JointEnv(gym.Env):
         self.action_space = spaces.Dict([(agent, taken) for agent, (_, taken) in own.items()])
         self._blanks = {agent: _blank(seen) for agent, (seen, _) in own.items()}
         self._all_legal = {a: np.ones(width, np.int8) for a, (_, taken) in own.items() if (width := mask_width(taken))}
+        self._unpaid = dict.fromkeys(own, 0.0)
         self._infos: Mapping[Any, Any] = {}
         self._strays = set[Any]()  # the keys of rewards that the user has been told of
         self._latest: dict[Any, Any] = {}  # of the agents that have come in this episode
@@ -80,7 +81,7 @@ class JointEnv(gym.Env):
         return isinstance(own, Mapping) and any(isinstance(flag, bool | np.bool_) and not flag for flag in own.values())
 
     def _rewards_in(self, given: Mapping[Any, Any]) -> dict[Any, float]:
-        rewards = dict.fromkeys(self._blanks, 0.0)
+        rewards = self._unpaid.copy()
         for agent, reward in given.items():
             if agent in rewards:
                 try:
@@ -99,19 +100,20 @@ class JointEnv(gym.Env):
 
     def _show(self, outcome: Outcome) -> tuple[dict[Any, Any], dict[Any, Any]]:
         self._asked, self._infos = None if outcome.over else outcome.asked, outcome.infos
-        asked = set(self._asked or ())
-        if not asked <= self._blanks.keys():
+        everyone = self._asked == self._protocol.agents
+        asked = self._blanks.keys() if everyone else set(self._asked or ())
+        if not (everyone or asked <= self._blanks.keys()):
             raise CoagentError(
                 f"the env asks {brief([a for a in outcome.asked if a not in self._blanks])} to act, but its "
                 f"agents are {brief(self._protocol.agents)}. List every agent that may come under possible_agents."
             )
-        observation, info, latest = {}, dict(outcome.infos), self._latest
+        observation, info, latest, shown = {}, dict(outcome.infos), self._latest, outcome.observations
         for agent, blank in self._blanks.items():
             # A copy, since the env may write over the last observation of an agent that it no longer shows.
-            if (fresh := outcome.observations.get(agent)) is None:
+            if (fresh := shown.get(agent)) is None:
                 observation[agent] = _copied(latest.get(agent, blank))
             else:
-                observation[agent] = latest[agent] = _copied(fresh)
+                observation[agent] = latest[agent] = fresh.copy() if type(fresh) is np.ndarray else _copied(fresh)
             own, acts = info.get(agent), agent in asked
             info[agent] = own = {**own, ACTS: acts} if own is not None and isinstance(own, _MAPPINGS) else {ACTS: acts}
             if (everything := self._all_legal.get(agent)) is not None:

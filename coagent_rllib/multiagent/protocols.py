@@ -13,6 +13,7 @@ from coagent_rllib.network.signal import ACTS
 ByAgent = Mapping[Any, Any]
 _ALL = "__all__"
 _NO_INFO: dict[str, Any] = {}
+_SEQUENCES = (list, tuple)
 _MAPPINGS = (dict, Mapping)  # the first is tested far faster
 
 
@@ -157,24 +158,33 @@ class Tuples(Parallel):
 
     def reset(self, seed: int | None, options: dict[str, Any] | None) -> Outcome:
         observations, info = self.env.reset(seed=seed, options=options)
-        return Outcome(self.agents, self._by_agent(observations, "observation"), info, {})
+        self._require_each(observations, "observation")
+        return Outcome(self.agents, dict(zip(self.agents, observations, strict=True)), info, {})
 
     def step(self, actions: ByAgent) -> Outcome:
         observations, rewards, terminated, truncated, info = self.env.step(tuple(map(actions.get, self.agents)))
-        if not isinstance(rewards, list | tuple) and not np.ndim(rewards):  # all earn the one reward
+        if not isinstance(rewards, _SEQUENCES) and not np.ndim(rewards):  # all earn the one reward
             rewards = [rewards] * len(self.agents)
-        terminated, truncated = (
-            flag if isinstance(flag, bool) else bool(np.all(flag)) for flag in (terminated, truncated)
-        )
-        seen, paid = self._by_agent(observations, "observation"), self._by_agent(rewards, "reward")
-        return Outcome([] if terminated else self.agents, seen, info, paid, terminated or truncated, not terminated)
+        if type(terminated) is not bool or type(truncated) is not bool:
+            terminated, truncated = _of_all(terminated), _of_all(truncated)
+        agents = self.agents
+        if not len(observations) == len(rewards) == len(agents):
+            self._require_each(observations, "observation")
+            self._require_each(rewards, "reward")
+        seen, paid = {}, {}
+        for number, agent in enumerate(agents):
+            seen[agent], paid[agent] = observations[number], rewards[number]
+        return Outcome([] if terminated else agents, seen, info, paid, terminated or truncated, not terminated)
 
-    def _by_agent(self, given: Any, what: str) -> dict[str, Any]:
+    def _require_each(self, given: Any, what: str) -> None:
         if len(given) != len(self.agents):
             raise CoagentError(
                 f"the env has {len(self.agents)} agents, but its {what} is {brief(given)}. Give one for each."
             )
-        return dict(zip(self.agents, given, strict=True))
+
+
+def _of_all(flags: Any) -> bool:
+    return bool(flags if isinstance(flags, np.bool_) else np.all(flags))
 
 
 def has_tuples(env: Any) -> bool:

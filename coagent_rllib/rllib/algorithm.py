@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import operator
 import pickle
 import tempfile
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import ray
 from pyarrow import fs
+from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.algorithms.ppo import PPO
 from ray.rllib.core import (
     COMPONENT_ENV_RUNNER,
@@ -22,6 +24,7 @@ from ray.rllib.utils import metrics as keys
 
 from coagent_rllib.errors import CoagentError, suggest
 from coagent_rllib.learning.policy.trained import CoagentPolicy
+from coagent_rllib.rllib.base_runner import weights_in
 from coagent_rllib.rllib.checks import warn_of_unread
 from coagent_rllib.rllib.collector import Collector
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
@@ -44,6 +47,7 @@ class _ByModule(dict):
 
 class CoagentPPO(PPO):
     config: Any
+    _config_dict: tuple[list[Any], dict[str, Any]] = ([], {})
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         with light_start():
@@ -109,6 +113,14 @@ class CoagentPPO(PPO):
             results[keys.LEARNER_RESULTS] = _ByModule(results[keys.LEARNER_RESULTS])
         return results
 
+    def get_auto_filled_metrics(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """Reuses the config's dict while no setting is replaced. RLlib's deep copy costs 2% of a fast iteration."""
+        settings, (known, made) = list(vars(self.config).values()), self._config_dict
+        if len(settings) != len(known) or not all(map(operator.is_, settings, known)):
+            made = self.config.to_dict()
+            self._config_dict = settings, made
+        return {**super(Algorithm, self).get_auto_filled_metrics(*args, **kwargs), "config": dict(made)}
+
     def training_step(self) -> None:
         with self.metrics.log_time((keys.TIMERS, keys.ENV_RUNNER_SAMPLING_TIMER)):
             samples = self._collect()
@@ -127,7 +139,9 @@ class CoagentPPO(PPO):
         return restored
 
     def _collect(self) -> list[Any]:
-        self.env_runner.set_state(weights_of(self.learner_group))  # the user's code may have changed either
+        group = self.learner_group  # the user's code may have changed its weights, or the runner's
+        if not group.is_local or weights_in(group._learner) != weights_in(self.env_runner):
+            self.env_runner.set_state(weights_of(group))
         collected = self._collector.batch()
         self.finished_episodes = np.concatenate([self.finished_episodes, collected.episodes])
         for agent, earned in agent_returns(collected.counted).items():

@@ -33,7 +33,7 @@ class _Module(TorchRLModule):
         if not state:
             return
         own, state = self.state_dict(), dict(state)
-        for prefix, part in self.named_modules():
+        for prefix, part in self.named_modules() if len(state) < len(own) else ():
             for key, tensor in part.as_released().items() if isinstance(part, ByteRange) else ():
                 state.setdefault(f"{prefix}.{key}", tensor.cpu().numpy())
         if {k: tuple(v.shape) for k, v in own.items()} != {k: tuple(v.shape) for k, v in state.items()}:

@@ -37,7 +37,12 @@ def test_hindsight_reaches_the_learner_and_pays_an_unread_output_nothing(build, 
 @pytest.mark.usefixtures("short_pilot")
 def test_gradcheck_runs_hindsight(sampler, algorithm, episodes):
     def check(credit):
-        config = {"gamma": 0.5 if sampler == "vector" else 0.3, "sampler": sampler, "credit": credit, "critic_model": "linear"}
+        config = {
+            "gamma": 0.5 if sampler == "vector" else 0.3,
+            "sampler": sampler,
+            "credit": credit,
+            "critic_model": "linear",
+        }
         return check_gradient(
             Experiment.load("gridworld-paper").with_values({"algorithm": algorithm, "config": config}), episodes
         )

@@ -16,6 +16,7 @@ from coagent_rllib.learning.models.passes import Backward, backward_unavailable,
 Layers = list[tuple[np.ndarray, np.ndarray]]  # each weight, [inputs, outputs], and bias, [1, outputs]
 
 _TILE = 2**15  # NumPy adds arrays of one shape three times as fast as it broadcasts, so a small bias is repeated
+_NARROW = 8  # outputs, up to which repeating a bias for one use does not pay
 _SMALL = 2**14  # weights in a layer. In larger ones the products are the cost, and a rearranged copy does not pay
 _MANY_ROWS = 24  # on fewer, a call of torch costs more than it saves
 
@@ -36,8 +37,12 @@ class FastDense:
         if not learning and set(dense.activations) == {"tanh"} and not activations.OWN_TANH and _are_small(layers):
             self._folded = _with_sigmoids(layers), [_sigmoid] * len(dense.activations)
         self.weight, self.bias = self._folded[0][0]  # which give the sums that `from_sums` takes
+        self._tiled, self._most_tiled = 1, _TILE // 4 // max(1, *(b.size for _, b in layers))  # rows of each bias
 
     def __call__(self, inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
+        if self._tiled < len(inputs) <= self._most_tiled and len(inputs) >= _MANY_ROWS and not self._adders:
+            self._tiled = len(inputs)
+            self._folded = [(w, b[:1].repeat(self._tiled, 0)) for w, b in self._folded[0]], self._folded[1]
         layers, functions = self._folded if len(inputs) >= _MANY_ROWS else self._plain
         tape: list[Any] = [(inputs, None)]
         result = _onward(_affine(inputs, *layers[0]), layers, functions, tape)
@@ -103,7 +108,10 @@ def _onward(flow: np.ndarray, layers: Layers, functions: list[Any], tape: list[A
 
 def _affine(inputs: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
     sums = inputs.dot(weight)
-    sums += bias.repeat(len(sums), 0) if len(sums) > 1 and sums.size <= _TILE else bias
+    if len(sums) <= len(bias):
+        sums += bias[: len(sums)]
+    else:
+        sums += bias[:1].repeat(len(sums), 0) if sums.size <= _TILE and bias.shape[1] > _NARROW else bias[:1]
     return sums
 
 

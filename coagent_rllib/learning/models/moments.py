@@ -28,7 +28,11 @@ class Moments(nn.Module):
         """Merges rows [B, width] in, by Chan's formula."""
         if not len(rows):
             return
-        variance, mean = torch.var_mean(torch.as_tensor(rows, device=self.mean.device), dim=0, correction=0)
+        weights = np.full(len(rows), 1 / len(rows))  # a product sums columns far faster than `mean` or torch does
+        centred = rows - rows[:1].astype(np.float64)  # so a constant column has a variance of exactly 0
+        centred -= (shift := weights.dot(centred))
+        spread = weights.dot(np.square(centred, out=centred))
+        mean, variance = self.mean.new_tensor(rows[0] + shift), self.mean.new_tensor(spread)
         self.count += len(rows)
         share, gap = len(rows) / self.count, mean - self.mean
         self.mean += share * gap

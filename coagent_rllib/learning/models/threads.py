@@ -28,8 +28,12 @@ def limited_threads(cores: float, bodies: Iterable[nn.Module] | None = None) -> 
         count > 1 and bodies is not None and all(has_fast_form(b.body if isinstance(b, Heads) else b) for b in bodies)
     )
     torch.set_num_threads(1 if in_numpy else count)
+    pools = [(pool, pool.num_threads) for pool in _blas().lib_controllers]  # `limit` would describe each anew
     try:
-        with _blas().limit(limits=count if in_numpy else 1):
-            yield
+        for pool, _ in pools:
+            pool.set_num_threads(count if in_numpy else 1)
+        yield
     finally:
+        for pool, threads in pools:
+            pool.set_num_threads(threads)
         torch.set_num_threads(before)

@@ -11,12 +11,14 @@ from coagent_rllib.engine.boards import WIDE, chunks, portions
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import ValueModel
 from coagent_rllib.learning.models.distributions import Discrete
+from coagent_rllib.learning.models.fast import has_fast_form
 from coagent_rllib.learning.models.moments import preparation
 from coagent_rllib.learning.models.passes import Backward, results_of
 from coagent_rllib.learning.update.batch import Rows
 
 _REPORT_ROWS, _REPORT_SIZE = 1024, 2**15  # the most rows, and rows times units, that the metrics look at
 _CACHED = 2**15  # numbers that stay in the cache
+_PART = 1024  # rows of a large minibatch that go through a fast form together, and so stay in the cache
 _RARE = np.float32(1e-20)  # stands for a probability of 0 in a ratio
 
 
@@ -38,6 +40,7 @@ class Loss(ABC):
         self.atomic_step = rows.atomic_step
         self._parameters, self._new_pass = list(model.parameters()), partial(model.numpy_pass, learning=True)
         self._places: list[int] | None = None
+        self._in_numpy = has_fast_form(model.body)
         self._standardiser, self._observed = model.standardiser, rows.inputs
         self._prepare = preparation(model.standardiser)  # at the moments that the batch was drawn under
         self._inputs = None if rows.inputs.shape[1] >= WIDE else self._prepare(np.asarray(rows.inputs, np.float32))
@@ -56,7 +59,11 @@ class Loss(ABC):
 
     def backward(self, rows: np.ndarray) -> None:
         """Adds the gradient of the loss over these rows to each parameter's `.grad`."""
-        for part in portions(self._observed, rows) if self._inputs is None else (rows,):
+        if self._inputs is None:
+            parts = portions(self._observed, rows)
+        else:
+            parts = np.array_split(rows, len(rows) // _PART) if self._in_numpy and len(rows) >= 4 * _PART else [rows]
+        for part in parts:
             self._backward(part)
 
     @abstractmethod
@@ -69,7 +76,8 @@ class Loss(ABC):
         """Measures the model as it is now, on rows drawn at random: every k-th could miss a phase of the env."""
         size = min(len(self._observed), _REPORT_ROWS, max(32, _REPORT_SIZE // self._units))
         rows = rng.choice(len(self._observed), size, replace=False, shuffle=False)
-        return self._metrics(self._present(rows), rows)
+        unmoved = self._standardiser is None and self._inputs is not None  # so the epochs' own pass still serves
+        return self._metrics(results_of(self._forward, rows) if unmoved else self._present(rows), rows)
 
     def absorb_moments(self) -> None:
         """Follows the epochs: the batch was drawn, and so must be learned from, under the old moments."""
@@ -145,9 +153,9 @@ class PolicyLoss(Loss):
         distribution, objective, weight = (
             self._model.distribution,
             self._objective,
-            self._weight[rows] * self._denominator,
+            self._weight.take(rows, axis=0) * self._denominator,
         )
-        old_logits, outputs = self._old_logits[rows], self._outputs[rows]
+        old_logits, outputs = self._old_logits.take(rows, axis=0), self._outputs.take(rows, axis=0)
         log = distribution.log_probability(logits, outputs).value
         if objective.clip is None:
             surrogate = weight * log
@@ -223,7 +231,7 @@ class ValueLoss(Loss):
         backward(self._masked(2 * self._scale * errors, rows)[:, None])
 
     def _metrics(self, values: np.ndarray, rows: np.ndarray) -> dict[str, float]:
-        targets = self._targets[rows]
+        targets = self._targets.take(rows, axis=0)
         errors = values[:, 0] - targets
         error, target = (self._mean((x - self._mean(x, rows)) ** 2, rows) for x in (errors, targets))
         loss = self._mean(errors**2, rows)
