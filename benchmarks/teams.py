@@ -30,13 +30,20 @@ TASKS = {
 def short(task: str) -> None:
     name, changes = TASKS[task]
     equal = f"stop={{env_steps: {SHORT_STEPS}}}", f"search={{space: {{config.lr: {RATES}}}}}"
+    clocks: dict[str, list[tuple[float, float]]] = {}
+
+    def note(run: str, *_: object) -> None:
+        if "/seed-" in run:
+            clocks.setdefault(run.partition("/")[0], []).append((time.process_time(), time.monotonic()))
+
     with tempfile.TemporaryDirectory() as folder:
         experiment = Experiment.load(name, [*changes, *equal], SEEDS[0])
-        report = compare(experiment, ["ippo", "mappo"], len(SEEDS), 64, Path(folder))
+        report = compare(experiment, ["ippo", "mappo"], len(SEEDS), 64, Path(folder), watch=note)
     for arm, found in report["arms"].items():
+        cpu, wall = np.ptp(clocks[arm], axis=0)  # on a busy machine, a run has only a share of a core
         print(
             f"{task}, {SHORT_STEPS:,} env steps, {'team' if arm == name else arm}: {shown(found['returns'], 3)} "
-            f"in {found['seconds']['estimate']:.1f} s, with {found['chosen']}",
+            f"in {found['seconds']['estimate'] * cpu / wall:.1f} CPU s, with {found['chosen']}",
             flush=True,
         )
 
