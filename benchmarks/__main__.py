@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 PARTS = (
-    *("throughput", "pipeline", "time_to_solve", "scaling", "team_speed", "memory"),
+    *("throughput", "pipeline", "time_to_solve", "scaling", "team_speed", "memory", "recurrent"),
     *("scale_out", "comdp_sb3", "torchrl_parallel"),
 )
 ON_REQUEST = (
@@ -20,6 +20,7 @@ ON_REQUEST = (
     "box_pushing",
     "faults",
     "teams",
+    "recall",
     "sumo",
 )  # not about speed
 

@@ -21,7 +21,8 @@ RETURNS = {"pendulum-hold": -175, "invertedpendulum-hold": 950, "halfcheetah-neu
 RETURNS |= {
     f"{env}-{kind}": bar for env, bar in (("halfcheetah", 3500), ("hopper", 2800)) for kind in ("flat", "option-critic")
 }
-RETURNS_OF_MOST_SEEDS = {"foraging-coop": 0.95}
+RETURNS_OF_MOST_SEEDS = {"foraging-coop": 0.95, "repeat-previous-gru": 0.95}
+RETURNS_OF_MOST_SEEDS |= {"cartpole-blind-gru": 490, "pendulum-blind-gru": -250}
 DECISIONS = {"pendulum-hold": 20, "invertedpendulum-hold": 200}
 HOPPER_REPEAT = (  # the shortest within the budget, at the best of four learning rates on seed 0
     "network={coagents: {act: {inputs: [obs], execute: {every: 3}}}, action: act}",

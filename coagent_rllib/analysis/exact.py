@@ -157,6 +157,12 @@ def _require_tabular(wiring: Wiring) -> None:
             if not node.output.sizes:
                 found = brief(node.output.space)
                 raise CoagentError(f"the exact solver needs discrete outputs, but this one is {found}.", ("output",))
+            if node in wiring.recurrent:
+                raise CoagentError(
+                    "the exact solver lists every state, and a recurrent model has endlessly many. "
+                    "Set 'model: tabular', and let it read an output of the step before.",
+                    ("model",),
+                )
             if (kind := node.coagent.model.kind) != "tabular":
                 raise CoagentError(
                     f"the exact solver needs tabular models, but this one is {kind}. Set 'model: tabular'.", ("model",)

@@ -56,9 +56,10 @@ def play_episodes(
     count, apart = (copies, False) if isinstance(copies, int) else (copies.size, copies.apart(name))
     makers = [make_env] * min(count, len(seeds))
     with closing(vectorise(makers, ASYNC if apart else None, name, resets_by_step=False)) as env:
-        loop = Loop(env, wiring, rng, totals, *observers)
+        choose = make_chooser(rng)  # which may keep a state of its own, and so need to look on
+        loop = Loop(env, wiring, rng, totals, *observers, *([choose] if isinstance(choose, Observer) else []))
         loop.seed(seeds)
-        loop.play(make_chooser(rng), len(seeds))
+        loop.play(choose, len(seeds))
     return totals
 
 

@@ -25,7 +25,7 @@ def grouped(wiring: Wiring) -> list[Node]:
         plain = (coagent.execute.always or name in wiring.flags) and not (
             coagent.execute_first or node.coagent.calls_function
         )
-        fits = plain and coagent.units is None and not wiring.blueprints[node.policy].initial_state(1).size
+        fits = plain and coagent.units is None
         index = open_groups.get(key) if fits else None
         if index is None or any(place.get(source, -1) >= index for source in coagent.inputs):
             index = len(turns)
@@ -61,7 +61,9 @@ class _Batch:
         self._stepper, self._group = stepper, group
         self._held = np.zeros((stepper.size, len(names), 1, group.output.width), np.float32)
         self._executed = np.zeros((stepper.size, len(names)), bool)
+        self._state = np.stack([stepper.model_state[name] for name in names], axis=1)
         for index, name in enumerate(names):
+            stepper.model_state[name] = self._state[:, index]
             stepper.held[name], stepper.executed[name] = self._held[:, index], self._executed[:, index, None]
         self._inputs = np.stack([member.columns for member in group.members])
         self._flags = wiring.columns([name + FLAG for name in names]) if group.name in wiring.flags else None
@@ -80,7 +82,10 @@ class _Batch:
             return
         inputs = board.take(self._inputs, 1).reshape(executed.size, -1)
         inputs = inputs if len(envs) == executed.size else inputs[executed.ravel()]
-        self._held[envs, members] = choose(group, inputs, np.zeros((len(envs), 1, 0), np.float32), envs)[0]
+        state = self._state[envs, members] if self._state.size else np.zeros((len(envs), 1, 0), np.float32)
+        self._held[envs, members], state = choose(group, inputs, state, envs)
+        if state.size:
+            self._state[envs, members] = state
         if self._shown:
             encoded = np.empty((len(board) * len(self._shown), len(self._places) // len(self._shown)), np.float32)
             group.output.encode(encoded, self._held[:, self._shown].reshape(len(encoded), 1, -1))

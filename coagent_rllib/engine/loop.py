@@ -156,6 +156,7 @@ class Loop:
         copies = self.copies
         self.reward = np.where(valid, copies.reward, 0)
         require_finite_reward(self.reward)
+        self.stepper.earn(self.reward)
         self.terminated, self.done = copies.terminated & valid, copies.done & valid
         self.ends = valid if cut else self.done
         self.unfinished = self.ends ^ self.terminated

@@ -131,13 +131,14 @@ class Rollout:
         return np.flatnonzero(self.executed[name].any(axis=-1) & valid)
 
     def inputs(self, node: Node, positions: np.ndarray) -> np.ndarray:
+        """Returns what its model read there: the inputs, any mask, and any state."""
         if self.seen is not None:
             return rows_of(self.seen[node.name], positions)
-        return columns_of(self.board, node.columns, positions)
+        return columns_of(self.board, node.row, positions)
 
     def select_inputs(self, node: Node, positions: np.ndarray) -> Any:
         """Returns `inputs`, or a `Selection` in their place if they are wide."""
-        return select(self.board, node.columns, positions) if self.seen is None else self.inputs(node, positions)
+        return select(self.board, node.row, positions) if self.seen is None else self.inputs(node, positions)
 
     # RLlib counts what a runner returns through these two.
     def env_steps(self) -> int:

@@ -12,7 +12,7 @@ from coagent_rllib.engine.infos import Infos, by_env
 from coagent_rllib.engine.readings import SignalReader
 from coagent_rllib.engine.rewards import RewardReader
 from coagent_rllib.errors import CoagentError, NonFiniteError, brief, located
-from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.coagent import LAST_REWARD, PREV
 from coagent_rllib.network.spaces import stack
 from coagent_rllib.network.wiring import ENV_STATE, Node, Wiring
 
@@ -104,16 +104,23 @@ class State:
         self.duration = self.signals.durations(observation, info, terminated)
         self.time += self.duration
 
+    def earn(self, reward: np.ndarray | float) -> None:
+        """Takes the team's reward for the env step just taken, for the coagents that read it."""
+        if (place := self.wiring.places.get(LAST_REWARD)) is not None:
+            self.board[:, place.start] = reward
+
     def inputs(self, node: Node) -> np.ndarray:
         return self.board.take(node.columns, 1)
 
     def critic_inputs(self) -> np.ndarray:
-        return self.board.take(self.wiring.state_columns, 1)
+        return self.board.take(self.wiring.public_columns, 1)
 
     def natural(self, source: str) -> Any:
         """Returns an input as values of its space: [N, ...], or [N, units, ...] for a population."""
         if source in self._natural:
             return self._natural[source]
+        if source == LAST_REWARD:
+            return self.board[:, self.wiring.places[source].start].copy()
         node = self.wiring.nodes[source.removesuffix(PREV)]
         raw = (self.held if source == node.name else self._before)[node.name]
         return node.output.natural(raw[:, 0] if node.coagent.units is None else raw)

@@ -8,10 +8,10 @@ import numpy as np
 
 from coagent_rllib.engine.execution import compile_rule, compute_mask
 from coagent_rllib.engine.state import ALL, State
-from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.coagent import LAST_REWARD, PREV
 from coagent_rllib.network.rules import Function
 from coagent_rllib.network.spaces import pick
-from coagent_rllib.network.wiring import CLOCK, Node, Wiring
+from coagent_rllib.network.wiring import CLOCK, MEMORY, Node, Wiring
 
 # Takes a coagent, its inputs [B, features], its model's state [B, units, size] and the env of each row.
 # Returns raw outputs [B, units, components] and the model's next state.
@@ -33,6 +33,7 @@ class Stepper(State):
         self._carried: list[Any] = [(places[name], places[name + PREV]) for name in carried]
         if len(carried) > _FEW:
             self._carried = [(wiring.columns(carried), wiring.columns([name + PREV for name in carried]))]
+        self._memories = [(node.name, places[node.name + MEMORY]) for node in wiring.recurrent]
         # Of the coagents with an `idle`, whether they have executed on any atomic step of this env step.
         idling = [*wiring.actions.idle, *wiring.actions.omitted] * (wiring.network.substeps > 1)
         self._acted = {name: self.executed[name].copy() for name in idling}
@@ -57,6 +58,8 @@ class Stepper(State):
         """Begins a new episode in those envs."""
         self.step[rows] = self.time[rows] = 0
         count = len(self.step[rows])
+        if LAST_REWARD in self.wiring.places:
+            self.board[rows, self.wiring.places[LAST_REWARD]] = 0
         for name, node in self.wiring.nodes.items():
             if self.model_state[name].size:
                 self.model_state[name][rows] = 0
@@ -86,7 +89,7 @@ class Stepper(State):
             inputs, state = inputs[rows], state[rows]
         raw, after = choose(node, inputs, state, rows)
         if state.size:
-            self.model_state[node.name][rows] = np.where(self.executed[node.name][rows][:, :, None], after, state)
+            self.remember(node, after, rows)
         self.deliver(node, raw, rows)
 
     def start(self, node: Node) -> Any:
@@ -104,6 +107,12 @@ class Stepper(State):
         held[rows] = raw if node.units == 1 else np.where(self.executed[node.name][rows][:, :, None], raw, held[rows])
         if node.name in self._read:
             self._publish(node)
+
+    def remember(self, node: Node, after: np.ndarray, rows: np.ndarray | slice = ALL) -> None:
+        """Advances the model's state in `rows`, where the coagent must have started, for the units that did."""
+        state, self._changed = self.model_state[node.name], True
+        executed = self.executed[node.name]
+        state[rows] = after if node.units == 1 else np.where(executed[rows][:, :, None], after, state[rows])
 
     def advance(self) -> None:
         """Ends the atomic step."""
@@ -147,9 +156,11 @@ class Stepper(State):
             self._changed = True
 
     def _roll_over(self) -> None:
-        """Copies each output to `NAME@prev`, and sets the clock."""
+        """Copies each output to `NAME@prev` and each model's state to the board, and sets the clock."""
         for now, before in self._carried:
             self.board[:, before] = self.board[:, now]
+        for name, place in self._memories:
+            self.board[:, place] = self.model_state[name].reshape(self.size, -1)
         for name, kept in self._before.items():
             kept[:] = self.held[name]
         self._changed = False

@@ -12,6 +12,7 @@ from coagent_rllib.experiment.catalogue import locate, tuned_configs
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.trainers import BASELINES, plan
 from coagent_rllib.network.actions import action_coagents
+from coagent_rllib.network.coagent import LAST_REWARD
 
 DERIVED = ("ippo", "mappo", "flat")  # unless the user names others
 _KNOWN = (*BASELINES, "flat", "repeat")
@@ -95,9 +96,17 @@ def _flat(experiment: Experiment) -> dict[str, Any]:
     acting = list(action_coagents(network.action))
     first = network.coagents[acting[0]]
     model = first.model.to_data() if "obs" in first.inputs else "mlp"
+    if wiring.recurrent:  # it gets a memory too: the same one, or the one that use_lstm gives it
+        own = next((node for node in wiring.recurrent if node.name == acting[0]), wiring.recurrent[0]).coagent.model
+        by_setting = any(network.coagents[node.name].model.kind == "mlp" for node in wiring.recurrent)
+        model = "mlp" if by_setting else own.to_data()
+        if isinstance(model, dict) and own is not wiring.nodes[acting[0]].coagent.model:
+            model.pop("prior", None)  # which is of another output
     if isinstance(model, dict):
         model.pop("heads", None)  # they are chosen by inputs that it no longer has
-    policy = {"inputs": ["obs"], "model": "tabular" if first.model.logits is not None and model != "mlp" else model}
+    table = first.model.logits is not None and model != "mlp" and not wiring.recurrent
+    paid = any(LAST_REWARD in coagent.inputs for coagent in network.coagents.values())
+    policy = {"inputs": ["obs", *[LAST_REWARD] * paid], "model": "tabular" if table else model}
     data: dict[str, Any] = {"coagents": {"policy": policy}, "action": "policy", "action_mask": network.action_mask}
     data |= {key: value for key, value in network.to_dict().items() if key in ("duration", "team_reward") and value}
     signalled = any(name in wiring.flags or network.coagents[name].mask for name in acting)

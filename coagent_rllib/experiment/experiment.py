@@ -23,6 +23,7 @@ from coagent_rllib.experiment.team import completed
 from coagent_rllib.multiagent import own_code
 from coagent_rllib.multiagent.registry import EnvId, maker
 from coagent_rllib.network import values
+from coagent_rllib.network.lstm import with_lstm
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.wiring import Wiring
 
@@ -139,8 +140,11 @@ class Experiment:
 
     @cached_property
     def wiring(self) -> Wiring:
+        """The network as it is trained, and so with `use_lstm` applied."""
+        with self.document.blamed(), located("config", "model_config"):
+            network = with_lstm(self.network, values.mapping(self.config.get("model_config"), "model_config"))
         with self.document.blamed(), closing(_probe(self.env, self.env_config, self.copies)) as env, located("network"):
-            return Wiring(self.network, env.observation_space, env.action_space)
+            return Wiring(network, env.observation_space, env.action_space)
 
     def to_data(self, config: Mapping[str, Any] | None = None, home: Path | None = None) -> dict[str, Any]:
         """Describes the run as a file that gives it again, without the search. `home` is the run's folder."""

@@ -21,6 +21,7 @@ from coagent_rllib.learning.policy.files import require_storable
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.multiagent.registry import describe_env, make_vector_env
 from coagent_rllib.network import values
+from coagent_rllib.network.sharing import with_shared_policies
 
 BASELINES = ("ippo", "ippo-async", "mappo")
 _ONLINE_STEPS = 500  # env steps of each trial in one iteration
@@ -75,13 +76,13 @@ def _on_rllib(experiment: Experiment) -> Plan:
     from coagent_rllib.rllib import checks  # importing Ray takes seconds
     from coagent_rllib.rllib.drivers import baseline_settings, baselines, trainer
 
-    baseline, env = experiment.algorithm in BASELINES, experiment.env
+    baseline, env, wiring = experiment.algorithm in BASELINES, experiment.env, experiment.wiring
     config, settings = trainer.config_of(
         experiment.algorithm,
         experiment.config,
         env=env.in_own_processes() if baseline and experiment.copies.mode == ASYNC else env,
         env_config=experiment.env_config,
-        network=experiment.wiring.network,
+        network=with_shared_policies(experiment.network, wiring.observation_space, wiring.action_space),
         seed=experiment.seed,
     )
     if baseline:

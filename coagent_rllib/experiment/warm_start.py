@@ -12,6 +12,7 @@ from coagent_rllib.experiment.trainers import BASELINES
 from coagent_rllib.learning.models import ModelOptions, PolicyModel, build_models
 from coagent_rllib.learning.models.moments import Standardiser
 from coagent_rllib.learning.policy.trained import CoagentPolicy
+from coagent_rllib.network.model import GATES
 
 _MOST_NAMED = 8
 
@@ -63,7 +64,7 @@ def _misfit(stored: PolicyModel | None, wanted: PolicyModel) -> str | None:
 
 def _activation(model: PolicyModel) -> str | None:
     described = model.blueprint.model
-    return described.activation or model.options.activation if described.kind == "mlp" else None
+    return described.activation or model.options.activation if described.kind in ("mlp", *GATES) else None
 
 
 def _reasons(skipped: Mapping[str, str]) -> str:

@@ -66,7 +66,7 @@ class Game:
         self.agents: list[str] = []
         self.metadata = {**self.env.metadata, "name": "coagent_network_v0", "is_parallelizable": False}
         self.render_mode = self.env.render_mode
-        self.state_space = features_space(len(self.wiring.state_columns))
+        self.state_space = features_space(len(self.wiring.public_columns))
         views = {name: features_space(len(node.columns)) for name, node in self.wiring.nodes.items()}
         self.observation_spaces = {agent: views[node.name] for agent, (node, _) in self.seats.items()}
         # A space carries a random stream, so each agent gets its own, apart from the env's and the network's.
@@ -166,6 +166,7 @@ class Game:
             if stepper.rewards.wanted:
                 self._read_rewards()
             self.team_return += self.env_reward
+            stepper.earn(self.env_reward)
             if self.wiring.network.duration is not None:
                 stepper.elapse(np.array([terminated]), [self.env_observation], [self.env_info])
             self.duration = float(stepper.duration[0])

@@ -12,10 +12,12 @@ from gymnasium import Space
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.network import limits
 from coagent_rllib.network.features import Segment
-from coagent_rllib.network.model import Model
+from coagent_rllib.network.model import GATES, Model
 from coagent_rllib.network.outputs import Output
+from coagent_rllib.network.own_model import own_state_size
 
 DEFAULT_HIDDEN = (64, 64)
+DEFAULT_ENCODER, DEFAULT_CELL = (64,), 64  # of a recurrent model
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +49,35 @@ class Blueprint:
             return np.broadcast_to(np.log(self.model.prior), self.table_shape)
         return np.zeros(self.table_shape) if self.model.logits is None else self.model.logits
 
+    @property
+    def cell(self) -> int:
+        return self.model.cell or DEFAULT_CELL
+
+    @cached_property
+    def state_size(self) -> int:
+        """The numbers that each unit remembers between its executions."""
+        if self.model.kind == "custom":
+            return own_state_size(self.model.custom, self.width, self.input_space, self.output.space)
+        return {"gru": 1, "lstm": 2}.get(self.model.kind, 0) * self.cell
+
+    @property
+    def state_shown(self) -> np.ndarray:
+        """The entries of the units' states that a critic reads. An LSTM's memory has no bound, and is left out."""
+        entries = np.arange(self.units * self.state_size).reshape(self.units, -1)
+        return entries[:, : self.cell if self.model.kind in GATES else None].ravel()
+
+    @property
+    def state_segments(self) -> tuple[Segment, ...]:
+        return (Segment(shape=self.state_shown.shape),) if self.state_size else ()
+
+    @property
+    def row_width(self) -> int:
+        """The width of what a model reads: the inputs, then any mask, then any state."""
+        return self.width + self.mask_width + self.units * self.state_size
+
     def initial_state(self, rows: int) -> np.ndarray:
-        """Returns the model's state [rows, units, size] at an episode's start. No kind of model has any yet."""
-        return np.zeros((rows, self.units, 0), np.float32)
+        """Returns the model's state [rows, units, size] at an episode's start."""
+        return np.zeros((rows, self.units, self.state_size), np.float32)
 
     def numbering(self, inputs: Collection[int]) -> tuple[np.ndarray, float]:
         """Returns strides and an offset that turn encoded columns into the row-major number of those discrete inputs.
@@ -83,6 +111,10 @@ class Blueprint:
                 for size in segment.sizes:
                     count = min(count * size, 10**18)  # a large population would make a number of endless digits
             return count
+        if gates := GATES.get(self.model.kind, 0) * self.cell:
+            sizes = (self.width, *(DEFAULT_ENCODER if self.model.hidden is None else self.model.hidden), gates)
+            around = sum((before + 1) * after for before, after in pairwise(sizes))
+            return self.units * (around + self.cell * (gates + self.heads * self.output.features))
         hidden = DEFAULT_HIDDEN if self.model.hidden is None else self.model.hidden
         widths = (self.width, *(hidden if self.model.kind == "mlp" else ()), self.heads * self.output.features)
         return self.units * sum((before + 1) * after for before, after in pairwise(widths))

@@ -20,6 +20,7 @@ from coagent_rllib.network.signal import Signal
 from coagent_rllib.network.space_data import space_from_data, space_to_data
 
 PREV = "@prev"
+LAST_REWARD = "reward@last"  # as an input: the team's reward for the last env step, and 0 at first
 ALIKE = "@alike"  # as a policy: one for each group of such coagents whose spaces are equal
 OMIT = "omit"
 

@@ -16,6 +16,7 @@ TABLE = 2**24  # entries; float32 counts exactly up to here, which the row looku
 WRITTEN = 2**25  # numbers under `logits` and `initial` in the whole network
 PARAMETERS = 500_000_000  # in the whole network
 HEADS = 10_000  # of one model
+CELL = 16_384  # of a recurrent model
 LAYERS = 100
 NESTING = 16
 DIMENSIONS = 32  # of one array

@@ -20,12 +20,14 @@ _SETTINGS = {
     "mlp": ("hidden", "activation", "prior", "heads"),
     "linear": ("prior", "heads"),
     "tabular": ("logits", "prior"),
+    **dict.fromkeys(("gru", "lstm"), ("hidden", "cell", "activation", "prior", "heads")),
 }
+GATES = {"gru": 3, "lstm": 4}  # of each recurrent kind
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    kind: str = "mlp"  # or linear, tabular, custom
+    kind: str = "mlp"  # or linear, tabular, gru, lstm, custom
     hidden: tuple[int, ...] | None = None
     activation: str | None = None
     logits: np.ndarray | None = None
@@ -33,6 +35,7 @@ class Model:
     prior: tuple[float, ...] | None = None
     heads: tuple[str, ...] = ()  # inputs
     input: str | None = None  # what a custom model gets: "flat", "space", or with None whichever it works on
+    cell: int | None = None
 
     @classmethod
     def read(cls, data: Any) -> "Model":
@@ -49,6 +52,8 @@ class Model:
         settings: dict[str, Any] = {}
         if data.get("hidden") is not None:
             settings["hidden"] = read_hidden(data["hidden"], "hidden")
+        if data.get("cell") is not None:
+            settings["cell"] = values.whole(data["cell"], "cell", 1, limits.CELL)
         if "activation" in data:
             settings["activation"] = read_activation(data["activation"], "activation")
         if "logits" in data:
@@ -79,6 +84,7 @@ class Model:
             return self.custom if self.input is None else {"module": self.custom, "input": self.input}
         settings = {
             "hidden": None if self.hidden is None else list(self.hidden),
+            "cell": self.cell,
             "activation": self.activation,
             "logits": None if self.logits is None else self.logits.tolist(),
             "prior": None if self.prior is None else list(self.prior),

@@ -9,7 +9,7 @@ from gymnasium.spaces import Box
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.network import limits, values
 from coagent_rllib.network.actions import action_coagents, read_action
-from coagent_rllib.network.coagent import ALIKE, PREV, Coagent, to_data
+from coagent_rllib.network.coagent import ALIKE, LAST_REWARD, PREV, Coagent, to_data
 from coagent_rllib.network.names import check_names
 from coagent_rllib.network.order import execution_order, layers
 from coagent_rllib.network.sections import about, read_coagents, read_views
@@ -111,8 +111,9 @@ class Network:
     def _needs(self, coagent: Coagent) -> list[str]:
         """Returns the coagents that must take their turn first."""
         for source in coagent.inputs:
-            if source != "obs" and source not in self.views and source.removesuffix(PREV) not in self.coagents:
-                known = ["obs", *self.views, *self.coagents, *(name + PREV for name in self.coagents)]
+            of_the_env = source in ("obs", LAST_REWARD) or source in self.views
+            if not of_the_env and source.removesuffix(PREV) not in self.coagents:
+                known = ["obs", *self.views, *self.coagents, *(name + PREV for name in self.coagents), LAST_REWARD]
                 raise CoagentError(f"unknown input {brief(source)}. {suggest(source, known)}", ("inputs",))
         needs = [source for source in coagent.inputs if source in self.coagents]
         if (trigger := coagent.execute.trigger) is not None:

@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from gymnasium import Space
+from gymnasium.spaces import Box
 
 from coagent_rllib.errors import located
 from coagent_rllib.network.actions import ActionPlan
-from coagent_rllib.network.coagent import ALIKE, PREV
+from coagent_rllib.network.coagent import ALIKE, LAST_REWARD, PREV
 from coagent_rllib.network.names import folded
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.space_data import space_to_data
@@ -22,7 +23,7 @@ def with_shared_policies(network: Network, observation_space: Space, action_spac
     if not waits_for_spaces(network):
         return network
     acting, coagents = ActionPlan(network.action, network.coagents, action_space).outputs, network.coagents
-    spaces: dict[str, Any] = {"obs": observation_space}
+    spaces: dict[str, Any] = {"obs": observation_space, LAST_REWARD: Box(-1, 1)}
     spaces |= {name: acting[name].space if name in acting else coagent.output for name, coagent in coagents.items()}
     for name, view in network.views.items():
         with located("views", name, label=f"view {name!r}"):

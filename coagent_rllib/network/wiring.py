@@ -2,7 +2,8 @@
 
 Everything that a coagent or a critic can read on an atomic step lies side by side in one float32
 row, the *board*: the observation, its views, the flags and masks, this step's outputs, the outputs of
-the step before, and the clock. Each reader has a list of columns.
+the step before, the clock, and the states of recurrent models as the step found them.
+Each reader has a list of columns.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from coagent_rllib.network import limits
 from coagent_rllib.network.actions import ActionPlan
 from coagent_rllib.network.blueprint import Blueprint
 from coagent_rllib.network.clock import Clock
-from coagent_rllib.network.coagent import PREV, Coagent
+from coagent_rllib.network.coagent import LAST_REWARD, PREV, Coagent
 from coagent_rllib.network.features import Encoder, Segment
 from coagent_rllib.network.network import Network, continuous_input, unlike
 from coagent_rllib.network.outputs import Output
@@ -25,7 +26,7 @@ from coagent_rllib.network.sections import about
 from coagent_rllib.network.sharing import with_shared_policies
 from coagent_rllib.network.signal import ACTION_MASK, Signal
 
-MASK, FLAG = "@mask", "@flag"  # after a coagent's name
+MASK, FLAG, MEMORY = "@mask", "@flag", "@memory"  # after a coagent's name
 CLOCK, ENV_STATE = "@clock", "@state"
 
 
@@ -38,7 +39,8 @@ class Node:
     policy: str
     output: Output
     units: int
-    columns: np.ndarray
+    columns: np.ndarray  # of its inputs and its mask
+    row: np.ndarray  # those, and then the columns of its model's state
     channel: int = 0  # the reward that it learns from: 0 for the team's, and else 1 + its place in `Wiring.rewards`
 
 
@@ -67,6 +69,8 @@ class Wiring:
         outputs = {name: self.actions.outputs.get(name) or Output(c.output) for name, c in network.coagents.items()}
         read = {source for coagent in network.coagents.values() for source in coagent.inputs}
         self._place_observation(read)
+        if LAST_REWARD in read:
+            self._place(LAST_REWARD, (Segment(shape=(1,), observed=True),))
         self._place_signals(outputs)
         remembered = self._place_outputs(outputs, read)
         self._place(CLOCK, (Segment(shape=(self.clock.width,)),))
@@ -76,14 +80,13 @@ class Wiring:
 
         # The Markov state of network and env. An output that is neither held nor read later adds nothing.
         state = [*(["obs"] if "obs" in self.encoders else self.encoders), *remembered, CLOCK]
-        state += [name + FLAG for name in self.flags]
+        state += [name + FLAG for name in self.flags] + [LAST_REWARD] * (LAST_REWARD in read)
         if state_space is not None:
             with located(label="the env's state()"):
                 self.state_encoder = Encoder(state_space)
             self._place(ENV_STATE, self.state_encoder.segments)
             state.append(ENV_STATE)
-        self.state_columns = self.columns(state)
-        self.state_segments = tuple(segment for source in state for segment in self.segments[source])
+        self.public_columns = self.columns(state)
 
         self.nodes: dict[str, Node] = {}
         self.blueprints: dict[str, Blueprint] = {}
@@ -91,6 +94,11 @@ class Wiring:
         for name in network.order:
             with about(name):
                 self._add_node(name, outputs)
+        self.recurrent = [node for node in self.nodes.values() if self.blueprints[node.policy].state_size]
+        # Our own critic reads the models' states too.
+        self.state_columns = np.concatenate([self.public_columns, *map(self.shown_columns, self.recurrent)])
+        self.state_segments = tuple(segment for source in state for segment in self.segments[source])
+        self.state_segments += tuple(s for node in self.recurrent for s in self.blueprints[node.policy].state_segments)
         total = sum(blueprint.parameter_bound() for blueprint in self.blueprints.values())
         limits.require_within(total, limits.PARAMETERS, "parameters", "Use smaller models or fewer units.")
 
@@ -113,6 +121,10 @@ class Wiring:
     def columns(self, sources: list[str]) -> np.ndarray:
         places = [self.places[source] for source in sources]
         return np.concatenate([np.arange(0), *(np.arange(place.start, place.stop) for place in places)])
+
+    def shown_columns(self, node: Node) -> np.ndarray:
+        """Returns the columns of a coagent's state that a critic reads."""
+        return node.row[len(node.columns) :][self.blueprints[node.policy].state_shown]
 
     def _place_encoder(self, source: str, space: Space) -> None:
         self.encoders[source] = Encoder(space)
@@ -219,9 +231,12 @@ class Wiring:
             if shape(shared) != shape(blueprint):
                 raise unlike(policy, self.members[policy][0].name, key, shape(blueprint), shape(shared))
         columns = self.columns([*coagent.inputs, *([name + MASK] if masked else [])])
-        self.nodes[name] = Node(
-            name, coagent, policy, outputs[name], units, columns, self._channels.get(coagent.reward, 0)
-        )
+        row = columns
+        if shared.state_size:
+            self._place(name + MEMORY, (Segment(shape=(units * shared.state_size,)),))
+            row = np.concatenate([columns, self.columns([name + MEMORY])])
+        channel = self._channels.get(coagent.reward, 0)
+        self.nodes[name] = Node(name, coagent, policy, outputs[name], units, columns, row, channel)
         self.members.setdefault(policy, []).append(self.nodes[name])
 
     def _head_inputs(self, coagent: Coagent) -> tuple[int, ...]:

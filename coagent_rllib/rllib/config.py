@@ -23,7 +23,7 @@ from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib import checks
 from coagent_rllib.rllib.envs import STATE_SPACE, WRAPPED_SPACES, DefaultMode, context_of, make_single
 from coagent_rllib.rllib.learner import CoagentLearner
-from coagent_rllib.rllib.model_settings import model_options
+from coagent_rllib.rllib.model_settings import model_options, network_of
 from coagent_rllib.rllib.modules import build_spec, read_critic_model
 from coagent_rllib.rllib.runners.hooks import needs_turns
 from coagent_rllib.rllib.runners.vector import VectorRunner
@@ -142,6 +142,7 @@ class CoagentPPOConfig(PPOConfig):
                 f"critic_state is meant for critic='shared', and is of little use with {self.critic!r}. Remove either."
             )
         checks.check_served(self)
+        network_of(self)
         checks.check_learning(self, network, values.choice(self.critic, "critic", CRITICS) != "none")
         checks.check_optimism(self)
         read_critic_model(self.critic_model)
@@ -195,9 +196,10 @@ class CoagentPPOConfig(PPOConfig):
             return super().build_learner_group(**kwargs)
 
     def get_multi_rl_module_spec(self, *, spaces: Any = None, inference_only: bool = False, **kwargs: Any) -> Any:
+        network = network_of(self)
         with located("network"):
             (observations, actions), (states, _) = spaces[WRAPPED_SPACES], spaces.get(STATE_SPACE, (None, None))
-            wiring = Wiring(resolve(self.network), observations, actions, states)
+            wiring = Wiring(network, observations, actions, states)
         return build_spec(wiring, model_options(self), "none" if inference_only else self.critic, self.critic_model)
 
 

@@ -17,7 +17,7 @@ from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
 from coagent_rllib.learning.update.update import CRITIC
 from coagent_rllib.multiagent.game import features_space
 from coagent_rllib.network import values
-from coagent_rllib.network.model import Model
+from coagent_rllib.network.model import GATES, Model
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib.turns.env import CoagentEnv, turn_space
 
@@ -52,13 +52,18 @@ class CoagentModule(_Module):
         self.rng = np.random.default_rng(int(torch.randint(2**62, ())))
 
     def _forward_train(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
+        return {Columns.ACTION_DIST_INPUTS: self._step(batch)[0]}
+
+    def _step(self, batch: Mapping[str, Any]) -> tuple[torch.Tensor, torch.Tensor]:
         inputs, blueprint = batch[Columns.OBS], self.model.blueprint
         if inputs.shape[1:] != self.observation_space.shape:
             raise CoagentError(
                 f"coagent {self.model_config['name']!r} reads {blueprint.width} features, but a connector gave it "
                 f"{tuple(inputs.shape[1:])}. Change an observation's shape with a Gymnasium wrapper on the env."
             )
-        return {Columns.ACTION_DIST_INPUTS: self.model(inputs[:, : blueprint.width + blueprint.mask_width].float())}
+        rows, width = inputs.float(), blueprint.width + blueprint.mask_width
+        state = rows[:, width : blueprint.row_width].unflatten(1, (blueprint.units, blueprint.state_size))
+        return self.model.step(rows[:, :width], state)
 
     def _forward_exploration(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
         return self._act(batch, self.rng)
@@ -68,8 +73,9 @@ class CoagentModule(_Module):
 
     @torch.no_grad()
     def _act(self, batch: Mapping[str, Any], rng: np.random.Generator | None) -> dict[str, Any]:
-        logits = self._forward_train(batch)[Columns.ACTION_DIST_INPUTS].cpu().numpy()
+        logits, state = (part.cpu().numpy() for part in self._step(batch))
         raw = self.model.distribution.draw(logits, rng).reshape(len(logits), -1)
+        raw = np.concatenate([raw, state.reshape(len(raw), -1)], axis=1) if state.size else raw
         return {Columns.ACTIONS: torch.from_numpy(raw.astype(self.action_space.dtype))}
 
 
@@ -120,7 +126,8 @@ def read_critic_model(data: Any) -> Model:
     with located("critic_model", label="critic_model"):
         model = Model.read(data)
         if model.kind not in ("mlp", "linear"):
-            raise CoagentError(f"it must be mlp or linear, but is {model.kind}.")
+            hint = " It needs no memory, since it reads the states of recurrent coagents." * (model.kind in GATES)
+            raise CoagentError(f"it must be mlp or linear, but is {model.kind}.{hint}")
     return model
 
 
@@ -128,8 +135,8 @@ def build_spec(wiring: Wiring, options: ModelOptions, critic: str, critic_model:
     specs = {
         name: RLModuleSpec(
             CoagentModule,
-            features_space(blueprint.width + blueprint.mask_width),
-            turn_space(blueprint.output, blueprint.units),
+            features_space(blueprint.row_width),
+            turn_space(blueprint.output, blueprint.units, blueprint.state_size),
             model_config={"name": name, "blueprint": blueprint, "options": options},
         )
         for name, blueprint in wiring.blueprints.items()

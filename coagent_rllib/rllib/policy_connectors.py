@@ -30,12 +30,11 @@ from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.learning.policy.connectors import Connectors, Piece, carried, rebuilt
 from coagent_rllib.learning.policy.filters import Filter, Filters, flat_order, is_one_hot
-from coagent_rllib.multiagent.game import features_space
 from coagent_rllib.network.spaces import pick, stack
 from coagent_rllib.network.wiring import Node, Wiring
 from coagent_rllib.rllib.runners import connectors
 from coagent_rllib.rllib.runners.vector import VectorRunner
-from coagent_rllib.rllib.turns.env import turn_space
+from coagent_rllib.rllib.turns.env import split_answer, turn_spaces
 from coagent_rllib.rllib.turns.filters import for_each_agent
 
 _FLATTEN = getattr(FlattenObservations, "func", FlattenObservations)  # RLlib exports a partial of the class
@@ -110,11 +109,8 @@ def _built(config: Any, wiring: Wiring, stored: Connectors) -> tuple[Any, Any]:
 
 
 def _turn_spaces(wiring: Wiring) -> tuple[Space, Space]:
-    nodes = wiring.nodes.items()
-    return (
-        spaces.Dict({name: features_space(len(node.columns)) for name, node in nodes}),
-        spaces.Dict({name: turn_space(node.output, node.units) for name, node in nodes}),
-    )
+    observations, actions = turn_spaces(wiring)
+    return spaces.Dict(observations), spaces.Dict(actions)
 
 
 def _own(pipeline: Any) -> list[Any]:
@@ -306,9 +302,11 @@ class _OnTurns(_Frozen):
         for _ in range(self._wiring.network.substeps):
             for node in self._wiring.nodes.values():
                 executes = bool(np.any(stepper.start(node)))
-                seen = self._seen(node, stepper.inputs(node), {**info, "executes": executes}, reward)
-                raw = self._answered(node, choose(node, seen, stepper.model_state[node.name], ALL)[0])
+                seen = self._seen(node, stepper.board.take(node.row, 1), {**info, "executes": executes}, reward)
+                chosen = choose(node, seen[:, : len(node.columns)], stepper.model_state[node.name], ALL)
+                raw, state = self._answered(node, *chosen)
                 if executes:
+                    stepper.remember(node, state)
                     stepper.deliver(node, raw)
                 reward = 0.0
             stepper.advance()
@@ -337,11 +335,12 @@ class _OnTurns(_Frozen):
         inputs[0, :width] = seen[:width]  # an action mask stays as it is
         return inputs
 
-    def _answered(self, node: Node, raw: np.ndarray) -> np.ndarray:
-        key, flat = self._key(node), raw.ravel().astype(np.int64 if node.output.sizes else np.float32)
+    def _answered(self, node: Node, raw: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        key, whole = self._key(node), node.output.sizes and not state.size
+        flat = np.append(raw, state).astype(np.int64 if whole else np.float32)
         batch = self._after(batch={Columns.ACTIONS: {key: [flat]}}, episodes=[self._episode], **self._arguments)
         self._action = {node.name: batch[Columns.ACTIONS][key][-1]}
-        return np.reshape(batch.get(Columns.ACTIONS_FOR_ENV, batch[Columns.ACTIONS])[key][-1], raw.shape)
+        return split_answer(node, batch.get(Columns.ACTIONS_FOR_ENV, batch[Columns.ACTIONS])[key][-1])
 
     def _key(self, node: Node) -> tuple[str, str, str]:
         return self._episode.id_, node.name, node.policy

@@ -5,12 +5,11 @@ from typing import Any
 from coagent_rllib.errors import CoagentError, brief
 
 _OLD_STACK = "Only RLlib's old API stack reads it. Remove it."
-MEMORY = "Give the network memory instead, with an input such as 'NAME@prev' or architectures.recurrent_memory."
 UNSERVED = {
     "framework_str": "Coagents run on torch.",
     "enable_rl_module_and_learner": "Coagents need RLlib's new API stack. Remove the call to api_stack().",
     "enable_env_runner_and_connector_v2": "Coagents need RLlib's new API stack. Remove the call to api_stack().",
-    "model": f"Today's key is model_config, or each coagent's 'model' in the network. For use_lstm: {MEMORY}",
+    "model": "Today's key is model_config, or each coagent's 'model' in the network.",
     "_rl_module_spec": "Give your RLModule as a coagent's 'model' in the network.",
     "observation_filter": "Use normalize_observations.",
     "observation_space": "The spaces are read from the env.",

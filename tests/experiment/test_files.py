@@ -101,7 +101,7 @@ def test_a_coagents_name_stays_text(load, name):
         ("10\n", "2.5\n", 11, "whole"),
         ("seed: 3", "seed: !!python/object/apply:os.getpid []", 7, "a file is data"),
         ("use_kl_loss: false", "callbacks_class: os.getpid", 12, "use Python"),
-        ("use_kl_loss: false", "model_config: {use_lstm: true}", 12, "@prev"),
+        ("use_kl_loss: false", "use_lstm: true", 12, "under model_config"),
         ("use_kl_loss: false", "enable_rl_module_and_learner: false", 12, "new API stack"),
         ("use_kl_loss: false", "algorithm_config_overrides_per_module: {act: {gamma: 0.5}}", 12, "one γ"),
         ("seed: 3", "format_version: 99", 7, "Upgrade"),

@@ -249,7 +249,7 @@ def test_a_users_own_model_learns_and_loads(build, sampler, model, tmp_path):
         ({"algorithm_config_overrides_per_module": {"akt": {"lr": 0.5}}}, "Did you mean 'act'"),
         ({"algorithm_config_overrides_per_module": {"act": {"num_epochs": 2}}}, "'num_epochs' cannot be set"),
         ({"policies_to_train": ["opton"]}, "Did you mean 'option'"),
-        ({"_model_config": {"use_lstm": True}}, "use_lstm.*recurrent_memory"),
+        ({"_model_config": {"use_lstm": True, "lstm_cell_size": 0}}, "lstm_cell_size must"),
         ({"enable_rl_module_and_learner": False, "enable_env_runner_and_connector_v2": False}, "new API stack"),
         ({"observation_filter": "MeanStdFilter"}, "normalize_observations"),
         ({"critic": "none"}, "complete_episodes"),

@@ -16,7 +16,7 @@ from gymnasium.spaces import Discrete
 
 from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.learning.policy.trained import CoagentPolicy
-from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.coagent import LAST_REWARD, PREV
 from coagent_rllib.network.wiring import Node, Wiring
 
 _MOST_OPTIONS, _MOST_CELLS, _MOST_COAGENTS = 12, 2_500, 6
@@ -35,6 +35,8 @@ def obstacle(wiring: Wiring, env: gym.Env) -> str | None:
     if layout.size > _MOST_CELLS:
         return f"the grid has more than {_MOST_CELLS:,} cells"
     names = context(wiring)
+    if wiring.recurrent or LAST_REWARD in wiring.places:
+        return "what the network does in a cell depends on what it remembers"
     for name in names:
         if wiring.nodes[name].units > 1 or not isinstance(wiring.nodes[name].output.space, Discrete):
             return f"the action depends on {name!r}, which is not a single Discrete output"

@@ -10,7 +10,7 @@ from torch import nn
 
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
 from coagent_rllib.learning.update.hindsight import obstacles
-from coagent_rllib.network.coagent import PREV, Coagent
+from coagent_rllib.network.coagent import LAST_REWARD, PREV, Coagent
 from coagent_rllib.network.signal import Signal
 from coagent_rllib.network.wiring import Wiring
 
@@ -68,6 +68,8 @@ def signal_text(signal: Signal | None) -> str | None:
 def source_text(wiring: Wiring, source: str) -> str:
     if source == "obs":
         return space_text(wiring.observation_space)
+    if source == LAST_REWARD:
+        return "Box(1)"
     if source in wiring.network.views:
         return space_text(wiring.network.views[source].space_within(wiring.observation_space))
     node = wiring.nodes[source.removesuffix(PREV)]

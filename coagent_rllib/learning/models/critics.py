@@ -6,9 +6,10 @@ import numpy as np
 from torch import nn
 
 from coagent_rllib.learning.models.fast import FastDense, has_fast_form
+from coagent_rllib.learning.models.layers import layers_for
 from coagent_rllib.learning.models.moments import Moments, preparation, standardiser_for
+from coagent_rllib.learning.models.options import ModelOptions
 from coagent_rllib.learning.models.passes import Pass, device_of, results_of, through_torch
-from coagent_rllib.learning.models.policy_model import ModelOptions, layers_for
 from coagent_rllib.network.features import Segment
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.wiring import Wiring
@@ -65,7 +66,9 @@ class Critic(nn.Module):
         super().__init__()
         self.shared = kind == "shared"
         blueprints = {} if self.shared else wiring.blueprints
-        own = {name: ValueModel(b.segments, b.units, model, options) for name, b in blueprints.items()}
+        own = {
+            name: ValueModel(b.segments + b.state_segments, b.units, model, options) for name, b in blueprints.items()
+        }
         state = ValueModel(wiring.state_segments, 1, model, options, 1 + len(wiring.rewards))
         self.by_policy = {**own, STATE: state}  # a ModuleDict would refuse names such as "keys"
         self.heads = nn.ModuleList([state] if self.shared else own.values())

@@ -1,21 +1,17 @@
 """A user's own torch module or RLModule as a coagent's model. RLModules are known by their methods, not by Ray."""
 
 import copy
-import dataclasses
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
-from gymnasium.spaces import Box
+import tree
 from torch import Tensor, nn
 
 from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.learning.models.decoding import decode, examples
 from coagent_rllib.network.blueprint import Blueprint
+from coagent_rllib.network.own_model import build_rl_module, unlogged
 
 _ROWS = 2  # of the batch that a module is tried on
 
@@ -25,7 +21,12 @@ class _UnfitError(CoagentError):
 
 
 class Custom(nn.Module):
-    """Maps [B, features] to [B, 1, outputs]. With `in_space`, the module gets a batch of its input's own space."""
+    """Maps [B, features] to [B, 1, outputs]. With `in_space`, the module gets a batch of its input's own space.
+
+    A stateful RLModule is a unit of `Recurrent`. Its state is kept less its initial one, so that it starts at 0.
+    """
+
+    first_state: Tensor
 
     def __init__(self, blueprint: Blueprint, outputs: int, in_space: bool) -> None:
         super().__init__()
@@ -37,6 +38,7 @@ class Custom(nn.Module):
             self.speaks_rllib = hasattr(self.module, "forward_train")
             if self.speaks_rllib:
                 _prepare_rl_module(self.module)
+            self._keep_first_state()
             with torch.no_grad():
                 logits = self(examples(blueprint, _ROWS) if in_space else torch.zeros(_ROWS, blueprint.width))[:, 0]
         except CoagentError:
@@ -50,7 +52,36 @@ class Custom(nn.Module):
     def observation(self, inputs: Tensor) -> Any:
         return inputs if self.space is None else decode(inputs, self.space, self.blueprint.segments)
 
+    def _keep_first_state(self) -> None:
+        self._nesting = self.module.get_initial_state() if hasattr(self.module, "get_initial_state") else {}
+        parts = [torch.as_tensor(part, dtype=torch.float32).detach() for part in tree.flatten(self._nesting or {})]
+        self._shapes = [part.shape for part in parts]
+        self._nesting = tree.map_structure(lambda _: None, self._nesting)
+        self.register_buffer("first_state", torch.cat([torch.zeros(0), *map(torch.ravel, parts)]), persistent=False)
+        if len(self.first_state) != self.blueprint.state_size:
+            raise CoagentError(
+                f"its module has a state of {len(self.first_state)} numbers, where {self.blueprint.state_size} were "
+                "expected. Give a stateful RLModule as itself, its class or its spec, and not through a function."
+            )
+
+    def encode(self, inputs: Tensor) -> Tensor:
+        return inputs
+
+    def advance(self, inputs: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        parts = (state + self.first_state).split([shape.numel() for shape in self._shapes], 1)
+        shaped = [part.reshape(-1, *shape).contiguous() for part, shape in zip(parts, self._shapes, strict=True)]
+        observation = tree.map_structure(lambda part: part[:, None], self.observation(inputs))  # an axis of time
+        batch = {"obs": observation, "state_in": tree.unflatten_as(self._nesting, shaped)}
+        found = self.module.eval().forward_train(batch | {"seq_lens": torch.ones_like(state[:, 0], dtype=torch.int64)})
+        after = torch.cat([part.flatten(1) for part in tree.flatten(found["state_out"])], 1)
+        return found["action_dist_inputs"][:, 0], after - self.first_state
+
+    def decode(self, outputs: Tensor) -> Tensor:
+        return outputs[:, None]
+
     def forward(self, inputs: Tensor) -> Tensor:
+        if self._shapes:  # as at an episode's start
+            return self.decode(self.advance(inputs, inputs.new_zeros(len(inputs), len(self.first_state)))[0])
         # Dropout and batch statistics would score an output by another distribution than drew it.
         module, observation = self.module.eval(), self.observation(inputs)
         if self.speaks_rllib:
@@ -73,7 +104,7 @@ def custom_units(blueprint: Blueprint, outputs: int) -> list[Custom]:
 def _in_fitting_form(blueprint: Blueprint, outputs: int) -> Custom:
     """Prefers the flat vector if the module works on both, since its stored weights may have been trained on that."""
     try:
-        with _unlogged():
+        with unlogged():
             flat = Custom(blueprint, outputs, in_space=False)
     except _UnfitError as first:
         try:
@@ -82,7 +113,7 @@ def _in_fitting_form(blueprint: Blueprint, outputs: int) -> Custom:
             raise CoagentError(f"{str(first).rstrip('.')}. Or else {second}") from second.__cause__
     if flat.finite and not flat.speaks_rllib:
         return flat
-    with torch.random.fork_rng(devices=[]), _unlogged():
+    with torch.random.fork_rng(devices=[]), unlogged():
         try:
             own = Custom(blueprint, outputs, in_space=True)
         except _UnfitError:
@@ -113,30 +144,12 @@ def _compute_alike(flat: Custom, own: Custom) -> bool:
         flat.load_state_dict(weights)
 
 
-@contextmanager
-def _unlogged() -> Iterator[None]:
-    """Hides what RLlib logs of a module that does not fit a space, while that is only being tried."""
-    before = logging.root.manager.disable
-    logging.disable(max(before, logging.WARNING))
-    try:
-        yield
-    finally:
-        logging.disable(before)
-
-
 def _build(blueprint: Blueprint, outputs: int, space: Any) -> Any:
     given = blueprint.model.custom
-    spaces: dict[str, Any] = {
-        "observation_space": Box(-np.inf, np.inf, (blueprint.width,)) if space is None else space,
-        "action_space": blueprint.output.space,
-    }
     if isinstance(given, nn.Module):
         module = copy.deepcopy(given)
-    elif hasattr(given, "module_class"):  # RLlib's catalogs write into the model_config that they get
-        module = dataclasses.replace(given, **spaces, inference_only=False, model_config=copy.copy(given.model_config))
-        module = module.build()
-    elif hasattr(given, "forward_train"):
-        module = given(**spaces, model_config={})
+    elif hasattr(given, "module_class") or hasattr(given, "forward_train"):
+        module = build_rl_module(given, blueprint.width, space, blueprint.output.space)
     else:
         module = given(blueprint.width, outputs)
     if not isinstance(module, nn.Module):
@@ -145,8 +158,6 @@ def _build(blueprint: Blueprint, outputs: int, space: Any) -> Any:
 
 
 def _prepare_rl_module(module: Any) -> None:
-    if module.is_stateful():
-        raise CoagentError("its RLModule is recurrent. Give the network memory with an input such as 'NAME@prev'.")
     # RLlib's forward_train calls train() itself. The class is the user's, so only this instance is changed.
     module.train = partial(_stay_in_eval_mode, module)
 

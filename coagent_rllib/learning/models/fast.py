@@ -28,9 +28,13 @@ def has_fast_form(body: nn.Module) -> bool:
 
 
 class FastDense:
-    """Runs a batch forward and, with `learning`, backward. Without, it is valid only until the weights change."""
+    """Runs a batch forward and, with `learning`, backward. Without, it is valid only until the weights change.
 
-    def __init__(self, dense: Any, learning: bool = False) -> None:
+    The backward of `inner` layers returns the derivative by their inputs.
+    """
+
+    def __init__(self, dense: Any, learning: bool = False, inner: bool = False) -> None:
+        self._inner = inner
         self._shape, layers = (-1, dense.units, dense.outputs), _views(dense)
         self._adders = [(product_adder(one.weight), product_adder(one.bias)) for one in dense.layers if learning]
         self._plain = self._folded = layers, [activations.IN_NUMPY[name] for name in dense.activations]
@@ -47,7 +51,7 @@ class FastDense:
         tape: list[Any] = [(inputs, None)]
         result = _onward(_affine(inputs, *layers[0]), layers, functions, tape)
 
-        def backward(gradient: np.ndarray) -> None:
+        def backward(gradient: np.ndarray) -> np.ndarray | None:
             gradient = gradient.reshape(result.shape)
             ones = _ones(len(gradient))  # a product sums columns faster than `sum` does
             for (to_weight, to_bias), (weight, _) in zip(self._adders[::-1], layers[::-1], strict=True):
@@ -57,6 +61,7 @@ class FastDense:
                 if tape:
                     gradient = gradient.dot(weight.T)
                     gradient *= derivative()
+            return gradient.dot(layers[0][0].T) if self._inner else None
 
         return result.reshape(self._shape), backward if self._adders else backward_unavailable
 

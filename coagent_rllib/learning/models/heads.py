@@ -21,24 +21,25 @@ class Heads(nn.Module):
         self.register_buffer("strides", torch.from_numpy(strides), persistent=False)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        logits = self.body(inputs).unflatten(2, (self.count, -1))
+        return self.pick(self.body(inputs), inputs)
+
+    def pick(self, logits: Tensor, inputs: Tensor) -> Tensor:
+        logits = logits.unflatten(2, (self.count, -1))
         head = (inputs @ self.strides + self.first_head).round().long().clamp(0, self.count - 1)
         return logits[torch.arange(logits.shape[0], device=logits.device), :, head]
 
     def fast_form(self, learning: bool) -> Pass:
-        body, strides = FastDense(self.body, learning), self.strides.numpy()
+        body = FastDense(self.body, learning)
+        return lambda inputs: self.fast_pick(*body(inputs), inputs)
 
-        def forward(inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
-            logits, to_body = body(inputs)
-            logits = logits.reshape(*logits.shape[:2], self.count, logits.shape[2] // self.count)
-            rows, head = np.arange(len(inputs)), np.rint(inputs @ strides + self.first_head).astype(np.intp)
-            head = head.clip(0, self.count - 1)
+    def fast_pick(self, logits: np.ndarray, to_body: Backward, inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
+        logits = logits.reshape(*logits.shape[:2], self.count, logits.shape[2] // self.count)
+        rows, head = np.arange(len(inputs)), np.rint(inputs @ self.strides.numpy() + self.first_head).astype(np.intp)
+        head = head.clip(0, self.count - 1)
 
-            def backward(gradient: np.ndarray) -> None:
-                spread = np.zeros_like(logits)
-                spread[rows, :, head] = gradient
-                to_body(spread)
+        def backward(gradient: np.ndarray) -> np.ndarray | None:
+            spread = np.zeros_like(logits)
+            spread[rows, :, head] = gradient
+            return to_body(spread)
 
-            return logits[rows, :, head], backward
-
-        return forward
+        return logits[rows, :, head], backward

@@ -50,10 +50,11 @@ class ModelOptions:
     conv_filters: tuple[Filter, ...] = ()  # without any, the image's size decides
     conv_activation: str = "relu"
     initializers: tuple[Initializer, ...] = ()
+    max_seq_len: int = 20  # executions of a recurrent coagent through which its gradient flows back
 
     @torch.no_grad()
     def initialize(self, layers: str, weight: Tensor, bias: Tensor) -> None:
-        """Fills one of the "conv" or "fcnet" layers anew, if an initializer is set for those."""
+        """Fills one of the "conv", "fcnet" or "lstm" layers anew, if an initializer is set for those."""
         tensors = {f"{layers}_kernel_initializer": weight, f"{layers}_bias_initializer": bias}
         for key, function, arguments in self.initializers:
             try:

@@ -1,13 +1,14 @@
 """A model as the sampler and the losses call it: NumPy in, NumPy out, and a way back for the gradient."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-Backward = Callable[[np.ndarray], None]  # takes a loss's derivative by the result, and adds to each `.grad`, once
-Pass = Callable[[np.ndarray], tuple[np.ndarray, Backward]]
+Backward = Callable[[np.ndarray], Any]  # takes a loss's derivative by the result, and adds to each `.grad`, once
+Pass = Callable[..., tuple[np.ndarray, Backward]]  # takes rows and, for a recurrent model, perhaps their layout
 
 _CHUNK = 512  # rows that stay in the cache
 
@@ -41,12 +42,12 @@ def backward_unavailable(gradient: np.ndarray) -> None:
     raise RuntimeError("this pass was not made for learning.")
 
 
-def through_torch(function: Callable[[Tensor], Tensor], device: torch.device, learning: bool) -> Pass:
+def through_torch(function: Callable[..., Tensor], device: torch.device, learning: bool) -> Pass:
     """Makes a pass of any module on any device. Only with `learning` does it have a backward."""
 
-    def forward(inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
+    def forward(inputs: np.ndarray, *layout: Any) -> tuple[np.ndarray, Backward]:
         with torch.set_grad_enabled(learning):
-            result = function(torch.as_tensor(inputs, device=device))
+            result = function(torch.as_tensor(inputs, device=device), *layout)
 
         def backward(gradient: np.ndarray) -> None:
             if result.requires_grad:  # a user's module may be frozen

@@ -1,7 +1,7 @@
 """The model of one policy: from a coagent's encoded inputs to the logits of its output."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import torch
@@ -14,51 +14,25 @@ from coagent_rllib.learning.models.decoding import float_segments
 from coagent_rllib.learning.models.dense import Dense
 from coagent_rllib.learning.models.distributions import distribution_of
 from coagent_rllib.learning.models.fast import FastDense, has_fast_form, on_one_row
+from coagent_rllib.learning.models.fast_cells import FastRecurrent, has_fast_cell
 from coagent_rllib.learning.models.heads import Heads
-from coagent_rllib.learning.models.images import ImageEncoder, is_image
+from coagent_rllib.learning.models.layers import PerUnit, layers_for
 from coagent_rllib.learning.models.moments import ByteRange, preparation, standardiser_for
 from coagent_rllib.learning.models.options import ModelOptions
 from coagent_rllib.learning.models.passes import Backward, Pass, add_gradient, device_of, through_torch
+from coagent_rllib.learning.models.recurrent import Cell, Layout, Recurrent
 from coagent_rllib.learning.models.table import Table
 from coagent_rllib.network.blueprint import Blueprint
-from coagent_rllib.network.features import Segment
-from coagent_rllib.network.model import Model
 from coagent_rllib.network.wiring import Node, Wiring
 
 _LAST_GAIN = 0.01  # policies start close to uniform
 
 
-class PerUnit(nn.ModuleList):
-    """A population whose units cannot be computed as one."""
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return torch.cat([unit(inputs) for unit in self], 1)
-
-
-def layers_for(
-    model: Model, options: ModelOptions, segments: Sequence[Segment], outputs: int, units: int, last_gain: float
-) -> nn.Module:
-    """Builds a linear model or an MLP, with convolutions first if it reads images."""
-    hidden = () if model.kind == "linear" else options.hidden if model.hidden is None else model.hidden
-    head = options.head_hidden if model.kind == "mlp" and model.hidden is None else ()
-    activations = [model.activation or options.activation] * len(hidden)
-    activations += [model.activation or options.head_activation] * len(head)
-
-    def dense(inputs: int, units: int) -> Dense:
-        made = Dense((inputs, *hidden, *head, outputs), units, activations, last_gain)
-        for layer in made.layers[: len(hidden)] if options.initializers else ():
-            for weight, bias in zip(layer.weight.detach().chunk(units), layer.bias.detach().chunk(units), strict=True):
-                options.initialize("fcnet", weight, bias)
-        return made
-
-    if model.kind == "linear" or not any(is_image(segment, options) for segment in segments):
-        return dense(sum(segment.width for segment in segments), units)
-    encoders = [ImageEncoder(segments, options) for _ in range(units)]
-    return PerUnit(nn.Sequential(encoder, dense(encoder.width, 1)) for encoder in encoders)
-
-
 class PolicyModel(nn.Module):
-    """Maps (inputs, state) to (logits, state), whatever its kind: `step` in torch, `sampling_step` in NumPy."""
+    """Maps (inputs, state) to (logits, state), whatever its kind: `step` in torch, `sampling_step` in NumPy.
+
+    All other methods take rows, in which any mask and then any state follow the inputs.
+    """
 
     def __init__(self, blueprint: Blueprint, options: ModelOptions) -> None:
         super().__init__()
@@ -76,65 +50,96 @@ class PolicyModel(nn.Module):
             self.body = Table(blueprint)
         elif kind == "custom":
             modules = custom_units(blueprint, distribution.table_width)
-            self.body = PerUnit(modules)
+            self.body = Recurrent(modules, blueprint) if blueprint.state_size else PerUnit(modules)
             if (space := modules[0].space) is not None:
                 segments = float_segments(space, blueprint.segments)
                 self.standardiser = standardiser_for(segments, options.normalize_observations)
             if isinstance(self.standardiser, ByteRange):  # the module scales its own bytes
                 self.standardiser = None
         else:
-            outputs = distribution.width - distribution.spreads
-            prior, outputs = blueprint.model.prior, blueprint.heads * outputs
-            self.body = layers_for(
-                blueprint.model, options, blueprint.segments, outputs, units, 0 if prior else _LAST_GAIN
-            )
-            for dense in self.body.modules() if prior else ():
-                if isinstance(dense, Dense):
-                    bias = dense.layers[-1].bias.detach().view(-1, distribution.width)
-                    bias[:] = distribution.from_table(torch.tensor(prior).log())
-            if blueprint.head_inputs:
-                self.body = Heads(self.body, blueprint)
+            self.body = self._layers()
+
+    def _layers(self) -> nn.Module:
+        blueprint, distribution, prior = self.blueprint, self.distribution, self.blueprint.model.prior
+        outputs, gain = blueprint.heads * (distribution.width - distribution.spreads), 0 if prior else _LAST_GAIN
+        body: nn.Module
+        if blueprint.state_size:
+            cells = [Cell(blueprint, self.options, outputs, gain) for _ in range(blueprint.units)]
+            body, last = Recurrent(cells, blueprint), [cell.head for cell in cells]
+        else:
+            body = layers_for(blueprint.model, self.options, blueprint.segments, outputs, blueprint.units, gain)
+            last = [part for part in body.modules() if isinstance(part, Dense)]
+            body = Heads(body, blueprint) if blueprint.head_inputs else body
+        for dense in last if prior else ():
+            bias = dense.layers[-1].bias.detach().view(-1, distribution.width)
+            bias[:] = distribution.from_table(torch.tensor(prior).log())
+        return body
 
     def step(self, inputs: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """Maps [B, features] and [B, units, size] to logits [B, units, width] and the next state, which is empty."""
-        return self(inputs), state
+        """Maps [B, features] and [B, units, size] to logits [B, units, width] and the next state."""
+        if not self.blueprint.state_size:
+            return self(inputs), state
+        prepared = self._prepared(torch.cat([inputs, state.flatten(1)], 1))
+        results, state = self.body(prepared)
+        return self._logits(results, prepared), state
 
     def sampling_step(self, one_row: bool = False) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
-        logits_of = self.snapshot(one_row)
-        return lambda inputs, state: (logits_of(inputs), state)
+        if not isinstance(self.body, Recurrent):
+            logits_of = self.snapshot(one_row)
+            return lambda inputs, state: (logits_of(inputs), state)
+        if not has_fast_cell(self.body):
+            return self._step_through_torch
+        fast, prepare, width = FastRecurrent(self.body), preparation(self.standardiser), self.blueprint.width
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        if self.standardiser is not None:
-            width = self.blueprint.width
-            inputs = torch.cat([self.standardiser(inputs[:, :width]), inputs[:, width:]], 1)
-        return self._of_prepared(inputs)
+        def step(inputs: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            results, state = fast.step(prepare(inputs[:, :width]), state)
+            return self.completed(results, inputs[:, width:]), state
 
-    def _of_prepared(self, prepared: Tensor) -> Tensor:
+        return step
+
+    @torch.no_grad()
+    def _step_through_torch(self, inputs: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        logits, after = self.step(*(torch.as_tensor(part, device=device_of(self)) for part in (inputs, state)))
+        return logits.cpu().numpy(), after.cpu().numpy()
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self._of_prepared(self._prepared(rows))
+
+    def _prepared(self, rows: Tensor) -> Tensor:
+        if self.standardiser is None:
+            return rows
+        return torch.cat([self.standardiser(rows[:, : self.blueprint.width]), rows[:, self.blueprint.width :]], 1)
+
+    def _of_prepared(self, prepared: Tensor, layout: Layout | None = None) -> Tensor:
+        if isinstance(self.body, Recurrent):
+            return self._logits(self.body(prepared, layout)[0], prepared)
+        inputs = prepared[:, : self.blueprint.width] if self.blueprint.mask_width else prepared
+        return self._logits(self.body(inputs), prepared)
+
+    def _logits(self, results: Tensor, prepared: Tensor) -> Tensor:
         width, masked = self.blueprint.width, self.blueprint.mask_width
-        logits = self.body(prepared[:, :width] if masked else prepared)
-        if self.logit_per_value:
-            logits = self.distribution.from_table(logits)
+        logits = self.distribution.from_table(results) if self.logit_per_value else results
         if self.log_std is not None:
             logits = torch.cat([logits, self.log_std.expand(len(logits), -1, -1)], -1)
-        return self.distribution.restrict(logits, prepared[:, width:]) if masked else logits
+        return self.distribution.restrict(logits, prepared[:, width : width + masked]) if masked else logits
 
     def numpy_pass(self, learning: bool = False) -> Pass:
         """Maps standardised inputs to logits, on NumPy arrays, until the weights next change."""
-        if not has_fast_form(self.body.body if isinstance(self.body, Heads) else self.body):
+        width, log_std, body = self.blueprint.width, self.log_std, self._fast_form(learning)
+        if body is None:
             return through_torch(self._of_prepared, device_of(self), learning)
-        body = self.body.fast_form(learning) if isinstance(self.body, Heads) else FastDense(self.body, learning)
-        width, log_std = self.blueprint.width, self.log_std
+        read, mask = None if self.blueprint.state_size else width, slice(width, width + self.blueprint.mask_width)
 
-        def masked(prepared: np.ndarray) -> tuple[np.ndarray, Backward]:
-            logits, backward = body(prepared[:, :width])
-            return self.distribution.restrict(logits, prepared[:, width:]), backward
+        def masked(prepared: np.ndarray, *layout: Layout) -> tuple[np.ndarray, Backward]:
+            logits, backward = body(prepared[:, :read], *layout)
+            return self.distribution.restrict(logits, prepared[:, mask]), backward
 
         if log_std is None:
             return masked if self.blueprint.mask_width else body
         spread = log_std.detach().numpy()
 
-        def with_spread(prepared: np.ndarray) -> tuple[np.ndarray, Backward]:
-            means, to_body = body(prepared)
+        def with_spread(prepared: np.ndarray, *layout: Layout) -> tuple[np.ndarray, Backward]:
+            means, to_body = body(prepared, *layout)
 
             def backward(gradient: np.ndarray) -> None:
                 to_body(gradient[..., : means.shape[-1]])
@@ -144,8 +149,15 @@ class PolicyModel(nn.Module):
 
         return with_spread
 
+    def _fast_form(self, learning: bool) -> Pass | None:
+        if isinstance(self.body, Recurrent):
+            return FastRecurrent(self.body, learning) if has_fast_cell(self.body) else None
+        if isinstance(self.body, Heads):
+            return self.body.fast_form(learning) if has_fast_form(self.body.body) else None
+        return FastDense(self.body, learning) if has_fast_form(self.body) else None
+
     def completed(self, results: np.ndarray, masks: np.ndarray) -> np.ndarray:
-        """Makes logits of what a linear model or an MLP gave."""
+        """Makes logits of what a fast form gave."""
         if self.log_std is not None:
             return _with_spread(results, self.log_std.detach().numpy())
         return self.distribution.restrict(results, masks) if self.blueprint.mask_width else results
@@ -169,6 +181,7 @@ class PolicyModel(nn.Module):
     def weights_of(self, unit: int) -> Iterator[Tensor]:
         """Yields views of one unit's parameters."""
         body = self.body.body if isinstance(self.body, Heads) else self.body
+        body = body.units if isinstance(body, Recurrent) else body
         if isinstance(body, PerUnit):
             yield from (parameter.detach() for parameter in body[unit].parameters())
         for parameter in self.parameters(recurse=not isinstance(body, PerUnit)):

@@ -40,6 +40,7 @@ def require_trainable(wiring: Wiring, rates: Mapping[str, object], trials: int) 
             with about(name):
                 raise CoagentError(
                     f"actor_critic trains tabular and linear models, but this one is {kind}. "
+                    f"{'Its traces cannot reach back through a state. ' * (node in wiring.recurrent)}"
                     "Set 'model: linear' or 'model: tabular', or train with ppo or pg.",
                     ("model",),
                 )

@@ -16,6 +16,7 @@ from coagent_rllib.learning.policy import connector_data
 from coagent_rllib.learning.policy.connectors import Connectors
 from coagent_rllib.multiagent.own_code import read_digests, relative
 from coagent_rllib.network import values
+from coagent_rllib.network.lstm import plain_coagents
 from coagent_rllib.network.model import Model, read_activation, read_hidden
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.plain_data import PYTHON, from_plain, holds_python, key_to_plain, to_plain
@@ -93,14 +94,16 @@ def read(
                     "Pass it in: CoagentPolicy.load(path, network=network)."
                 )
             network = Network.from_dict(description["network"])
+        else:
+            network = _as_trained(network, description["network"])
         if holds_python([description["observation_space"], description["action_space"]]):
             raise CoagentError(
                 "the keys of its spaces are Python objects, which the file does not hold. Resume the run, or restore "
                 "the checkpoint and use CoagentPolicy.from_algorithm."
             )
         spaces = (space_from_data(description[key], key) for key in ("observation_space", "action_space"))
-        wiring = Wiring(network, *spaces)
         with torch.random.fork_rng(devices=[]):  # loading must not disturb the caller's random numbers
+            wiring = Wiring(network, *spaces)
             models = build_models(wiring, _options(description["models"]))
         env = _env(description, folder)
     with located(label=str(folder / WEIGHTS)):
@@ -123,6 +126,16 @@ def _env(description: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         if any((near / name).is_file() for name in names):
             env["folder"] = str(near)
     return env
+
+
+def _as_trained(network: Network, stored: Any) -> Network:
+    """Gives the coagents of the user's network the models and inputs that `use_lstm` gave them in training."""
+    data, known = network.to_dict(), values.mapping(values.mapping(stored, "network").get("coagents"), "coagents")
+    for name in plain_coagents(network):
+        own = values.mapping(known.get(name), name)
+        if isinstance(own.get("model"), dict) and own["model"].get("kind") == "lstm":
+            data["coagents"][name] |= {"model": own["model"], "inputs": own.get("inputs", [])}
+    return Network.from_dict(data)
 
 
 def _description(file: Path) -> dict[str, Any]:

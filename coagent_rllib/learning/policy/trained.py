@@ -16,6 +16,8 @@ from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.learning.policy import files
 from coagent_rllib.learning.policy.connectors import HOW_TO_PASS, Connectors, carried, rebuilt
+from coagent_rllib.network import values
+from coagent_rllib.network.coagent import LAST_REWARD
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.spaces import leaves
 from coagent_rllib.network.wiring import Wiring
@@ -38,6 +40,7 @@ class CoagentPolicy:
         self.connectors = connectors or Connectors(wiring.observation_space)
         self.trained_on = env  # as `describe_env` gives it and with its `copies`, where that is known
         self._stepper = Stepper(wiring, 1, np.random.default_rng(), clocked=False)
+        self._reads_reward = LAST_REWARD in wiring.places
         self.reset()
 
     @classmethod
@@ -99,12 +102,16 @@ class CoagentPolicy:
         """Returns the env's next action. `info` is needed only for the flags and masks in it, or by a connector.
 
         `greedy` takes each coagent's most likely output. Whether a coagent executes stays random.
-        `reward` is that of the step which gave `observation`, for a connector that reads rewards.
+        `reward` is that of the step which gave `observation`, for a coagent or a connector that reads rewards.
         """
         stepper, connectors = self._stepper, self.connectors
         if (choose := self._choosers.get(greedy)) is None:
             rng = None if greedy else stepper.rng
             choose = self._choosers[greedy] = filtered_chooser(self.models, connectors, rng, one_row=True)
+        if self._reads_reward and stepper.step[0]:
+            if reward is None:
+                raise CoagentError(f"a coagent reads {LAST_REWARD}. Pass it: act(observation, info, reward=reward).")
+            stepper.earn(values.number(reward, "reward"))
         if connectors.running:
             return connectors.running.step(stepper, choose, observation, info or {}, reward, not greedy)
         filters = connectors.filters

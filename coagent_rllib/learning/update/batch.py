@@ -14,6 +14,7 @@ from coagent_rllib.engine.state import execution_cost
 from coagent_rllib.learning.models.critics import STATE, Critic, ValueModel
 from coagent_rllib.learning.update import credit, hindsight
 from coagent_rllib.learning.update.prices import charges
+from coagent_rllib.learning.update.sequences import first_rows
 from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.wiring import Node, Wiring
 
@@ -27,6 +28,7 @@ class CreditOptions:
     clip_rewards: bool | float | None = None  # as in RLlib: True keeps the sign alone
     prices: Mapping[str, float] = field(default_factory=dict)  # of the coagents that have a budget
     optimism: float = 0.0  # on standardised credit
+    max_seq_len: int = 20  # executions of a recurrent coagent
 
 
 @dataclass
@@ -42,6 +44,7 @@ class Rows:
     posterior: np.ndarray | None = None  # [B, values, units, components]
     target_by_value: np.ndarray | None = None
     logits: np.ndarray | None = None  # [B, units, width] that the outputs were drawn from, if they were kept
+    since_first: np.ndarray | None = None  # [B] of a recurrent coagent: how many rows back its sequence begins
 
 
 @dataclass
@@ -168,6 +171,7 @@ def _credit_rollout(
         outputs = rows_of(rollout.outputs[name], positions)
         if critic is not None and not critic.shared:
             columns = node.columns[: wiring.blueprints[node.policy].width]  # without the action mask
+            columns = np.concatenate([columns, wiring.shown_columns(node)])
             # Like the state's value, it reads the board, and never what connectors made of that.
             own = select(rollout.board, columns, positions)
             trace = np.where(rollout.executed[name], np.expand_dims(decay, -1), 1.0)
@@ -183,6 +187,8 @@ def _credit_rollout(
         )
         if rollout.logits and name in rollout.logits:
             rows.logits = rows_of(rollout.logits[name], positions)
+        if wiring.blueprints[node.policy].state_size:
+            rows.since_first = np.arange(len(positions)) - first_rows(rollout, positions, options.max_seq_len)
         if name in posteriors:
             rows.posterior, rows.target_by_value = posteriors[name], rows.target[:, None, :, None].astype(np.float32)
             if critic is not None and name + PREV in wiring.places:

@@ -38,6 +38,9 @@ def obstacles(wiring: Wiring) -> dict[str, str]:
         for source in node.coagent.inputs if node.coagent.calls_function else ():
             if source.removesuffix(PREV) in wiring.nodes:
                 found.setdefault(source.removesuffix(PREV), f"the {kind} function of {name} reads it")
+    for node in wiring.recurrent:
+        for source in {source.removesuffix(PREV) for source in node.coagent.inputs} & wiring.nodes.keys():
+            found.setdefault(source, f"the recurrent {node.name} reads it, and may remember it")
     return found | dict.fromkeys(wiring.actions.outputs, "the env reads it")
 
 

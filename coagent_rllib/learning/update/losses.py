@@ -15,6 +15,7 @@ from coagent_rllib.learning.models.fast import has_fast_form
 from coagent_rllib.learning.models.moments import preparation
 from coagent_rllib.learning.models.passes import Backward, results_of
 from coagent_rllib.learning.update.batch import Rows
+from coagent_rllib.learning.update.sequences import Sequences
 
 _REPORT_ROWS, _REPORT_SIZE = 1024, 2**15  # the most rows, and rows times units, that the metrics look at
 _CACHED = 2**15  # numbers that stay in the cache
@@ -37,7 +38,12 @@ class ValueObjective:
 
 class Loss(ABC):
     def __init__(self, model: PolicyModel | ValueModel, rows: Rows) -> None:
-        self.atomic_step = rows.atomic_step
+        self.atomic_step = rows.atomic_step  # by which rows are dealt into minibatches
+        self._sequences: Sequences | None = None
+        if rows.since_first is not None:
+            first = np.arange(len(rows.since_first)) - rows.since_first
+            self._sequences = Sequences(first, rows.executed, rows.inputs.shape[1])
+            self.atomic_step = rows.atomic_step[first]  # so that a sequence stays whole
         self._parameters, self._new_pass = list(model.parameters()), partial(model.numpy_pass, learning=True)
         self._places: list[int] | None = None
         self._in_numpy = has_fast_form(model.body)
@@ -51,15 +57,15 @@ class Loss(ABC):
         # A numpy_pass sees steps that are made in place, so it lasts until a weight is replaced.
         if (places := [parameter.data_ptr() for parameter in self._parameters]) != self._places:
             self._pass, self._places = self._new_pass(), places
-        return self._pass(
-            self._prepare(self._observed.take(rows, axis=0))
-            if self._inputs is None
-            else self._inputs.take(rows, axis=0)
-        )
+        inputs = self._observed.take(rows, axis=0) if self._inputs is None else self._inputs.take(rows, axis=0)
+        prepared = self._prepare(inputs) if self._inputs is None else inputs
+        return self._pass(prepared) if self._sequences is None else self._pass(prepared, self._sequences.layout(rows))
 
     def backward(self, rows: np.ndarray) -> None:
         """Adds the gradient of the loss over these rows to each parameter's `.grad`."""
-        if self._inputs is None:
+        if self._sequences is not None:
+            parts = self._sequences.parts(rows)
+        elif self._inputs is None:
             parts = portions(self._observed, rows)
         else:
             parts = np.array_split(rows, len(rows) // _PART) if self._in_numpy and len(rows) >= 4 * _PART else [rows]
@@ -75,6 +81,8 @@ class Loss(ABC):
     def report(self, rng: np.random.Generator) -> dict[str, float]:
         """Measures the model as it is now, on rows drawn at random: every k-th could miss a phase of the env."""
         size = min(len(self._observed), _REPORT_ROWS, max(32, _REPORT_SIZE // self._units))
+        if self._sequences is not None:
+            return self._metrics(self._present(rows := self._sequences.sample(rng, size)), rows)
         rows = rng.choice(len(self._observed), size, replace=False, shuffle=False)
         unmoved = self._standardiser is None and self._inputs is not None  # so the epochs' own pass still serves
         return self._metrics(results_of(self._forward, rows) if unmoved else self._present(rows), rows)
@@ -88,6 +96,10 @@ class Loss(ABC):
     def _present(self, rows: np.ndarray | None = None) -> np.ndarray:
         """Runs the model, with its present weights and moments, on those rows or on all."""
         forward, prepare = self._new_pass(learning=False), preparation(self._standardiser)
+        if self._sequences is not None:
+            parts, layout = self._sequences.parts(rows), self._sequences.layout
+            found = [forward(prepare(self._observed.take(part, axis=0)), layout(part))[0] for part in parts]
+            return np.concatenate(found)[np.concatenate(parts).argsort()]
         return np.concatenate(
             [results_of(forward, prepare(np.asarray(part, np.float32))) for part in chunks(self._observed, rows)]
         )

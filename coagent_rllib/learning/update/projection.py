@@ -22,6 +22,7 @@ from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.moments import preparation
 from coagent_rllib.learning.update.prices import Price
+from coagent_rllib.learning.update.sequences import Sequences, first_rows
 from coagent_rllib.network.wiring import Node, Wiring
 
 SETTLED = 5  # updates within the budget. Before that a gate may overspend: some tasks are learned in no other way
@@ -72,18 +73,27 @@ def _project(model: PolicyModel, rate_of: Rate, target: float) -> None:
 def _rate(node: Node, gate: Node, equals: int, model: PolicyModel, rollouts: Sequence[Rollout]) -> Rate:
     """Returns the share of these steps on which `node` would execute, at the gate's present weights."""
     steps = sum(int(np.count_nonzero(rollout.valid)) for rollout in rollouts)
-    forced, parts = 0.0, []
+    forced, parts = 0.0, list[tuple[Any, np.ndarray, np.ndarray, list[Any]]]()
     for rollout in rollouts:
         first = rollout.valid & (rollout.step == 0) & node.coagent.execute_first
         forced += np.count_nonzero(first) / steps
-        positions = np.flatnonzero(rollout.executed[gate.name].any(axis=-1) & rollout.valid & ~first)
-        inputs, asked = rollout.select_inputs(gate, positions), rows_of(rollout.executed[gate.name], positions)
-        parts += [(inputs, rows, asked[rows]) for rows in portions(inputs, np.arange(len(positions))) if len(rows)]
+        recurrent = bool(model.blueprint.state_size)  # and so needs its first step, on which it decides nothing
+        positions = np.flatnonzero(rollout.executed[gate.name].any(axis=-1) & rollout.valid & (recurrent | ~first))
+        inputs, executed = rollout.select_inputs(gate, positions), rows_of(rollout.executed[gate.name], positions)
+        asked = executed & ~rows_of(first, positions)[:, None]
+        if recurrent:
+            own = Sequences(first_rows(rollout, positions, model.options.max_seq_len), executed, inputs.shape[1])
+            parts += [(inputs, rows, asked[rows], [own.layout(rows)]) for rows in own.parts()]
+        else:
+            every = np.arange(len(positions))
+            parts += [(inputs, rows, asked[rows], []) for rows in portions(inputs, every) if len(rows)]
     prepare = preparation(model.standardiser)
 
-    def shares_of(inputs: Any, rows: np.ndarray, asked: np.ndarray, total: float | None = None) -> float:
+    def shares_of(
+        inputs: Any, rows: np.ndarray, asked: np.ndarray, layout: list[Any], total: float | None = None
+    ) -> float:
         """Adds up the gate's probabilities of opening. Given their `total`, it also adds to the gradient of its log."""
-        logits, backward = model.numpy_pass(learning=total is not None)(prepare(inputs.take(rows, axis=0)))
+        logits, backward = model.numpy_pass(learning=total is not None)(prepare(inputs.take(rows, axis=0)), *layout)
         opens = model.distribution.standard(np.full((*asked.shape, 1), equals - gate.output.low[0], np.float32))
         log, gradient = model.distribution.log_probability(logits, opens)
         shares = np.exp(log) * asked / np.float32(steps * gate.units)

@@ -54,7 +54,11 @@ def update(
     """
     check_lambda(rollouts, wiring, recipe.credit.lambda_)
     known = [posteriors(rollout, wiring, models) for rollout in rollouts] if recipe.hindsight else None
-    credit = replace(recipe.credit, prices={name: own.price for name, own in recipe.prices.items()})
+    prices, longest = (
+        {name: own.price for name, own in recipe.prices.items()},
+        next(iter(models.values())).options.max_seq_len,
+    )
+    credit = replace(recipe.credit, prices=prices, max_seq_len=longest)
     batch = build_batch(rollouts, wiring, critic, credit, known)
     minibatches = max(1, round(batch.env_steps / recipe.minibatch_size)) if recipe.minibatch_size else 1
 

@@ -10,6 +10,7 @@ from coagent_rllib.learning.update.update import CRITIC
 from coagent_rllib.network.network import agent_names
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib.checks import model_options
+from coagent_rllib.rllib.model_settings import OF_USE_LSTM
 
 _SAME = (
     *("clip_param", "use_kl_loss", "kl_coeff", "kl_target", "vf_loss_coeff", "vf_clip_param", "num_epochs"),
@@ -100,7 +101,7 @@ def warn_of_the_rest(ours: Any, wiring: Wiring) -> None:
     options = model_options(ours)
     unlike = [
         policy
-        for policy, model in ((policy, blueprint.model) for policy, blueprint in wiring.blueprints.items())
+        for policy, model in ((policy, own.model) for policy, own in wiring.blueprints.items() if not own.state_size)
         if model.kind != "mlp"
         or model.hidden not in (None, options.hidden)
         or model.activation not in (None, options.activation)
@@ -110,12 +111,14 @@ def warn_of_the_rest(ours: Any, wiring: Wiring) -> None:
             f"ippo and mappo do not use the model of {brief(unlike)}, but an MLP with the hidden layers "
             f"{list(options.hidden)}. Set its size in config.model_config."
         )
+    if others := list({node.policy: None for node in wiring.recurrent if node.coagent.model.kind != "lstm"}):
+        warn(f"ippo and mappo give {brief(others)} an LSTM, since RLlib's default modules have no other cell.")
     if any(
         isinstance(own.get("clip_param"), list)
         for own in (vars(ours), *ours.algorithm_config_overrides_per_module.values())
     ):
         warn("stock PPO takes no schedule for clip_param, so ippo and mappo keep its first value.")
-    served = ("fcnet_hiddens", "fcnet_activation")
+    served = ("fcnet_hiddens", "fcnet_activation", "max_seq_len", *OF_USE_LSTM)
     if ignored := [key for key, value in ours._model_config.items() if value and key not in served]:
         warn(f"ippo and mappo do not get {' or '.join(ignored)} of model_config, and run without.")
     if ignored := [k for k in ours.algorithm_config_overrides_per_module.get(CRITIC, {}) if k not in _OF_THE_CRITIC]:

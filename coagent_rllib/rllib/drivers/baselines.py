@@ -4,71 +4,37 @@ import json
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ray.rllib.algorithms.ppo import PPOConfig
-from ray.rllib.algorithms.ppo.torch.default_ppo_torch_rl_module import DefaultPPOTorchRLModule
 from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.connectors.env_to_module import MeanStdFilter
-from ray.rllib.core.columns import Columns
-from ray.rllib.core.rl_module.apis import ValueFunctionAPI
-from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 from ray.rllib.core.rl_module.multi_rl_module import MultiRLModuleSpec
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
-from ray.rllib.core.rl_module.torch import TorchRLModule
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME
 
 from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.multiagent.env_state import state_space_of
-from coagent_rllib.multiagent.game import features_space
 from coagent_rllib.network.network import agent_names
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib.checks import model_options
-from coagent_rllib.rllib.drivers.baseline_chooser import stock_chooser
+from coagent_rllib.rllib.drivers.baseline_chooser import StockChooser
 from coagent_rllib.rllib.drivers.baseline_envs import TRUE_MASK, BaselineEnv, DecisionEnv, wrapped
 from coagent_rllib.rllib.drivers.baseline_learner import BaselineLearner
-from coagent_rllib.rllib.drivers.baseline_returns import ReturnScale, ScaledModule
+from coagent_rllib.rllib.drivers.baseline_modules import CentralCritic, stock_model_config
+from coagent_rllib.rllib.drivers.baseline_returns import ScaledModule
 from coagent_rllib.rllib.drivers.baseline_settings import Pace, every_turn, modules_by_agent, stock_settings
 from coagent_rllib.rllib.drivers.trainer import AlgorithmTrainer, losses_in
 from coagent_rllib.rllib.start import light_start
 from coagent_rllib.rllib.turns.filters import merge_agents_apart
 
 _MOST_AGENTS = 256
-_EXCLUDED = -1e9
 _STEPS_FILE = "atomic_steps.json"
 SCALED_FILE = "scaled_returns"  # empty; in a checkpoint whose critics standardise returns
-
-
-class CentralCritic(TorchRLModule, ValueFunctionAPI):
-    """Joins two of RLlib's default modules: an actor that reads the agent's own columns, and a critic of all.
-
-    With a `state_width` of 0 the critic is not central, and the module serves only to apply a mask.
-    """
-
-    def setup(self) -> None:
-        self._own = self.observation_space.shape[0] - self.model_config["state_width"]
-        build = partial(DefaultPPOTorchRLModule, action_space=self.action_space, model_config=self.model_config["mlp"])
-        self.actor = build(observation_space=features_space(self._own), inference_only=True)
-        self.critic = build(observation_space=self.observation_space)
-        self.action_dist_cls = self.actor.action_dist_cls
-        if not self.inference_only:
-            self.returns = ReturnScale(self.critic.vf)
-
-    def _forward(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
-        outputs = self.actor._forward({Columns.OBS: batch[Columns.OBS][:, : self._own]})
-        if columns := self.model_config.get("mask"):
-            illegal = 1 - batch[Columns.OBS][:, slice(*columns)]
-            outputs[Columns.ACTION_DIST_INPUTS] = outputs[Columns.ACTION_DIST_INPUTS] + _EXCLUDED * illegal
-        return outputs
-
-    def compute_values(self, batch: Mapping[str, Any], embeddings: Any = None) -> Any:
-        return self.returns(self.critic.compute_values(batch))
 
 
 class _TrueMasks(ConnectorV2):
@@ -104,10 +70,11 @@ def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
     # The learner does it. The runner would go through all finished episodes on every turn, in quadratic time.
     config.episodes_to_numpy = False
 
-    mlp, specs = asdict(DefaultModelConfig(list(options.hidden), options.activation, vf_share_layers=False)), {}
+    specs = {}
     for name, node in wiring.nodes.items():
+        mlp = stock_model_config(wiring.blueprints[node.policy], options)
         for unit, agent in enumerate(agent_names(name, node.coagent)):
-            settings = {"mlp": mlp, "state_width": max(1, len(wiring.state_columns)) * central}
+            settings = {"mlp": mlp, "state_width": max(1, len(wiring.public_columns)) * central}
             if name in wiring.masks:
                 start = wiring.blueprints[node.policy].width + unit * node.output.features
                 settings["mask"] = start, start + node.output.features
@@ -183,4 +150,4 @@ class BaselineTrainer(AlgorithmTrainer):
         return None
 
     def chooser(self, rng: np.random.Generator) -> Chooser:
-        return stock_chooser(self.algorithm.env_runner, self._wiring, rng)
+        return StockChooser(self.algorithm.env_runner, self._wiring, rng, every_turn=not self._counts)

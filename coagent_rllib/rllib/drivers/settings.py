@@ -17,7 +17,7 @@ from coagent_rllib.learning.models.critics import CRITICS
 from coagent_rllib.learning.update.hindsight import CREDITS
 from coagent_rllib.network import values
 from coagent_rllib.rllib import versions
-from coagent_rllib.rllib.unserved import MEMORY, RENAMED, UNSERVED, refuse
+from coagent_rllib.rllib.unserved import RENAMED, UNSERVED, refuse
 
 Reader = Callable[[Any, str], Any]
 _LARGEST_BATCH = 10_000_000
@@ -167,8 +167,6 @@ def _require_harmless(key: Any, given: str, value: Any) -> None:
         new = RENAMED[key]
         python = "" if new in _READERS or "." in new else ", which needs Python"
         raise CoagentError(f"{given} is an old name of RLlib's. Today's key is {new}{python}.", (given,))
-    elif key == "use_lstm":
-        raise refuse(given, value, MEMORY)
     elif key in vars(DefaultModelConfig()):
         raise CoagentError(f"{key} belongs under model_config.", (given,))
     elif key in ("env", "env_config", "seed"):

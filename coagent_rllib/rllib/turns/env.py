@@ -12,9 +12,10 @@ from gymnasium.spaces import Box, MultiDiscrete, Space
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 
 from coagent_rllib.multiagent.aec import aec_env
+from coagent_rllib.multiagent.game import features_space
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.outputs import Output
-from coagent_rllib.network.wiring import MASK
+from coagent_rllib.network.wiring import Node, Wiring
 
 
 class TurnEnv(MultiAgentEnv):
@@ -66,11 +67,31 @@ class TurnEnv(MultiAgentEnv):
         }
 
 
-def turn_space(output: Output, units: int) -> Space:
-    """Returns the space of a coagent's raw outputs. The Box is unbounded, so that RLlib does not rescale a draw."""
-    if output.sizes:
+def turn_space(output: Output, units: int, state_size: int = 0) -> Space:
+    """Returns the space of a coagent's raw outputs, and after them those of its model's next state.
+
+    The Box is unbounded, so that RLlib does not rescale a draw.
+    """
+    if output.sizes and not state_size:
         return MultiDiscrete(list(output.sizes) * units)
-    return Box(-np.inf, np.inf, (units * output.width,), np.float32)
+    return Box(-np.inf, np.inf, (units * (output.width + state_size),), np.float32)
+
+
+def turn_spaces(wiring: Wiring) -> tuple[dict[str, Space], dict[str, Space]]:
+    """Returns the observation space and the action space of each coagent."""
+    nodes, blueprints = wiring.nodes.items(), wiring.blueprints
+    return (
+        {name: features_space(len(node.row)) for name, node in nodes},
+        {name: turn_space(node.output, node.units, blueprints[node.policy].state_size) for name, node in nodes},
+    )
+
+
+def split_answer(node: Node, action: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Splits a value of `turn_space` into raw outputs and the next state, each [1, units, ...]."""
+    flat, width = np.ravel(action), node.units * node.output.width
+    return flat[:width].reshape(1, node.units, -1), flat[width:].reshape(
+        1, node.units, (len(flat) - width) // node.units
+    )
 
 
 class CoagentEnv(TurnEnv):
@@ -78,32 +99,34 @@ class CoagentEnv(TurnEnv):
 
     A population takes its units' turns in one. The episode records the env's reward once, under the
     last coagent, so that `episode.get_return()` is the env's. Training does not read it from there.
+    A recurrent model's state lives in the env: it follows the observation, and the next one follows the action.
     """
 
     def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
         super().__init__(env, network)
-        nodes = self.wiring.nodes
-        self._seat(
-            {name: self.game.observation_space(agents[0]) for name, agents in self.game.members.items()},
-            {name: turn_space(node.output, node.units) for name, node in nodes.items()},
-        )
+        self._seat(*turn_spaces(self.wiring))
         self.last_turn = ""
         self.last_executes = np.zeros(0, bool)  # PettingZoo's info["executes"] of each unit on that turn
         # What the module reads on the coming turn, and read on the last. Only `TurnsRunner` tells.
         self.seen: np.ndarray | None = None
         self.last_seen: np.ndarray | None = None
 
-    def mask(self, name: str) -> np.ndarray:
-        return self.game.stepper.board[0, self.wiring.places[name + MASK]]
+    def row(self, name: str) -> np.ndarray:
+        """Returns what a coagent's model reads: its inputs, any mask, and any state."""
+        columns = self.wiring.nodes[name].row
+        return self.game.stepper.board[0, columns] if len(columns) else np.zeros(1, np.float32)
 
     def due(self) -> str:
         return self.game.seats[self.game.agent_selection][0].name
 
     def _answer(self, agent: str, action: Any) -> None:
         game, node, executes = self.game, self.wiring.nodes[agent], []
-        for unit, raw in zip(game.members[agent], np.reshape(action, (node.units, -1)), strict=True):
+        outputs, state = split_answer(node, action)
+        if state.size and game.stepper.executed[agent].any():
+            game.stepper.remember(node, state)
+        for unit, raw in zip(game.members[agent], outputs[0], strict=True):
             executes.append(game.infos[unit]["executes"])
-            game.step(raw + node.output.low if node.output.sizes else raw)
+            game.step(raw.astype(np.int64) + node.output.low if node.output.sizes else raw)
         self.last_turn, self.last_executes = agent, np.array(executes)
         self.last_seen, self.seen = self.seen, None
 
@@ -112,6 +135,6 @@ class CoagentEnv(TurnEnv):
 
     def _show(self, agents: list[str]) -> tuple[dict, dict]:
         game = self.game
-        observations = {agent: game.observe(game.members[agent][0]) for agent in agents}
+        observations = {agent: self.row(agent) for agent in agents}
         executes = {agent: game.stepper.executed[agent][0].any() for agent in agents}
         return observations, {agent: {**game.env_info, "executes": bool(executes[agent])} for agent in agents}

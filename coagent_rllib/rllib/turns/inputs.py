@@ -13,7 +13,7 @@ from coagent_rllib.rllib.turns.env import CoagentEnv
 def settle_inputs(
     batch: Mapping[str, Any], rows: Mapping[str, Sequence[tuple[str, str]]], envs: Mapping[str, CoagentEnv]
 ) -> None:
-    """Puts the true action masks back into `batch`, and tells each env what its coagent will read.
+    """Puts the true action masks and states back into `batch`, and tells each env what its coagent will read.
 
     `rows` has, by module, the episode and the coagent of each row. `envs` is keyed by episode.
     """
@@ -21,10 +21,10 @@ def settle_inputs(
         inputs, (episode_id, name) = batch[policy][Columns.OBS], owners[0]
         wiring = envs[episode_id].wiring
         blueprint = wiring.blueprints[wiring.nodes[name].policy]
-        if inputs.shape[1:] != (max(1, blueprint.width + blueprint.mask_width),):
+        if inputs.shape[1:] != (max(1, blueprint.row_width),):
             continue  # the module says what is wrong
-        if blueprint.mask_width:
-            masks = np.stack([envs[episode_id].mask(owner) for episode_id, owner in owners])
-            inputs[:, blueprint.width :] = torch.from_numpy(masks).to(inputs)
+        if blueprint.row_width > blueprint.width:
+            true = np.stack([envs[episode_id].row(owner)[blueprint.width :] for episode_id, owner in owners])
+            inputs[:, blueprint.width :] = torch.from_numpy(true).to(inputs)
         for (episode_id, _), seen in zip(owners, inputs.float().numpy(force=True).copy(), strict=True):
             envs[episode_id].seen = seen

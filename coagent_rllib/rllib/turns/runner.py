@@ -12,13 +12,13 @@ from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from ray.rllib.utils import force_list
 from ray.rllib.utils.metrics import ENV_RESET_TIMER, ENV_STEP_TIMER, WEIGHTS_SEQ_NO
 
-from coagent_rllib.architectures import resolve
 from coagent_rllib.engine.copies import env_seeds
 from coagent_rllib.engine.loop import EndlessError
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.rllib.base_runner import NetworkRunner
 from coagent_rllib.rllib.envs import STATE_SPACE, WRAPPED_SPACES, log_rollouts, make_single, seeds_of
+from coagent_rllib.rllib.model_settings import network_of
 from coagent_rllib.rllib.turns.callback import ExecutionMaskCallback, fragments_of
 from coagent_rllib.rllib.turns.env import CoagentEnv
 from coagent_rllib.rllib.turns.filters import for_each_agent, merge_agents_apart
@@ -215,7 +215,7 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
 
 def _wired(config: Any) -> Any:
     """Copies a config, with the network around its env and the mask callback before the user's."""
-    network, indices = resolve(config.network), count()
+    network, indices = network_of(config), count()
 
     def make(context: Any) -> CoagentEnv:
         index = next(indices) % config.num_envs_per_env_runner

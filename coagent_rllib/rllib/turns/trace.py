@@ -109,7 +109,7 @@ class Trace:
             return None
         wiring, steps = self._game.wiring, self._steps
         rollout = Rollout.blank(wiring, len(steps), 1)
-        rollout.seen = {name: np.zeros((len(steps), 1, len(n.columns)), np.float32) for name, n in wiring.nodes.items()}
+        rollout.seen = {name: np.zeros((len(steps), 1, len(n.row)), np.float32) for name, n in wiring.nodes.items()}
         for row, (turns, board, step, reward, duration, time, own_rewards) in enumerate(steps):
             rollout.board[row, 0], rollout.step[row, 0], rollout.reward[row, 0] = board, step, reward
             if rollout.duration is not None and rollout.time is not None:

@@ -137,6 +137,9 @@ def assert_same_episodes(policy, folder, size=5, steps=9):
         if policy.network.action_mask:
             values = np.arange(wiring.action_space.n)
             feed["action_mask"] = (rng.random((size, 1)) * len(values) // 1 != values).astype(np.int8)
+        if "reward" in feed:
+            feed["reward"] = rng.normal(size=size).astype(np.float32)
+            stepper.earn(np.where(fresh, 0, feed["reward"]))
         stepper.observe(observation, feed | random_infos(feed, rng))
         results = exported(feed)
 
@@ -146,13 +149,19 @@ def assert_same_episodes(policy, folder, size=5, steps=9):
                 stepper.start(node)
                 executed = stepper.executed[name]
                 uniform = noise(name, "output").reshape(size, substeps, node.units, -1)[:, substep]
-                raw, reports = choose(policy.models[node.policy], stepper.inputs(node), uniform)
+                model, state = policy.models[node.policy], stepper.model_state[name]
+                raw, reports = choose(model, stepper.board[:, node.row], uniform)
+                if state.size:
+                    after = model.sampling_step()(stepper.inputs(node), state)[1]
+                    stepper.remember(node, np.where(executed[..., None], after, state))
                 stepper.deliver(node, np.where(executed[..., None], raw, stepper.held[name]))
                 for kind, expected in {"executed": executed, **reports}.items():
                     assert_close(results[f"{kind}.{name}"].reshape(size, substeps, -1)[:, substep], expected)
             stepper.advance()
         for name, held in stepper.held.items():
             assert_close(results[f"next_held.{name}"], held)
+        for node in wiring.recurrent:
+            assert_close(results[f"next_state.{node.name}"], stepper.model_state[node.name])
         assert results["next_step"].tolist() == stepper.step.tolist()
         for path, _ in leaves(wiring.action_space):
             found, expected = results[".".join(["action", *map(str, path)])], reach(stepper.action(), path)
@@ -227,7 +236,24 @@ class Branching(nn.Linear):
         return super().forward(inputs if inputs.sum() > 0 else -inputs)
 
 
+def recurrent():
+    cells = {"inputs": ["obs"], "output": 2, "units": 2, "execute": 0.5, "model": {"kind": "gru", "cell": 3}}
+    act = {"inputs": ["obs", "cells", "reward@last"], "execute": {"every": 3}}
+    act["model"] = {"kind": "lstm", "cell": 4, "heads": "cells"}
+    return policy_of(Network({"cells": cells, "act": act}, "act", substeps=2), normalize=True)
+
+
+def stateful_module():
+    from ray.rllib.algorithms.ppo.torch.default_ppo_torch_rl_module import DefaultPPOTorchRLModule
+    from ray.rllib.core.rl_module.rl_module import RLModuleSpec
+
+    settings = {"use_lstm": True, "lstm_cell_size": 3, "fcnet_hiddens": [4], "vf_share_layers": True}
+    return policy_of(flat(model=RLModuleSpec(DefaultPPOTorchRLModule, model_config=settings), execute=0.5))
+
+
 CASES = {
+    "recurrent": recurrent,
+    "a stateful RLModule": stateful_module,
     "option-critic, normalised": lambda: policy_of(architectures.option_critic(), normalize=True),
     "hierarchy": lambda: policy_of(architectures.hierarchical_option_critic((2, 3, 2), model="linear")),
     "heads": lambda: policy_of(

@@ -21,11 +21,14 @@ from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models.dense import Dense
 from coagent_rllib.learning.models.distributions import Bernoulli
 from coagent_rllib.learning.models.heads import Heads
-from coagent_rllib.learning.models.policy_model import PerUnit, PolicyModel
+from coagent_rllib.learning.models.layers import PerUnit
+from coagent_rllib.learning.models.policy_model import PolicyModel
+from coagent_rllib.learning.models.recurrent import Recurrent
 from coagent_rllib.learning.models.table import Table
 from coagent_rllib.learning.policy.export.graph import OPSET, Graph
 
 Apply = Callable[[str], str]
+Step = Callable[[str, str], tuple[str, str]]
 
 _ACTIVATIONS: dict[str, Callable[[Graph, str], str]] = {
     "tanh": lambda graph, flow: graph.op("Tanh", flow),
@@ -36,24 +39,42 @@ _ACTIVATIONS: dict[str, Callable[[Graph, str], str]] = {
 }
 
 
-def translate(graph: Graph, model: PolicyModel) -> Apply:
-    """Maps features [batch, width] to logits [batch, units, ...], before any mask and without `log_std`.
+def translate(graph: Graph, model: PolicyModel) -> Step:
+    """Maps features [batch, width] and any state to logits [batch, units, ...] and the next state.
 
-    Binary components get two logits each, like any other categorical one.
+    The logits come before any mask and without `log_std`. Binary components get two each, like other categorical ones.
     """
-    body = _module(graph, model.body, model.blueprint.width)
+    width, size = model.blueprint.width, model.blueprint.state_size
+    body = _module(graph, _Joined(model.body) if size else model.body, width + model.blueprint.units * size)
 
-    def apply(features: str) -> str:
+    def apply(features: str, state: str) -> tuple[str, str]:
         if model.standardiser is not None:
             shift, gain, limit = map(array, model.standardiser.terms())
             features = graph.clip(graph.op("Mul", graph.op("Sub", features, shift), gain), -limit, limit)
-        logits = body(features)
+        if size:
+            both = body(graph.join([features, graph.op("Flatten", state)], 1))
+            state, logits = graph.cut(both, 0, size, 2), graph.cut(both, size, 2**62, 2)
+        else:
+            logits = body(features)
         if model.logit_per_value or not isinstance(model.distribution, Bernoulli):
-            return logits
+            return logits, state
         components = model.distribution.width
-        return graph.op("Mul", graph.take(logits, np.arange(components).repeat(2), 2), np.tile([0, 1], components))
+        doubled = graph.take(logits, np.arange(components).repeat(2), 2)
+        return graph.op("Mul", doubled, np.tile([0, 1], components)), state
 
     return apply
+
+
+class _Joined(nn.Module):
+    """Gives a recurrent model's next state and its logits as one result."""
+
+    def __init__(self, body: nn.Module) -> None:
+        super().__init__()
+        assert isinstance(body, Recurrent)
+        self.body = body
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return torch.cat(self.body(rows)[::-1], 2)
 
 
 def array(tensor: Tensor) -> np.ndarray:

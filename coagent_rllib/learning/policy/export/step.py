@@ -13,9 +13,9 @@ from coagent_rllib.learning.models.distributions import Gaussian
 from coagent_rllib.learning.policy.connectors import Connectors
 from coagent_rllib.learning.policy.export import draws, encoding
 from coagent_rllib.learning.policy.export.graph import Graph
-from coagent_rllib.learning.policy.export.logits import Apply, array, translate
+from coagent_rllib.learning.policy.export.logits import Step, array, translate
 from coagent_rllib.learning.policy.export.signals import read_signals
-from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.coagent import LAST_REWARD, PREV
 from coagent_rllib.network.rules import Every, Flag, When
 from coagent_rllib.network.wiring import Node, Wiring
 
@@ -28,7 +28,7 @@ class EnvStep:
     def __init__(self, wiring: Wiring, models: Mapping[str, PolicyModel], connectors: Connectors) -> None:
         self.graph = graph = Graph()
         self._wiring, self._models, self._filters = wiring, models, connectors.filters.of_coagents
-        self._logits: dict[str, Apply] = {}
+        self._logits: dict[str, Step] = {}
         for policy, model in models.items():
             with located(label=f"coagent {wiring.members[policy][0].name!r}"):
                 self._logits[policy] = translate(graph, model)
@@ -41,6 +41,10 @@ class EnvStep:
         self._step = graph.reshape(graph.input("step", np.int64, []), 1, 1)
         self._first = graph.op("Equal", self._step, graph.whole(0))
         self._held = {name: self._resume(node) for name, node in wiring.nodes.items()}
+        self._states = {node.name: self._resume_state(node) for node in wiring.recurrent}
+        if LAST_REWARD in wiring.places:
+            reward = graph.op("Where", self._first, 0, graph.reshape(graph.input("reward", np.float32, []), 1, 1))
+            self._features[LAST_REWARD] = graph.reshape(reward, 1)
         self._executed: dict[str, str] = {}
         self._reports: dict[tuple[str, str], list[str]] = defaultdict(list)  # a value for each atomic step
 
@@ -58,6 +62,11 @@ class EnvStep:
         start = draws.initial(graph, node, self.noise)
         return graph.op("Where", self._first, start, graph.reshape(given, node.units, width))
 
+    def _resume_state(self, node: Node) -> str:
+        graph, size = self.graph, self._wiring.blueprints[node.policy].state_size
+        given = graph.input(f"state.{node.name}", np.float32, [*_units(node), size])
+        return graph.op("Where", self._first, 0, graph.reshape(given, node.units, size))
+
     def _turn(self, node: Node, substep: int, before: Mapping[str, str]) -> None:
         graph, name = self.graph, node.name
         executes = self._executes(node, substep)
@@ -68,7 +77,10 @@ class EnvStep:
         parts = [self._read(source, before) for source in node.coagent.inputs]
         features = graph.join(parts, 1) if parts else graph.cut("noise", 0, 0, 1)  # a batch of no columns
         features = encoding.filtered(graph, features, self._filters.get(name, ()), np.float32)
-        drawn = self._choose(node, self._logits[node.policy](features), self.noise.take(node, "output", substep))
+        logits, state = self._logits[node.policy](features, self._states.get(name, ""))
+        if state:
+            self._states[name] = graph.op("Where", self._executed[name], state, self._states[name])
+        drawn = self._choose(node, logits, self.noise.take(node, "output", substep))
         self._held[name] = graph.op("Where", self._executed[name], drawn, self._held[name])
 
     def _executes(self, node: Node, substep: int) -> str:
@@ -135,6 +147,8 @@ class EnvStep:
         graph.output("next_step", self._step, np.int64, [])
         for name, node in nodes.items():
             graph.output(f"next_held.{name}", self._held[name], np.float32, [*_units(node), node.output.width])
+        for name, state in self._states.items():
+            graph.output(f"next_state.{name}", state, np.float32, graph.inputs[f"state.{name}"]["shape"][1:])
         for (kind, name), values in self._reports.items():
             shape, output = [substeps] * (substeps > 1) + _units(nodes[name]), nodes[name].output
             if kind == "executed":

@@ -1,0 +1,12 @@
+# A GRU balances CartPole without seeing its velocities.
+# Not yet measured.
+env: CartPole-v1
+wrappers: [{"coagent_envs:KeepEntries": {indices: [0, 2]}}]
+network: {coagents: {act: {inputs: [obs], model: gru}}, action: act}
+stop: {env_steps: 297_000}
+config:
+  gamma: 0.97
+  lambda_: 0.9
+  lr: [[0, 2e-3], [300_000, 0]]
+  model_config: {max_seq_len: 16}
+  num_envs_per_env_runner: 32

@@ -1,0 +1,11 @@
+# A GRU names the suit of the card that came four cards ago. Needs the popgym extra.
+# Not yet measured.
+env: popgym:popgym-RepeatPreviousEasy-v0
+network: {coagents: {act: {inputs: [obs], model: gru}}, action: act}
+stop: {env_steps: 297_000}
+config:
+  gamma: 0.5  # an action changes no later reward
+  lambda_: 0.5
+  lr: [[0, 3e-3], [300_000, 0]]
+  model_config: {max_seq_len: 16}
+  num_envs_per_env_runner: 32
