@@ -150,6 +150,10 @@ def build_spec(wiring: Wiring, options: ModelOptions, critic: str, critic_model:
     return MultiRLModuleSpec(NetworkModule, rl_module_specs=specs, model_config={"wiring": wiring})
 
 
-def module_spec(env: CoagentEnv, *, critic: str = "shared", normalize_observations: bool = False) -> MultiRLModuleSpec:
+def module_spec(
+    env: CoagentEnv, *, critic: str = "shared", normalize_observations: bool = False, max_seq_len: int = 20
+) -> MultiRLModuleSpec:
     """Describes the modules of that env's network, for `config.rl_module(rl_module_spec=...)`."""
-    return build_spec(env.wiring, ModelOptions(normalize_observations=normalize_observations), critic, "mlp")
+    longest = values.whole(max_seq_len, "max_seq_len", 1)
+    options = ModelOptions(normalize_observations=normalize_observations, max_seq_len=longest)
+    return build_spec(env.wiring, options, critic, "mlp")

@@ -13,6 +13,7 @@ from ray.rllib.connectors.env_to_module import MeanStdFilter
 from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.examples.rl_modules.classes.lstm_containing_rlm import LSTMContainingRLModule
+from ray.tune import register_env
 
 from coagent_rllib import Coagent, CoagentError, CoagentPolicy, Network, aec_env, architectures, comdp
 from coagent_rllib.engine.evaluation import play_episodes
@@ -210,7 +211,8 @@ def test_images_are_encoded_before_the_cell(build):
     make = lambda _: gym.wrappers.TransformObservation(
         gym.make(toy("Script"), rewards=(0, 1, 2)), lambda _: pictures.sample(), pictures
     )
-    algorithm = build(small(make, alone(LSTM), train_batch_size_per_learner=24, minibatch_size=12))
+    register_env("pictures", make)
+    algorithm = build(small("pictures", alone(LSTM), train_batch_size_per_learner=24, minibatch_size=12))
     assert np.count_nonzero(train_once(algorithm)[0]["act"]) > 1000
 
 

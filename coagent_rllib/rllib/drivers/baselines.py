@@ -69,12 +69,16 @@ def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
     config.environment(env, env_config=described, disable_env_checking=True)
     # The learner does it. The runner would go through all finished episodes on every turn, in quadratic time.
     config.episodes_to_numpy = False
+    if wiring.recurrent:  # RLlib loses an agent's state at a cut, unless its last turn lies within the lookback
+        config.episode_lookback_horizon = 2 * len(policy_of)
+        config.batch_mode = "complete_episodes" if env is DecisionEnv else config.batch_mode
 
     specs = {}
     for name, node in wiring.nodes.items():
         mlp = stock_model_config(wiring.blueprints[node.policy], options)
         for unit, agent in enumerate(agent_names(name, node.coagent)):
             settings = {"mlp": mlp, "state_width": max(1, len(wiring.public_columns)) * central}
+            settings["max_seq_len"] = mlp["max_seq_len"]  # where RLlib's connectors look for it
             if name in wiring.masks:
                 start = wiring.blueprints[node.policy].width + unit * node.output.features
                 settings["mask"] = start, start + node.output.features
