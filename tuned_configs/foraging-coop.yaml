@@ -6,7 +6,8 @@ stop: {env_steps: 995_000}
 config:
   lr: [[0, 1e-3], [300_000, 1e-3], [1_000_000, 0]]
   optimism: [[0, 0.5], [150_000, 0.5], [250_000, 0]]
-  num_envs_per_env_runner: 16
+  normalize_observations: false  # with it, most seeds are slow to learn the second food
+  num_envs_per_env_runner: 32
   train_batch_size_per_learner: 4096
   minibatch_size: 512
   num_epochs: 3
