@@ -46,7 +46,7 @@ SIGNATURES = {
         "CoagentEnv": "env network",
         "CoagentPGConfig": "algo_class",
         "CoagentPPOConfig": "algo_class",
-        "module_spec": "env critic normalize_observations",
+        "module_spec": "env critic normalize_observations max_seq_len",
         "policy_mapping": "network",
         "start_local_ray": "options",
         "with_coagents": "config network options",

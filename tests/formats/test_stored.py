@@ -23,8 +23,8 @@ def scores(policy):
         name: np.sin(np.arange(model.blueprint.width, dtype=np.float32))[None] for name, model in policy.models.items()
     }
     inputs["cells"] = np.eye(3, dtype=np.float32)  # a table reads one-hot rows
-    for name, model in policy.models.items():  # a mask follows the inputs, and allows everything
-        inputs[name] = np.pad(inputs[name], [(0, 0), (0, model.blueprint.mask_width)], constant_values=1)
+    for name, model in policy.models.items():  # a mask and a state follow the inputs; this mask allows everything
+        inputs[name] = np.pad(inputs[name], [(0, 0), (0, model.blueprint.row_width - model.blueprint.width)], constant_values=1)
     return {name: model.snapshot()(inputs[name]).tolist() for name, model in policy.models.items()}
 
 
