@@ -3,10 +3,15 @@
 env: Pendulum-v1
 wrappers: [{"coagent_envs:KeepEntries": {indices: [0, 1]}}]
 network: {coagents: {act: {inputs: [obs], model: gru}}, action: act}
-stop: {env_steps: 597_000}
+stop: {env_steps: 990_000}
 config:
   gamma: 0.95
-  lambda_: 0.9
-  lr: [[0, 2e-3], [600_000, 0]]
-  model_config: {max_seq_len: 16}
-  num_envs_per_env_runner: 32
+  lambda_: 0.98  # the critic can only guess the velocity, so little is left to it
+  lr: [[0, 3e-3], [1_000_000, 0]]
+  max_kl: 0.02
+  grad_clip: 0.5
+  model_config: {max_seq_len: 8, lstm_bias_initializer: zeros_}  # a short memory shows the velocity best
+  num_envs_per_env_runner: 64
+  train_batch_size_per_learner: 8192
+  minibatch_size: 512
+  num_epochs: 8
