@@ -7,6 +7,7 @@ import sys
 import time
 
 import numpy as np
+from torch import nn
 
 from benchmarks.recurrent import recurrent_ppo
 from benchmarks.runs import evaluated, shown, trained
@@ -17,6 +18,10 @@ from coagent_rllib.experiment.trainers import plan
 
 SEEDS, FRAMES = range(500, 503), 4
 CONFIGS = ("cartpole-blind-gru", "repeat-previous-gru", "pendulum-blind-gru")
+# RL Zoo's tuned copies, env steps and settings.
+_PENDULUM = {"learning_rate": 1e-3, "n_steps": 1024, "gamma": 0.9, "use_sde": True, "sde_sample_freq": 4}
+_PENDULUM["policy_kwargs"] = {"enable_critic_lstm": True, "ortho_init": False, "activation_fn": nn.ReLU}
+ZOO = {"pendulum-blind-gru": (4, 100_000, _PENDULUM)}
 SLOW = "tmaze-slow-gru"
 # The same GRU on every step. Its gradient reaches the cue, and its batches are smaller, so that it updates often.
 FLAT = ("network.coagents.act.execute=1", "config.model_config.max_seq_len=1001", "config.num_envs_per_env_runner=32")
@@ -30,30 +35,28 @@ def stack(name: str, seed: int) -> float:
 
 
 def of_sb3(name: str, seed: int) -> float:
-    """Trains RecurrentPPO with the tuned config's settings and its own default of an LSTM for the critic."""
+    """Trains RecurrentPPO, with its own default of an LSTM for the critic, on the tuned config's settings or the Zoo's."""
     from stable_baselines3.common.env_util import make_vec_env
     from stable_baselines3.common.evaluation import evaluate_policy
     from stable_baselines3.common.vec_env import VecNormalize
 
     experiment = Experiment.load(name)
-    ours, copies = plan(experiment).settings, experiment.copies.size
-    envs = VecNormalize(
-        make_vec_env(experiment.make_env, copies, seed), norm_obs=bool(experiment.wrappers), gamma=ours["gamma"]
-    )
-    model = recurrent_ppo(
-        envs,
-        learning_rate=lambda left: ours["lr"][0][1] * max(left, 0),
-        n_steps=ours["train_batch_size_per_learner"] // copies,
-        batch_size=ours["minibatch_size"],
-        n_epochs=ours["num_epochs"],
-        gamma=ours["gamma"],
-        gae_lambda=ours["lambda_"],
-        seed=seed,
-        policy_kwargs={"enable_critic_lstm": True},
-    )
-    model.learn(int(experiment.stop["env_steps"]))
+    ours, copies, steps = plan(experiment).settings, experiment.copies.size, int(experiment.stop["env_steps"])
+    settings = {
+        "learning_rate": lambda left: ours["lr"][0][1] * max(left, 0),
+        "n_steps": ours["train_batch_size_per_learner"] // copies,
+        "batch_size": ours["minibatch_size"],
+        "n_epochs": ours["num_epochs"],
+        "gamma": ours["gamma"],
+        "gae_lambda": ours["lambda_"],
+        "policy_kwargs": {"enable_critic_lstm": True},
+    }
+    copies, steps, settings = ZOO.get(name, (copies, steps, settings))
+    envs = make_vec_env(experiment.make_env, copies, seed)
+    envs = VecNormalize(envs, norm_obs=bool(experiment.wrappers), gamma=settings["gamma"])
+    model = recurrent_ppo(envs, seed=seed, **settings).learn(steps)
     envs.training = False
-    return float(evaluate_policy(model, envs, 2 * copies, deterministic=False)[0])
+    return float(evaluate_policy(model, envs, 64, deterministic=name in ZOO)[0])
 
 
 def far(seed: int) -> None:

@@ -24,7 +24,9 @@ def scores(policy):
     }
     inputs["cells"] = np.eye(3, dtype=np.float32)  # a table reads one-hot rows
     for name, model in policy.models.items():  # a mask and a state follow the inputs; this mask allows everything
-        inputs[name] = np.pad(inputs[name], [(0, 0), (0, model.blueprint.row_width - model.blueprint.width)], constant_values=1)
+        inputs[name] = np.pad(
+            inputs[name], [(0, 0), (0, model.blueprint.row_width - model.blueprint.width)], constant_values=1
+        )
     return {name: model.snapshot()(inputs[name]).tolist() for name, model in policy.models.items()}
 
 

@@ -84,10 +84,14 @@ def test_the_learner_works_out_the_probabilities_that_the_sampler_drew_from(case
 
 
 @pytest.mark.parametrize("critic", ["shared", "local"])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [*CASES, "hindsight"])
 def test_every_weight_of_a_policy_learns_within_the_bound(case, critic, build):
-    settings = {"critic": critic, "max_kl": 1e-3, "lr": 0.05, "credit": "hindsight" if case == "options" else "sampled"}
-    algorithm = build(small(*CASES[case], **settings).rl_module(model_config=SHORT))
+    settings = {"critic": critic, "max_kl": 1e-3, "lr": 0.05, "credit": "sampled" if case in CASES else case}
+    adviser = (
+        "CartPole-v1",
+        Network({"slow": Coagent(["obs"], 3, 0.5, model=GRU), "act": Coagent(["obs", "slow@prev"])}, "act"),
+    )
+    algorithm = build(small(*CASES.get(case, adviser), **settings).rl_module(model_config=SHORT))
     algorithm.train()  # a last layer may start at 0
     before = CoagentPolicy.from_algorithm(algorithm)
     _, rollouts = train_once(algorithm)
@@ -183,6 +187,13 @@ def test_use_lstm_makes_the_plain_coagents_recurrent(build, sampler, tmp_path):
         policy.act(observation)
     policy.act(observation, reward=-2.5)
     assert policy._stepper.natural("reward@last").tolist() == [-2.5]
+
+
+def test_one_that_never_executes_or_reads_nothing_trains(build, sampler):
+    coagents = {"never": Coagent(["obs"], 2, 0, model=GRU), "clock": Coagent([], 2, model=LSTM)}
+    network = Network({**coagents, "act": Coagent(["never", "clock"])}, "act")
+    moved = train_once(build(small(network=network, sampler=sampler)))[0]
+    assert (moved["never"].any(), moved["clock"].any()) == (False, True)
 
 
 def test_max_seq_len_reaches_the_learner(build):
