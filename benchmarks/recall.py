@@ -35,7 +35,7 @@ def stack(name: str, seed: int) -> float:
 
 
 def of_sb3(name: str, seed: int) -> float:
-    """Trains RecurrentPPO, with its own default of an LSTM for the critic, on the tuned config's settings or the Zoo's."""
+    """Trains RecurrentPPO, with its default of an LSTM for the critic, on our settings or the Zoo's."""
     from stable_baselines3.common.env_util import make_vec_env
     from stable_baselines3.common.evaluation import evaluate_policy
     from stable_baselines3.common.vec_env import VecNormalize
