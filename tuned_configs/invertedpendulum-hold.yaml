@@ -1,5 +1,5 @@
 # A gate that balances InvertedPendulum on at most a fifth of the steps. Needs the mujoco extra.
-# Measured on seeds 900 to 904: a return of 991 ± 9, on 168 decisions an episode.
+# Measured on seeds 900 to 904: a return of 996 ± 4, on 170 decisions an episode.
 env: InvertedPendulum-v5
 network: {architecture: learned_hold, execution_budget: 0.19}
 stop: {env_steps: 300_000}
