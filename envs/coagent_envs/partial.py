@@ -22,7 +22,7 @@ class KeepEntries(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
         if not isinstance(indices, list | tuple | np.ndarray) or not len(indices):
             raise ValueError(f"indices must list the entries to keep, as in [0, 2], but is {indices!r}.")
         self._kept = np.array([whole(index, "each of indices", 0, space.shape[0] - 1) for index in indices])
-        self.observation_space = Box(space.low[self._kept], space.high[self._kept], dtype=space.dtype.type)
+        self.observation_space = Box(space.low[self._kept], space.high[self._kept], dtype=space.low.dtype.type)
 
     def observation(self, observation: Any) -> Any:
         return np.asarray(observation)[self._kept]
