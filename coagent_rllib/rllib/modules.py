@@ -52,9 +52,6 @@ class CoagentModule(_Module):
         self.rng = np.random.default_rng(int(torch.randint(2**62, ())))
 
     def _forward_train(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
-        return {Columns.ACTION_DIST_INPUTS: self._step(batch)[0]}
-
-    def _step(self, batch: Mapping[str, Any]) -> tuple[torch.Tensor, torch.Tensor]:
         inputs, blueprint = batch[Columns.OBS], self.model.blueprint
         if inputs.shape[1:] != self.observation_space.shape:
             raise CoagentError(
@@ -63,7 +60,8 @@ class CoagentModule(_Module):
             )
         rows, width = inputs.float(), blueprint.width + blueprint.mask_width
         state = rows[:, width : blueprint.row_width].unflatten(1, (blueprint.units, blueprint.state_size))
-        return self.model.step(rows[:, :width], state)
+        logits, state = self.model.step(rows[:, :width], state)
+        return {Columns.ACTION_DIST_INPUTS: logits, Columns.STATE_OUT: state}
 
     def _forward_exploration(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
         return self._act(batch, self.rng)
@@ -73,7 +71,8 @@ class CoagentModule(_Module):
 
     @torch.no_grad()
     def _act(self, batch: Mapping[str, Any], rng: np.random.Generator | None) -> dict[str, Any]:
-        logits, state = (part.cpu().numpy() for part in self._step(batch))
+        found = self._forward_train(batch)
+        logits, state = (found[key].cpu().numpy() for key in (Columns.ACTION_DIST_INPUTS, Columns.STATE_OUT))
         raw = self.model.distribution.draw(logits, rng).reshape(len(logits), -1)
         raw = np.concatenate([raw, state.reshape(len(raw), -1)], axis=1) if state.size else raw
         return {Columns.ACTIONS: torch.from_numpy(raw.astype(self.action_space.dtype))}

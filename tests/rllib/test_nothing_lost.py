@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import ray
 import torch
+from gymnasium.spaces import Box
 from pyarrow import fs
 from ray import tune
 from ray.rllib.algorithms.ppo import PPO, PPOConfig
@@ -21,6 +22,7 @@ from coagent_rllib.rllib.drivers.settings import read_settings
 from coagent_rllib.rllib.unserved import RENAMED
 from tests.configs import OPTION_CRITIC, small, weights
 from tests.rllib.building import built, heard, trained
+from tests.toy_envs import Script
 
 FLAT = Network({"act": Coagent(["obs"], model="linear")}, action="act")
 AWKWARD = {
@@ -38,6 +40,12 @@ AWKWARD = {
 }
 
 
+class Steered(Script):
+    def __init__(self, config=None):
+        super().__init__()
+        self.action_space, self.state = Box(-1, 1, (1,)), self.observation
+
+
 def ours(config):
     return {key: getattr(config, key) for key in AWKWARD}
 
@@ -45,7 +53,7 @@ def ours(config):
 @pytest.mark.contract
 def test_each_of_our_settings_survives_every_copy(tmp_path):
     assert AWKWARD.keys() == {key for key in vars(CoagentPPOConfig()).keys() - vars(PPOConfig()) if key[0] != "_"}
-    config = small("Pendulum-v1").coagents(**AWKWARD)
+    config = small(Steered).coagents(**AWKWARD)
     ((_, variant),) = generate_variants({"config": config.to_dict()})
     copies = [config.copy(), pickle.loads(pickle.dumps(config)), CoagentPPOConfig.from_state(config.get_state())]
     copies += [CoagentPPOConfig.from_dict(variant["config"]), config.get_evaluation_config_object()]
