@@ -3,6 +3,8 @@ BIN := .venv/bin
 # The constraints pin the torch release that the project is tested with.
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
+# One more than the cores that CI has, since many tests wait for a process of Ray's.
+WORKERS ?= 3
 OLDEST_RAY := $(shell sed -n 's/.*"ray\[rllib\]>=\([0-9.]*\).*/\1/p' pyproject.toml)
 
 .PHONY: demo test test-oldest lint bench
@@ -11,12 +13,12 @@ demo: .venv
 	$(BIN)/coagent train cartpole-option-critic
 
 test: .venv
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal
 
 # The contract tests, with the oldest Ray that pyproject.toml admits laid over the installed one.
 test-oldest: .venv
 	test -d .venv/ray-$(OLDEST_RAY) || $(BIN)/python -m pip install --quiet --no-deps --target .venv/ray-$(OLDEST_RAY) ray==$(OLDEST_RAY)
-	OLDEST_RAY=1 PYTHONPATH=$(CURDIR)/.venv/ray-$(OLDEST_RAY) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m contract
+	OLDEST_RAY=1 PYTHONPATH=$(CURDIR)/.venv/ray-$(OLDEST_RAY) $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal -m contract
 
 lint: .venv
 	$(BIN)/ruff check .
