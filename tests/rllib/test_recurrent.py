@@ -9,6 +9,7 @@ import pytest
 import torch
 from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.algorithms.ppo.torch.default_ppo_torch_rl_module import DefaultPPOTorchRLModule
+from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.connectors.env_to_module import MeanStdFilter
 from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
@@ -24,7 +25,15 @@ from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.trainers import plan
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
 from coagent_rllib.learning.update.losses import Objective, PolicyLoss
-from coagent_rllib.rllib import with_coagents
+from coagent_rllib.rllib import (
+    CoagentEnv,
+    CoagentLearner,
+    ExecutionMaskCallback,
+    TurnsRunner,
+    module_spec,
+    policy_mapping,
+    with_coagents,
+)
 from tests.configs import learns, runner_of, small, toy, train_once, weights
 
 GRU, LSTM = ({"kind": kind, "hidden": [6], "cell": 5} for kind in ("gru", "lstm"))
@@ -298,3 +307,37 @@ def test_the_flat_baseline_gets_the_memory_of_another_coagent():
 def test_what_cannot_work_is_refused_with_the_reason(arguments, reason, coagent):
     network = "network={coagents: {act: {inputs: [obs], model: gru}}, action: act}"
     assert reason in coagent(arguments[0], "gridworld-paper", "--set", network, *arguments[1:], code=2).err
+
+
+class Wired(CoagentEnv):
+    def __init__(self, config=None):
+        super().__init__("CartPole-v1", alone(LSTM, execute=0.5))
+
+
+def test_a_config_wired_by_hand_trains_it(build):
+    config = PPOConfig().environment(Wired).env_runners(env_runner_cls=TurnsRunner, num_env_runners=0)
+    config.multi_agent(policies={"act"}, policy_mapping_fn=policy_mapping(Wired().wiring.network))
+    config.rl_module(rl_module_spec=module_spec(Wired(), max_seq_len=3)).callbacks(ExecutionMaskCallback)
+    config.training(learner_class=CoagentLearner, train_batch_size_per_learner=64, minibatch_size=32, num_epochs=2)
+    algorithm = build(config)
+    before = weights(algorithm)["act"]
+    algorithm.train()
+    assert (weights(algorithm)["act"] != before).all()
+
+
+class Passing(ConnectorV2):
+    def __call__(self, *, batch, **kwargs):
+        return batch
+
+
+def test_a_policy_remembers_behind_connectors_that_are_code(build, sampler):
+    config = small("Pendulum-v1", alone(GRU, execute={"every": 2}), sampler)
+    config.env_runners(env_to_module_connector=lambda *_: Passing(), module_to_env_connector=lambda *_: Passing())
+    behind = CoagentPolicy.from_algorithm(build(config))
+    assert behind.connectors.running
+    actions = [
+        [policy.act(np.float32([1, 0, 2]), greedy=True, reward=0).item() for _ in range(6)]
+        for policy in (behind, CoagentPolicy(behind.wiring, behind.models))
+    ]
+    assert actions[0] == pytest.approx(actions[1], abs=1e-6)
+    assert len(set(actions[0])) == 3
