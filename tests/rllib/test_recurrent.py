@@ -314,6 +314,15 @@ class Wired(CoagentEnv):
         super().__init__("CartPole-v1", alone(LSTM, execute=0.5))
 
 
+def test_any_value_of_the_action_space_is_taken():
+    env = Wired()
+    env.action_spaces["act"].seed(0)
+    for seed in range(40):
+        env.reset(seed=seed)
+        env.step({"act": 3 * env.action_spaces["act"].sample()})
+        assert env.game.env_action in (0, 1)
+
+
 def test_a_config_wired_by_hand_trains_it(build):
     config = PPOConfig().environment(Wired).env_runners(env_runner_cls=TurnsRunner, num_env_runners=0)
     config.multi_agent(policies={"act"}, policy_mapping_fn=policy_mapping(Wired().wiring.network))

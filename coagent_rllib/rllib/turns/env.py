@@ -122,6 +122,8 @@ class CoagentEnv(TurnEnv):
     def _answer(self, agent: str, action: Any) -> None:
         game, node, executes = self.game, self.wiring.nodes[agent], []
         outputs, state = split_answer(node, action)
+        if state.size and node.output.sizes:  # RLlib's env check and its random actions draw from the whole Box
+            outputs = outputs.round().clip(0, np.array(node.output.sizes) - 1)
         if state.size and game.stepper.executed[agent].any():
             game.stepper.remember(node, state)
         for unit, raw in zip(game.members[agent], outputs[0], strict=True):
