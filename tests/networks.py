@@ -17,7 +17,8 @@ def with_tables(network, tables):
     """The same network, starting from these logits, by policy."""
     data = network.to_dict()
     for name, coagent in data["coagents"].items():
-        coagent["model"] = {"kind": "tabular", "logits": tables[network.policy_of(name)]}
+        if "function" not in coagent:
+            coagent["model"] = {"kind": "tabular", "logits": tables[network.policy_of(name)]}
     return Network.from_dict(data)
 
 
@@ -198,9 +199,33 @@ def _add_signals(draw, coagents, factored):
     return tuple(wanted)
 
 
+_LATENCIES = [1, 2, 3, {"low": 0, "high": 2}, {"low": 1, "high": 3}, {"probabilities": [0.3, 0, 0, 0.7]}]
+
+
+def checksum(inputs):
+    """A function for a coagent with two outputs, that reads all its inputs."""
+    parts = (part for value in inputs.values() for part in (value.values() if isinstance(value, dict) else [value]))
+    return int(sum(np.sum(part) for part in parts)) % 2
+
+
+def _add_latencies(draw, coagents):
+    """Gives one or two coagents a latency, and by chance makes a hidden one a function."""
+    for name in draw(st.lists(st.sampled_from(list(coagents)), min_size=1, max_size=2, unique=True)):
+        coagents[name] |= {
+            "latency": draw(st.sampled_from(_LATENCIES)),
+            "concurrency": draw(st.sampled_from([2, 1, 3])),
+        }
+    last, shared = coagents.get("second", coagents["first"]), any("policy" in each for each in coagents.values())
+    if last["output"] == Discrete(2) and not (last["units"] or shared or "mask" in last) and draw(st.booleans()):
+        last |= {"function": checksum, "model": None}
+
+
 @st.composite
-def problems(draw, signals=False):
-    """A small random network on a `RandomMDP`, with random logits. `signals` adds flags, masks and a duration."""
+def problems(draw, signals=False, latency=False):
+    """A small random network on a `RandomMDP`, with random logits.
+
+    `signals` adds flags, masks and a duration, and `latency` adds latencies, concurrency and functions.
+    """
     factored, seed = draw(st.booleans()), draw(st.integers(0, 2**16))
     views = {"part": View(indices=[1]) if factored else View(function=_parity, space=Discrete(2))}
     hidden = {"first": draw(st.sampled_from(_KINDS))}
@@ -234,6 +259,8 @@ def problems(draw, signals=False):
     if signals:
         views, wanted = {"part": View(key="late")}, _add_signals(draw, coagents, factored)
         duration = draw(st.sampled_from([{"info": "elapsed"}, {"key": "late"}]))
+    if latency:
+        _add_latencies(draw, coagents)
     network = Network(coagents, action, views, substeps=draw(st.sampled_from([1, 2])), duration=duration)
     env, rng = (SignalMDP if signals else RandomMDP)(seed, factored), np.random.default_rng(seed)
     tables = {

@@ -20,6 +20,7 @@ from coagent_rllib.analysis.augmented.reachable import can_fade, reachable
 from coagent_rllib.analysis.augmented.stages import SHRINK, TRANSITIONS, AugmentedMDP, Stage
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.network import limits, values
+from coagent_rllib.network.coagent import LAST_REWARD
 from coagent_rllib.network.network import Network, about
 from coagent_rllib.network.wiring import Wiring
 
@@ -154,6 +155,8 @@ def _require_one_reward(wiring: Wiring) -> None:
 def _require_tabular(wiring: Wiring) -> None:
     for name, node in wiring.nodes.items():
         with about(name):
+            if LAST_REWARD in node.coagent.inputs and not node.coagent.learns:
+                raise CoagentError(f"the exact solver keeps no {LAST_REWARD}. Remove it.", ("inputs",))
             if not node.output.sizes:
                 found = brief(node.output.space)
                 raise CoagentError(f"the exact solver needs discrete outputs, but this one is {found}.", ("output",))
@@ -163,7 +166,7 @@ def _require_tabular(wiring: Wiring) -> None:
                     "Set 'model: tabular', and let it read an output of the step before.",
                     ("model",),
                 )
-            if (kind := node.coagent.model.kind) != "tabular":
+            if node.coagent.learns and (kind := node.coagent.model.kind) != "tabular":
                 raise CoagentError(
                     f"the exact solver needs tabular models, but this one is {kind}. Set 'model: tabular'.", ("model",)
                 )

@@ -63,10 +63,11 @@ def _coagent(row: Mapping[str, Any]) -> list[str]:
         "\n".join(_few([f"{source}: {space}" for source, space in row["inputs"].items()])) or "none",
         f"{row['units']:,} × " * (row["units"] > 1) + row["output"] + f"\nmask {row['mask']}" * bool(row["mask"]),
         row["execute"]
+        + f"; {row['timing']}" * bool(row["timing"])
         + f"; cost {row['execution_cost']:g}" * bool(row["execution_cost"])
         + f"; idle {row['idle']}" * (row["idle"] is not None),
         row["model"]
-        + f", policy {row['policy']}" * (row["policy"] != row["name"])
+        + f", policy {row['policy']}" * (row["policy"] not in (None, row["name"]))
         + f"\nreward {row['reward']}" * bool(row["reward"]),
         f"{row['parameters']:,}",
     ]

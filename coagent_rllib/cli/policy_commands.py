@@ -16,7 +16,8 @@ EnvSet = Annotated[
     typer.Option(
         "--set",
         metavar="KEY=VALUE",
-        help="Overrides env_config.KEY, config.num_envs_per_env_runner or config.gym_env_vectorize_mode.",
+        help="Overrides env_config.KEY, config.num_envs_per_env_runner, config.gym_env_vectorize_mode, or "
+        "network.coagents.NAME.latency or .concurrency.",
     ),
 ]
 
@@ -31,19 +32,24 @@ def evaluate(
     max_steps: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Cuts an episode. [default: the env's limit, or 10,000]")
     ] = None,
+    hz: Annotated[
+        float | None,
+        typer.Option("--hz", metavar="RATE", help="Plays on a real clock, at that many env steps a second."),
+    ] = None,
     overrides: EnvSet = None,
     as_json: Json = False,
 ) -> None:
     """Runs a trained policy, without Ray."""
     from coagent_rllib.experiment import evaluation
+    from coagent_rllib.experiment.timing import retimed
     from coagent_rllib.experiment.trained_env import TrainedEnv
     from coagent_rllib.learning.policy.trained import CoagentPolicy
 
     with stdout_diverted():
-        policy = CoagentPolicy.load(run)
-        env = TrainedEnv.of(policy, overrides or ())
+        policy, overrides = retimed(CoagentPolicy.load(run), overrides or ())
+        env = TrainedEnv.of(policy, overrides)
         policy = env.fitted(policy)
-        result = evaluation.evaluate(policy, episodes, seed, greedy, env, max_steps)
+        result = evaluation.evaluate(policy, episodes, seed, greedy, env, max_steps, hz)
         if video is not None:
             result["video"] = str(video if video.name else run / "episode.gif")
             evaluation.record(policy, Path(result["video"]), seed, greedy, env)
@@ -66,6 +72,7 @@ def inspect(
     from coagent_rllib.cli.inspection import show
     from coagent_rllib.experiment.experiment import Experiment
     from coagent_rllib.experiment.folders import RUNS
+    from coagent_rllib.experiment.timing import retimed
     from coagent_rllib.experiment.trained_env import TrainedEnv
     from coagent_rllib.experiment.trainers import plan
     from coagent_rllib.learning.policy.trained import CoagentPolicy
@@ -73,7 +80,8 @@ def inspect(
     with stdout_diverted():
         if catalogue.holds_policy(experiment):
             policy, out = CoagentPolicy.load(experiment), out or Path(experiment) / "inspect"
-            trained = TrainedEnv.of(policy, overrides or ())
+            policy, overrides = retimed(policy, overrides or ())
+            trained = TrainedEnv.of(policy, overrides)
             policy = trained.fitted(policy) if overrides else policy
             with closing(trained.one()) as env:
                 result = inspect_policy(policy, env, out, episodes=episodes or 20, seed=seed or 0)

@@ -1,5 +1,6 @@
 """How each command's result is shown to a person."""
 
+import json
 import math
 import shlex
 import statistics
@@ -62,6 +63,11 @@ def evaluation(result: Result, console: Console) -> None:
         f"In an episode: {figure(result['decisions'])} decisions, {figure(result['multiply_adds'])} multiply-adds."
     )
     console.print(table(["coagent", "execution rate"], result["execution_rate"].items()))
+    if "ticks" in result:
+        console.print(f"On the clock, {result['missed_ticks']:.2%} of {result['ticks']:,} ticks were missed.")
+        for name, late in result["late"].items():
+            console.print(f"{name}: {late:.2%} late, {result['failures'][name]:,} failures. As measured:")
+            console.print(f"  latency: {json.dumps(result['latency'][name])}", soft_wrap=True)
     if "video" in result:
         console.print(f"The video is {result['video']}")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from coagent_rllib.engine.infos import by_env
 from coagent_rllib.engine.loop import Loop, Observer
-from coagent_rllib.engine.stepper import Chooser
+from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.engine.vector_envs import ASYNC, CopyPlan, Maker, vectorise
 from coagent_rllib.network.wiring import Wiring
 
@@ -49,15 +49,18 @@ def play_episodes(
     seeds: Sequence[int],
     *observers: Observer,
     name: str = "the env",
+    stepper: Stepper | None = None,
 ) -> Totals:
     """Plays one episode from each env seed, in at most that many copies. A bare number keeps them in this process."""
     # Not default_rng(seed), which is the env's own stream.
     rng, totals = np.random.default_rng(np.random.SeedSequence(seeds[0], spawn_key=(1,))), Totals(wiring, len(seeds))
     count, apart = (copies, False) if isinstance(copies, int) else (copies.size, copies.apart(name))
-    makers = [make_env] * min(count, len(seeds))
+    makers = [make_env] * (stepper.size if stepper else min(count, len(seeds)))
     with closing(vectorise(makers, ASYNC if apart else None, name, resets_by_step=False)) as env:
         choose = make_chooser(rng)  # which may keep a state of its own, and so need to look on
-        loop = Loop(env, wiring, rng, totals, *observers, *([choose] if isinstance(choose, Observer) else []))
+        loop = Loop(
+            env, wiring, rng, totals, *observers, *([choose] if isinstance(choose, Observer) else []), stepper=stepper
+        )
         loop.seed(seeds)
         loop.play(choose, len(seeds))
     return totals

@@ -24,9 +24,9 @@ def compile_rule(state: State, node: Node) -> Due:
     if isinstance(rule, Every):
         due = lambda rng: read(step) % rule.every == rule.offset
     elif isinstance(rule, When):
-        executed, output = state.executed[rule.when], state.held[rule.when][:, :, 0]
+        delivered, output = state.delivered[rule.when], state.held[rule.when][:, :, 0]
         value = rule.equals - int(state.wiring.nodes[rule.when].output.low[0])
-        due = lambda rng: read(executed) & (read(output) == value)
+        due = lambda rng: read(delivered) & (read(output) == value)
     elif isinstance(rule, Flag):
         due = lambda rng: state.signals.flagged(node.name)
     elif isinstance(rule, Function):

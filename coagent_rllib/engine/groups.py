@@ -25,7 +25,7 @@ def grouped(wiring: Wiring) -> list[Node]:
         plain = (coagent.execute.always or name in wiring.flags) and not (
             coagent.execute_first or node.coagent.calls_function
         )
-        fits = plain and coagent.units is None
+        fits = plain and coagent.units is None and coagent.learns and not coagent.latency
         index = open_groups.get(key) if fits else None
         if index is None or any(place.get(source, -1) >= index for source in coagent.inputs):
             index = len(turns)
@@ -64,7 +64,8 @@ class _Batch:
         self._state = np.stack([stepper.model_state[name] for name in names], axis=1)
         for index, name in enumerate(names):
             stepper.model_state[name] = self._state[:, index]
-            stepper.held[name], stepper.executed[name] = self._held[:, index], self._executed[:, index, None]
+            stepper.held[name] = stepper.drawn[name] = self._held[:, index]
+            stepper.executed[name] = stepper.delivered[name] = self._executed[:, index, None]
         self._inputs = np.stack([member.columns for member in group.members])
         self._flags = wiring.columns([name + FLAG for name in names]) if group.name in wiring.flags else None
         self._masks = wiring.columns([name + MASK for name in names]) if group.name in wiring.masks else None

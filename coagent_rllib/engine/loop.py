@@ -47,8 +47,16 @@ class Loop:
 
     stepper_class = Stepper
 
-    def __init__(self, env: VectorEnv, wiring: Wiring, rng: np.random.Generator, *observers: Observer) -> None:
-        self.copies, self.stepper = Copies(env), self.stepper_class(wiring, env.num_envs, rng)
+    def __init__(
+        self,
+        env: VectorEnv,
+        wiring: Wiring,
+        rng: np.random.Generator,
+        *observers: Observer,
+        stepper: Stepper | None = None,
+    ) -> None:
+        self.copies, self.stepper = Copies(env), stepper or self.stepper_class(wiring, env.num_envs, rng)
+        self.stepper.rng = rng
         self.wiring, self.size, self.rng, self.observers = wiring, env.num_envs, rng, list(observers)
         self._omits = bool(wiring.actions.omitted)
         if self._omits and not isinstance(env, ListsInfos):

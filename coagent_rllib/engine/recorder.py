@@ -40,9 +40,12 @@ class Recorder(Observer):
         rollout.board[row], rollout.step[row], rollout.valid[row] = stepper.board, stepper.step, loop.valid
         if rollout.time is not None:
             rollout.time[row] = stepper.time
-        for name, held in stepper.held.items():
-            rollout.outputs[name][row] = held
+        for name, drawn in stepper.drawn.items():
+            rollout.outputs[name][row] = drawn
             rollout.executed[name][row] = stepper.executed[name]
+        if rollout.latency is not None:
+            for name, latency in rollout.latency.items():
+                latency[row] = stepper.under_way[name].latency
         self._length += 1
 
     def on_env_step(self, loop: Loop) -> None:

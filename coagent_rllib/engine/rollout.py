@@ -19,7 +19,7 @@ class Rollout:
 
     substeps: int
     board: Any  # [T, N, F] as it stood when every coagent had had its turn: an array, or `PackedBoards`
-    outputs: dict[str, np.ndarray]  # [T, N, units, components], raw
+    outputs: dict[str, np.ndarray]  # [T, N, units, components], raw, on the step on which they were drawn
     executed: dict[str, np.ndarray]  # [T, N, units]
     step: np.ndarray  # [T, N] atomic steps since the episode began, counted across rollouts
     reward: np.ndarray  # [T, N] the env's; 0 where it did not move
@@ -36,6 +36,7 @@ class Rollout:
     logits: dict[str, np.ndarray] | None = None  # [T, N, units, width] behind the draws, where they were kept
     own_rewards: np.ndarray | None = None  # [T, N, channels] that coagents learn from in place of `reward`
     agent_returns: dict[Any, np.ndarray] | None = None  # of a multi-agent env: by agent, one for each of `episodes`
+    latency: dict[str, np.ndarray] | None = None  # [T, N, units] of the execution that starts there, if there is one
 
     @classmethod
     def blank(cls, wiring: Wiring, length: int, envs: int) -> "Rollout":
@@ -54,6 +55,7 @@ class Rollout:
             duration=None if wiring.network.duration is None else np.ones(shape),
             time=None if wiring.network.duration is None else np.zeros(shape),
             own_rewards=np.zeros((*shape, len(wiring.rewards))) if wiring.rewards else None,
+            latency={name: np.zeros((*shape, n.units), np.int32) for name, n in wiring.delayed.items()} or None,
         )
 
     @classmethod

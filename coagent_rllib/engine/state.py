@@ -31,9 +31,15 @@ class State:
         self.rewards = RewardReader(wiring, size)
         self.held = {name: np.zeros((size, n.units, n.output.width), np.float32) for name, n in nodes.items()}
         self.executed = {name: np.zeros((size, node.units), bool) for name, node in nodes.items()}
-        self.model_state = {name: wiring.blueprints[node.policy].initial_state(size) for name, node in nodes.items()}
-        # Execute functions read values, not columns, so those of their inputs are kept as well.
-        wanted = {s for node in nodes.values() if node.coagent.calls_function for s in node.coagent.inputs}
+        # Without a latency, what was drawn is what is held, and to execute is to deliver.
+        self.drawn = self.held | {name: self.held[name].copy() for name in wiring.delayed}
+        self.delivered = self.executed | {name: self.executed[name].copy() for name in wiring.delayed}
+        self.model_state = {
+            name: wiring.blueprints[node.policy].initial_state(size) for name, node in wiring.learners.items()
+        }
+        # Functions read values, not columns, so those of their inputs are kept as well.
+        readers = [node.coagent for node in nodes.values() if node.coagent.calls_function or not node.coagent.learns]
+        wanted = {source for coagent in readers for source in coagent.inputs}
         self._natural: dict[str, Any] = dict.fromkeys(wanted & wiring.encoders.keys())
         self._before = {name: self.held[name].copy() for name in nodes if name + PREV in wanted}
         views = wiring.network.views

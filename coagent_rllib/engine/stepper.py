@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.engine.execution import compile_rule, compute_mask
+from coagent_rllib.engine.functions import FunctionCall, rows_in
 from coagent_rllib.engine.state import ALL, State
+from coagent_rllib.engine.under_way import UnderWay
 from coagent_rllib.network.coagent import LAST_REWARD, PREV
 from coagent_rllib.network.rules import Function
 from coagent_rllib.network.spaces import pick
-from coagent_rllib.network.wiring import CLOCK, MEMORY, Node, Wiring
+from coagent_rllib.network.wiring import CLOCK, MEMORY, UNDER_WAY, Node, Wiring
 
 # Takes a coagent, its inputs [B, features], its model's state [B, units, size] and the env of each row.
 # Returns raw outputs [B, units, components] and the model's next state.
@@ -23,7 +25,7 @@ class Stepper(State):
     """An episode is `restart`, and then `observe` and `decide` for each env step.
 
     A caller that gets outputs from outside takes each turn in halves, `start` and `deliver`, and then calls `advance`.
-    Only a critic reads the clock, so `clocked=False` may leave it at 0.
+    Only a critic reads the clock and what is under way, so `clocked=False` may leave their columns at 0.
     """
 
     def __init__(self, wiring: Wiring, size: int, rng: np.random.Generator, clocked: bool = True) -> None:
@@ -34,8 +36,13 @@ class Stepper(State):
         if len(carried) > _FEW:
             self._carried = [(wiring.columns(carried), wiring.columns([name + PREV for name in carried]))]
         self._memories = [(node.name, places[node.name + MEMORY]) for node in wiring.recurrent]
-        # Of the coagents with an `idle`, whether they have executed on any atomic step of this env step.
-        idling = [*wiring.actions.idle, *wiring.actions.omitted] * (wiring.network.substeps > 1)
+        self.under_way = {name: UnderWay(node, size, node.slots) for name, node in wiring.delayed.items()}
+        self._shown_under_way = list(wiring.delayed) * clocked
+        self.functions = {name: FunctionCall(wiring, node) for name, node in wiring.fixed.items()}
+        # The action is read after `advance`, which may deliver the next step's outputs. These are the last step's.
+        self._sent = {name: self.held[name].copy() for name in wiring.delayed if name in wiring.actions.outputs}
+        # Of the coagents with an `idle`, whether they have delivered on any atomic step of this env step.
+        idling = [*wiring.actions.idle, *wiring.actions.omitted] * (wiring.network.substeps > 1 or bool(self._sent))
         self._acted = {name: self.executed[name].copy() for name in idling}
         self._changed = True  # whether an output on the board has changed on this atomic step
         self._action: Any = None  # of the first env, until an acting coagent executes
@@ -60,9 +67,12 @@ class Stepper(State):
         count = len(self.step[rows])
         if LAST_REWARD in self.wiring.places:
             self.board[rows, self.wiring.places[LAST_REWARD]] = 0
+        for node in self.wiring.recurrent:
+            self.model_state[node.name][rows] = 0
+        for name, under_way in self.under_way.items():
+            under_way.clear(rows)
+            self.delivered[name][rows] = False
         for name, node in self.wiring.nodes.items():
-            if self.model_state[name].size:
-                self.model_state[name][rows] = 0
             if name + PREV in self.wiring.places:  # any other is overwritten before it is read
                 self.held[name][rows] = node.coagent.initial.draw(node.output, (count, node.units), self.rng)
                 self._publish(node)
@@ -79,6 +89,8 @@ class Stepper(State):
 
     def turn(self, node: Node, choose: Chooser) -> None:
         """Gives a coagent its turn, and asks `choose` only for the envs in which it executes."""
+        if not node.policy:
+            return self.call(node)
         if (due := self.start(node)) is False:
             return
         rows: Any = ALL
@@ -92,20 +104,48 @@ class Stepper(State):
             self.remember(node, after, rows)
         self.deliver(node, raw, rows)
 
+    def function_inputs(self, node: Node, rows: np.ndarray) -> dict[str, Any]:
+        """Copies what a function reads in those envs."""
+        return {source: rows_in(self.natural(source), rows) for source in node.coagent.inputs}
+
+    def call(self, node: Node) -> None:
+        """Gives a function its turn."""
+        if self.start(node) is not False and len(rows := self.executed[node.name].nonzero()[0]):
+            self.deliver(node, self.functions[node.name](self.function_inputs(node, rows), len(rows)), rows)
+
     def start(self, node: Node) -> Any:
         """Decides which envs and units execute, and notes that in `executed`. Returns it, or one bool for all."""
-        self.executed[node.name][...] = due = self._rules[node.name](self.rng)
+        if node.name in self.under_way:
+            due = self._start_delayed(node)
+        else:
+            self.executed[node.name][...] = due = self._rules[node.name](self.rng)
         if node.name in self.wiring.masks:
             if isinstance(node.coagent.mask, Function) and self.executed[node.name].any():
                 compute_mask(self, node)
             self.signals.require_mask(node.name, self.executed[node.name])
         return due
 
+    def _start_delayed(self, node: Node) -> Any:
+        under_way, executed = self.under_way[node.name], self.executed[node.name]
+        executed[...] = under_way.has_room()
+        if not np.count_nonzero(executed):
+            return False
+        executed &= self._rules[node.name](self.rng)
+        under_way.start(executed, self.step, self.rng)
+        return executed
+
     def deliver(self, node: Node, raw: np.ndarray, rows: np.ndarray | slice = ALL) -> None:
-        """Shows new outputs in `rows`, where the coagent must have started. Units that did not start hold theirs."""
-        held = self.held[node.name]
-        held[rows] = raw if node.units == 1 else np.where(self.executed[node.name][rows][:, :, None], raw, held[rows])
-        if node.name in self._read:
+        """Takes new outputs in `rows`, where the coagent must have started, for the units that did.
+
+        They show at once, or after the coagent's latency.
+        """
+        name = node.name
+        drawn = self.drawn[name]
+        drawn[rows] = raw if node.units == 1 else np.where(self.executed[name][rows][:, :, None], raw, drawn[rows])
+        if name in self.under_way:
+            if self.executed[name].any() and self.under_way[name].fill(drawn, self.held[name], self.delivered[name]):
+                self._publish(node)
+        elif name in self._read:
             self._publish(node)
 
     def remember(self, node: Node, after: np.ndarray, rows: np.ndarray | slice = ALL) -> None:
@@ -118,19 +158,34 @@ class Stepper(State):
         """Ends the atomic step."""
         if self._acted:
             for name, acted in self._acted.items():
-                acted[:] = self.executed[name] | (acted & (self.step % self.wiring.network.substeps > 0)[:, None])
+                acted[:] = self.delivered[name] | (acted & (self.step % self.wiring.network.substeps > 0)[:, None])
         if self.size == 1:  # where Python adds faster than NumPy
             self.step[0] = self.step.item() + 1
         else:
             self.step += 1
-        if self._changed or self._clocked:
+        if self.under_way:
+            for name, sent in self._sent.items():
+                sent[:], self._action = self.held[name], None
+            for name in self.under_way:
+                self.delivered[name].fill(False)
+            self.arrive()
+        elif self._changed or self._clocked:
+            self._roll_over()
+
+    def arrive(self) -> None:
+        """Delivers the outputs that are due on this atomic step, before any turn."""
+        for name, under_way in self.under_way.items():
+            if under_way.arrive(self.step, self.held[name], self.delivered[name]):
+                self._publish(under_way.node)
+        if self._changed or self._clocked or self._shown_under_way:
             self._roll_over()
 
     def action(self) -> Any:
         """Returns the envs' actions as a batch, which cannot show what `action_of` omits."""
         plan, acted = self.wiring.actions, self._acted or self.executed
-        idle = {name: np.where(acted[name][..., None], self.held[name], raw) for name, raw in plan.idle.items()}
-        return plan.build(self.held | idle if idle else self.held)
+        held = self.held | self._sent if self._sent else self.held
+        idle = {name: np.where(acted[name][..., None], held[name], raw) for name, raw in plan.idle.items()}
+        return plan.build(held | idle if idle else held)
 
     def action_of(self, batch: Any, row: int) -> Any:
         """Picks one env's action from a batch, without the parts of those idle coagents that are omitted."""
@@ -156,11 +211,14 @@ class Stepper(State):
             self._changed = True
 
     def _roll_over(self) -> None:
-        """Copies each output to `NAME@prev` and each model's state to the board, and sets the clock."""
+        """Copies each output to `NAME@prev`, and writes the models' states, what is under way and the clock."""
         for now, before in self._carried:
             self.board[:, before] = self.board[:, now]
         for name, place in self._memories:
             self.board[:, place] = self.model_state[name].reshape(self.size, -1)
+        for name in self._shown_under_way:
+            columns = self.board[:, self.wiring.places[name + UNDER_WAY]]
+            self.under_way[name].write(columns, self.step, self.delivered[name])
         for name, kept in self._before.items():
             kept[:] = self.held[name]
         self._changed = False

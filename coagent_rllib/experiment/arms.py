@@ -95,6 +95,8 @@ def _flat(experiment: Experiment) -> dict[str, Any]:
     wiring, network = experiment.wiring, experiment.network
     acting = list(action_coagents(network.action))
     first = network.coagents[acting[0]]
+    if wiring.delayed or wiring.fixed:
+        warn("the flat baselines read the whole observation at once, with no latency and none of the functions.")
     model = first.model.to_data() if "obs" in first.inputs else "mlp"
     if wiring.recurrent:  # it gets a memory too: the same one, or the one that use_lstm gives it
         own = next((node for node in wiring.recurrent if node.name == acting[0]), wiring.recurrent[0]).coagent.model

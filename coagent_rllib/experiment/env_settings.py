@@ -15,6 +15,7 @@ from coagent_rllib.experiment.reader import plain_value
 from coagent_rllib.multiagent.registry import PETTINGZOO, EnvId, pettingzoo_module, spec_of
 from coagent_rllib.multiagent.wrappers import class_of, read_wrappers
 from coagent_rllib.network import values
+from coagent_rllib.network.fixed import function_modules
 
 Kinds = dict[str, set[type]]  # which of these each parameter takes
 _SCALARS = (str, bool, int, float)
@@ -28,7 +29,8 @@ def read_env(data: Mapping[str, Any], places: Sequence[Path], loose: Iterable[Ke
         first = [Path(values.text(code["folder"], "folder"))] if "folder" in code else []
     if "env_folder" in data:
         first.insert(0, places[0] / os.path.expanduser(values.text(data["env_folder"], "env_folder")))
-    env = EnvId.among(values.text(data["env"], "env").strip(), read_wrappers(data.get("wrappers")), [*first, *places])
+    name, wrappers = values.text(data["env"], "env").strip(), read_wrappers(data.get("wrappers"))
+    env = EnvId.among(name, wrappers, [*first, *places], function_modules(data.get("network")))
     for index, (name, arguments) in enumerate(env.wrappers):
         with located("wrappers", str(index)):
             kinds = _kinds_of(class_of(name, env.folder))

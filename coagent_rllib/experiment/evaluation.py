@@ -1,7 +1,7 @@
 """Runs a trained policy, without Ray."""
 
 from collections.abc import Callable, Mapping
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,14 @@ from PIL import Image
 
 from coagent_rllib.engine.copies import env_seeds
 from coagent_rllib.engine.evaluation import ENDLESS, Totals, limited, play_episodes
-from coagent_rllib.engine.stepper import Chooser
+from coagent_rllib.engine.imports import missing
+from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.engine.vector_envs import CopyPlan, Maker, one_copy
 from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.experiment.trained_env import TrainedEnv
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.models.work import multiply_adds
 from coagent_rllib.learning.policy.trained import CoagentPolicy, as_seen_by, filtered_chooser
-from coagent_rllib.multiagent.imports import missing
 from coagent_rllib.network.wiring import Wiring
 
 _MOST_FRAMES = 1_000
@@ -40,11 +40,12 @@ def play(
     copies: CopyPlan | None = None,
     name: str = "the env",
     max_steps: int | None = None,
+    stepper: Stepper | None = None,
 ) -> Totals:
     """Plays episodes whose env seeds depend on `seed` alone, so that every policy meets the same starts."""
     make, seeds = partial(limited, make_env, max_steps), env_seeds(seed, episodes)
     with limited_threads(1):
-        return play_episodes(make, copies or CopyPlan(), wiring, make_chooser, seeds, name=name)
+        return play_episodes(make, copies or CopyPlan(), wiring, make_chooser, seeds, name=name, stepper=stepper)
 
 
 def decisions(totals: Totals, wiring: Wiring) -> float:
@@ -59,19 +60,25 @@ def evaluate(
     greedy: bool = False,
     env: TrainedEnv | None = None,
     max_steps: int | None = None,
+    hz: float | None = None,
 ) -> dict[str, Any]:
+    """With `hz`, it plays one episode after another on the clock, and adds the clock's report."""
     wiring, nodes, env = policy.wiring, policy.wiring.nodes, env or TrainedEnv.of(policy)
     make = env.maker()
-    totals = play(
-        lambda: as_seen_by(policy, make()),
-        wiring,
-        lambda rng: filtered_chooser(policy.models, policy.connectors, None if greedy else rng),
-        episodes,
-        seed,
-        env.copies,
-        env.name,
-        max_steps,
-    )
+    with nullcontext() if hz is None else policy.realtime(hz) as running:
+        if running:
+            running.stepper.greedy = greedy
+        totals = play(
+            lambda: as_seen_by(policy, make()),
+            wiring,
+            lambda rng: filtered_chooser(policy.models, policy.connectors, None if greedy else rng, bool(running)),
+            episodes,
+            seed,
+            env.copies,
+            env.name,
+            max_steps,
+            running.stepper if running else None,
+        )
     if totals.cut:
         why = "as --max-steps asks" if max_steps else f"since {env.name} shows no time limit. Raise it with --max-steps"
         warn(f"{totals.cut} of {episodes} episodes were cut after {max_steps or ENDLESS:,} env steps, {why}.")
@@ -84,8 +91,11 @@ def evaluate(
         "cut": totals.cut,
         "execution_rate": {name: count / (steps * nodes[name].units) for name, count in counts.items()},
         "decisions": decisions(totals, wiring),
-        "multiply_adds": sum(counts[name] * multiply_adds(policy.models[n.policy]) for name, n in nodes.items())
+        "multiply_adds": sum(
+            counts[name] * multiply_adds(policy.models[n.policy]) for name, n in wiring.learners.items()
+        )
         / episodes,
+        **(running.report() if running else {}),
     }
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import gymnasium as gym
 
 from coagent_rllib.architectures import resolve
+from coagent_rllib.engine.functions import require_functions
 from coagent_rllib.engine.vector_envs import COUNT_KEY, CopyPlan, name_of, one_copy
 from coagent_rllib.errors import CoagentError, located
 from coagent_rllib.experiment.catalogue import EXPERIMENT_FILE, locate
@@ -23,6 +24,7 @@ from coagent_rllib.experiment.team import completed
 from coagent_rllib.multiagent import own_code
 from coagent_rllib.multiagent.registry import EnvId, maker
 from coagent_rllib.network import values
+from coagent_rllib.network.fixed import function_modules, with_folder
 from coagent_rllib.network.lstm import with_lstm
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.wiring import Wiring
@@ -110,6 +112,8 @@ class Experiment:
             network_data = completed(data["network"], lambda: _probe(env.for_network(None), env_config, copies))
             with located("network"):
                 network = resolve(network_data)
+                if function_modules(network_data):
+                    network = Network.from_dict(with_folder(network.to_dict(), env.folder))
             if "format_version" in data and version == 1 and algorithm in ("ppo", "pg"):
                 config = _VERSION_1 | config
             return cls(
@@ -144,7 +148,9 @@ class Experiment:
         with self.document.blamed(), located("config", "model_config"):
             network = with_lstm(self.network, values.mapping(self.config.get("model_config"), "model_config"))
         with self.document.blamed(), closing(_probe(self.env, self.env_config, self.copies)) as env, located("network"):
-            return Wiring(network, env.observation_space, env.action_space)
+            wiring = Wiring(network, env.observation_space, env.action_space)
+            require_functions(wiring)
+            return wiring
 
     def to_data(self, config: Mapping[str, Any] | None = None, home: Path | None = None) -> dict[str, Any]:
         """Describes the run as a file that gives it again, without the search. `home` is the run's folder."""

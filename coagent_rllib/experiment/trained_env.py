@@ -22,6 +22,7 @@ from coagent_rllib.multiagent.own_code import read_digests, warn_of_changes
 from coagent_rllib.multiagent.registry import EnvId, maker
 from coagent_rllib.multiagent.wrappers import read_wrappers
 from coagent_rllib.network import values
+from coagent_rllib.network.fixed import function_modules
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.plain_data import holds_python
 from coagent_rllib.network.rules import Flag
@@ -45,7 +46,9 @@ class TrainedEnv:
                 "this policy was trained on an env with no id. Run it in Python, with CoagentPolicy.load."
             )
         places = [Path(str(stored.get("folder") or ".")), Path.cwd()]
-        env = EnvId.among(stored["id"], read_wrappers(stored.get("wrappers")), places)
+        env = EnvId.among(
+            stored["id"], read_wrappers(stored.get("wrappers")), places, function_modules(policy.network.to_dict())
+        )
         if isinstance(policy.wiring.action_space, gym.spaces.Dict):
             env = env.for_network(policy.network)
         if stored.get("folder"):
@@ -105,8 +108,8 @@ def _settable(override: str) -> str:
         return f"config.{override.lstrip()}"
     if "=" in override and key not in _SETTABLE and not key.startswith("env_config."):
         raise CoagentError(
-            f"--set cannot change a trained policy, only its env_config and its copies, so not {brief(key)}. "
-            f"{suggest(key, _SETTABLE)}"
+            "--set cannot change a trained policy, only its env_config, its copies and a coagent's latency or "
+            f"concurrency, so not {brief(key)}. {suggest(key, _SETTABLE)}"
         )
     return override
 

@@ -10,10 +10,21 @@ from pettingzoo import AECEnv
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.multiagent.game import Game
 from coagent_rllib.network.network import Network
+from coagent_rllib.network.wiring import Node
 
 
 class CoagentAECEnv(Game, AECEnv):
     agent_selection: str
+
+    def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
+        super().__init__(env, network)
+        self._before: dict[str, list[Node]] = {}  # the functions whose turns come just before a coagent's
+        self._last: list[Node] = []
+        for name, node in self.wiring.nodes.items():
+            if node.coagent.learns:
+                self._before[name], self._last = self._last, []
+            else:
+                self._last.append(node)
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
         self._begin(seed, options)
@@ -37,7 +48,7 @@ class CoagentAECEnv(Game, AECEnv):
         node, unit = self.seats[agent]
         self._take(agent, action)
         if unit == node.units - 1:
-            self.stepper.deliver(node, self.stepper.held[node.name])
+            self.stepper.deliver(node, self.stepper.drawn[node.name])
         self._cumulative_rewards[agent] = 0.0
         self.infos[agent] = self._info(agent, asked=False)
         if self._paid:  # clearing on every turn would cost the square of the number of agents
@@ -46,6 +57,7 @@ class CoagentAECEnv(Game, AECEnv):
         if not self._paid:
             self._ask(self._turn + 1)
             return
+        self._call(self._last)
         rewards, terminated, truncated = self._end_atomic_step()
         self.rewards = self._by_agent(rewards)
         self._accumulate_rewards()
@@ -73,6 +85,7 @@ class CoagentAECEnv(Game, AECEnv):
         self._turn, self.agent_selection = turn, self.possible_agents[turn]
         node, unit = self.seats[self.agent_selection]
         if unit == 0:
+            self._call(self._before[node.name])
             self.stepper.start(node)
         self.infos[self.agent_selection] = self._info(self.agent_selection, asked=True)
 

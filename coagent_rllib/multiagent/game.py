@@ -56,7 +56,7 @@ class Game:
         self.env = joined_for(self.env, network)
         self.wiring = Wiring(network, self.env.observation_space, self.env.action_space, state_space_of(self.env))
         self.stepper = Stepper(self.wiring, 1, np.random.default_rng())
-        self.members = {name: agent_names(name, node.coagent) for name, node in self.wiring.nodes.items()}
+        self.members = {name: agent_names(name, node.coagent) for name, node in self.wiring.learners.items()}
         self.seats = {
             agent: (self.wiring.nodes[name], unit)
             for name, agents in self.members.items()
@@ -67,11 +67,11 @@ class Game:
         self.metadata = {**self.env.metadata, "name": "coagent_network_v0", "is_parallelizable": False}
         self.render_mode = self.env.render_mode
         self.state_space = features_space(len(self.wiring.public_columns))
-        views = {name: features_space(len(node.columns)) for name, node in self.wiring.nodes.items()}
+        views = {name: features_space(len(node.columns)) for name, node in self.wiring.learners.items()}
         self.observation_spaces = {agent: views[node.name] for agent, (node, _) in self.seats.items()}
         # A space carries a random stream, so each agent gets its own, apart from the env's and the network's.
         fresh = {
-            name: space_from_data(space_to_data(n.output.space), "output") for name, n in self.wiring.nodes.items()
+            name: space_from_data(space_to_data(n.output.space), "output") for name, n in self.wiring.learners.items()
         }
         self.action_spaces = {agent: copy.copy(fresh[node.name]) for agent, (node, _) in self.seats.items()}
         # The wrapped env's last step.
@@ -85,6 +85,8 @@ class Game:
         self.env_info: dict[str, Any] = {}
         self.last_board = self.stepper.board[0]  # as the last atomic step left it
         self.last_time = 0.0  # at which that step began
+        self.last_calls: dict[str, np.ndarray] = {}  # whether each function executed on it
+        self.last_latency: dict[str, np.ndarray] = {}
 
     def observation_space(self, agent: str) -> Space:
         return self.observation_spaces[agent]
@@ -99,7 +101,7 @@ class Game:
         return values.number(gamma, "gamma", 0, 1) ** (1 / (self.wiring.network.substeps * self.turns_per_atomic_step))
 
     def state(self) -> np.ndarray:
-        """Returns the observation, the outputs of the step before and the clock: what a central critic needs."""
+        """Returns what a central critic needs: the observation, the outputs held and under way, and the clock."""
         return _padded(self.stepper.critic_inputs()[0])
 
     def render(self) -> Any:
@@ -143,7 +145,12 @@ class Game:
         if self.stepper.executed[node.name][0, unit]:
             if answer is None:
                 raise CoagentError(f"agent {agent!r} executes, but gave no action.")
-            self.stepper.held[node.name][0, unit] = node.output.raw(answer, f"the action of agent {agent!r}")
+            self.stepper.drawn[node.name][0, unit] = node.output.raw(answer, f"the action of agent {agent!r}")
+
+    def _call(self, functions: list[Node]) -> None:
+        """Takes the turns of functions, which are part of the env and no agents."""
+        for node in functions:
+            self.stepper.call(node)
 
     def _end_atomic_step(self) -> tuple[list[float], bool, bool]:
         """Moves the env if that is due. Returns the reward of each channel, terminated and truncated."""
@@ -152,6 +159,8 @@ class Game:
         self.last_time, self.duration = float(stepper.time[0]), 0.0
         self.own_rewards = np.zeros_like(self.own_rewards)
         cost = float(execution_cost(self.wiring, stepper.executed, (1,))[0])
+        self.last_calls = {name: stepper.executed[name][0].copy() for name in self.wiring.fixed}
+        self.last_latency = {name: own.latency[0].copy() for name, own in stepper.under_way.items()}
         stepper.advance()
         if stepper.step[0] % self.wiring.network.substeps == 0:
             self.env_action = sent = stepper.action_one()

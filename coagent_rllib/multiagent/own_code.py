@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from coagent_rllib.engine.imports import file_of
 from coagent_rllib.errors import CoagentError, brief, warn
-from coagent_rllib.multiagent.imports import file_of
 from coagent_rllib.network import values
 
 

@@ -9,12 +9,21 @@ from pettingzoo import ParallelEnv
 
 from coagent_rllib.multiagent.game import Game
 from coagent_rllib.network.network import Network
+from coagent_rllib.network.wiring import Node
 
 
 class CoagentParallelEnv(Game, ParallelEnv):
     def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
         super().__init__(env, network)
-        self._layers = [[self.wiring.nodes[name] for name in layer] for layer in self.wiring.network.layers]
+        nodes, depth = self.wiring.nodes, dict[str, int]()
+        for name, node in nodes.items():  # a function takes no sub-step: it runs before the layer of its depth
+            needs = nodes.keys() & {*node.coagent.inputs, node.coagent.execute.trigger}
+            depth[name] = max((depth[other] + nodes[other].coagent.learns for other in needs), default=0)
+        count = 1 + max(depth[name] for name in self.wiring.learners)
+        self._layers: list[list[Node]] = [[] for _ in range(count)]
+        self._functions: list[list[Node]] = [[] for _ in range(count + 1)]
+        for name, node in nodes.items():
+            (self._layers if node.coagent.learns else self._functions)[depth[name]].append(node)
         self.turns_per_atomic_step = len(self._layers)
         self._layer = 0
 
@@ -28,8 +37,9 @@ class CoagentParallelEnv(Game, ParallelEnv):
         for node in self._layers[self._layer]:
             for agent in self.members[node.name]:
                 self._take(agent, actions.get(agent))
-            self.stepper.deliver(node, self.stepper.held[node.name])
+            self.stepper.deliver(node, self.stepper.drawn[node.name])
         self._layer = (self._layer + 1) % len(self._layers)
+        self._call(self._functions[-1] if self._layer == 0 else [])
         paid, *ends = self._end_atomic_step() if self._layer == 0 else (None, False, False)
         over = any(ends)
         observations, infos = self._ask(over)
@@ -41,6 +51,7 @@ class CoagentParallelEnv(Game, ParallelEnv):
 
     def _ask(self, over: bool) -> tuple[dict[str, np.ndarray], dict[str, dict[str, Any]]]:
         asked = [] if over else self._layers[self._layer]
+        self._call([] if over else self._functions[self._layer])
         for node in asked:
             self.stepper.start(node)
         due = {node.name for node in asked}

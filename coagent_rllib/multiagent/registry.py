@@ -14,10 +14,10 @@ import coagent_envs  # noqa: F401  (registers our envs)
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
+from coagent_rllib.engine import imports
+from coagent_rllib.engine.imports import missing
 from coagent_rllib.engine.vector_envs import NATIVE, Maker, name_of, one_copy, vectorise
 from coagent_rllib.errors import CoagentError, brief, located, suggest
-from coagent_rllib.multiagent import imports
-from coagent_rllib.multiagent.imports import missing
 from coagent_rllib.multiagent.joint import is_for_tuples, joined_tuples, joint_env
 from coagent_rllib.multiagent.native import native_form
 from coagent_rllib.multiagent.own_code import digests_of
@@ -41,11 +41,11 @@ class EnvId(str):
     joins = False  # whether an env of Tuples is a team's
 
     @classmethod
-    def among(cls, name: str, wrappers: Sequence[Wrapper], places: Sequence[Path]) -> "EnvId":
-        """Looks for the modules in `places`, and imports nothing."""
+    def among(cls, name: str, wrappers: Sequence[Wrapper], places: Sequence[Path], more: Sequence[str] = ()) -> "EnvId":
+        """Looks in `places` for its modules and for `more`, those of a network's functions. It imports nothing."""
         made = cls(name)
         modules = [name.removeprefix(PETTINGZOO) if name.startswith(PETTINGZOO) else name.rpartition(":")[0]]
-        modules = list(filter(None, modules + [wrapper.name.rpartition(":")[0] for wrapper in wrappers]))
+        modules = list(filter(None, [*modules, *(wrapper.name.rpartition(":")[0] for wrapper in wrappers), *more]))
         made.wrappers, made.folder = tuple(wrappers), imports.folder_of(modules, places)
         made.digests = digests_of(modules, made.folder)
         return made

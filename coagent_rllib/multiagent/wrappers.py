@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from coagent_rllib.engine import imports
 from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
-from coagent_rllib.multiagent import imports
 from coagent_rllib.network import values
 
 _LIMIT = "max_episode_steps"

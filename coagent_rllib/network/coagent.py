@@ -11,7 +11,9 @@ import numpy as np
 
 from coagent_rllib.errors import CoagentError, brief, suggest
 from coagent_rllib.network import limits, values
+from coagent_rllib.network.fixed import read_function
 from coagent_rllib.network.initial import Initial
+from coagent_rllib.network.latency import Latency
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.names import read_name
 from coagent_rllib.network.outputs import Output
@@ -23,6 +25,7 @@ PREV = "@prev"
 LAST_REWARD = "reward@last"  # as an input: the team's reward for the last env step, and 0 at first
 ALIKE = "@alike"  # as a policy: one for each group of such coagents whose spaces are equal
 OMIT = "omit"
+_OF_A_LEARNER = ("model", "policy", "units", "mask", "reward")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,19 @@ class Coagent:
     execution_budget: float | None = None
     reward: Any = None
     idle: Any = None
+    latency: Any = 0
+    concurrency: int = 1
+    function: Any = None
+    batched: bool = False
+
+    @property
+    def learns(self) -> bool:
+        return self.function is None
+
+    @property
+    def holds(self) -> bool:
+        """Whether an output of an earlier step can show."""
+        return bool(self.latency) or not self.execute.always
 
     @property
     def calls_function(self) -> bool:
@@ -70,7 +86,8 @@ def _under(key: str) -> Iterator[None]:
 
 def read_coagent(given: Any) -> Coagent:
     """Checks a Coagent or its mapping. In the result, `output` is a space, `execute` a `Rule`,
-    `initial` an `Initial`, `model` a `Model` `reward` a `Signal` and `mask` one or a `Function`."""
+    `initial` an `Initial`, `model` a `Model`, `latency` a `Latency`, `reward` a `Signal`, and `mask` one or a
+    `Function`."""
     if not isinstance(given, Coagent):
         data = values.mapping(given, "a coagent", [field.name for field in fields(Coagent)])
         given = Coagent(**{key: value for key, value in data.items() if value is not None})
@@ -98,9 +115,11 @@ def read_coagent(given: Any) -> Coagent:
         reward = None if given.reward is None else Signal.read(given.reward, "reward")
     with _under("idle"):
         idle = _read_idle(given.idle, 0)
+    with _under("latency"):
+        latency = Latency.read(given.latency)
     if output is not None:
         initial.check(Output(output))
-    return Coagent(
+    checked = Coagent(
         inputs=inputs,
         output=output,
         execute=rule,
@@ -114,7 +133,16 @@ def read_coagent(given: Any) -> Coagent:
         execution_budget=_read_budget(given.execution_budget, rule),
         reward=reward,
         idle=idle,
+        latency=latency,
+        concurrency=values.whole(given.concurrency, "concurrency", 1, limits.CONCURRENCY),
+        function=None if given.function is None else read_function(given.function),
+        batched=values.flag(given.batched, "batched"),
     )
+    if checked.learns and checked.batched:
+        raise CoagentError("batched says how a function is called, but it has none. Remove it.", ("batched",))
+    for key in () if checked.learns else [key for key in to_data(checked) if key in _OF_A_LEARNER]:
+        raise CoagentError(f"it is a function, which learns nothing, so {key} has no meaning. Remove either.", (key,))
+    return checked
 
 
 def _read_idle(given: Any, depth: int) -> Any:
@@ -154,5 +182,6 @@ def to_data(coagent: Coagent) -> dict[str, Any]:
         "mask": coagent.mask and coagent.mask.to_data(),
         "reward": coagent.reward and coagent.reward.to_data(),
         "idle": deepcopy(coagent.idle),
+        "latency": coagent.latency.to_data(),
     }
     return {field.name: data[field.name] for field in fields(Coagent) if data[field.name] != field.default}

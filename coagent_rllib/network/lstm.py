@@ -39,7 +39,7 @@ def with_lstm(network: Network, model_config: Mapping[str, Any]) -> Network:
 
 
 def plain_coagents(network: Network) -> list[str]:
-    return [name for name, coagent in network.coagents.items() if _is_plain(coagent.model)]
+    return [name for name, coagent in network.coagents.items() if coagent.learns and _is_plain(coagent.model)]
 
 
 def _is_plain(model: Model) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 from gymnasium.spaces import Box
 
-from coagent_rllib.errors import CoagentError, brief, located, suggest
+from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
 from coagent_rllib.network import limits, values
 from coagent_rllib.network.actions import action_coagents, read_action
 from coagent_rllib.network.coagent import ALIKE, LAST_REWARD, PREV, Coagent, to_data
@@ -70,6 +70,10 @@ class Network:
                     raise CoagentError(
                         "idle says what the env gets, but it is no part of the action. Remove it.", ("idle",)
                     )
+                if coagent.concurrency > 1 and not coagent.latency:
+                    warn(f"coagent {name!r} has no latency, so its concurrency has no effect.")
+        if not self.policies:
+            raise CoagentError("every coagent is a function, so nothing learns. Add one without.", ("coagents",))
         triggers = {name: c.execute.trigger for name, c in self.coagents.items() if c.execute.trigger}
         order = execution_order(needs, triggers)
         vars(self).update(order=order, layers=layers(needs, order))
@@ -102,7 +106,7 @@ class Network:
 
     @property
     def policies(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.policy_of(name) for name in self.coagents))
+        return tuple(dict.fromkeys(self.policy_of(name) for name, coagent in self.coagents.items() if coagent.learns))
 
     def policy_of(self, name: str) -> str:
         policy = self.coagents[name].policy
@@ -128,6 +132,11 @@ class Network:
                     f"when names the population {trigger!r}, which triggers unit by unit. Give both the same units.",
                     ("execute",),
                 )
+            if coagent.execution_budget and not self.coagents[trigger].learns:
+                raise CoagentError(
+                    f"execution_budget needs a learned gate, but {trigger!r} is a function. Remove the budget.",
+                    ("execution_budget",),
+                )
             needs.append(trigger)
         return needs
 
@@ -140,7 +149,7 @@ class Network:
                     sender = self.coagents.get(source.removesuffix(PREV))
                     if coagent.model.kind == "tabular" and sender and isinstance(sender.output, Box):
                         raise continuous_input(source)
-                other = first.setdefault(self.policy_of(name), name)
+                other = first.setdefault(self.policy_of(name), name) if coagent.learns else name
                 twin = self.coagents[other]
                 if other == name:
                     continue

@@ -2,7 +2,7 @@
 
 Everything that a coagent or a critic can read on an atomic step lies side by side in one float32
 row, the *board*: the observation, its views, the flags and masks, this step's outputs, the outputs of
-the step before, the clock, and the states of recurrent models as the step found them.
+the step before, the clock, and, as the step found them, the outputs under way and the states of recurrent models.
 Each reader has a list of columns.
 """
 
@@ -26,7 +26,7 @@ from coagent_rllib.network.sections import about
 from coagent_rllib.network.sharing import with_shared_policies
 from coagent_rllib.network.signal import ACTION_MASK, Signal
 
-MASK, FLAG, MEMORY = "@mask", "@flag", "@memory"  # after a coagent's name
+MASK, FLAG, MEMORY, UNDER_WAY = "@mask", "@flag", "@memory", "@under way"  # after a coagent's name
 CLOCK, ENV_STATE = "@clock", "@state"
 
 
@@ -36,12 +36,21 @@ class Node:
 
     name: str
     coagent: Coagent
-    policy: str
+    policy: str  # "" for a function
     output: Output
     units: int
     columns: np.ndarray  # of its inputs and its mask
     row: np.ndarray  # those, and then the columns of its model's state
     channel: int = 0  # the reward that it learns from: 0 for the team's, and else 1 + its place in `Wiring.rewards`
+
+    @property
+    def slots(self) -> int:
+        return _slots(self.coagent)
+
+
+def _slots(coagent: Coagent) -> int:
+    """Counts the executions of one unit that can be under way in simulated time."""
+    return min(coagent.concurrency, coagent.latency.high)
 
 
 class Wiring:
@@ -94,7 +103,10 @@ class Wiring:
         for name in network.order:
             with about(name):
                 self._add_node(name, outputs)
-        self.recurrent = [node for node in self.nodes.values() if self.blueprints[node.policy].state_size]
+        self.learners = {name: node for name, node in self.nodes.items() if node.coagent.learns}
+        self.fixed = {name: node for name, node in self.nodes.items() if not node.coagent.learns}
+        self.delayed = {name: node for name, node in self.nodes.items() if node.coagent.latency}
+        self.recurrent = [node for node in self.learners.values() if self.blueprints[node.policy].state_size]
         # Our own critic reads the models' states too.
         self.state_columns = np.concatenate([self.public_columns, *map(self.shown_columns, self.recurrent)])
         self.state_segments = tuple(segment for source in state for segment in self.segments[source])
@@ -179,6 +191,13 @@ class Wiring:
             return coagent.mask
         if coagent.mask is not None:
             raise CoagentError("it has a mask, and the network sets action_mask too. Keep one.", ("mask",))
+        if coagent.latency or not coagent.learns:
+            key = "latency" if coagent.latency else "function"
+            raise CoagentError(
+                f"action_mask cannot keep the action of a coagent with a {key} legal. Remove it, or let another "
+                "coagent read this one and act.",
+                (key,),
+            )
         if not (coagent.execute.always or coagent.execute.signal):
             raise CoagentError(
                 "with action_mask it must always execute, since a held action can become illegal. Remove 'execute' "
@@ -193,12 +212,17 @@ class Wiring:
         for name, coagent in self.network.coagents.items():
             units = coagent.units or 1
             segments = outputs[name].segments(units)
-            carries = name + PREV in read or not coagent.execute.always
+            carries = name + PREV in read or coagent.holds
             if carries or name in read:
                 self._place(name, segments)
             if carries:
                 self._place(name + PREV, segments)
                 remembered.append(name + PREV)
+            if slots := _slots(coagent):
+                # Each slot's output, whether it will show and how soon it is due, and whether one was just delivered.
+                width = slots * sum(segment.width for segment in segments) + (2 * slots + 1) * units
+                self._place(name + UNDER_WAY, (Segment(shape=(width,)),))
+                remembered.append(name + UNDER_WAY)
         return remembered
 
     def _add_node(self, name: str, outputs: dict[str, Output]) -> None:
@@ -206,6 +230,10 @@ class Wiring:
         coagent.initial.check(outputs[name])
         if coagent.execute.trigger:
             coagent.execute.check(outputs[coagent.execute.trigger].space)
+        if not coagent.learns:
+            columns = self.columns(list(coagent.inputs))
+            self.nodes[name] = Node(name, coagent, "", outputs[name], 1, columns, columns)
+            return
         masked = name in self.masks
         inputs = tuple(self.segments[source] for source in coagent.inputs)
         units = coagent.units or 1

@@ -186,8 +186,12 @@ class CoagentLearner(TorchLearner):
         return self.wiring.nodes[self.wiring.nodes[name].coagent.execute.trigger]
 
     def _projected(self) -> list[str]:
-        """Leaves out a gate whose lr falls to 0: it comes to rest within its budget, and learns faster left free."""
-        return [name for name in self.prices if np.ravel(self._settings[self._gate(name).policy].lr)[-1] != 0]
+        """Leaves out a gate whose lr falls to 0: it comes to rest within its budget, and learns faster left free.
+
+        With a latency, a gate's probabilities do not give the rate, so there too the price works alone.
+        """
+        prompt = [name for name in self.prices if not {name, self._gate(name).name} & self.wiring.delayed.keys()]
+        return [name for name in prompt if np.ravel(self._settings[self._gate(name).policy].lr)[-1] != 0]
 
     def _require_learning_gates(self) -> None:
         for name in self.prices:

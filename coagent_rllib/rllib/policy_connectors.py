@@ -175,7 +175,7 @@ def _as_filters(pieces: Sequence[Any], wiring: Wiring, space: Space, by_turns: b
     if not by_turns:
         plain = flatten or not rest or isinstance(space, spaces.Box)
         return Filters(flatten, tuple(_filter(state[None], ...) for state in states)) if plain else None
-    widths = {name: wiring.blueprints[node.policy].width for name, node in wiring.nodes.items()}
+    widths = {name: wiring.blueprints[node.policy].width for name, node in wiring.learners.items()}
     filters = {name: tuple(_filter(s[name], slice(width)) for s in states) for name, width in widths.items() if width}
     return Filters(of_coagents=filters if states else {})
 
@@ -301,6 +301,9 @@ class _OnTurns(_Frozen):
         stepper.observe_one(observation, info)
         for _ in range(self._wiring.network.substeps):
             for node in self._wiring.nodes.values():
+                if not node.coagent.learns:
+                    stepper.call(node)
+                    continue
                 executes = bool(np.any(stepper.start(node)))
                 seen = self._seen(node, stepper.board.take(node.row, 1), {**info, "executes": executes}, reward)
                 chosen = choose(node, seen[:, : len(node.columns)], stepper.model_state[node.name], ALL)

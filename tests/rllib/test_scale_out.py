@@ -80,7 +80,7 @@ from tests.sockets import assert_only_loopback
 with local_settings():
     cluster = Cluster()
     nodes = [cluster.add_node(num_cpus=1, object_store_memory=2**27, node_ip_address="127.0.0.1", **extra)
-             for extra in ({"include_dashboard": False}, {})]
+             for extra in ({"include_dashboard": False}, {"resources": {"far": 1}})]
     try:
         from coagent_rllib.cli.main import main
         from coagent_rllib.rllib.drivers.trainer import AlgorithmTrainer
@@ -93,21 +93,29 @@ with local_settings():
         AlgorithmTrainer.close = noting
         code = main(["train", "gridworld-paper", "--address", cluster.address, "--out", sys.argv[1], "--json",
                      "--set", "config.num_env_runners=2"])
+
+        from tests.learning.policy.test_realtime import NONE, relay, until
+        if not ray.is_initialized():
+            ray.init(address=cluster.address)
+        far = nodes[1].node_id
+        policy = relay(lambda inputs: int(ray.get_runtime_context().get_node_id() == far))
+        with policy.realtime(50, {"plan": {"ray": {"resources": {"far": 1}}}}, timeout=60) as running:
+            is_far = until(running, 0, lambda action: action != NONE)[-1]
         assert_only_loopback()
-        print(json.dumps({"code": code, "nodes": len(set(homes))}))
+        print(json.dumps({"code": code, "nodes": len(set(homes)), "worker is far": is_far}))
     finally:
         ray.shutdown()
         cluster.shutdown()
 """
 
 
-def test_training_joins_a_cluster_of_two_nodes(tmp_path):
+def test_training_and_a_worker_on_the_clock_join_a_cluster_of_two_nodes(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", CLUSTER, tmp_path / "run"], capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
     result, cluster = map(json.loads, done.stdout.splitlines()[-2:])
-    assert cluster == {"code": 0, "nodes": 2}
+    assert cluster == {"code": 0, "nodes": 2, "worker is far": 1}
     assert result["stopped_by"] == "return"
 
 

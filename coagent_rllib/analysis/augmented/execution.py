@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coagent_rllib.analysis.augmented.env_signals import EnvSignals
-from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, executes, outputs
+from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, delivers, outputs
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network import limits
 from coagent_rllib.network.network import about
@@ -55,7 +55,7 @@ def deciders(node: Node, unit: int, inputs: Inputs) -> list[Variable]:
     rule = node.coagent.execute
     if isinstance(rule, When):
         trigger = inputs.wiring.nodes[rule.when]
-        return [executes(trigger, unit % trigger.units), outputs(trigger)[unit % trigger.units]]
+        return [delivers(trigger, unit % trigger.units), outputs(trigger)[unit % trigger.units]]
     return inputs.variables(node) if isinstance(rule, Function) else []
 
 
@@ -68,9 +68,9 @@ def execution_probability(
     elif isinstance(rule, Every):
         probability = 1.0 * (step % rule.every == rule.offset)
     elif isinstance(rule, When):
-        executed, output = deciders(node, unit, inputs)
+        delivered, output = deciders(node, unit, inputs)
         probability = (
-            1.0 * among[executed] * (among[output] + inputs.wiring.nodes[rule.when].output.low[0] == rule.equals)
+            1.0 * among[delivered] * (among[output] + inputs.wiring.nodes[rule.when].output.low[0] == rule.equals)
         )
     elif isinstance(rule, Flag):
         probability = 1.0 * signals.flags[node.name].values[among[inputs.state], unit]

@@ -1,10 +1,11 @@
 """One atomic step as a chain of sparse matrices.
 
-Each stage settles one variable: whether a unit executes, or one component of its output. The last
-moves the env and the clock. Between two stages only the variables that are read later are kept.
+Each stage settles one thing: whether a unit executes, one component of its output, what a function gives, or what a
+latency makes of an output. The last moves the env and the clock. Between two stages only the variables that are read
+later are kept.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,8 +15,16 @@ from scipy import sparse
 
 from coagent_rllib.analysis.augmented.env_signals import EnvSignals
 from coagent_rllib.analysis.augmented.env_table import Numbering, read_table
-from coagent_rllib.analysis.augmented.execution import deciders, execution_probability, find_cycle, legal
-from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, executes, outputs
+from coagent_rllib.analysis.augmented.execution import (
+    FUNCTION_INPUTS,
+    deciders,
+    execution_probability,
+    find_cycle,
+    legal,
+)
+from coagent_rllib.analysis.augmented.queues import NONE, Queues
+from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, delivers, executes, outputs
+from coagent_rllib.engine.functions import FunctionCall
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.network import limits
 from coagent_rllib.network.coagent import PREV
@@ -25,6 +34,7 @@ from coagent_rllib.network.wiring import Node, Wiring
 STATES = 200_000
 TRANSITIONS = 10_000_000
 COMPONENTS = 1_000  # of all units' outputs
+_DRAWN, _NEXT = "@drawn", "@next"  # with a latency: the output that starts, and the one that the next step finds
 SHRINK = "Give the exact solver a smaller env, fewer held outputs or shorter periods."
 
 
@@ -56,6 +66,15 @@ class Stage:
         return sparse.csr_array((weight, (self.source, self.target)), self.shape)
 
 
+class _Step(NamedTuple):
+    """A stage that is yet to be built from the combinations before and after it."""
+
+    build: Callable[[Combinations, Combinations], Stage]
+    reads: list[Variable]
+    settles: list[Variable]
+    ways: int  # edges from each combination, at most
+
+
 class AugmentedMDP:
     """Holds `stages`, from the augmented states round to them again. `start` has a probability for each state. `fades`
     has a flag for each row of the last stage: whether the episode may end there, or be discounted."""
@@ -67,12 +86,22 @@ class AugmentedMDP:
         self._cycle = find_cycle(self._inputs)
         self._state, self._clock = self._inputs.state, self._cycle.clock
         carried = [node for node in nodes if node.name + PREV in wiring.places]
-        self._carried = {old: new for n in carried for old, new in zip(outputs(n, PREV), outputs(n), strict=True)}
+        self._carried = {
+            old: new
+            for node in carried
+            for old, new in zip(outputs(node, PREV), outputs(node, _NEXT * bool(node.coagent.latency)), strict=True)
+        }
+        triggers = {node.coagent.execute.trigger for node in nodes} | wiring.actions.idle.keys()
+        self._queues: dict[str, Queues] = {}
+        for name, node in wiring.delayed.items():
+            with about(name):
+                self._queues[name] = queues = Queues(node, name in triggers)
+            self._carried |= {queues.variable(unit): queues.variable(unit, _NEXT) for unit in range(node.units)}
         self._action = Combinations(part for name in wiring.actions.outputs for part in outputs(wiring.nodes[name]))
         if wiring.actions.omitted or (wiring.actions.idle and wiring.network.substeps > 1):
             raise CoagentError("the exact solver serves idle only as a value, and without substeps.", ("coagents",))
-        self._idle = {  # by part of the action: whether its unit executes, and what the env gets if not
-            part: (executes(wiring.nodes[name], part.unit), int(raw[part.component]))
+        self._idle = {  # by part of the action: whether its unit delivers, and what the env gets if not
+            part: (delivers(wiring.nodes[name], part.unit), int(raw[part.component]))
             for name, raw in wiring.actions.idle.items()
             for part in outputs(wiring.nodes[name])
         }
@@ -88,18 +117,19 @@ class AugmentedMDP:
         for node in carried:
             for variable in outputs(node, PREV):
                 self.start *= _initial_probabilities(node, variable)[self._states[variable]]
+        for queues in self._queues.values():
+            for unit in range(queues.node.units):
+                self.start *= self._states[queues.variable(unit)] == 0
 
     def _plan(self) -> tuple[list[Callable[[], Stage]], Combinations]:
         """Sizes every stage without building it. Also returns what is left for the env's stage."""
-        turns: list[tuple[Callable[..., Stage], Node, Variable, list[Variable]]] = []
-        for node in self._wiring.nodes.values():
-            for new, old in zip(outputs(node), outputs(node, PREV), strict=True):
-                flag = executes(node, new.unit)
-                if new.component == 0:
-                    turns.append((self._decide, node, flag, deciders(node, new.unit, self._inputs)))
-                held = [] if node.coagent.execute.always else [old]
-                turns.append((self._draw, node, new, [flag, *held, *self._inputs.variables(node)]))
-        last_read = {variable: index for index, turn in enumerate(turns) for variable in turn[3]}
+        steps = [
+            step
+            for node in self._wiring.nodes.values()
+            for unit in range(node.units)
+            for step in self._turn(node, unit)
+        ]
+        last_read = {variable: index for index, step in enumerate(steps) for variable in step.reads}
         for variable in (
             self._state,
             self._clock,
@@ -107,24 +137,42 @@ class AugmentedMDP:
             *self._carried.values(),
             *(flag for flag, _ in self._idle.values()),
         ):
-            last_read[variable] = len(turns)
+            last_read[variable] = len(steps)
         plan: list[Callable[[], Stage]] = []
         before, edges = self._states, 0
-        for index, (build, node, new, _) in enumerate(turns):
-            after = Combinations(v for v in (*before.variables, new) if last_read.get(v, -1) > index)
-            edges += before.size * new.size
-            limits.require_within(edges, TRANSITIONS, "transitions", SHRINK)
-            plan.append(partial(build, node, new, before, after))
+        for index, step in enumerate(steps):
+            after = Combinations(v for v in (*before.variables, *step.settles) if last_read.get(v, -1) > index)
+            edges += before.size * step.ways
+            limits.require_within(max(edges, after.size), TRANSITIONS, "transitions", SHRINK)
+            plan.append(partial(step.build, before, after))
             before = after
         return plan, before
+
+    def _turn(self, node: Node, unit: int) -> Iterator[_Step]:
+        flag, queues, read = executes(node, unit), self._queues.get(node.name), self._inputs.variables(node)
+        shown, old, drawn, coming = (_own(node, unit, suffix) for suffix in ("", PREV, _DRAWN if queues else "", _NEXT))
+        queue = [queues.variable(unit)] if queues else []
+        yield _Step(partial(self._decide, node, flag), deciders(node, unit, self._inputs) + queue, [flag], 2)
+        kept = [] if queues or node.coagent.execute.always else old  # which stands in where the unit does not execute
+        if not node.coagent.learns:
+            yield _Step(partial(self._call, node, drawn, kept), [flag, *kept, *read], drawn, 1)
+        for index, new in enumerate(drawn if node.coagent.learns else ()):
+            held = kept[index : index + 1]
+            yield _Step(partial(self._draw, node, new, held), [flag, *held, *read], [new], new.size)
+        if queues:
+            settles = [*shown, *coming, delivers(node, unit), queues.variable(unit, _NEXT)]
+            yield _Step(partial(_send, queues, unit), [flag, *queue, *drawn, *old], settles, len(queues.latencies))
 
     def _decide(self, node: Node, flag: Variable, before: Combinations, after: Combinations) -> Stage:
         with about(node.name):
             probability = execution_probability(node, flag.unit, self._inputs, self._signals, before, self._clock)
+        queues = self._queues.get(node.name)
+        asked = True if queues is None else queues.has_room[before[queues.variable(flag.unit)]]
+        probability = probability * asked
         weights, gaps = np.stack([1 - probability, probability], axis=1), None
         if node.name in self._signals.flags:
             problems = self._signals.flags[node.name].problems
-            unread = np.isin(before[self._state], list(problems))
+            unread = np.isin(before[self._state], list(problems)) & asked
             weights[unread] = 0
             gaps = self._gaps(node, "execute", f"flag {self._wiring.flags[node.name]}", problems, before, unread)
         source, value = weights.nonzero()
@@ -132,7 +180,29 @@ class AugmentedMDP:
         reward = -node.coagent.execution_cost * probability
         return Stage((before.size, after.size), source, target, weights[source, value], reward, gaps=gaps)
 
-    def _draw(self, node: Node, new: Variable, before: Combinations, after: Combinations) -> Stage:
+    def _call(
+        self, node: Node, parts: list[Variable], kept: list[Variable], before: Combinations, after: Combinations
+    ) -> Stage:
+        among, call = Combinations(self._inputs.variables(node)), FunctionCall(self._wiring, node)
+        with about(node.name):
+            limits.require_within(among.size, FUNCTION_INPUTS, "input values of its function", "Give it fewer inputs.")
+        given, again = (call(self._inputs.values(node, among, np.arange(among.size)), among.size) for _ in range(2))
+        if not np.array_equal(given, again):
+            raise CoagentError(
+                f"coagent {node.name!r}: the exact solver needs a function that depends on its inputs alone, "
+                "but this one gave two outputs for the same."
+            )
+        executed, given = before[executes(node, 0)] == 1, given[before.number_in(among), 0].astype(np.int64)
+        target = before.number_in(after)
+        for index, part in enumerate(parts):
+            target += np.where(executed, given[:, index], before[kept[index]] if kept else 0) * after.stride(part)
+        return Stage(
+            (before.size, after.size), np.arange(before.size), target, np.ones(before.size), np.zeros(before.size)
+        )
+
+    def _draw(
+        self, node: Node, new: Variable, held: list[Variable], before: Combinations, after: Combinations
+    ) -> Stage:
         executed = before[executes(node, new.unit)] == 1
         possible, gaps = executed[:, None].repeat(new.size, axis=1), None
         first = sum(node.output.sizes[: new.component])
@@ -146,8 +216,8 @@ class AugmentedMDP:
                 masks = legal(node, self._inputs, before, np.arange(before.size), before[self._clock])
             possible &= masks[:, new.unit, first : first + new.size]
             gaps = self._gaps(node, "mask", "mask function", {}, before, executed & ~possible.any(axis=1))
-        if not node.coagent.execute.always:
-            possible[np.arange(before.size), before[new._replace(source=node.name + PREV)]] |= ~executed
+        if node.coagent.holds:
+            possible[np.arange(before.size), before[held[0]] if held else 0] |= ~executed
         source, value = possible.nonzero()
         target = before.number_in(after)[source] + value * after.stride(new)
         shape = self._wiring.blueprints[node.policy].table_shape
@@ -201,6 +271,27 @@ class AugmentedMDP:
         self.stages.append(Stage(shape, edges.row, target, edges.data, moves * table.reward[move], gaps=gaps))
         discounted = np.bincount(table.row, discount < 1, len(table.reward)) > 0
         self.fades = moves & (table.may_end | discounted)[move]
+
+
+def _own(node: Node, unit: int, suffix: str) -> list[Variable]:
+    return outputs(node, suffix)[unit * node.output.width :][: node.output.width]
+
+
+def _send(queues: Queues, unit: int, before: Combinations, after: Combinations) -> Stage:
+    """Draws a unit's latency, and settles what shows on this step and at the start of the next."""
+    node, count = queues.node, len(queues.latencies)
+    source, way = np.divmod(np.arange(before.size * count), count)
+    queue, executed = before[queues.variable(unit)][source], before[executes(node, unit)][source] == 1
+    drawn, old = (before.number_in(Combinations(_own(node, unit, suffix)))[source] for suffix in (_DRAWN, PREV))
+    at_once, entry = executed & (queues.latencies[way] == 0), (queue, np.where(executed, drawn, NONE), way)
+    shown = np.where(at_once, drawn, old)
+    coming = np.where(queues.coming[entry] == NONE, shown, queues.coming[entry])
+    target = before.number_in(after)[source] + queues.next[entry] * after.stride(queues.variable(unit, _NEXT))
+    target += (at_once | queues.just_came[queue]) * after.stride(delivers(node, unit))
+    for suffix, value in (("", shown), (_NEXT, coming)):
+        for part, component in zip(_own(node, unit, suffix), np.unravel_index(value, node.output.sizes), strict=True):
+            target += component * after.stride(part)
+    return Stage((before.size, after.size), source, target, queues.probabilities[way], np.zeros(before.size))
 
 
 def _initial_probabilities(node: Node, variable: Variable) -> np.ndarray:

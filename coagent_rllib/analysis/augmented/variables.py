@@ -30,6 +30,10 @@ def executes(node: Node, unit: int) -> Variable:
     return Variable(node.name + "@executes", 2, unit)
 
 
+def delivers(node: Node, unit: int) -> Variable:
+    return Variable(node.name + "@delivers", 2, unit) if node.coagent.latency else executes(node, unit)
+
+
 class Combinations:
     """Numbers every combination of some variables in row-major order. Making one allocates nothing."""
 

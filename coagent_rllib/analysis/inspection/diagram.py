@@ -109,7 +109,9 @@ def _box(wiring: Wiring, table: Mapping[str, Any], names: list[str], action_spac
         lines.append(label(f"mask {row['mask']}"))
     if row["execution_cost"]:
         lines.append(f"cost {row['execution_cost']:g}")
-    if row["policy"] != name or len(wiring.members[name]) > 1:
+    if row["timing"]:
+        lines.append(label(row["timing"]))
+    if row["policy"] and (row["policy"] != name or len(wiring.members[name]) > 1):
         lines.append(label(f"policy {row['policy']}"))
     return _Box(lines, _BLUE, "#e6eefa", stacked=row["units"] > 1)
 

@@ -24,6 +24,7 @@ _TURNS = 100_000  # in one episode; a hundred output components take as much roo
 class Episode:
     held: dict[str, np.ndarray]  # [T, units, components], as other coagents see them
     executed: dict[str, np.ndarray]  # [T, units]
+    latency: dict[str, np.ndarray]  # [T, units] of the execution that starts there, for the coagents with one
     rewards: np.ndarray  # [env steps]
     durations: np.ndarray  # [env steps]
     finished: bool
@@ -53,7 +54,8 @@ class _Traces(Observer):
 
     def on_atomic_step(self, loop: Loop) -> None:
         for row in np.flatnonzero(loop.valid).tolist():
-            parts = loop.stepper.held, loop.stepper.executed
+            latency = {name: own.latency for name, own in loop.stepper.under_way.items()}
+            parts = loop.stepper.held, loop.stepper.executed, latency
             self._steps[row].append([{name: array[row].copy() for name, array in part.items()} for part in parts])
 
     def on_env_step(self, loop: Loop) -> None:
@@ -69,8 +71,9 @@ class _Traces(Observer):
                     name: node.output.seen(np.array([step[0][name] for step in steps])) for name, node in nodes.items()
                 }
                 executed = {name: np.array([step[1][name] for step in steps]) for name in nodes}
+                latency = {name: np.array([step[2][name] for step in steps]) for name in loop.wiring.delayed}
                 finished = bool(loop.terminated[row]) or len(rewards) < step_limit(loop.wiring)
-                self._take(Episode(held, executed, rewards, durations, finished))
+                self._take(Episode(held, executed, latency, rewards, durations, finished))
 
 
 class _Borrowed(gym.wrappers.TimeLimit):

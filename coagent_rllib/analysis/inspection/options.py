@@ -37,6 +37,8 @@ def obstacle(wiring: Wiring, env: gym.Env) -> str | None:
     names = context(wiring)
     if wiring.recurrent or LAST_REWARD in wiring.places:
         return "what the network does in a cell depends on what it remembers"
+    if wiring.delayed or wiring.fixed:
+        return "a map needs coagents that all learn, and that have no latency"
     for name in names:
         if wiring.nodes[name].units > 1 or not isinstance(wiring.nodes[name].output.space, Discrete):
             return f"the action depends on {name!r}, which is not a single Discrete output"

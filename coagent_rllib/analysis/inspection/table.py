@@ -41,9 +41,12 @@ def describe(wiring: Wiring, parameters: Mapping[str, int]) -> dict[str, Any]:
             "reward": signal_text(node.coagent.reward),
             "idle": node.coagent.idle,
             "execution_cost": node.coagent.execution_cost,
-            "model": node.coagent.model.kind,
-            "policy": node.policy,
-            "parameters": parameters[node.policy],
+            "latency": node.coagent.latency.to_data(),
+            "concurrency": node.coagent.concurrency,
+            "timing": timing_text(node.coagent),
+            "model": node.coagent.model.kind if node.coagent.learns else "function",
+            "policy": node.policy or None,
+            "parameters": parameters.get(node.policy, 0),
             "acts": name in wiring.actions.outputs,
             "hindsight": name not in sampled,
             "why_sampled": sampled.get(name),
@@ -90,6 +93,12 @@ def space_text(space: Space) -> str:
     elif isinstance(space, spaces.Tuple):
         parts = [space_text(part) for part in space.spaces]
     return f"{type(space).__name__}({', '.join(map(str, parts[:_LISTED]))}{', …' * (len(parts) > _LISTED)})"
+
+
+def timing_text(coagent: Coagent) -> str | None:
+    if not coagent.latency:
+        return None
+    return f"latency {coagent.latency}" + f", {coagent.concurrency:,} at once" * (coagent.concurrency > 1)
 
 
 def rule_text(coagent: Coagent) -> str:

@@ -31,6 +31,12 @@ def draw_timeline(wiring: Wiring, episode: Episode, path: Path) -> str:
         for axes, node in zip(rows, nodes, strict=False):
             draw = _raster if _is_raster(node) else _strip if node.output.sizes else _lines
             draw(axes, node, episode.held[node.name][:steps], episode.executed[node.name][:steps], edges)
+            if node.name in episode.latency and not _is_raster(node):
+                _spans(axes, episode.executed[node.name][:steps, 0], episode.latency[node.name][:steps, 0], substeps)
+            elif node.name in episode.latency:
+                _raster_spans(
+                    axes, node, episode.executed[node.name][:steps], episode.latency[node.name][:steps], substeps
+                )
             axes.set_ylabel(label(node.name, 24), rotation=0, ha="right", va="center", weight="bold")
             axes.tick_params(axis="x", length=0)
             axes.spines["bottom"].set_visible(False)
@@ -44,7 +50,8 @@ def draw_timeline(wiring: Wiring, episode: Episode, path: Path) -> str:
         title = f"The longest episode: {length:,} env steps{'' if episode.finished else ' (cut)'}"
         title += f", return {episode.rewards.sum():,.5g}" + f"; first {edges[-1]:g} shown" * bool(edges[-1] < length)
         title += f"; {len(nodes)} of {len(wiring.nodes):,} coagents" * (len(nodes) < len(wiring.nodes))
-        key = "A black mark is an execution." + " In a grid, a pale cell is held." * any(map(_is_raster, nodes))
+        key = "A black mark is an execution" + ", and its line ends at the delivery" * bool(episode.latency) + "."
+        key += " In a grid, a pale cell is held." * any(map(_is_raster, nodes))
         figure.suptitle(f"{title}\n{key}", size=9.5)
     return str(path)
 
@@ -56,6 +63,28 @@ def _is_raster(node: Node) -> bool:
 def _mark(axes: Axes, executed: np.ndarray, edges: np.ndarray) -> None:
     middles = (edges[:-1] + edges[1:])[executed[:, 0]] / 2
     axes.vlines(middles, 0.82, 0.98, color=INK, linewidth=1.2, transform=axes.get_xaxis_transform())
+
+
+def _spans(axes: Axes, executed: np.ndarray, latency: np.ndarray, substeps: int) -> None:
+    """Draws a line from each start's mark down to its delivery. Being sloped, those that overlap stay apart."""
+    for start in np.flatnonzero(executed & (latency > 0)):
+        across = np.array([start + 0.5, start + latency[start]]) / substeps
+        axes.plot(
+            across,
+            [0.98, 0.78],
+            color=INK,
+            linewidth=0.7,
+            transform=axes.get_xaxis_transform(),
+            scalex=False,
+            scaley=False,
+        )
+
+
+def _raster_spans(axes: Axes, node: Node, executed: np.ndarray, latency: np.ndarray, substeps: int) -> None:
+    """Does as `_spans`, across the first row of each unit."""
+    for start, unit in np.argwhere((executed & (latency > 0))[:, : -(-_MOST_ROWS // node.output.width)]):
+        across, row = np.array([start + 0.5, start + latency[start, unit]]) / substeps, unit * node.output.width
+        axes.plot(across, [row - 0.45, row + 0.45], color=INK, linewidth=0.7, scalex=False, scaley=False)
 
 
 def _key(axes: Axes, entries: dict[str, int]) -> None:

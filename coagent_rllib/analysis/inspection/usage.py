@@ -90,7 +90,13 @@ def collapses(wiring: Wiring, usage: Mapping[str, Usage]) -> list[str]:
     warnings = []
     for name, node in wiring.nodes.items():
         rule, tally = node.coagent.execute, usage[name]
-        if rule.always or name not in read or name in wiring.actions.outputs or set(node.output.sizes) == {1}:
+        if (
+            rule.always
+            or name in wiring.fixed
+            or name not in read
+            or name in wiring.actions.outputs
+            or set(node.output.sizes) == {1}
+        ):
             continue
         if node.output.sizes and tally.top_share() >= _ONE_OUTPUT:
             shares = tally.shares()

@@ -18,7 +18,7 @@ from gymnasium.vector import VectorEnv
 from coagent_rllib.engine.copies import env_seeds
 from coagent_rllib.engine.loop import Loop, Observer
 from coagent_rllib.engine.state import execution_cost
-from coagent_rllib.errors import CoagentError, NonFiniteError
+from coagent_rllib.errors import CoagentError, NonFiniteError, warn
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.online.actors import Actor, observation_critic
 from coagent_rllib.learning.online.settings import ActorCriticSettings, require_trainable
@@ -26,6 +26,8 @@ from coagent_rllib.learning.update.credit import discount_weights
 from coagent_rllib.learning.update.durations import warn_of_lost_trace
 from coagent_rllib.network import values
 from coagent_rllib.network.wiring import Node, Wiring
+
+_FADED = 0.1
 
 
 class ActorCritic(Observer):
@@ -38,6 +40,12 @@ class ActorCritic(Observer):
         lr = self.settings.lr
         rates = lr if isinstance(lr, Mapping) else dict.fromkeys(wiring.blueprints, lr)
         require_trainable(wiring, rates, self.trials)
+        for name, node in wiring.learners.items():
+            if (left := self.settings.lambda_ ** (node.coagent.latency.high / wiring.network.substeps)) < _FADED:
+                warn(
+                    f"actor_critic's trace of coagent {name!r} fades to {left:.2g} before its output is delivered, so "
+                    "it will hardly learn. Raise lambda_, or use ppo or pg, whose credit begins at the delivery."
+                )
         self._actors = {name: Actor(shape, self.trials, rates.get(name)) for name, shape in wiring.blueprints.items()}
         self._critic, self._observed = observation_critic(wiring, self.trials, self.settings.critic_lr)
         self._parts = {"critic": self._critic} | {

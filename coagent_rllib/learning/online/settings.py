@@ -36,7 +36,7 @@ class ActorCriticSettings:
 
 def require_trainable(wiring: Wiring, rates: Mapping[str, object], trials: int) -> None:
     for name, node in wiring.nodes.items():
-        if (kind := node.coagent.model.kind) not in ("tabular", "linear"):
+        if node.coagent.learns and (kind := node.coagent.model.kind) not in ("tabular", "linear"):
             with about(name):
                 raise CoagentError(
                     f"actor_critic trains tabular and linear models, but this one is {kind}. "

@@ -82,6 +82,8 @@ class _Others(Game):
         if self.agent not in self.seats:
             if units := self.members.get(self.agent):
                 problem = f"coagent {agent!r} is a population. Name one of its units, such as {units[0]!r}."
+            elif self.agent in self.wiring.fixed:
+                problem = f"coagent {agent!r} is a function, so it has nothing to learn."
             else:
                 problem = f"the network has no coagent {brief(agent)}. {suggest(agent, self.seats)}"
             raise CoagentError(problem, ("coagent",))
@@ -132,7 +134,7 @@ class _Others(Game):
     def answer(self, action: Any) -> None:
         self._require_episode()
         if not self.over:
-            raw = self.stepper.held[self._node.name].copy()
+            raw = self.stepper.drawn[self._node.name].copy()
             raw[0, self._unit] = self._node.output.raw(action, "the action")
             self.stepper.deliver(self._node, raw)
             self._answered = True

@@ -51,7 +51,7 @@ def from_data(data: Any, arrays: Mapping[str, np.ndarray], wiring: Wiring) -> Co
         return tuple(Filter(shift.reshape(shape), scale.reshape(shape), float(limit)) for shift, scale, limit in parts)
 
     try:
-        widths = {name: wiring.blueprints[node.policy].width for name, node in wiring.nodes.items()}
+        widths = {name: wiring.blueprints[node.policy].width for name, node in wiring.learners.items()}
         pieces = [tuple(Piece(str(p["name"]), _decoded(p["state"], arrays)) for p in data[side]) for side in _SIDES]
         return Connectors(
             space_from_data(data["observation_space"], "observation_space"),

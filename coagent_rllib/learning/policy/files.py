@@ -1,4 +1,4 @@
-"""The stored form of a policy: policy.json and weights.safetensors. Neither can hold code."""
+"""The stored form of a policy: policy.json and weights.safetensors. Neither can hold code, only its name."""
 
 import json
 from collections.abc import Mapping
@@ -9,6 +9,7 @@ import safetensors.torch
 import torch
 from safetensors import SafetensorError
 
+from coagent_rllib.engine.imports import folder_of
 from coagent_rllib.errors import CoagentError, brief, located
 from coagent_rllib.learning.models import ModelOptions, PolicyModel, build_models
 from coagent_rllib.learning.models.options import read_filters
@@ -16,6 +17,7 @@ from coagent_rllib.learning.policy import connector_data
 from coagent_rllib.learning.policy.connectors import Connectors
 from coagent_rllib.multiagent.own_code import read_digests, relative
 from coagent_rllib.network import values
+from coagent_rllib.network.fixed import function_modules, with_folder
 from coagent_rllib.network.lstm import plain_coagents
 from coagent_rllib.network.model import Model, read_activation, read_hidden
 from coagent_rllib.network.network import Network
@@ -96,6 +98,10 @@ def read(
             network = Network.from_dict(description["network"])
         else:
             network = _as_trained(network, description["network"])
+        env = _env(description, folder)
+        if modules := function_modules(data := network.to_dict()):
+            found = folder_of(modules, [Path(str(env.get("folder") or ".")), Path.cwd()])
+            network = Network.from_dict(with_folder(data, found))
         if holds_python([description["observation_space"], description["action_space"]]):
             raise CoagentError(
                 "the keys of its spaces are Python objects, which the file does not hold. Resume the run, or restore "
@@ -105,7 +111,6 @@ def read(
         with torch.random.fork_rng(devices=[]):  # loading must not disturb the caller's random numbers
             wiring = Wiring(network, *spaces)
             models = build_models(wiring, _options(description["models"]))
-        env = _env(description, folder)
     with located(label=str(folder / WEIGHTS)):
         arrays = _fill(models, folder / WEIGHTS)
     with located(label=str(folder / DESCRIPTION)):

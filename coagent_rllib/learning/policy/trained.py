@@ -16,6 +16,7 @@ from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.learning.policy import files
 from coagent_rllib.learning.policy.connectors import HOW_TO_PASS, Connectors, carried, rebuilt
+from coagent_rllib.learning.policy.realtime import Realtime
 from coagent_rllib.network import values
 from coagent_rllib.network.coagent import LAST_REWARD
 from coagent_rllib.network.network import Network
@@ -35,11 +36,12 @@ class CoagentPolicy:
         models: Mapping[str, PolicyModel],
         env: Mapping[str, Any] | None = None,
         connectors: Connectors | None = None,
+        stepper: Stepper | None = None,
     ) -> None:
         self.wiring, self.models = wiring, dict(models)
         self.connectors = connectors or Connectors(wiring.observation_space)
         self.trained_on = env  # as `describe_env` gives it and with its `copies`, where that is known
-        self._stepper = Stepper(wiring, 1, np.random.default_rng(), clocked=False)
+        self._stepper = stepper or Stepper(wiring, 1, np.random.default_rng(), clocked=False)
         self._reads_reward = LAST_REWARD in wiring.places
         self.reset()
 
@@ -47,7 +49,7 @@ class CoagentPolicy:
     def load(cls, path: str | os.PathLike[str], network: Network | None = None, config: Any = None) -> "CoagentPolicy":
         """Opens a policy folder, or the run folder or checkpoint that holds one.
 
-        A file holds no code, so a network with Python functions or modules must be passed in again. So must
+        A file holds no code, so a network with Python objects, unlike their names, must be passed in again. So must
         the RLlib `config`, if it had connectors other than MeanStdFilter and FlattenObservations.
         """
         wiring, models, env, connectors = files.read(Path(path), network)
@@ -123,6 +125,16 @@ class CoagentPolicy:
         stepper.observe_one(seen, info or {}, observation)
         stepper.decide(choose)
         return stepper.action_one()
+
+    def realtime(
+        self, hz: float, workers: Mapping[str, Any] | None = None, *, timeout: float | None = None, clock: Any = None
+    ) -> Realtime:
+        """Starts workers for the coagents with a latency, and returns this policy on a clock, once they are ready.
+
+        `workers` gives each "process", "thread" or "ray". One that has not answered in `timeout` seconds is replaced.
+        `clock` stands in for the module `time`, with its `monotonic()` and `sleep(seconds)`.
+        """
+        return Realtime(self, hz, workers, timeout, clock)
 
 
 def filtered_chooser(

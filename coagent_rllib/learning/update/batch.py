@@ -13,6 +13,7 @@ from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.engine.state import execution_cost
 from coagent_rllib.learning.models.critics import STATE, Critic, ValueModel
 from coagent_rllib.learning.update import credit, hindsight
+from coagent_rllib.learning.update.deliveries import Deliveries
 from coagent_rllib.learning.update.prices import charges
 from coagent_rllib.learning.update.sequences import first_rows
 from coagent_rllib.network.coagent import PREV
@@ -152,7 +153,7 @@ def _credit_rollout(
         return returns, returns - values
 
     if critic is None:
-        advantages = credit_by(None)[1]
+        returns, advantages = credit_by(None)
     else:
         positions = np.flatnonzero(rollout.valid)
         states = select(rollout.board, wiring.state_columns, positions)
@@ -164,7 +165,7 @@ def _credit_rollout(
             Rows(number[positions], states, everywhere, rows_of(returns, positions), everywhere[:, :0])
         )
 
-    for name, node in wiring.nodes.items():
+    for name, node in wiring.learners.items():
         positions = rollout.executions(name)
         channel = slice(node.channel, node.channel + 1)
         inputs, executed = rollout.select_inputs(node, positions), rows_of(rollout.executed[name], positions)
@@ -178,13 +179,12 @@ def _credit_rollout(
             reader = CriticInputs(critic.by_policy[node.policy], positions, columns, own, trace)
             (returns, advantages), channel = credit_by(reader, channel), slice(None)
             critics[node.policy].append(Rows(number[positions], own, executed, rows_of(returns, positions), outputs))
-        rows = Rows(
-            number[positions],
-            inputs,
-            executed,
-            advantages.reshape(-1, advantages.shape[2])[positions, channel],
-            outputs,
-        )
+        target, deliveries = advantages[..., channel], Deliveries(rollout, node) if name in wiring.delayed else None
+        if deliveries is not None:
+            value_of = None if critic is None else partial(_state_values, critic, node.channel)
+            local = critic is not None and not critic.shared
+            target = deliveries.advantages(wiring, discount, returns[..., channel], target, value_of, local)
+        rows = Rows(number[positions], inputs, executed, rows_of(target, positions), outputs)
         if rollout.logits and name in rollout.logits:
             rows.logits = rows_of(rollout.logits[name], positions)
         if wiring.blueprints[node.policy].state_size:
@@ -192,13 +192,21 @@ def _credit_rollout(
         if name in posteriors:
             rows.posterior, rows.target_by_value = posteriors[name], rows.target[:, None, :, None].astype(np.float32)
             if critic is not None and name + PREV in wiring.places:
-                changes = rows_of(_return_changes(rollout, wiring, node, critic, reader, discount), positions)
+                changes = rows_of(
+                    _return_changes(rollout, wiring, node, critic, reader, discount, deliveries), positions
+                )
                 rows.target_by_value = rows.target_by_value + hindsight.by_value(changes, outputs, node)
         policies[node.policy].append(rows)
 
 
 def _return_changes(
-    rollout: Rollout, wiring: Wiring, node: Node, critic: Critic, reader: CriticInputs, discount: np.ndarray
+    rollout: Rollout,
+    wiring: Wiring,
+    node: Node,
+    critic: Critic,
+    reader: CriticInputs,
+    discount: np.ndarray,
+    deliveries: Deliveries | None,
 ) -> np.ndarray:
     """Computes how a critic would have bootstrapped from other held outputs: [T, N, shifts, variables]."""
     final = rollout.final[:, wiring.state_columns]
@@ -208,14 +216,28 @@ def _return_changes(
     if (reader.trace < 1).any():
         where = np.unravel_index(reader.positions, rollout.valid.shape)
         values[where] = hindsight.value_changes(reader.head, np.asarray(reader.inputs), reader.columns, wiring, node)
-    return credit.return_changes(
+    replaced = rollout.executed[node.name]
+    if deliveries is not None:  # a delivery replaces an output before the critic reads it
+        arrived = deliveries.before != np.roll(deliveries.now, 1, axis=0)
+        values *= ~hindsight.by_variable(arrived, node)
+        bootstrap *= ~hindsight.by_variable(deliveries.replaced_at_cut, node)
+        replaced = arrived | deliveries.at_once
+    changes = credit.return_changes(
         discount[..., None, None].astype(np.float32),
         (rollout.ends | ~rollout.valid)[..., None, None],
         values,
         hindsight.by_variable(reader.trace.astype(np.float32), node),
         bootstrap,
-        hindsight.by_variable(rollout.executed[node.name], node),
+        hindsight.by_variable(replaced, node),
     )
+    if deliveries is None:
+        return changes
+    weights = hindsight.by_variable(deliveries.stands * deliveries.discounts(discount), node).astype(np.float32)
+    return weights * np.take_along_axis(changes, hindsight.by_variable(deliveries.row, node), axis=0)
+
+
+def _state_values(critic: Critic, channel: int, states: np.ndarray) -> np.ndarray:
+    return _predict(critic.by_policy[STATE], states)[:, channel]
 
 
 def _predict(head: ValueModel, inputs: Any) -> np.ndarray:

@@ -20,6 +20,7 @@ from coagent_rllib.learning.models.edits import Edit, shifted, variants
 from coagent_rllib.learning.models.moments import preparation
 from coagent_rllib.learning.models.passes import results_of
 from coagent_rllib.learning.update import credit
+from coagent_rllib.learning.update.deliveries import Deliveries
 from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.wiring import Node, Wiring
 
@@ -38,10 +39,14 @@ def obstacles(wiring: Wiring) -> dict[str, str]:
         for source in node.coagent.inputs if node.coagent.calls_function else ():
             if source.removesuffix(PREV) in wiring.nodes:
                 found.setdefault(source.removesuffix(PREV), f"the {kind} function of {name} reads it")
+    for name, node in wiring.fixed.items():
+        found[name] = "it is a function, and gets no credit"
+        for source in {source.removesuffix(PREV) for source in node.coagent.inputs} & wiring.nodes.keys():
+            found.setdefault(source, f"the function {name} reads it")
     for node in wiring.recurrent:
         for source in {source.removesuffix(PREV) for source in node.coagent.inputs} & wiring.nodes.keys():
             found.setdefault(source, f"the recurrent {node.name} reads it, and may remember it")
-    return found | dict.fromkeys(wiring.actions.outputs, "the env reads it")
+    return found | {name: "the env reads it" for name in wiring.actions.outputs if name in wiring.learners}
 
 
 def posteriors(rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyModel]) -> Posteriors:
@@ -60,11 +65,19 @@ def posteriors(rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyMode
             )
             drawn = rows_of(rollout.outputs[node.name], positions)
             if node.name in served and all(_unchanged(rollout, reader) for reader in readers[node.name]):
-                evidence = _evidence(rollout, wiring, models, node, readers[node.name])
+                deliveries = Deliveries(rollout, node) if node.name in wiring.delayed else None
+                evidence = _evidence(rollout, wiring, models, node, readers[node.name], deliveries)
                 found[node.name] = credit.posterior(prior, by_value(rows_of(evidence, positions), drawn, node))
+                if deliveries is not None:  # the critic's word on an output that is cut off is about the drawn value
+                    cut = rows_of(deliveries.cut, positions)[:, None, :, None]
+                    found[node.name] = np.where(cut, _sure_of(drawn, prior), found[node.name])
             else:
-                found[node.name] = (drawn[:, None] == np.arange(prior.shape[1])[:, None, None]).astype(np.float32)
+                found[node.name] = _sure_of(drawn, prior)
     return found
+
+
+def _sure_of(drawn: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    return (drawn[:, None] == np.arange(prior.shape[1])[:, None, None]).astype(np.float32)
 
 
 def by_value(by_shift: np.ndarray, drawn: np.ndarray, node: Node) -> np.ndarray:
@@ -108,11 +121,16 @@ def by_variable(by_unit: np.ndarray, node: Node) -> np.ndarray:
 
 
 def _evidence(
-    rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyModel], node: Node, readers: list[Node]
+    rollout: Rollout,
+    wiring: Wiring,
+    models: Mapping[str, PolicyModel],
+    node: Node,
+    readers: list[Node],
+    deliveries: Deliveries | None,
 ) -> np.ndarray:
     """Computes the log likelihood of what its readers did, less that of the drawn value: [T, N, shifts, variables]."""
     segment = node.output.segment(node.units)
-    executed = by_variable(rollout.executed[node.name], node)
+    executed = by_variable(rollout.executed[node.name] if deliveries is None else deliveries.at_once, node)
     standing, replaced = np.zeros((2, rollout.valid.size, max(segment.sizes) - 1, len(segment.sizes)), np.float32)
     for reader in readers:
         positions, model = rollout.executions(reader.name), models[reader.policy]
@@ -136,6 +154,11 @@ def _evidence(
                 ]
                 total[rows, index] += _likelihood_changes(rollout, reader, model, rows, prepared, logits, edits)
     shape = (*rollout.valid.shape, *standing.shape[1:])
+    if deliveries is not None:
+        total = np.zeros((shape[0] + 1, *shape[1:]), np.float32)  # row -1 takes the evidence on earlier outputs
+        for evidence, rows in ((standing, deliveries.now), (replaced, deliveries.before)):
+            np.add.at(total, (by_variable(rows, node), *np.indices(shape, sparse=True)[1:]), evidence.reshape(shape))
+        return total[:-1]
     ends = (rollout.ends | ~rollout.valid)[..., None, None]
     return credit.while_standing(standing.reshape(shape), replaced.reshape(shape), executed, ends)
 

@@ -22,7 +22,7 @@ class StockChooser(Observer):
         self._wiring, self._rng, self._every_turn = wiring, rng, every_turn
         pieces = runner._env_to_module.connectors
         self._filters = [piece._filters for piece in pieces if isinstance(piece, MeanStdFilter) and piece._filters]
-        self._agents = {name: agent_names(name, node.coagent) for name, node in wiring.nodes.items()}
+        self._agents = {name: agent_names(name, node.coagent) for name, node in wiring.learners.items()}
         mapping = runner.config.policy_mapping_fn
         self._modules = {agent: runner.module[mapping(agent)] for own in self._agents.values() for agent in own}
         self._states: dict[str, Any] = {}  # by agent, with a row for each env. RLlib's LSTM starts at 0.
@@ -38,7 +38,7 @@ class StockChooser(Observer):
                 self._states[agent] = tree.map_structure(lambda part: torch.zeros(loop.size, *part.shape), first)
 
     def on_atomic_step(self, loop: Loop) -> None:
-        for name, node in self._wiring.nodes.items():
+        for name, node in self._wiring.learners.items():
             for unit, agent in enumerate(self._agents[name]):
                 rows = np.flatnonzero(loop.stepper.executed[name][:, unit] | self._every_turn)
                 if agent in self._states and len(rows):

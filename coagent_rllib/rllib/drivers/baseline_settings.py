@@ -30,7 +30,7 @@ SERVED = (
 def modules_by_agent(wiring: Wiring) -> dict[str, str]:
     return {
         agent: node.policy if node.coagent.units is None else f"{node.policy}_{unit}"
-        for name, node in wiring.nodes.items()
+        for name, node in wiring.learners.items()
         for unit, agent in enumerate(agent_names(name, node.coagent))
     }
 
@@ -85,7 +85,7 @@ def _of_the_critic(ours: Any) -> dict[str, Any]:
 def _overrides(ours: Any, wiring: Wiring, turns: float) -> dict[str, dict[str, Any]]:
     modules = modules_by_agent(wiring)
     result: dict[str, dict[str, Any]] = {}
-    for name, node in wiring.nodes.items():
+    for name, node in wiring.learners.items():
         own = _by_turns(ours.algorithm_config_overrides_per_module.get(node.policy, {}), turns)
         if "clip_param" in own:
             own["clip_param"] = _first(own["clip_param"])

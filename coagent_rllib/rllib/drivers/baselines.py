@@ -74,7 +74,7 @@ def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
         config.batch_mode = "complete_episodes" if env is DecisionEnv else config.batch_mode
 
     specs = {}
-    for name, node in wiring.nodes.items():
+    for name, node in wiring.learners.items():
         mlp = stock_model_config(wiring.blueprints[node.policy], options)
         for unit, agent in enumerate(agent_names(name, node.coagent)):
             settings = {"mlp": mlp, "state_width": max(1, len(wiring.public_columns)) * central}

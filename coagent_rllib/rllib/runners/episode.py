@@ -52,13 +52,13 @@ class EnvEpisode(SingleAgentEpisode):
 
     @property
     def agent_ids(self) -> set[str]:
-        return set(self.wiring.nodes)
+        return set(self.wiring.learners)
 
     @property
     def agent_episodes(self) -> dict[str, SingleAgentEpisode]:
         """Each coagent's executions in this chunk: its inputs, its raw outputs, and the env's reward until the next."""
         self.reads += 1
-        return {name: self._executions(node) for name, node in self.wiring.nodes.items()}
+        return {name: self._executions(node) for name, node in self.wiring.learners.items()}
 
     def module_for(self, agent_id: str) -> str:
         return self.wiring.nodes[agent_id].policy

@@ -79,7 +79,7 @@ def turn_space(output: Output, units: int, state_size: int = 0) -> Space:
 
 def turn_spaces(wiring: Wiring) -> tuple[dict[str, Space], dict[str, Space]]:
     """Returns the observation space and the action space of each coagent."""
-    nodes, blueprints = wiring.nodes.items(), wiring.blueprints
+    nodes, blueprints = wiring.learners.items(), wiring.blueprints
     return (
         {name: features_space(len(node.row)) for name, node in nodes},
         {name: turn_space(node.output, node.units, blueprints[node.policy].state_size) for name, node in nodes},

@@ -30,6 +30,7 @@ def agrees_with(mapping: Any, network: Network) -> bool:
     action = network.action
     named = action if isinstance(action, dict) and all(isinstance(name, str) for name in action.values()) else {}
     agents = {name: name for name in network.coagents} | {name: agent for agent, name in named.items()}
+    agents = {name: agent for name, agent in agents.items() if network.coagents[name].learns}
     try:
         return all(mapping(agent, None) == network.policy_of(name) for name, agent in agents.items())
     except Exception:  # it reads the episode, or knows other agents

@@ -115,8 +115,8 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
 
     def _increase_sampled_metrics(self, num_steps: int, next_obs: Any, episode: Any) -> int:
         """Counts a turn. An env step counts on the turn that moves the env."""
-        network = self.module.model_config["wiring"].network
-        env_steps, turn = divmod(episode.env_t, len(network.order) * network.substeps)
+        wiring = self.module.model_config["wiring"]
+        env_steps, turn = divmod(episode.env_t, len(wiring.learners) * wiring.network.substeps)
         if env_steps > self._longest:
             raise EndlessError
         moved = int(turn == 0)

@@ -28,6 +28,8 @@ class _Step(NamedTuple):
     duration: float
     time: float
     own_rewards: np.ndarray
+    calls: dict[str, np.ndarray]
+    latency: dict[str, np.ndarray]
 
 
 @dataclass(eq=False)
@@ -93,7 +95,15 @@ class Trace:
         count = int(game.stepper.step[0])
         self._steps.append(
             _Step(
-                self.turns, game.last_board, count - 1, game.env_reward, game.duration, game.last_time, game.own_rewards
+                self.turns,
+                game.last_board,
+                count - 1,
+                game.env_reward,
+                game.duration,
+                game.last_time,
+                game.own_rewards,
+                game.last_calls,
+                game.last_latency,
             )
         )
         self.turns, self._next_board = {}, game.stepper.board.copy()
@@ -109,13 +119,17 @@ class Trace:
             return None
         wiring, steps = self._game.wiring, self._steps
         rollout = Rollout.blank(wiring, len(steps), 1)
-        rollout.seen = {name: np.zeros((len(steps), 1, len(n.row)), np.float32) for name, n in wiring.nodes.items()}
-        for row, (turns, board, step, reward, duration, time, own_rewards) in enumerate(steps):
+        rollout.seen = {name: np.zeros((len(steps), 1, len(n.row)), np.float32) for name, n in wiring.learners.items()}
+        for row, (turns, board, step, reward, duration, time, own_rewards, calls, latency) in enumerate(steps):
             rollout.board[row, 0], rollout.step[row, 0], rollout.reward[row, 0] = board, step, reward
             if rollout.duration is not None and rollout.time is not None:
                 rollout.duration[row, 0], rollout.time[row, 0] = duration, time
             if rollout.own_rewards is not None:
                 rollout.own_rewards[row, 0] = own_rewards
+            for name, executed in calls.items():
+                rollout.executed[name][row, 0] = executed
+            for name, drawn in (rollout.latency or {}).items():
+                drawn[row, 0] = latency[name]
             for name, turn in turns.items():
                 rollout.executed[name][row, 0], rollout.outputs[name][row, 0] = turn.executes, turn.output
                 rollout.seen[name][row, 0] = turn.seen

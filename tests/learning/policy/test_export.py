@@ -10,6 +10,7 @@ import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Text, Tuple
 from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 from scipy.special import softmax
 from torch import nn
 
@@ -65,6 +66,16 @@ class Replay:
 
     def random(self, shape, dtype=None):
         return next(self._arrays).reshape(shape)
+
+
+class Turn:
+    """Stands in for the generator on one turn, where a rule draws for all and a latency for those that start."""
+
+    def __init__(self, stepper, name, for_rule, for_latency):
+        self._executed, self._for_rule, self._for_latency = stepper.executed[name], for_rule, for_latency
+
+    def random(self, shape, dtype=None):
+        return self._for_latency[self._executed] if isinstance(shape, int) else self._for_rule.reshape(shape)
 
 
 def chances_of(model, scores):
@@ -145,7 +156,11 @@ def assert_same_episodes(policy, folder, size=5, steps=9):
 
         for substep in range(substeps):
             for name, node in wiring.nodes.items():
-                stepper.rng = Replay(noise(name, "execute").reshape(size, substeps, -1)[:, substep])
+                stepper.rng = Turn(
+                    stepper,
+                    name,
+                    *(noise(name, key).reshape(size, substeps, -1)[:, substep] for key in ("execute", "latency")),
+                )
                 stepper.start(node)
                 executed = stepper.executed[name]
                 uniform = noise(name, "output").reshape(size, substeps, node.units, -1)[:, substep]
@@ -155,10 +170,12 @@ def assert_same_episodes(policy, folder, size=5, steps=9):
                     after = model.sampling_step()(stepper.inputs(node), state)[1]
                     stepper.remember(node, np.where(executed[..., None], after, state))
                 stepper.deliver(node, np.where(executed[..., None], raw, stepper.held[name]))
+                reports |= {"delivered": stepper.delivered[name]} if name in wiring.delayed else {}
                 for kind, expected in {"executed": executed, **reports}.items():
                     assert_close(results[f"{kind}.{name}"].reshape(size, substeps, -1)[:, substep], expected)
+            shown = {name: held.copy() for name, held in stepper.held.items()}
             stepper.advance()
-        for name, held in stepper.held.items():
+        for name, held in shown.items():
             assert_close(results[f"next_held.{name}"], held)
         for node in wiring.recurrent:
             assert_close(results[f"next_state.{node.name}"], stepper.model_state[node.name])
@@ -168,6 +185,16 @@ def assert_same_episodes(policy, folder, size=5, steps=9):
             assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
             assert_close(found, expected)
         feed |= {name.removeprefix("next_"): value for name, value in results.items() if name.startswith("next_")}
+
+
+def test_latencies_step_as_the_policy_does(tmp_path):
+    coagents = {
+        "gate": {"inputs": ["obs"], "output": 2, "units": 2, "latency": {"low": 0, "high": 4}, "concurrency": 3},
+        "plan": {"inputs": ["obs", "plan@prev"], "output": Box(-1, 1, (2,)), "units": 2, "execute": {"when": "gate"}},
+        "act": {"inputs": ["plan", "gate@prev"], "latency": 2, "idle": 1, "model": {"kind": "gru", "cell": 4}},
+    }
+    coagents["plan"] |= {"latency": 3, "concurrency": 2}
+    assert_same_episodes(policy_of(Network(coagents, "act")), tmp_path, size=8, steps=24)
 
 
 def flat(**settings):
@@ -283,12 +310,13 @@ def test_it_steps_as_the_policy_does(case, tmp_path):
     assert_same_episodes(CASES[case](), tmp_path)
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
-@given(networks.problems() | networks.problems(signals=True))
+@settings(max_examples=50, deadline=None, derandomize=True, database=None)
+@given(st.tuples(st.booleans(), st.booleans()).flatmap(lambda kinds: networks.problems(*kinds)))
 def test_random_networks_step_as_the_policy_does(tmp_path_factory, problem):
     data, env = problem.network.to_dict(), problem.make_env()
     for coagent in data["coagents"].values():
         coagent["execute"] = 0.4 if callable(coagent.get("execute")) else coagent.get("execute")
+        coagent.pop("function", None)
     assume(problem.factored or problem.wanted or all("part" not in c.inputs for c in problem.network.coagents.values()))
     policy = policy_of(Network.from_dict(data), env.observation_space, env.action_space)
     assert_same_episodes(policy, tmp_path_factory.mktemp("random"), steps=7)

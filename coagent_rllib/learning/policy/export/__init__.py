@@ -5,9 +5,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from coagent_rllib.engine.imports import missing
 from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.learning.policy.trained import CoagentPolicy
-from coagent_rllib.multiagent.imports import missing
 from coagent_rllib.network import limits
 from coagent_rllib.network.wiring import Wiring
 
@@ -40,6 +40,11 @@ def export_onnx(policy: CoagentPolicy, path: str | Path) -> dict[str, Any]:
 
 def _check(wiring: Wiring) -> None:
     for name, node in wiring.nodes.items():
+        if not node.coagent.learns:
+            raise CoagentError(
+                f"coagent {name!r} is a Python function, which an ONNX model cannot hold. "
+                "Run the policy with CoagentPolicy."
+            )
         if node.coagent.execute.reads_inputs:
             raise CoagentError(
                 f"coagent {name!r} executes by a Python function, which an ONNX model cannot hold. "
@@ -53,7 +58,7 @@ def _check(wiring: Wiring) -> None:
     if wiring.actions.omitted:
         warn(
             f"an ONNX model cannot omit a part of the action. Leave out those of {brief(list(wiring.actions.omitted))} "
-            "wherever its output executed.NAME is false."
+            "wherever its output executed.NAME, or with a latency delivered.NAME, is false."
         )
     for name, view in wiring.network.views.items():
         if view.function is not None and name in wiring.encoders:

@@ -24,6 +24,7 @@ class Noise:
                 "initial": output.width if (output.sizes or output.mixed) and node.coagent.initial.value is None else 0,
                 "execute": self._substeps if isinstance(rule, Probability) and not rule.always else 0,
                 "output": self._substeps * (output.width + _reals(output)),
+                "latency": self._substeps * (node.coagent.latency.low < node.coagent.latency.high),
             }
             self.columns[name] = {key: [width, width := width + n * node.units] for key, n in counts.items() if n}
         # A float64 number just below 1 rounds up to it.
@@ -56,6 +57,15 @@ def initial(graph: Graph, node: Node, noise: Noise) -> str:
     if given.probabilities is not None:
         return _invert(graph, graph.constant(given.probabilities), uniform, node)
     return graph.op("Floor", graph.op("Mul", uniform, output.sizes))
+
+
+def latency(graph: Graph, node: Node, noise: Noise, substep: int) -> str:
+    """Repeats `Latency.draw`. The result broadcasts to [batch, units, 1]."""
+    given = node.coagent.latency
+    if given.low == given.high:
+        return graph.constant([[[given.low]]])
+    passed = graph.op("LessOrEqual", given.probabilities.cumsum()[:-1], noise.take(node, "latency", substep))
+    return graph.op("ReduceSum", graph.cast(passed, np.float32), graph.whole([-1]))
 
 
 def categorical(graph: Graph, node: Node, logits: str, uniform: str, greedy: str) -> tuple[str, str]:

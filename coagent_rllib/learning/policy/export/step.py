@@ -13,6 +13,7 @@ from coagent_rllib.learning.models.distributions import Gaussian
 from coagent_rllib.learning.policy.connectors import Connectors
 from coagent_rllib.learning.policy.export import draws, encoding
 from coagent_rllib.learning.policy.export.graph import Graph
+from coagent_rllib.learning.policy.export.latency import Slots
 from coagent_rllib.learning.policy.export.logits import Step, array, translate
 from coagent_rllib.learning.policy.export.signals import read_signals
 from coagent_rllib.network.coagent import LAST_REWARD, PREV
@@ -42,13 +43,16 @@ class EnvStep:
         self._first = graph.op("Equal", self._step, graph.whole(0))
         self._held = {name: self._resume(node) for name, node in wiring.nodes.items()}
         self._states = {node.name: self._resume_state(node) for node in wiring.recurrent}
+        self._slots = {name: self._resume_slots(node) for name, node in wiring.delayed.items()}
         if LAST_REWARD in wiring.places:
             reward = graph.op("Where", self._first, 0, graph.reshape(graph.input("reward", np.float32, []), 1, 1))
             self._features[LAST_REWARD] = graph.reshape(reward, 1)
-        self._executed: dict[str, str] = {}
+        self._delivered: dict[str, str] = {}
         self._reports: dict[tuple[str, str], list[str]] = defaultdict(list)  # a value for each atomic step
 
         for substep in range(wiring.network.substeps):
+            for name, slots in self._slots.items():
+                self._held[name], self._delivered[name] = slots.arrive(self._held[name])
             before = dict(self._held)
             for node in wiring.nodes.values():
                 self._turn(node, substep, before)
@@ -67,21 +71,33 @@ class EnvStep:
         given = graph.input(f"state.{node.name}", np.float32, [*_units(node), size])
         return graph.op("Where", self._first, 0, graph.reshape(given, node.units, size))
 
+    def _resume_slots(self, node: Node) -> Slots:
+        shape = [*_units(node), node.slots, 2 + node.output.width]
+        return Slots(self.graph, node, self.graph.input(f"under_way.{node.name}", np.float32, shape), self._first)
+
     def _turn(self, node: Node, substep: int, before: Mapping[str, str]) -> None:
         graph, name = self.graph, node.name
         executes = self._executes(node, substep)
         if node.coagent.execute_first:
             executes = graph.op("Or", executes, self._first)
-        self._executed[name] = graph.op("Expand", executes, graph.whole([1, node.units, 1]))
-        self._reports["executed", name].append(self._executed[name])
+        if slots := self._slots.get(name):
+            executes = graph.op("And", executes, slots.has_room())
+        executed = graph.op("Expand", executes, graph.whole([1, node.units, 1]))
+        self._reports["executed", name].append(executed)
         parts = [self._read(source, before) for source in node.coagent.inputs]
         features = graph.join(parts, 1) if parts else graph.cut("noise", 0, 0, 1)  # a batch of no columns
         features = encoding.filtered(graph, features, self._filters.get(name, ()), np.float32)
         logits, state = self._logits[node.policy](features, self._states.get(name, ""))
         if state:
-            self._states[name] = graph.op("Where", self._executed[name], state, self._states[name])
+            self._states[name] = graph.op("Where", executed, state, self._states[name])
         drawn = self._choose(node, logits, self.noise.take(node, "output", substep))
-        self._held[name] = graph.op("Where", self._executed[name], drawn, self._held[name])
+        shows = delivered = executed
+        if slots:
+            slots.start(executed, drawn, latency := draws.latency(graph, node, self.noise, substep))
+            shows = graph.op("And", executed, graph.op("Equal", latency, 0))
+            delivered = graph.op("Or", shows, self._delivered[name])
+            self._reports["delivered", name].append(delivered)
+        self._held[name], self._delivered[name] = graph.op("Where", shows, drawn, self._held[name]), delivered
 
     def _executes(self, node: Node, substep: int) -> str:
         graph, rule = self.graph, node.coagent.execute
@@ -89,7 +105,7 @@ class EnvStep:
             return graph.op("Equal", graph.op("Mod", self._step, graph.whole(rule.every)), graph.whole(rule.offset))
         if isinstance(rule, When):
             category = rule.equals - self._wiring.nodes[rule.when].output.low[0]
-            return graph.op("And", self._executed[rule.when], graph.op("Equal", self._held[rule.when], category))
+            return graph.op("And", self._delivered[rule.when], graph.op("Equal", self._held[rule.when], category))
         if isinstance(rule, Flag):
             return self._signals[node.name, "flag"]
         if rule.always:
@@ -141,7 +157,9 @@ class EnvStep:
         graph, nodes, substeps = self.graph, self._wiring.nodes, self._wiring.network.substeps
         sent = dict(self._held)
         for name, raw in self._wiring.actions.idle.items():
-            acted = reduce(partial(graph.op, "Or"), self._reports["executed", name])
+            acted = reduce(
+                partial(graph.op, "Or"), self._reports["delivered" if name in self._slots else "executed", name]
+            )
             sent[name] = graph.op("Where", acted, sent[name], raw)
         encoding.act(graph, self._wiring, sent)
         graph.output("next_step", self._step, np.int64, [])
@@ -149,9 +167,13 @@ class EnvStep:
             graph.output(f"next_held.{name}", self._held[name], np.float32, [*_units(node), node.output.width])
         for name, state in self._states.items():
             graph.output(f"next_state.{name}", state, np.float32, graph.inputs[f"state.{name}"]["shape"][1:])
+        for name, slots in self._slots.items():
+            graph.output(
+                f"next_under_way.{name}", slots.table(), np.float32, graph.inputs[f"under_way.{name}"]["shape"][1:]
+            )
         for (kind, name), values in self._reports.items():
             shape, output = [substeps] * (substeps > 1) + _units(nodes[name]), nodes[name].output
-            if kind == "executed":
+            if kind in ("executed", "delivered"):
                 graph.output(f"{kind}.{name}", graph.join(values, 1), bool, shape)
             else:
                 part = output.mixed and (output.mixed.discrete if kind == "probabilities" else output.mixed.real)

@@ -1,0 +1,70 @@
+"""Describes how many atomic steps pass between a coagent's start and the delivery of its output."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.network import limits, values
+
+
+@dataclass(frozen=True)
+class Latency:
+    """Lies from `low` to `high`: evenly, or with the `listed` probability for each number from 0."""
+
+    low: int
+    high: int
+    listed: tuple[float, ...] | None = None
+
+    @classmethod
+    def read(cls, data: Any) -> "Latency":
+        if isinstance(data, Latency):
+            return data
+        if not isinstance(data, Mapping):
+            steps = values.whole(data, "latency", 0, limits.LATENCY)
+            return cls(steps, steps)
+        data = values.mapping(data, "latency", ("low", "high", "probabilities"))
+        if data.keys() == {"low", "high"}:
+            low = values.whole(data["low"], "low", 0, limits.LATENCY)
+            return cls(low, values.whole(data["high"], "high", low, limits.LATENCY))
+        if data.keys() != {"probabilities"}:
+            raise CoagentError(f"latency needs both 'low' and 'high', or else 'probabilities', but is {brief(data)}.")
+        listed = values.array(data["probabilities"], "probabilities")
+        if listed.ndim != 1 or (listed < 0).any() or abs(listed.sum() - 1) > 1e-6:
+            raise CoagentError(
+                f"latency must list the probabilities of 0, 1, 2, ... steps, which add up to 1, but lists "
+                f"{brief(data['probabilities'])}.",
+                ("probabilities",),
+            )
+        limits.require_within(len(listed) - 1, limits.LATENCY, "steps of latency", "List fewer.")
+        possible = np.flatnonzero(listed)
+        return cls(int(possible[0]), int(possible[-1]), tuple(listed.tolist()))
+
+    def to_data(self) -> Any:
+        if self.listed is not None:
+            return {"probabilities": list(self.listed)}
+        return self.low if self.low == self.high else {"low": self.low, "high": self.high}
+
+    def __bool__(self) -> bool:
+        return self.high > 0
+
+    def __str__(self) -> str:
+        return f"{self.low:,}" + f" to {self.high:,}" * (self.low < self.high)
+
+    @cached_property
+    def probabilities(self) -> np.ndarray:
+        """Those of 0 to `high` steps."""
+        weights = np.arange(self.high + 1) >= self.low if self.listed is None else np.array(self.listed)
+        return weights[: self.high + 1] / weights.sum()
+
+    @cached_property
+    def _bounds(self) -> np.ndarray:
+        return self.probabilities.cumsum()[:-1]
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray | int:
+        if self.low == self.high:
+            return self.low
+        return self._bounds.searchsorted(rng.random(count), side="right")
