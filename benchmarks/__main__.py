@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 PARTS = (
-    *("throughput", "pipeline", "time_to_solve", "scaling", "team_speed", "memory", "recurrent"),
+    *("throughput", "pipeline", "time_to_solve", "scaling", "team_speed", "memory", "recurrent", "realtime"),
     *("scale_out", "comdp_sb3", "torchrl_parallel"),
 )
 ON_REQUEST = (
@@ -22,6 +22,8 @@ ON_REQUEST = (
     "teams",
     "recall",
     "sumo",
+    "latency",
+    "planner",
 )  # not about speed
 
 

@@ -10,12 +10,13 @@ import typer
 import coagent_rllib
 from coagent_rllib import CoagentPolicy, architectures, rllib
 from coagent_rllib.cli.main import app
+from coagent_rllib.learning.policy.realtime import Realtime
 from coagent_rllib.rllib import CoagentPPOConfig
 
 SIGNATURES = {
     coagent_rllib: {
         "Coagent": "inputs output execute initial execute_first model policy units execution_cost "
-        "mask execution_budget reward idle",
+        "mask execution_budget reward idle latency concurrency function batched",
         "CoagentError": None,
         "CoagentPolicy": None,
         "Every": "every offset",
@@ -62,12 +63,17 @@ METHODS = {
     CoagentPolicy.save: "self path",
     CoagentPolicy.reset: "self seed",
     CoagentPolicy.act: "self observation info greedy reward",
+    CoagentPolicy.realtime: "self hz workers timeout clock",
+    Realtime.reset: "self seed",
+    Realtime.act: "self observation info greedy reward",
+    Realtime.report: "self",
+    Realtime.close: "self",
 }
 FLAGS = {
     "list": "--json",
     "train": "--out --seed --set --resume --overwrite --init --checkpoint-every --address --json",
     "gradcheck": "--episodes --random-logits --seed --set --json",
-    "evaluate": "--episodes --seed --greedy --video --max-steps --set --json",
+    "evaluate": "--episodes --seed --greedy --video --max-steps --hz --set --json",
     "inspect": "--out --episodes --seed --set --json",
     "reproduce": "--out --quick --seed --json",
     "tune": "--out --seed --set --resume --address --json",

@@ -1,6 +1,5 @@
 """A worker of `CoagentPolicy.realtime` that is an actor on the user's cluster."""
 
-import pickle
 import time
 from collections.abc import Mapping
 from concurrent import futures
@@ -12,11 +11,7 @@ import ray
 from coagent_rllib.engine.realtime.worker import Kind, News, Server, Worker
 from coagent_rllib.errors import CoagentError
 
-
-@ray.remote
-class _Actor(Server):
-    def load(self, recipe: bytes) -> News:
-        return self.prepare(lambda: pickle.loads(recipe)())
+_Actor: Any = ray.remote(Server)
 
 
 class RayWorker(Worker):
@@ -26,7 +21,7 @@ class RayWorker(Worker):
         if not ray.is_initialized():
             raise CoagentError("the worker 'ray' needs a cluster. Call ray.init() or start_local_ray() first.")
         try:
-            self.actor = _Actor.options(**options).remote()  # type: ignore[attr-defined]
+            self.actor = _Actor.options(**options).remote()
         except (TypeError, ValueError) as error:
             raise CoagentError(f"Ray refuses the options of its actor: {error}") from None
         self._awaited: futures.Future[News] | None = self.actor.load.remote(recipe).future()

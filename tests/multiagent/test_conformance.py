@@ -24,6 +24,11 @@ MIXED = {
     "act": {"inputs": ["digits", "bits"]},
 }
 MASKED = {"mood": {"inputs": ["obs"], "output": 2}, "act": {"inputs": ["obs", "mood"]}}
+SLOW = {
+    "hint": {"inputs": ["act@prev"], "output": 2, "function": networks.checksum},
+    "plan": {"inputs": ["obs", "hint"], "output": 3, "latency": {"low": 0, "high": 3}, "concurrency": 2},
+    "act": {"inputs": ["obs", "plan"], "latency": 1},
+}
 GRID = "coagent_envs/Gridworld-v0"
 CASES = {
     "flat": ("CartPole-v1", Network({"act": {"inputs": ["obs"]}}, "act")),
@@ -31,6 +36,7 @@ CASES = {
     "populations": ("CartPole-v1", architectures.stochastic_mlp([3, 2], 0.5)),
     "mixed outputs": ("Pendulum-v1", Network(MIXED, "act")),
     "substeps": (GRID, networks.slow()),
+    "latencies and functions": ("CartPole-v1", Network(SLOW, "act")),
     "masks": ("Taxi-v3", Network(MASKED, "act", action_mask=True)),
 }
 

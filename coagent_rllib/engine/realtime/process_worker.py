@@ -80,7 +80,7 @@ def serve(pipe_number: int, recipe_number: int, parent: int) -> None:
     os.set_inheritable(pipe_number, False)
     pipe, server = Connection(pipe_number), Server()
     with suppress(EOFError, ConnectionError):
-        pipe.send(server.prepare(lambda: pickle.loads(_content(recipe_number))()))
+        pipe.send(server.load(_content(recipe_number)))
         while True:
             pipe.send(server.answer(pipe.recv()))
 

@@ -1,5 +1,6 @@
 """What every kind of worker does, wherever it runs."""
 
+import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from enum import Enum
@@ -30,6 +31,10 @@ class Server:
         except (Exception, SystemExit) as error:
             return News(Kind.DEAD, f"could not start: {_text(error)}")
         return News(Kind.READY)
+
+    def load(self, recipe: bytes) -> News:
+        """Prepares work that is `pickled`."""
+        return self.prepare(lambda: pickle.loads(recipe)())
 
     def answer(self, request: tuple[Any, ...]) -> News:
         try:

@@ -61,7 +61,9 @@ class Realtime:
             self.stepper = ClockStepper(wiring, ticks, pools, policy.connectors.filters.inputs)
             for name in wiring.fixed.keys() - pools.keys():
                 self.stepper.functions[name].prepare()  # or the first tick would import it
-            self._policy = type(policy)(wiring, policy.models, policy.trained_on, policy.connectors, self.stepper)
+            self._policy = type(policy)(
+                wiring, policy.models, policy.trained_on, policy.connectors, stepper=self.stepper
+            )
             stack.push(first.pop_all())
             self._close = weakref.finalize(self, stack.pop_all().close)
 

@@ -36,6 +36,7 @@ class CoagentPolicy:
         models: Mapping[str, PolicyModel],
         env: Mapping[str, Any] | None = None,
         connectors: Connectors | None = None,
+        *,
         stepper: Stepper | None = None,
     ) -> None:
         self.wiring, self.models = wiring, dict(models)
