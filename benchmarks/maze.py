@@ -67,7 +67,8 @@ class Maze(gym.Env):
         self._free, graph = layout(self._number)
         goal = self.np_random.choice(np.flatnonzero(self._free))
         self._distance = dijkstra(graph, indices=goal)
-        start = self.np_random.choice(np.flatnonzero((self._distance > 250) & self._free.ravel()))
+        distances = np.where(self._free.ravel(), self._distance, 0)
+        start = self.np_random.choice(np.flatnonzero(distances > min(250, 0.9 * distances.max())))
         self._goal, self._place = (np.array(divmod(cell, SIDE)) + 0.5 for cell in (goal, start))
         self._velocity = np.zeros(2)
         return self._observation(), {}

@@ -110,6 +110,12 @@ class Selection:
         self._starts = np.cumsum([0, *(len(positions) for _, _, positions in parts)])
         self.shape = int(self._starts[-1]), len(parts[0][1])
 
+    @classmethod
+    def join(cls, inputs: Sequence[Any]) -> "Selection":
+        """Joins selections and arrays."""
+        whole = lambda array: [(array[:, None], np.arange(array.shape[1]), np.arange(len(array)))]
+        return cls([part for one in inputs for part in (one.parts if isinstance(one, cls) else whole(one))])
+
     def __len__(self) -> int:
         return self.shape[0]
 

@@ -17,7 +17,8 @@ class UnderWay:
         self.outputs = np.zeros((*shape, node.output.width), np.float32)
         self.shown = np.full(shape[:2], -1)  # the step on which the output that shows began
         self.latency = np.zeros(shape[:2], np.int32)  # of each unit's last start
-        self._unit_of_column = node.output.unit_of_column(node.units)
+        widths = [segment.width // node.units for segment in node.output.segments(node.units)]
+        self._unit_of_column = np.concatenate([np.arange(node.units).repeat(width) for width in widths])
         self.started: tuple[np.ndarray, ...] = (np.zeros(0, int),) * 3  # the envs, units and slots of the last turn
 
     def clear(self, rows: np.ndarray | slice) -> None:

@@ -61,10 +61,6 @@ class Output:
             part.segment(units) for part in ((self.mixed.discrete, self.mixed.real) if self.mixed else (self,))
         )
 
-    def unit_of_column(self, units: int) -> np.ndarray:
-        """Says which unit each of the encoded columns belongs to."""
-        return np.concatenate([np.arange(units).repeat(segment.width // units) for segment in self.segments(units)])
-
     def encode(self, out: np.ndarray, raw: np.ndarray) -> None:
         """Writes raw outputs [N, units, components] into `out`, as `segments` says."""
         if self.mixed:

@@ -160,10 +160,8 @@ def _credit_rollout(
         trace = np.where(rollout.step % rollout.substeps == 0, decay, 1.0)[..., None]
         reader = CriticInputs(critic.by_policy[STATE], positions, wiring.state_columns, states, trace)
         returns, advantages = credit_by(reader)
-        everywhere = np.ones((len(positions), 1 + len(wiring.rewards)), bool)
-        critics[STATE].append(
-            Rows(number[positions], states, everywhere, rows_of(returns, positions), everywhere[:, :0])
-        )
+        state_rows = partial(_state_rows, number, returns)
+        critics[STATE].append(state_rows(positions, states))
 
     for name, node in wiring.learners.items():
         positions = rollout.executions(name)
@@ -181,9 +179,14 @@ def _credit_rollout(
             critics[node.policy].append(Rows(number[positions], own, executed, rows_of(returns, positions), outputs))
         target, deliveries = advantages[..., channel], Deliveries(rollout, node) if name in wiring.delayed else None
         if deliveries is not None:
-            value_of = None if critic is None else partial(_state_values, critic, node.channel)
-            local = critic is not None and not critic.shared
-            target = deliveries.advantages(wiring, discount, returns[..., channel], target, value_of, local)
+            baselines = np.zeros(len(deliveries.positions))
+            if critic is not None and len(baselines):
+                hidden = deliveries.hidden_states(wiring)
+                baselines = _predict(critic.by_policy[STATE], hidden)[:, node.channel]
+                critics[STATE].append(state_rows(deliveries.positions, hidden))
+            own_returns = returns[..., channel]
+            uncut = credit_by(None, slice(node.channel, node.channel + 1))[0] - (own_returns - target)
+            target = deliveries.advantages(discount, own_returns, baselines, target, uncut)
         rows = Rows(number[positions], inputs, executed, rows_of(target, positions), outputs)
         if rollout.logits and name in rollout.logits:
             rows.logits = rows_of(rollout.logits[name], positions)
@@ -236,8 +239,9 @@ def _return_changes(
     return weights * np.take_along_axis(changes, hindsight.by_variable(deliveries.row, node), axis=0)
 
 
-def _state_values(critic: Critic, channel: int, states: np.ndarray) -> np.ndarray:
-    return _predict(critic.by_policy[STATE], states)[:, channel]
+def _state_rows(number: np.ndarray, returns: np.ndarray, positions: np.ndarray, states: Any) -> Rows:
+    everywhere = np.ones((len(positions), returns.shape[2]), bool)
+    return Rows(number[positions], states, everywhere, rows_of(returns, positions), everywhere[:, :0])
 
 
 def _predict(head: ValueModel, inputs: Any) -> np.ndarray:
@@ -257,8 +261,8 @@ def _join(parts: list[Rows]) -> Rows:
     def join(arrays: list[Any]) -> Any:
         if any(array is None for array in arrays):
             return None
-        if isinstance(arrays[0], Selection):
-            return Selection([part for selection in arrays for part in selection.parts])
+        if any(isinstance(array, Selection) for array in arrays):
+            return Selection.join(arrays)
         shape = np.broadcast_shapes(*{array.shape[1:] for array in arrays})
         return np.concatenate([a if a.shape[1:] == shape else np.broadcast_to(a, (len(a), *shape)) for a in arrays])
 

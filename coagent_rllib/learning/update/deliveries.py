@@ -5,12 +5,12 @@ starts on step t and is delivered on step m, with D the product of the discounts
 
     A = D · (G[m] − b)
 
-The baseline b must not depend on the output, so the critic is asked about step m with the old output in its place.
-If the rollout is cut first, m is the step after the cut, and G is the critic's value there. An output that is dropped,
-or that the episode's termination overtakes, gets 0.
-"""
+The baseline b must not depend on the output. It is the critic's value of step m with that output hidden, and the critic
+learns these values beside its others. Its value of keeping the old output is too low a baseline, and learns far worse.
 
-from collections.abc import Callable
+An output that is dropped, or that the episode's termination overtakes, gets 0. If the rollout is cut before the
+delivery, the credit is the return from the start to the critic's value after the cut, which reads what is under way.
+"""
 
 import numpy as np
 
@@ -18,9 +18,6 @@ from coagent_rllib.engine.boards import columns_of
 from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.wiring import UNDER_WAY, Node, Wiring
-
-Values = Callable[[np.ndarray], np.ndarray]  # of the critic's inputs [B, features]: [B]
-_AT_ONCE = 2**22  # features
 
 
 class Deliveries:
@@ -49,6 +46,7 @@ class Deliveries:
         unfinished = np.broadcast_to((rollout.ends & ~rollout.terminated)[..., None], started.shape)
         self.cut = started & (due > last) & self.at(unfinished) & (self.at(self.now) < row)
         self.stands = started & (self.at(self.now) == row)  # after the turns of the step on which it is delivered
+        self.positions = np.unique(self.row[self.shown] * started.shape[1] + self.shown.nonzero()[1])  # flat, of those
         self.replaced_at_cut = np.zeros(started.shape, bool)  # on an episode's last row: the board after it has another
         next_due = self.cut & (due == last + 1)
         self.replaced_at_cut[(last[next_due], *next_due.nonzero()[1:])] = True
@@ -58,58 +56,26 @@ class Deliveries:
         return np.take_along_axis(np.broadcast_to(array, self.row.shape), self.row, axis=0)
 
     def discounts(self, discount: np.ndarray) -> np.ndarray:
-        """Multiplies the discounts [T, N] from each start to its delivery, or to the step after a cut."""
+        """Multiplies the discounts [T, N] from each start to its delivery."""
         logs = np.log(np.maximum(discount, 1e-300))[..., None]
         before = logs.cumsum(axis=0) - logs
-        return np.exp(np.minimum(self.at(before) + self.cut * self.at(logs) - before, 0))
+        return np.exp(np.minimum(self.at(before) - before, 0))
+
+    def hidden_states(self, wiring: Wiring) -> np.ndarray:
+        """Returns the critic's inputs at `positions`, with the old output in place of the new, and marked as such."""
+        node, board, columns = self._node, self._rollout.board, wiring.state_columns
+        states = columns_of(board, columns, self.positions)
+        old = columns_of(board, wiring.columns([node.name]), self.positions - self.row.shape[1])
+        states[:, np.isin(columns, wiring.columns([node.name + PREV]))] = old
+        states[:, np.isin(columns, wiring.columns([node.name + UNDER_WAY])[-node.units :])] *= -1  # who has delivered
+        return states
 
     def advantages(
-        self,
-        wiring: Wiring,
-        discount: np.ndarray,
-        returns: np.ndarray,
-        plain: np.ndarray,
-        value_of: Values | None,
-        local: bool,
+        self, discount: np.ndarray, returns: np.ndarray, baselines: np.ndarray, plain: np.ndarray, uncut: np.ndarray
     ) -> np.ndarray:
-        """Computes A from λ-returns and `plain` advantages. A `local` critic's baseline is that of the start."""
-        rollout, found = self._rollout, np.where(self.shown, self.at(returns), 0.0)
-        if value_of is not None:
-            found -= self.shown * (returns - plain) if local else self._baselines(wiring, value_of)
-            rows, envs, units = self.cut.nonzero()
-            last, unfinished = self.row[rows, envs, units], rollout.ends & ~rollout.terminated
-            cuts, which = np.unique(last * unfinished.shape[1] + envs, return_inverse=True)
-            states = rollout.final[unfinished.cumsum()[cuts] - 1][:, wiring.state_columns]
-            if len(states):
-                change = value_of(states) - value_of(self._with_old_output(wiring, states, cuts, under_way=True))
-                found[rows, envs, units] = change[which]
-        return np.where(self.at_once, plain, self.discounts(discount) * found)
-
-    def _baselines(self, wiring: Wiring, value_of: Values) -> np.ndarray:
-        envs, found = self.row.shape[1], np.zeros(self.row.shape)
-        positions = self.row[self.shown] * envs + self.shown.nonzero()[1]
-        positions, which = np.unique(positions, return_inverse=True)
-        values, size = np.zeros(len(positions)), max(1, _AT_ONCE // len(wiring.state_columns))
-        for start in range(0, len(positions), size):
-            part = positions[start : start + size]
-            states = columns_of(self._rollout.board, wiring.state_columns, part)
-            values[start : start + size] = value_of(self._with_old_output(wiring, states, part - envs))
-        found[self.shown] = values[which]
-        return found
-
-    def _with_old_output(
-        self, wiring: Wiring, states: np.ndarray, positions: np.ndarray, under_way: bool = False
-    ) -> np.ndarray:
-        """Copies the critic's inputs, with the output that showed at those positions in place of any newer one."""
-        node, states = self._node, states.copy()
-        old = columns_of(self._rollout.board, wiring.columns([node.name]), positions)
-        before, slots = (
-            int(np.flatnonzero(wiring.state_columns == wiring.places[node.name + suffix].start)[0])
-            for suffix in (PREV, UNDER_WAY)
-        )
-        width = old.shape[1]
-        states[:, before : before + width] = old
-        will_show = slots + node.slots * (width + node.output.unit_of_column(node.units))  # see `UnderWay.write`
-        for slot in range(node.slots if under_way else 0):
-            states[:, slots + slot * width :][:, :width] = old * states[:, will_show + slot]
-        return states
+        """Computes A. `baselines` has one for each of `positions`. `plain` and `uncut` are the advantages from the
+        start, with the usual λ and with a λ of 1."""
+        by_step = np.zeros((*discount.shape, 1))
+        by_step.ravel()[self.positions] = baselines
+        delivered = self.shown * self.discounts(discount) * self.at(returns - by_step)
+        return np.where(self.at_once, plain, np.where(self.cut, uncut, delivered))
