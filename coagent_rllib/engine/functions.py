@@ -10,7 +10,6 @@ from gymnasium import Space
 from coagent_rllib.engine import imports
 from coagent_rllib.errors import CoagentError, brief, suggest
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.fixed import FunctionName
 from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.sections import about
 from coagent_rllib.network.spaces import pick, reach
@@ -31,7 +30,7 @@ class FunctionCall:
     @cached_property
     def function(self) -> Callable[[dict[str, Any]], Any]:
         with about(self._name):
-            return _imported(self._given) if isinstance(self._given, FunctionName) else self._given
+            return _imported(self._given) if isinstance(self._given, str) else self._given
 
     def prepare(self) -> Callable[[Mapping[str, Any]], tuple[np.ndarray, None]]:
         """Imports the function now. Returns the call for one env, as a worker answers it."""
@@ -120,10 +119,10 @@ def _one(space: Space | None, batch: Any, row: int) -> Any:
     return tuple(_one(None, part, row) for part in batch)
 
 
-def _imported(name: FunctionName) -> Callable[..., Any]:
+def _imported(name: str) -> Callable[..., Any]:
     module, _, path = name.partition(":")
     try:
-        found: Any = imports.load(module, name.folder)
+        found: Any = imports.load(module, getattr(name, "folder", None))
     except ModuleNotFoundError as error:
         raise CoagentError(f"function {str(name)!r}: {imports.missing(error)}", ("function",)) from None
     except Exception as error:

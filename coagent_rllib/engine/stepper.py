@@ -109,8 +109,10 @@ class Stepper(State):
         return {source: rows_in(self.natural(source), rows) for source in node.coagent.inputs}
 
     def call(self, node: Node) -> None:
-        """Gives a function its turn."""
-        if self.start(node) is not False and len(rows := self.executed[node.name].nonzero()[0]):
+        """Gives a function its turn. It is spared the last observation of an episode, on which no action follows."""
+        if self.start(node) is not False and len(
+            rows := (self.executed[node.name][:, 0] & ~self.signals.idle).nonzero()[0]
+        ):
             self.deliver(node, self.functions[node.name](self.function_inputs(node, rows), len(rows)), rows)
 
     def start(self, node: Node) -> Any:

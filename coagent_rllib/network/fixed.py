@@ -9,19 +9,19 @@ from coagent_rllib.errors import CoagentError, brief
 class FunctionName(str):
     """A `module:name` that also says where the module lies. It is text in a file, and keeps the folder in a pickle."""
 
-    folder: str | None = None
+    folder: str
 
 
 def read_function(given: Any) -> Any:
-    """Returns a callable or a `FunctionName`, and imports nothing."""
-    if callable(given) or isinstance(given, FunctionName):
+    """Returns a callable or its name, and imports nothing."""
+    if callable(given):
         return given
     module, _, name = given.partition(":") if isinstance(given, str) else ("", "", "")
     if not (module and all(part.isidentifier() for part in name.split("."))):
         raise CoagentError(
             f"function must be a Python function, or name one as mymodule:name, but is {brief(given)}.", ("function",)
         )
-    return FunctionName(given)
+    return given
 
 
 def function_modules(network_data: Any) -> list[str]:
@@ -35,7 +35,7 @@ def function_modules(network_data: Any) -> list[str]:
 def with_folder(network_data: dict[str, Any], folder: str | None) -> dict[str, Any]:
     """Tells each named function of `Network.to_dict()` where to look for its module, unless it knows."""
     for own in network_data["coagents"].values():
-        if isinstance(name := own.get("function"), FunctionName) and name.folder is None:
+        if folder and type(name := own.get("function")) is str:
             own["function"] = FunctionName(name)
             own["function"].folder = folder
     return network_data

@@ -104,13 +104,14 @@ def test_it_trains_saves_and_acts_beside_other_features(build, sampler, features
         network, settings = mixed(2, model={"kind": "gru", "cell": 3}), {"normalize_observations": True}
         settings["_env_to_module_connector"] = lambda *_, **__: MeanStdFilter(multi_agent=sampler == "turns")
     data = network.to_dict()
-    data["coagents"]["pick"]["execution_budget"] = 0.2
+    data["coagents"]["mood"] = {"inputs": ["obs"], "output": 3, "model": TINY, "latency": 3}  # which hindsight serves
+    data["coagents"]["pick"] |= {"inputs": ["odd", "plan", "mood"], "execution_budget": 0.2}
     network = Network.from_dict(data)
     algorithm = build(small(network=network, sampler=sampler, train_batch_size_per_learner=128, **settings))
     moved, rollouts = train_once(algorithm)
-    assert {name: bool(move.any()) for name, move in moved.items()} == {"plan": True, "pick": True}
+    assert {name: bool(move.any()) for name, move in moved.items()} == {"plan": True, "mood": True, "pick": True}
     assert 0.4 < np.concatenate([rollout.executed["hint"][rollout.valid] for rollout in rollouts]).mean() < 0.6
-    assert features != "hindsight" or episodes[0] == {"plan", "pick"}
+    assert features != "hindsight" or episodes[0] == {"plan", "mood", "pick"}
 
     algorithm.save_to_path(tmp_path)
     algorithm.restore_from_path(tmp_path)
@@ -120,6 +121,14 @@ def test_it_trains_saves_and_acts_beside_other_features(build, sampler, features
         policy.reset(0)
         actions.append([policy.act(observation) for observation in observations])
     assert actions[0] == actions[1]
+
+
+def test_a_function_never_sees_the_observation_that_ends_an_episode(sampler):
+    seen, data = [], mixed().to_dict()
+    data["coagents"]["hint"] |= {"function": lambda inputs: seen.append(inputs["obs"][2]) or 0, "latency": 0}
+    with runner_of(small(network=data, sampler=sampler)) as runner:
+        assert sum(rollout.terminated.sum() for rollout in runner.rollouts(num_timesteps=200)) > 4
+    assert 0.15 < np.abs(seen).max() <= np.radians(12)
 
 
 def test_an_error_in_a_function_is_not_restarted_away(sampler):

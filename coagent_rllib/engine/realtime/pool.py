@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.engine.realtime.ticks import Ticks
-from coagent_rllib.engine.realtime.worker import Kind, Worker
+from coagent_rllib.engine.realtime.worker import Absent, Kind, Worker
 from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.network import limits
 from coagent_rllib.network.wiring import Node, Wiring
@@ -114,7 +114,10 @@ class Pool:
         seat.worker.stop()
         self._stopped = [worker for worker in self._stopped if not worker.join(0)] + [seat.worker]
         seat.ready, seat.execution = False, None
-        seat.worker = self._make()
+        try:
+            seat.worker = self._make()
+        except Exception as error:  # the fast loop must go on, even without a cluster or the memory for a process
+            seat.worker = Absent(f"could not start: {error}")
         self._fail(kind, f"{problem.rstrip('.')}, and is started again")
 
     def _fail(self, kind: str, problem: str) -> None:

@@ -1,6 +1,7 @@
 """What every kind of worker does, wherever it runs."""
 
 import pickle
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from enum import Enum
@@ -67,6 +68,28 @@ class Worker(ABC):
     @abstractmethod
     def join(self, seconds: float) -> bool:
         """Waits at most that long after `stop`, and returns whether it has ended."""
+
+
+class Absent(Worker):
+    """Stands in for one that could not be made. It says after a second that it is dead, so that it is tried again."""
+
+    def __init__(self, problem: str) -> None:
+        self._problem, self._since = problem, time.monotonic()
+
+    def send(self, request: tuple[Any, ...]) -> None:
+        raise AssertionError("it never said that it was ready")
+
+    def wait(self, seconds: float) -> bool:
+        return time.monotonic() > self._since + 1
+
+    def receive(self) -> News:
+        return News(Kind.DEAD, self._problem)
+
+    def stop(self) -> None:
+        """Has nothing to end."""
+
+    def join(self, seconds: float) -> bool:
+        return True
 
 
 def pickled(work: Work) -> bytes:

@@ -1,10 +1,12 @@
 """Runs a trained network on a real clock. docs/latency.md explains it."""
 
+import copy
 import importlib
 import time
 import weakref
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -61,9 +63,8 @@ class Realtime:
             self.stepper = ClockStepper(wiring, ticks, pools, policy.connectors.filters.inputs)
             for name in wiring.fixed.keys() - pools.keys():
                 self.stepper.functions[name].prepare()  # or the first tick would import it
-            self._policy = type(policy)(
-                wiring, policy.models, policy.trained_on, policy.connectors, stepper=self.stepper
-            )
+            connectors = replace(policy.connectors, running=copy.copy(policy.connectors.running))  # for its own episode
+            self._policy = type(policy)(wiring, policy.models, policy.trained_on, connectors, stepper=self.stepper)
             stack.push(first.pop_all())
             self._close = weakref.finalize(self, stack.pop_all().close)
 

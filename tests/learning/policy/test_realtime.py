@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 from gymnasium.spaces import Box, Discrete
+from ray.rllib.connectors.env_to_module.frame_stacking import FrameStackingEnvToModule
 
 from coagent_rllib import CoagentError, CoagentPolicy, Network
 from coagent_rllib.errors import CoagentWarning
@@ -20,6 +21,7 @@ from coagent_rllib.learning.policy.connectors import Connectors
 from coagent_rllib.learning.policy.filters import Filter, Filters
 from coagent_rllib.network.wiring import Wiring
 from tests import planners
+from tests.configs import small
 from tests.learning.policy.test_export import policy_of
 
 NONE = 99  # what shows before the first delivery
@@ -120,6 +122,18 @@ def test_with_no_late_output_a_greedy_policy_acts_as_in_simulated_time(name, kin
     )
 
 
+def test_it_keeps_an_episode_apart_from_its_policys_behind_a_connector(build):
+    stack = lambda *_, **__: FrameStackingEnvToModule(num_frames=2)
+    network = Network({"plan": PLAN | {"latency": 2}, "act": {"inputs": ["obs", "plan"]}}, "act")
+    policy = CoagentPolicy.from_algorithm(
+        build(small("Pendulum-v1", network).env_runners(env_to_module_connector=stack))
+    )
+    with clocked(policy) as running:
+        running.reset(0), policy.reset(0)
+        for observation in np.random.default_rng(0).normal(size=(9, 3)).astype(np.float32):
+            assert running.act(observation, greedy=True) == policy.act(observation, greedy=True)
+
+
 def test_a_seed_fixes_what_workers_draw():
     observations = np.zeros((30, 4), np.float32)
     with clocked(case("a pure delay")) as running:
@@ -213,13 +227,16 @@ def test_a_real_worker_that_is_late_raises_or_hangs(kind):
         survives(running, planners.HANG if kind == "process" else planners.SPIN, "gave no answer in 1 s")
 
 
-def test_a_process_that_exits_is_killed_or_gives_a_wrong_value():
+def test_a_process_that_exits_is_killed_or_gives_a_wrong_value(monkeypatch):
     with relay().realtime(100) as running:
         survives(running, planners.OUTSIDE, "failed: its function returned 999")
         survives(running, planners.EXIT, "has died, and is started again")
         os.kill(running.stepper.pools["plan"].seats[0].worker.process.pid, signal.SIGKILL)
+        with monkeypatch.context() as patch:  # and the first try to start it again fails
+            patch.setattr(sys, "executable", "no such python")
+            until(running, 2, lambda _: running.report()["failures"] == {"plan": 3})
         assert set(until(running, 3, lambda action: action == 3)) == {2, 3}
-        assert running.report()["failures"] == {"plan": 3}
+        assert running.report()["failures"] == {"plan": 4}
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
