@@ -1,11 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # The constraints pin the torch release that the project is tested with.
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
+# Modules are compiled when first imported, and kept for the hundreds of processes that the tests start.
+unexport PYTHONDONTWRITEBYTECODE
 
 # One more than the cores that CI has, since many tests wait for a process of Ray's.
 WORKERS ?= 3
 OLDEST_RAY := $(shell sed -n 's/.*"ray\[rllib\]>=\([0-9.]*\).*/\1/p' pyproject.toml)
+CONTRACT_FILES = $(shell grep -rl --include='test_*.py' mark.contract tests)
 
 .PHONY: demo test test-oldest lint bench
 
@@ -17,8 +20,8 @@ test: .venv
 
 # The contract tests, with the oldest Ray that pyproject.toml admits laid over the installed one.
 test-oldest: .venv
-	test -d .venv/ray-$(OLDEST_RAY) || $(BIN)/python -m pip install --quiet --no-deps --target .venv/ray-$(OLDEST_RAY) ray==$(OLDEST_RAY)
-	OLDEST_RAY=1 PYTHONPATH=$(CURDIR)/.venv/ray-$(OLDEST_RAY) $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal -m contract
+	test -d .venv/ray-$(OLDEST_RAY) || $(BIN)/python -m pip install --quiet --no-compile --no-deps --target .venv/ray-$(OLDEST_RAY) ray==$(OLDEST_RAY)
+	OLDEST_RAY=1 PYTHONPATH=$(CURDIR)/.venv/ray-$(OLDEST_RAY) $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal -m contract $(CONTRACT_FILES)
 
 lint: .venv
 	$(BIN)/ruff check .

@@ -16,34 +16,43 @@ SIGHT, WAYPOINTS, STRIDE = 4, 8, 2  # cells that the robot sees to each side; ce
 _MOVES = ((0, 1), (1, 0), (1, 1), (1, -1))
 
 
-@lru_cache(MAPS)
-def layout(number: int) -> tuple[np.ndarray, sparse.csr_array]:
-    """Returns which cells are free, and their graph. A move cuts no corner, and costs more beside a wall."""
+@lru_cache(2 * MAPS)
+def layout(number: int, scale: int = BLOCK) -> tuple[np.ndarray, sparse.csr_array]:
+    """Returns which cells are free, and their graph. A move cuts no corner, and costs more beside a wall.
+
+    A block has `scale` cells on a side.
+    """
     blocks = np.pad(np.random.default_rng(number).random((BLOCKS - 4, BLOCKS - 4)) > WALLS, 2)
     parts = ndimage.label(blocks)[0]
-    free = (parts == np.bincount(parts[blocks]).argmax()).repeat(BLOCK, 0).repeat(BLOCK, 1)
+    free = (parts == np.bincount(parts[blocks]).argmax()).repeat(scale, 0).repeat(scale, 1)
+    side = len(free)
     cost, (x, y), edges = 1.5 - 0.5 * ndimage.minimum_filter(free, 3), free.nonzero(), []
     for dx, dy in _MOVES:
         own = free[x + dx, y + dy] & free[x + dx, y] & free[x, y + dy]
         weight = np.hypot(dx, dy) * (cost[x, y] + cost[x + dx, y + dy]) / 2
-        edges.append((weight[own], (x * SIDE + y)[own], ((x + dx) * SIDE + y + dy)[own]))
+        edges.append((weight[own], (x * side + y)[own], ((x + dx) * side + y + dy)[own]))
     weight, start, end = map(np.concatenate, zip(*edges, strict=True))
-    graph = sparse.csr_array((weight, (start.astype(np.int32), end.astype(np.int32))), (SIDE**2, SIDE**2))
+    graph = sparse.csr_array((weight, (start.astype(np.int32), end.astype(np.int32))), (side**2, side**2))
     return free, graph + graph.T
 
 
-def _cell(place: np.ndarray) -> int:
-    return int(place[0]) * SIDE + int(place[1])
+def _cell(place: np.ndarray, side: int = SIDE) -> int:
+    return int(place[0]) * side + int(place[1])
 
 
-def plan(inputs: dict[str, Any]) -> np.ndarray:
+def plan(inputs: dict[str, Any], scale: int = BLOCK, stride: int = STRIDE) -> np.ndarray:
     """Returns the next waypoints of the shortest path, in the map's frame."""
-    where = inputs["where"]
-    number, here, goal = round(where[0] * MAPS), where[1:3] * SIDE, where[3:] * SIDE
-    onward, path = dijkstra(layout(number)[1], indices=_cell(goal), return_predecessors=True)[1], [_cell(here)]
-    for _ in range(WAYPOINTS * STRIDE):
+    where, side = inputs["where"], BLOCKS * scale
+    graph, here, goal = layout(round(where[0] * MAPS), scale)[1], where[1:3] * side, where[3:] * side
+    onward, path = dijkstra(graph, indices=_cell(goal, side), return_predecessors=True)[1], [_cell(here, side)]
+    for _ in range(WAYPOINTS * stride):
         path.append(onward[path[-1]] if onward[path[-1]] >= 0 else path[-1])
-    return (np.stack(np.divmod(path[STRIDE::STRIDE], SIDE), axis=1) + 0.5) / SIDE
+    return (np.stack(np.divmod(path[stride::stride], side), axis=1) + 0.5) / side
+
+
+def coarse_plan(inputs: dict[str, Any]) -> np.ndarray:
+    """Searches blocks in place of cells, which fits into a tick."""
+    return plan(inputs, 1, 1)
 
 
 def ahead(inputs: dict[str, Any]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A planner that is really slow, at 500 Hz: trained under its measured latency, trained without, and left out.
+"""A planner that is really slow, at 500 Hz: trained under its measured latency, trained without, a coarser one, and none.
 
 `python -m benchmarks.planner SEED...` takes only those seeds. It needs an idle machine.
 """
@@ -18,6 +18,8 @@ from coagent_rllib.network.wiring import Wiring
 MAZE, HZ, SEEDS, EPISODES = str(Path(__file__).with_name("maze.yaml")), 500, range(500, 503), 30
 # The planner does not fit into a tick. This gets eight times the steps, for about the same CPU time.
 FLAT = ("network.coagents={drive: {inputs: [senses]}}", "stop.env_steps=500_000", "config.lr=[[0, 1e-3], [500_000, 0]]")
+FLAT += ("config.train_batch_size_per_learner=4096", "config.num_epochs=4")
+COARSE = ("network.coagents.plan.latency=0", "network.coagents.plan.function=maze:coarse_plan")
 
 
 def policy_of(seed: int, *changes: str) -> CoagentPolicy:
@@ -38,6 +40,7 @@ def arms(latency: dict[str, list[float]]) -> dict[str, tuple[str, ...]]:
         "under its latency": (f"network.coagents.plan.latency={json.dumps(latency)}",),
         # It plans as often as the other, since a plan on every step would take five times as long to train.
         "without latency": ("network.coagents.plan.latency=0", f"network.coagents.plan.execute={{every: {mean:.0f}}}"),
+        "a coarse planner": COARSE,
         "no planner": FLAT,
     }
 
@@ -45,7 +48,7 @@ def arms(latency: dict[str, list[float]]) -> dict[str, tuple[str, ...]]:
 def judged(policy: CoagentPolicy, seed: int) -> dict[str, float]:
     """Gives the return in the simulated time of training, and on the clock."""
     simulated = evaluate(policy, EPISODES, seed)["return"]
-    if "plan" in policy.wiring.nodes:
+    if "plan" in policy.wiring.nodes and policy.network.coagents["plan"].holds:
         data, spaces = policy.network.to_dict(), (policy.wiring.observation_space, policy.wiring.action_space)
         data["coagents"]["plan"] |= {"execute": 1, "latency": 1}  # so each plan shows as soon as it comes
         policy = CoagentPolicy(Wiring(Network.from_dict(data), *spaces), policy.models, policy.trained_on)

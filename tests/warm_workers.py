@@ -19,7 +19,7 @@ import tempfile
 import threading
 from contextlib import contextmanager
 
-PRELOADED = ("ray.rllib.algorithms.ppo", "ray.tune", "torch")
+PRELOADED = ("ray.rllib.algorithms.ppo", "ray.tune", "torch", "torch._dynamo", "scipy.stats", "tensorboardX")
 
 
 @contextmanager

@@ -67,8 +67,9 @@ class Stepper(State):
         count = len(self.step[rows])
         if LAST_REWARD in self.wiring.places:
             self.board[rows, self.wiring.places[LAST_REWARD]] = 0
-        for node in self.wiring.recurrent:
-            self.model_state[node.name][rows] = 0
+        for state in self.model_state.values():
+            if state.size:
+                state[rows] = 0
         for name, under_way in self.under_way.items():
             under_way.clear(rows)
             self.delivered[name][rows] = False

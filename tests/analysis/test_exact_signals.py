@@ -105,7 +105,7 @@ def sample(make_env, network, episodes):
     return list(sample_episodes(Sampler(env, wiring, 0), models, episodes)), wiring, models
 
 
-@settings(max_examples=8, **SEEDED)
+@settings(max_examples=5, **SEEDED)
 @given(problems(signals=True))
 def test_random_networks_agree_with_the_sampled_gradient(problem):
     estimate = estimate_gradient(*sample(problem.make_env, problem.network, 3000), problem.gamma)

@@ -99,7 +99,7 @@ def test_evaluate_sets_the_copies_and_meets_the_same_starts(coagent):
     said = coagent(*command, "--set", "config.num_envs_per_env_runner=2", code=1).err
     assert "a second simulation" in said
     assert "gym_env_vectorize_mode: async" in said
-    assert "only its env_config and its copies" in coagent(*command, "--set", "config.lr=1", code=2).err
+    assert "only its env_config, its copies" in coagent(*command, "--set", "config.lr=1", code=2).err
     assert "unexpected keyword argument 'speed'" in coagent(*command, "--set", "env_config.speed=1", code=2).err
 
 

@@ -42,7 +42,8 @@ def test_tune_ranks_trials_resumes_and_writes_a_winner_that_trains(coagent):
     assert coagent("train", result["best"], "--json").json["return"] == result["ranking"][0]["return"]
 
 
-def test_tune_under_pbt_on_the_papers_learner(coagent):
+def test_tune_under_pbt_on_the_papers_learner(coagent, monkeypatch):
+    monkeypatch.setattr("coagent_rllib.rllib.drivers.tuning._PBT_ROUNDS", 3)  # each may start new processes
     search = {"space": {"config.lr": {"loguniform": [1e-4, 0.3]}}, "samples": 2, "scheduler": "pbt"}
     ranking = coagent("tune", write(algorithm="actor_critic", config={}, search=search), "--json").json["ranking"]
     assert [trial["stopped_by"] for trial in ranking] == ["env_steps"] * 2

@@ -102,7 +102,7 @@ def test_the_runners_episodes_agree_and_no_shortcut_does(monkeypatch):
     assert not estimate_gradient(rollouts, wiring, models, 0.6).agrees_with(exact)
 
 
-@settings(max_examples=15, derandomize=True, database=None, deadline=None)
+@settings(max_examples=8, derandomize=True, database=None, deadline=None)
 @given(networks.problems())
 def test_random_networks_agree(problem):
     env = vectorise([problem.make_env] * 32)

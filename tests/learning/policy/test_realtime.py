@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 import pytest
 from gymnasium.spaces import Box, Discrete
-from ray.rllib.connectors.env_to_module.frame_stacking import FrameStackingEnvToModule
+from ray.rllib.connectors.env_to_module import FlattenObservations, PrevActionsPrevRewards
 
 from coagent_rllib import CoagentError, CoagentPolicy, Network
 from coagent_rllib.errors import CoagentWarning
@@ -123,15 +123,14 @@ def test_with_no_late_output_a_greedy_policy_acts_as_in_simulated_time(name, kin
 
 
 def test_it_keeps_an_episode_apart_from_its_policys_behind_a_connector(build):
-    stack = lambda *_, **__: FrameStackingEnvToModule(num_frames=2)
+    remind = lambda *_, **__: [PrevActionsPrevRewards(n_prev_actions=2), FlattenObservations()]
     network = Network({"plan": PLAN | {"latency": 2}, "act": {"inputs": ["obs", "plan"]}}, "act")
-    policy = CoagentPolicy.from_algorithm(
-        build(small("Pendulum-v1", network).env_runners(env_to_module_connector=stack))
-    )
+    policy = CoagentPolicy.from_algorithm(build(small(network=network).env_runners(env_to_module_connector=remind)))
     with clocked(policy) as running:
         running.reset(0), policy.reset(0)
-        for observation in np.random.default_rng(0).normal(size=(9, 3)).astype(np.float32):
-            assert running.act(observation, greedy=True) == policy.act(observation, greedy=True)
+        for observation in np.random.default_rng(0).normal(size=(9, 4)).astype(np.float32):
+            assert running.act(observation, greedy=True, reward=1) == policy.act(observation, greedy=True, reward=1)
+            assert running.stepper.board[0, :8].tolist() == policy._stepper.board[0, :8].tolist()
 
 
 def test_a_seed_fixes_what_workers_draw():
@@ -276,7 +275,6 @@ def test_a_busy_process_ends_when_its_caller_is_killed():
     assert worker not in psutil.Process().children(recursive=True)
 
 
-@pytest.mark.contract
 def test_a_ray_actor_that_raises_or_exits(local_ray):
     import ray
 

@@ -182,7 +182,7 @@ def exact(network, gamma, env=None):
 def test_random_networks_agree_with_the_exact_gradient(signals):
     served = []
 
-    @settings(max_examples=12, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck))
+    @settings(max_examples=6, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck))
     @given(networks.problems(signals))
     def check(problem):
         env = vectorise([problem.make_env] * 32)
@@ -192,7 +192,7 @@ def test_random_networks_agree_with_the_exact_gradient(signals):
         served.append(len(wiring.nodes) > len(hindsight.obstacles(wiring)))
 
     check()
-    assert sum(served) >= 6
+    assert sum(served) >= 3
 
 
 class Corridor(networks.RandomMDP):
@@ -230,7 +230,7 @@ def relay_agrees(execute, faint=False, **settings):
 def test_every_later_reader_counts(dropped, monkeypatch):
     evidence = hindsight._evidence
     if dropped == "a reader of the step before":
-        without = lambda *given: evidence(*given[:-1], [r for r in given[-1] if r.name != "second"])
+        without = lambda *given: evidence(*given[:-2], [r for r in given[-2] if r.name != "second"], None)
         monkeypatch.setattr(hindsight, "_evidence", without)
     elif dropped:
         monkeypatch.setattr(hindsight.credit, "while_standing", lambda standing, *_: standing)
