@@ -19,14 +19,17 @@ from coagent_rllib import CoagentPolicy
 from coagent_rllib.experiment.evaluation import evaluate
 
 NAME, LATENCY, HZ, EPISODES = "lunarlander-latency", 12, 50, 100
-SEEDS, CURVE_SEEDS, CURVE = range(500, 505), range(500, 502), (4, 24)
+SEEDS, CURVE_SEEDS, CURVE = range(500, 505), range(500, 501), (4, 24)
 RESULTS, PICTURE = Path(__file__).with_suffix(".csv"), Path(__file__).parents[1] / "docs/images/latency.png"
 _SEE = "see: {inputs: [obs], output: {kind: box, shape: [8]}, function: benchmarks.latency:same, batched: true"
+_SLOW = ("config.lambda_=0.985", "config.train_batch_size_per_learner=8192", "config.minibatch_size=1024")
+_SHORT = ("stop.env_steps=1e6", "config.lr=[[0, 2.5e-3], [1e6, 0]]", "config.entropy_coeff=[[0, 0.01], [8e5, 0]]")
+_FAST = "network.coagents={act: {inputs: [gyro], model: {hidden: [32, 32]}}}"
 # What each arm changes in the tuned config. K is the latency.
 ARMS = {
     "both": ("network.coagents.plan.latency=K",),
-    "slow": ("network.coagents={act: {inputs: [obs, act@prev], latency: K}}", "config.credit=sampled"),
-    "fast": ("network.coagents={act: {inputs: [gyro], model: {hidden: [32, 32]}}}", "config.credit=sampled"),
+    "slow": ("network.coagents={act: {inputs: [obs, act@prev], latency: K}}", "config.credit=sampled", *_SLOW),
+    "fast": (_FAST, "config.credit=sampled", *_SHORT),  # it stops gaining early
     "ceiling": (f"network.coagents={{{_SEE}, latency: K}}, act: {{inputs: [gyro, see]}}}}", "config.credit=sampled"),
 }
 LABELS = {"both": "slow and fast", "slow": "slow alone", "fast": "fast alone", "ceiling": "ceiling"}
@@ -58,7 +61,7 @@ def report() -> bool:
         returns = [[r for key, r in found.items() if key[:2] == (arm, latency)] for latency in latencies]
         print(f"{label}: " + "; ".join(f"{shown(r, 0)} at {k}" for k, r in zip(latencies, returns, strict=True)))
         means[arm] = dict(zip(latencies, map(np.mean, returns), strict=True))
-        across = CURVE if arm == "fast" else latencies  # which has no latency
+        across = CURVE if arm == "fast" else latencies  # the fast one has no latency
         style = "--" if arm in ("fast", "ceiling") else "-"
         (line,) = axes.plot(across, np.resize(list(means[arm].values()), len(across)), style, label=label)
         for latency, own in zip(latencies, returns, strict=True):
@@ -88,7 +91,7 @@ def main(arguments: list[str] | None = None) -> int:
     if arguments:
         return int(not report())
     for arm in ARMS:
-        for latency in (LATENCY, *CURVE * (arm != "fast")):
+        for latency in (LATENCY, *CURVE * (arm in ("both", "slow"))):
             for seed in SEEDS if latency == LATENCY and arm != "ceiling" else CURVE_SEEDS:
                 measure(arm, latency, seed)
     with trained(NAME, SEEDS[0]) as run:

@@ -1,4 +1,4 @@
-"""A planner that is really slow, at 500 Hz: trained under its measured latency, trained without, a coarser one, and none.
+"""A really slow planner at 500 Hz, trained under its measured latency and without, against what fits into a tick.
 
 `python -m benchmarks.planner SEED...` takes only those seeds. It needs an idle machine.
 """

@@ -1,4 +1,4 @@
-"""The probability that a coagent executes, and the finite clock that this needs."""
+"""The probability that a coagent executes, what the user's functions give, and the finite clock that these need."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import numpy as np
 
 from coagent_rllib.analysis.augmented.env_signals import EnvSignals
 from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, delivers, outputs
+from coagent_rllib.engine.functions import FunctionCall
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network import limits
 from coagent_rllib.network.network import about
@@ -102,6 +103,20 @@ def legal(node: Node, inputs: Inputs, among: Combinations, chosen: np.ndarray, s
             f"its mask function must return {width} booleans for each of {len(step)} rows, but returned {brief(given)}."
         )
     return np.broadcast_to((masks[:, None] if masks.ndim == 2 else masks) != 0, (len(step), node.units, width))
+
+
+def function_outputs(node: Node, inputs: Inputs, among: Combinations) -> np.ndarray:
+    """Calls a coagent that is a function, and returns its raw output in each combination: [among, components]."""
+    own, call = Combinations(inputs.variables(node)), FunctionCall(inputs.wiring, node)
+    with about(node.name):
+        limits.require_within(own.size, FUNCTION_INPUTS, "input values of its function", "Give it fewer inputs.")
+    given, again = (call(inputs.values(node, own, np.arange(own.size)), own.size) for _ in range(2))
+    if not np.array_equal(given, again):
+        raise CoagentError(
+            f"coagent {node.name!r}: the exact solver needs a function that depends on its inputs alone, "
+            "but this one gave two outputs for the same."
+        )
+    return given[among.number_in(own), 0].astype(np.int64)
 
 
 def _probe(node: Node, inputs: Inputs, call: Callable[..., np.ndarray], key: str) -> Cycle:

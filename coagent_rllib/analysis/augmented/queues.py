@@ -9,11 +9,13 @@ import math
 
 import numpy as np
 
-from coagent_rllib.analysis.augmented.variables import Variable
+from coagent_rllib.analysis.augmented.variables import Combinations, Variable, delivers, executes, unit_outputs
 from coagent_rllib.network import limits
+from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.wiring import Node
 
 DROPPED = NONE = -1
+DRAWN, NEXT = "@drawn", "@next"  # after a name: the output that starts, and what the next step finds
 _QUEUES, _ENTRIES = 20_000, 2_000_000
 _SHRINK = "Give the exact solver a shorter latency, less concurrency or a smaller output."
 Queue = tuple[tuple[int, int], ...]
@@ -48,6 +50,26 @@ class Queues:
 
     def variable(self, unit: int, suffix: str = "") -> Variable:
         return Variable(f"{self.node.name}@queue{suffix}", len(self.has_room), unit)
+
+    def edges(self, unit: int, before: Combinations, after: Combinations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Draws a unit's latency, and settles what shows on this step and at the start of the next.
+
+        Returns the sources, targets and probabilities.
+        """
+        node, count = self.node, len(self.latencies)
+        source, way = np.divmod(np.arange(before.size * count), count)
+        queue, executed = before[self.variable(unit)][source], before[executes(node, unit)][source] == 1
+        drawn, old = (before.number_in(Combinations(unit_outputs(node, unit, end)))[source] for end in (DRAWN, PREV))
+        at_once, entry = executed & (self.latencies[way] == 0), (queue, np.where(executed, drawn, NONE), way)
+        shown = np.where(at_once, drawn, old)
+        coming = np.where(self.coming[entry] == NONE, shown, self.coming[entry])
+        target = before.number_in(after)[source] + self.next[entry] * after.stride(self.variable(unit, NEXT))
+        target += (at_once | self.just_came[queue]) * after.stride(delivers(node, unit))
+        for suffix, value in (("", shown), (NEXT, coming)):
+            components = np.unravel_index(value, node.output.sizes)
+            for part, component in zip(unit_outputs(node, unit, suffix), components, strict=True):
+                target += component * after.stride(part)
+        return source, target, self.probabilities[way]
 
 
 def _started(queue: Queue, value: int, latency: int) -> Queue:

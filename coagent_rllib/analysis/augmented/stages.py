@@ -16,15 +16,22 @@ from scipy import sparse
 from coagent_rllib.analysis.augmented.env_signals import EnvSignals
 from coagent_rllib.analysis.augmented.env_table import Numbering, read_table
 from coagent_rllib.analysis.augmented.execution import (
-    FUNCTION_INPUTS,
     deciders,
     execution_probability,
     find_cycle,
+    function_outputs,
     legal,
 )
-from coagent_rllib.analysis.augmented.queues import NONE, Queues
-from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, delivers, executes, outputs
-from coagent_rllib.engine.functions import FunctionCall
+from coagent_rllib.analysis.augmented.queues import DRAWN, NEXT, Queues
+from coagent_rllib.analysis.augmented.variables import (
+    Combinations,
+    Inputs,
+    Variable,
+    delivers,
+    executes,
+    outputs,
+    unit_outputs,
+)
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.network import limits
 from coagent_rllib.network.coagent import PREV
@@ -34,7 +41,6 @@ from coagent_rllib.network.wiring import Node, Wiring
 STATES = 200_000
 TRANSITIONS = 10_000_000
 COMPONENTS = 1_000  # of all units' outputs
-_DRAWN, _NEXT = "@drawn", "@next"  # with a latency: the output that starts, and the one that the next step finds
 SHRINK = "Give the exact solver a smaller env, fewer held outputs or shorter periods."
 
 
@@ -89,14 +95,14 @@ class AugmentedMDP:
         self._carried = {
             old: new
             for node in carried
-            for old, new in zip(outputs(node, PREV), outputs(node, _NEXT * bool(node.coagent.latency)), strict=True)
+            for old, new in zip(outputs(node, PREV), outputs(node, NEXT * bool(node.coagent.latency)), strict=True)
         }
         triggers = {node.coagent.execute.trigger for node in nodes} | wiring.actions.idle.keys()
         self._queues: dict[str, Queues] = {}
         for name, node in wiring.delayed.items():
             with about(name):
                 self._queues[name] = queues = Queues(node, name in triggers)
-            self._carried |= {queues.variable(unit): queues.variable(unit, _NEXT) for unit in range(node.units)}
+            self._carried |= {queues.variable(unit): queues.variable(unit, NEXT) for unit in range(node.units)}
         self._action = Combinations(part for name in wiring.actions.outputs for part in outputs(wiring.nodes[name]))
         if wiring.actions.omitted or (wiring.actions.idle and wiring.network.substeps > 1):
             raise CoagentError("the exact solver serves idle only as a value, and without substeps.", ("coagents",))
@@ -150,7 +156,9 @@ class AugmentedMDP:
 
     def _turn(self, node: Node, unit: int) -> Iterator[_Step]:
         flag, queues, read = executes(node, unit), self._queues.get(node.name), self._inputs.variables(node)
-        shown, old, drawn, coming = (_own(node, unit, suffix) for suffix in ("", PREV, _DRAWN if queues else "", _NEXT))
+        shown, old, drawn, coming = (
+            unit_outputs(node, unit, suffix) for suffix in ("", PREV, DRAWN if queues else "", NEXT)
+        )
         queue = [queues.variable(unit)] if queues else []
         yield _Step(partial(self._decide, node, flag), deciders(node, unit, self._inputs) + queue, [flag], 2)
         kept = [] if queues or node.coagent.execute.always else old  # which stands in where the unit does not execute
@@ -160,7 +168,7 @@ class AugmentedMDP:
             held = kept[index : index + 1]
             yield _Step(partial(self._draw, node, new, held), [flag, *held, *read], [new], new.size)
         if queues:
-            settles = [*shown, *coming, delivers(node, unit), queues.variable(unit, _NEXT)]
+            settles = [*shown, *coming, delivers(node, unit), queues.variable(unit, NEXT)]
             yield _Step(partial(_send, queues, unit), [flag, *queue, *drawn, *old], settles, len(queues.latencies))
 
     def _decide(self, node: Node, flag: Variable, before: Combinations, after: Combinations) -> Stage:
@@ -183,16 +191,7 @@ class AugmentedMDP:
     def _call(
         self, node: Node, parts: list[Variable], kept: list[Variable], before: Combinations, after: Combinations
     ) -> Stage:
-        among, call = Combinations(self._inputs.variables(node)), FunctionCall(self._wiring, node)
-        with about(node.name):
-            limits.require_within(among.size, FUNCTION_INPUTS, "input values of its function", "Give it fewer inputs.")
-        given, again = (call(self._inputs.values(node, among, np.arange(among.size)), among.size) for _ in range(2))
-        if not np.array_equal(given, again):
-            raise CoagentError(
-                f"coagent {node.name!r}: the exact solver needs a function that depends on its inputs alone, "
-                "but this one gave two outputs for the same."
-            )
-        executed, given = before[executes(node, 0)] == 1, given[before.number_in(among), 0].astype(np.int64)
+        executed, given = before[executes(node, 0)] == 1, function_outputs(node, self._inputs, before)
         target = before.number_in(after)
         for index, part in enumerate(parts):
             target += np.where(executed, given[:, index], before[kept[index]] if kept else 0) * after.stride(part)
@@ -273,25 +272,8 @@ class AugmentedMDP:
         self.fades = moves & (table.may_end | discounted)[move]
 
 
-def _own(node: Node, unit: int, suffix: str) -> list[Variable]:
-    return outputs(node, suffix)[unit * node.output.width :][: node.output.width]
-
-
 def _send(queues: Queues, unit: int, before: Combinations, after: Combinations) -> Stage:
-    """Draws a unit's latency, and settles what shows on this step and at the start of the next."""
-    node, count = queues.node, len(queues.latencies)
-    source, way = np.divmod(np.arange(before.size * count), count)
-    queue, executed = before[queues.variable(unit)][source], before[executes(node, unit)][source] == 1
-    drawn, old = (before.number_in(Combinations(_own(node, unit, suffix)))[source] for suffix in (_DRAWN, PREV))
-    at_once, entry = executed & (queues.latencies[way] == 0), (queue, np.where(executed, drawn, NONE), way)
-    shown = np.where(at_once, drawn, old)
-    coming = np.where(queues.coming[entry] == NONE, shown, queues.coming[entry])
-    target = before.number_in(after)[source] + queues.next[entry] * after.stride(queues.variable(unit, _NEXT))
-    target += (at_once | queues.just_came[queue]) * after.stride(delivers(node, unit))
-    for suffix, value in (("", shown), (_NEXT, coming)):
-        for part, component in zip(_own(node, unit, suffix), np.unravel_index(value, node.output.sizes), strict=True):
-            target += component * after.stride(part)
-    return Stage((before.size, after.size), source, target, queues.probabilities[way], np.zeros(before.size))
+    return Stage((before.size, after.size), *queues.edges(unit, before, after), np.zeros(before.size))
 
 
 def _initial_probabilities(node: Node, variable: Variable) -> np.ndarray:

@@ -22,8 +22,11 @@ class Variable(NamedTuple):
 
 
 def outputs(node: Node, suffix: str = "") -> list[Variable]:
-    sizes = list(enumerate(node.output.sizes))
-    return [Variable(node.name + suffix, size, unit, index) for unit in range(node.units) for index, size in sizes]
+    return [variable for unit in range(node.units) for variable in unit_outputs(node, unit, suffix)]
+
+
+def unit_outputs(node: Node, unit: int, suffix: str) -> list[Variable]:
+    return [Variable(node.name + suffix, size, unit, index) for index, size in enumerate(node.output.sizes)]
 
 
 def executes(node: Node, unit: int) -> Variable:

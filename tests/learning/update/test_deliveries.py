@@ -201,6 +201,34 @@ def test_credit_from_the_delivery_is_less_noisy_than_from_the_start():
     assert later.stderr["slow"][0, 0] < 0.7 * estimate(rollouts, wiring, models, 0.9).stderr["slow"][0, 0]
 
 
+def test_the_solver_sends_an_idle_value_between_deliveries_and_refuses_a_random_function():
+    act = {"model": {"kind": "tabular", "logits": [30, 0]}, "latency": 2, "idle": 1}
+    assert exact_gradient(Ladder(), Network({"act": act}, "act"), 0.9).value == pytest.approx(1 + 1.8 + 5.832)
+    count = itertools.count()
+    network = Network({"coin": {"output": 2, "function": lambda inputs: next(count) % 2}, "act": act}, "act")
+    with pytest.raises(
+        CoagentError, match="'coin': the exact solver needs a function that depends on its inputs alone"
+    ):
+        exact_gradient(Ladder(), network, 0.9)
+
+
+def test_the_critic_learns_each_delivery_with_the_new_output_hidden(monkeypatch):
+    rollouts, wiring, _ = sampled(Ladder, copier(latency=2), 50)
+    critic = Critic(wiring, "shared", Model("linear"), ModelOptions())
+    rows = build_batch(rollouts, wiring, critic, CreditOptions(0.9)).critics[STATE]
+    hidden, shown = rows.inputs[:, -1] == -1, rows.inputs[:, -1] == 1
+    assert (hidden.sum(), len(np.unique(rows.inputs[hidden], axis=0)), len(np.unique(rows.inputs[shown], axis=0))) == (
+        50,
+        1,
+        2,
+    )
+    assert (rows.target[hidden] == rows.target[shown]).all()
+    monkeypatch.setattr("coagent_rllib.engine.boards.WIDE", 1)  # as for images, whose inputs stay on their boards
+    wide = build_batch(rollouts, wiring, critic, CreditOptions(0.9)).critics[STATE].inputs
+    assert not isinstance(wide, np.ndarray)
+    assert (np.asarray(wide) == rows.inputs).all()
+
+
 REWRITTEN = {
     "a population": {
         "slow": {"inputs": ["obs", "slow@prev"], "output": 2, "units": 2, "execute": 0.8, "model": "linear"},
