@@ -59,11 +59,16 @@ def report() -> bool:
     for arm, label in LABELS.items():
         latencies = sorted({latency for own, latency, _ in found if own == arm})
         returns = [[r for key, r in found.items() if key[:2] == (arm, latency)] for latency in latencies]
-        print(f"{label}: " + "; ".join(f"{shown(r, 0)} at {k}" for k, r in zip(latencies, returns, strict=True)))
+        print(
+            f"{label}: "
+            + "; ".join(f"{shown(r, 0) if r[1:] else r[0]} at {k}" for k, r in zip(latencies, returns, strict=True))
+        )
         means[arm] = dict(zip(latencies, map(np.mean, returns), strict=True))
         across = CURVE if arm == "fast" else latencies  # the fast one has no latency
-        style = "--" if arm in ("fast", "ceiling") else "-"
-        (line,) = axes.plot(across, np.resize(list(means[arm].values()), len(across)), style, label=label)
+        style = {"fast": "--", "ceiling": "*"}.get(arm, "-")
+        (line,) = axes.plot(
+            across, np.resize(list(means[arm].values()), len(across)), style, label=label, markersize=11
+        )
         for latency, own in zip(latencies, returns, strict=True):
             axes.plot([latency] * len(own), own, ".", color=line.get_color())
     axes.set(xlabel="latency, in steps of 20 ms", ylabel="return", xticks=sorted([*CURVE, LATENCY]))
@@ -75,9 +80,9 @@ def report() -> bool:
     return held("the return of both", both, at_least=190) and all(bars)
 
 
-def on_the_clock(policy: CoagentPolicy, seed: int, episodes: int = 30) -> bool:
-    """Both play the same starts. They draw other outputs, so the difference has the noise of that many episodes."""
-    simulated, clocked = (evaluate(policy, episodes, seed, hz=hz) for hz in (None, HZ))
+def on_the_clock(policy: CoagentPolicy, seed: int, episodes: int = EPISODES) -> bool:
+    """Simulated episodes are cheap, so it plays ten times as many of those."""
+    simulated, clocked = evaluate(policy, 10 * episodes, seed), evaluate(policy, episodes, seed, hz=HZ)
     print(f"simulated {shown(simulated['returns'], 0)}, on the clock {shown(clocked['returns'], 0)}")
     print(f"{clocked['missed_ticks']:.2%} of {clocked['ticks']:,} ticks missed, {clocked['late']['plan']:.2%} late")
     return held("the return's change on the clock", abs(clocked["return"] - simulated["return"]), at_most=25)

@@ -1,8 +1,9 @@
+# The task of benchmarks/planner.py, which measures the planner's latency and puts it in place of this one.
 env: maze:Maze-v0
 network:
   views: {where: {key: where}, senses: {key: senses}}
   coagents:
-    plan: {inputs: [where], output: {kind: box, low: 0, high: 1, shape: [8, 2]}, function: maze:plan, latency: {probabilities: [0, 0, 0, 0, 0.26, 0.36, 0.35, 0.03]}}
+    plan: {inputs: [where], output: {kind: box, low: 0, high: 1, shape: [8, 2]}, function: maze:plan, latency: 7}
     ahead: {inputs: [where, plan], output: {kind: box, low: -4, high: 4, shape: [8, 2]}, function: maze:ahead, batched: true}
     drive: {inputs: [senses, ahead]}
   action: drive

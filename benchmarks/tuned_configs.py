@@ -18,7 +18,7 @@ SEEDS = range(500, 505)
 # A config that is retuned once its result on those is known needs new ones.
 _RETUNED = ("foraging-coop", "halfcheetah-neurons", "invertedpendulum-hold", "mountaincar-hold")
 OTHER_SEEDS = dict.fromkeys(_RETUNED, range(900, 905))
-RETURNS = {"pendulum-hold": -175, "invertedpendulum-hold": 950, "halfcheetah-neurons": 2500}
+RETURNS = {"pendulum-hold": -175, "invertedpendulum-hold": 950, "halfcheetah-neurons": 2500, "lunarlander-latency": 190}
 RETURNS |= {
     f"{env}-{kind}": bar for env, bar in (("halfcheetah", 3500), ("hopper", 2800)) for kind in ("flat", "option-critic")
 }
