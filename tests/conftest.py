@@ -1,6 +1,8 @@
 import gc
+import inspect
 import json
 import os
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,7 +18,29 @@ os.environ.update(OMP_NUM_THREADS="1", SDL_VIDEODRIVER="dummy", SDL_AUDIODRIVER=
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 # Ray would start a worker for each CPU that no test can use, since ours have a `runtime_env`.
 os.environ.update(RAY_enable_worker_prestart="0", RAY_prestart_worker_first_driver="0")
+# At its usual low priority a worker would get no core while other tests run, and so run into time limits.
+os.environ.update(RAY_worker_niceness="0")
 gc.set_threshold(100_000)  # as the command line does
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _quick_connectors():
+    """Each RLlib connector looks up the source of every frame above it, and uses only its caller's frame.
+
+    Under pytest's deep stack that is a sixth of the suite's time. Workers and subprocesses run the original.
+    """
+    from ray.rllib.connectors import connector_v2
+
+    stack = lambda: [SimpleNamespace(frame=sys._getframe(1)), SimpleNamespace(frame=sys._getframe(2))]
+    connector_v2.inspect = SimpleNamespace(**vars(inspect) | {"stack": stack})
+
+
+@pytest.fixture(autouse=True)
+def _curves_on_request(request, monkeypatch):
+    """Drawing a tiny run's curves takes longer than training it."""
+    if not request.node.get_closest_marker("curves"):
+        for name in ("training.draw_run", "comparison_report.draw_comparison", "comparison_report.draw_decisions"):
+            monkeypatch.setattr(f"coagent_rllib.experiment.{name}", lambda *_: None)
 
 
 def pytest_collection_finish():

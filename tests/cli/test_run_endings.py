@@ -62,6 +62,7 @@ def test_a_signal_saves_every_whole_iteration_though_the_env_hangs(coagent, algo
 
 
 @pytest.mark.parametrize(("name", "code", "steps"), [("SIGINT", 130, 0), ("SIGTERM", 143, 10)])
+@pytest.mark.curves
 def test_sigterm_waits_for_an_update_and_half_of_one_is_never_saved(coagent, monkeypatch, name, code, steps):
     def twice(self, **arguments):
         signal.raise_signal(signal.Signals[name]), signal.raise_signal(signal.Signals[name])
@@ -116,6 +117,7 @@ def files_of_at_most(size):
 
 
 @pytest.mark.parametrize(("model", "steps"), [("tabular", 10**6), ({"hidden": [256, 256]}, 30)], ids=["log", "weights"])
+@pytest.mark.curves
 def test_a_full_disk_ends_the_run_and_keeps_the_last_checkpoint(coagent, model, steps):
     coagent("train", write(20, model), "--out", "run", "--set", "config.critic_model=linear")
     with files_of_at_most(30_000):

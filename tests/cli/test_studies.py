@@ -56,6 +56,7 @@ def test_a_mistake_in_a_search_is_found_before_any_trial(coagent):
     assert not Path("runs").exists()
 
 
+@pytest.mark.curves
 def test_every_arm_is_reported_in_the_wrapped_envs_terms(coagent):
     shared = {"env": toy("Script"), "env_config": {"rewards": [1, 2, 4]}, "stop": {"env_steps": 100}}
     config = {"train_batch_size_per_learner": 60, "num_epochs": 1, "num_envs_per_env_runner": 2}
@@ -138,6 +139,7 @@ def marks_in(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.curves
 def test_compare_judges_by_the_frozen_policy_at_even_marks(coagent):
     from coagent_rllib import CoagentPolicy
     from coagent_rllib.experiment.evaluation import evaluate
@@ -162,6 +164,7 @@ def test_compare_judges_by_the_frozen_policy_at_even_marks(coagent):
     assert alone["return"] == json.loads(Path("out/arms/study/seed-0/result.json").read_text())["return"]
 
 
+@pytest.mark.curves
 def test_a_comparison_that_was_never_evaluated_goes_on_by_its_training_episodes(coagent):
     command = (
         "compare",

@@ -28,6 +28,7 @@ def contents(folder):
     return {file: file.read_bytes() for file in Path(folder).rglob("*") if file.is_file() and file.name != ".lock"}
 
 
+@pytest.mark.curves
 def test_a_run_from_training_to_export(coagent):
     out = Path("my runs/é [bold]")
     result = coagent("train", "gridworld-paper", "--out", out, "--json").json
@@ -122,6 +123,7 @@ def test_the_papers_learner_leaves_an_ordinary_policy(coagent):
 
 
 @pytest.mark.parametrize("what", ["reward", "observation"])
+@pytest.mark.curves
 def test_a_number_that_is_not_finite_leaves_the_last_good_checkpoint(coagent, what):
     experiment = {"env": toy("Faulty"), "env_config": {"after": 200, "what": what}, "network": "option_critic"}
     Path("faulty.json").write_text(json.dumps(experiment))

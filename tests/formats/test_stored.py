@@ -59,6 +59,7 @@ def test_the_checkpoint_opens_on_its_own(stored):
 
 @pytest.mark.usefixtures("local_ray")
 @pytest.mark.parametrize("run", ["run", "online-run"])
+@pytest.mark.curves
 def test_the_run_folder_resumes(stored, run, coagent):
     shutil.copytree(stored / run, "run")
     before, log = json.loads(Path("run/result.json").read_text()), Path("run/progress.csv").read_text()
