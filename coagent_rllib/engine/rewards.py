@@ -49,6 +49,10 @@ class RewardReader:
         self._watch_for_cancelling(by_agent, total)
         return reward if kind == "mean" else np.where(changed, reward * len(self.agents), total)
 
+    def read_one(self, reward: float, observation: Any, info: Mapping[str, Any]) -> float:
+        """Does `read` for a single env that is not a vector env."""
+        return float(self.read(np.array([reward]), [observation], [info], np.ones(1, bool))[0])
+
     def _by_agent(self, given: list[Any], counted: np.ndarray) -> np.ndarray | None:
         kind, first = self._wiring.network.team_reward, given[int(counted.argmax())]
         if not self.agents and isinstance(first, Mapping):

@@ -106,9 +106,10 @@ def record(
     with closing((trained or TrainedEnv.of(policy)).one(render_mode="rgb_array")) as env:
         observation, info = env.reset(seed=seed)
         policy.reset(seed)
-        frames, over = [_frame(env)], False
+        frames, over, reward = [_frame(env)], False, None
         while not over and len(frames) < _MOST_FRAMES:
-            observation, _, terminated, truncated, info = env.step(policy.act(observation, info, greedy=greedy))
+            action = policy.act(observation, info, greedy=greedy, reward=reward)
+            observation, reward, terminated, truncated, info = env.step(action)
             frames.append(_frame(env))
             over = terminated or truncated
         if not over:

@@ -187,9 +187,7 @@ class Game:
 
     def _read_rewards(self) -> None:
         reader = self.stepper.rewards
-        self.env_reward = float(
-            reader.read(np.array([self.env_reward]), [self.env_observation], [self.env_info], np.ones(1, bool))[0]
-        )
+        self.env_reward = reader.read_one(self.env_reward, self.env_observation, self.env_info)
         if reader.own is not None:
             self.own_rewards = reader.own[0]
         for agent, reward in zip(

@@ -157,3 +157,17 @@ def test_every_command_keeps_to_the_teams_reward(coagent):
     arms = coagent("compare", "crew.yaml", *baselines, "--seeds", 1, "--out", "all", "--json").json["arms"]
     assert [arm["returns"] for arm in arms.values()] == [[16]] * 4
     assert {line.split(",")[-2] for line in Path("all/raw.csv").read_text().splitlines()[1:]} == {"16"}
+
+
+@pytest.mark.parametrize(("reward", "earned"), [("mean", 2), ("sum", 4), (["b"], 1)])
+def test_a_trained_policy_reads_the_last_reward_as_training_did(build, reward, earned):
+    read, data = set(), team(reward=reward).to_dict()
+    note = lambda inputs: read.add(float(inputs["reward@last"])) or 0
+    data["coagents"]["witness"] = {"inputs": ["reward@last"], "output": 2, "function": note}
+    (algorithm := build(small(Salaries, Network.from_dict(data)))).train()
+    assert read == {0, earned}
+    read.clear()
+    policy, env = CoagentPolicy.from_algorithm(algorithm), joint_env(Salaries())
+    observation, paid, _, _, info = env.step(policy.act(*env.reset(seed=0)))
+    policy.act(observation, info, reward=paid)
+    assert read == {0, earned}

@@ -260,7 +260,7 @@ def test_a_file_with_use_lstm_goes_through_every_command(coagent):
     coagent("train", "a.yaml", "--out", "run")
     assert coagent("train", "run", "--resume", "--set", "stop.env_steps=192", "--json").json["env_steps"] >= 192
     assert "'act'" in coagent("train", "a.yaml", "--init", "run", "--out", "next").err
-    assert coagent("evaluate", "run", "--episodes", 2, "--json").json["return"] > 5
+    assert coagent("evaluate", "run", "--episodes", 2, "--video", "--json").json["return"] > 5
     assert [row["model"] for row in coagent("inspect", "run", "--episodes", 1, "--json").json["coagents"]] == [
         "lstm"
     ] * 2

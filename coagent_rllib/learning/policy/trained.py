@@ -43,7 +43,7 @@ class CoagentPolicy:
         self.connectors = connectors or Connectors(wiring.observation_space)
         self.trained_on = env  # as `describe_env` gives it and with its `copies`, where that is known
         self._stepper = stepper or Stepper(wiring, 1, np.random.default_rng(), clocked=False)
-        self._reads_reward = LAST_REWARD in wiring.places
+        self._takes_reward = LAST_REWARD in wiring.places or bool(self.connectors.running)
         self.reset()
 
     @classmethod
@@ -105,16 +105,14 @@ class CoagentPolicy:
         """Returns the env's next action. `info` is needed only for the flags and masks in it, or by a connector.
 
         `greedy` takes each coagent's most likely output. Whether a coagent executes stays random.
-        `reward` is that of the step which gave `observation`, for a coagent or a connector that reads rewards.
+        `reward` is the env's for the step which gave `observation`, for a coagent or a connector that reads rewards.
         """
         stepper, connectors = self._stepper, self.connectors
         if (choose := self._choosers.get(greedy)) is None:
             rng = None if greedy else stepper.rng
             choose = self._choosers[greedy] = filtered_chooser(self.models, connectors, rng, one_row=True)
-        if self._reads_reward and stepper.step[0]:
-            if reward is None:
-                raise CoagentError(f"a coagent reads {LAST_REWARD}. Pass it: act(observation, info, reward=reward).")
-            stepper.earn(values.number(reward, "reward"))
+        if self._takes_reward and stepper.step[0]:
+            reward = self._earn(reward, observation, info or {})
         if connectors.running:
             return connectors.running.step(stepper, choose, observation, info or {}, reward, not greedy)
         filters = connectors.filters
@@ -126,6 +124,18 @@ class CoagentPolicy:
         stepper.observe_one(seen, info or {}, observation)
         stepper.decide(choose)
         return stepper.action_one()
+
+    def _earn(self, reward: Any, observation: Any, info: Mapping[str, Any]) -> float | None:
+        """Turns the env's reward into the team's, which is what coagents and connectors read in training."""
+        if reward is None:
+            if LAST_REWARD in self.wiring.places:
+                raise CoagentError(f"a coagent reads {LAST_REWARD}. Pass it: act(observation, info, reward=reward).")
+            return None
+        reward = values.number(reward.item() if getattr(reward, "size", 0) == 1 else reward, "reward")
+        if self.network.team_reward != "mean":
+            reward = self._stepper.rewards.read_one(reward, observation, info)
+        self._stepper.earn(reward)
+        return reward
 
     def realtime(
         self, hz: float, workers: Mapping[str, Any] | None = None, *, timeout: float | None = None, clock: Any = None
