@@ -26,6 +26,8 @@ def stock_model_config(blueprint: Blueprint, options: ModelOptions) -> dict[str,
         hidden = DEFAULT_ENCODER if model.hidden is None else model.hidden
         config = replace(config, fcnet_hiddens=list(hidden), fcnet_activation=model.activation or options.activation)
         config = replace(config, use_lstm=True, lstm_cell_size=blueprint.cell, max_seq_len=options.max_seq_len)
+    if not config.fcnet_hiddens:  # RLlib needs a layer, and a linear one adds nothing to what the model can express
+        config = replace(config, fcnet_hiddens=list(DEFAULT_ENCODER), fcnet_activation="linear")
     return asdict(config)
 
 

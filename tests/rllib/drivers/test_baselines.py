@@ -222,3 +222,13 @@ def test_a_seed_repeats_a_run_whatever_order_python_gives_a_set(write):
     (*one, order), (*other, other_order) = (run.splitlines() for run in runs)
     assert order != other_order
     assert one == other
+
+
+@pytest.mark.parametrize("baseline", ["ippo", "mappo"])
+def test_a_model_without_hidden_layers_stays_linear(start, baseline):
+    recurrent = {"boss": BOSS | {"model": {"kind": "lstm", "hidden": [], "cell": 2}}}
+    trainer, learner = start(baseline, coagents=recurrent, model_config={"fcnet_hiddens": []})
+    assert trainer.iterate()[0] >= 16
+    assert not any(
+        type(layer).__name__ == "Tanh" for name in ("boss", "act") for layer in learner.module[name].modules()
+    )
