@@ -105,6 +105,8 @@ def _space_of(wiring: Wiring, source: str) -> Space | None:
     """Returns the space of an input, or None for a population's outputs and the reward, which are plain arrays."""
     if source in wiring.encoders:
         return wiring.encoders[source].space
+    if source in wiring.unencoded:
+        return wiring.unencoded[source]
     sender = wiring.nodes.get(source.removesuffix(PREV))
     return sender.output.space if sender and sender.coagent.units is None else None
 

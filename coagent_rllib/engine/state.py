@@ -13,7 +13,7 @@ from coagent_rllib.engine.readings import SignalReader
 from coagent_rllib.engine.rewards import RewardReader
 from coagent_rllib.errors import CoagentError, NonFiniteError, brief, located
 from coagent_rllib.network.coagent import LAST_REWARD, PREV
-from coagent_rllib.network.spaces import stack
+from coagent_rllib.network.spaces import pick, stack
 from coagent_rllib.network.wiring import ENV_STATE, Node, Wiring
 
 ALL = slice(None)
@@ -40,7 +40,7 @@ class State:
         # Functions read values, not columns, so those of their inputs are kept as well.
         readers = [node.coagent for node in nodes.values() if node.coagent.calls_function or not node.coagent.learns]
         wanted = {source for coagent in readers for source in coagent.inputs}
-        self._natural: dict[str, Any] = dict.fromkeys(wanted & wiring.encoders.keys())
+        self._natural: dict[str, Any] = dict.fromkeys(wanted & {*wiring.encoders, *wiring.unencoded})
         self._before = {name: self.held[name].copy() for name in nodes if name + PREV in wanted}
         views = wiring.network.views
         self._fixed = {source for source in wiring.encoders if source in views and views[source].value is not None}
@@ -70,13 +70,8 @@ class State:
         """Takes a batch of observations and their infos. Signals are read from `raw`, if connectors changed them."""
         wiring = self.wiring
         for source in self._encoded:
-            view, encoder = wiring.network.views.get(source), wiring.encoders[source]
             out = self.board[:, wiring.places[source]]
-            try:
-                batch = view.apply(wiring.observation_space, observation, self.size) if view else observation
-                encoder.write(out, batch)
-            except CoagentError as error:
-                raise CoagentError(f"view {source!r}: {error}" if view else str(error)) from None
+            batch = self._viewed(source, observation, out)
             if np.count_nonzero(np.isfinite(out)) < out.size:
                 row, column = np.argwhere(~np.isfinite(out))[0]
                 raise NonFiniteError(
@@ -84,6 +79,9 @@ class State:
                 )
             if source in self._natural:
                 self._natural[source] = copy.deepcopy(batch)  # an env may reuse its buffer
+        for source, space in wiring.unencoded.items():
+            batch = self._viewed(source, observation)
+            self._natural[source] = stack(space, [pick(space, batch, row) for row in range(self.size)])
         if wiring.flags or wiring.masks:
             self.signals.observe(observation if raw is None else raw, info)
         if wiring.state_space is not None:
@@ -92,6 +90,17 @@ class State:
                 wiring.state_encoder.write(out := self.board[:, wiring.places[ENV_STATE]], states)
             if not np.isfinite(out).all():
                 raise NonFiniteError(f"the env's state() is not finite: {brief(states)}.")
+
+    def _viewed(self, source: str, observation: Any, out: np.ndarray | None = None) -> Any:
+        """Returns the observation or a view of it, and encodes that into `out`."""
+        view = self.wiring.network.views.get(source)
+        try:
+            batch = view.apply(self.wiring.observation_space, observation, self.size) if view else observation
+            if out is not None:
+                self.wiring.encoders[source].write(out, batch)
+        except CoagentError as error:
+            raise CoagentError(f"view {source!r}: {error}" if view else str(error)) from None
+        return batch
 
     def observe_one(self, observation: Any, info: Mapping[str, Any], raw: Any = None) -> None:
         """Takes the observation of a single env that is not a vector env."""

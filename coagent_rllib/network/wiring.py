@@ -68,6 +68,7 @@ class Wiring:
         self.places: dict[str, slice] = {}  # where each source lies on the board
         self.segments: dict[str, tuple[Segment, ...]] = {}
         self.encoders: dict[str, Encoder] = {}
+        self.unencoded: dict[str, Space] = {}  # what only functions read, and no model could
         self.aliases: set[str] = set()  # the views that are only a run of the observation's columns
         self.flags: dict[str, Signal] = {}  # by coagent
         self.masks: dict[str, Any] = {}  # a Signal or a Function
@@ -84,7 +85,8 @@ class Wiring:
         remembered = self._place_outputs(outputs, read)
         self._place(CLOCK, (Segment(shape=(self.clock.width,)),))
 
-        reads = sum(self.places[s].stop - self.places[s].start for c in network.coagents.values() for s in c.inputs)
+        places = (self.places[s] for c in network.coagents.values() for s in c.inputs if s not in self.unencoded)
+        reads = sum(place.stop - place.start for place in places)
         limits.require_within(reads, limits.READS, "features read in all", "Give coagents fewer or smaller inputs.")
 
         # The Markov state of network and env. An output that is neither held nor read later adds nothing.
@@ -138,16 +140,19 @@ class Wiring:
         """Returns the columns of a coagent's state that a critic reads."""
         return node.row[len(node.columns) :][self.blueprints[node.policy].state_shown]
 
-    def _place_encoder(self, source: str, space: Space) -> None:
-        self.encoders[source] = Encoder(space)
-        self._place(source, self.encoders[source].segments)
+    def _place_encoder(self, source: str, space: Space, read: set[str]) -> None:
+        try:
+            self.encoders[source] = Encoder(space)
+        except CoagentError:
+            if any(coagent.learns and source in coagent.inputs for coagent in self.network.coagents.values()):
+                raise
+            if source in read:
+                self.unencoded[source] = space
+        else:
+            self._place(source, self.encoders[source].segments)
 
     def _place_observation(self, read: set[str]) -> None:
-        try:
-            self._place_encoder("obs", self.observation_space)
-        except CoagentError:
-            if "obs" in read:  # otherwise views may pick what can be read, and the critic gets those
-                raise
+        self._place_encoder("obs", self.observation_space, read)  # if no model can read it, the critic gets the views
         for name, view in self.network.views.items():
             with located("views", name, label=f"view {name!r}"):
                 space = view.space_within(self.observation_space)
@@ -159,7 +164,7 @@ class Wiring:
                     self.segments[name] = self.encoders[name].segments
                     self.aliases.add(name)
                 elif name in read:
-                    self._place_encoder(name, space)
+                    self._place_encoder(name, space, read)
 
     def _place_signals(self, outputs: dict[str, Output]) -> None:
         if self.network.action_mask and not isinstance(self.action_space, spaces.Discrete):
@@ -231,7 +236,7 @@ class Wiring:
         if coagent.execute.trigger:
             coagent.execute.check(outputs[coagent.execute.trigger].space)
         if not coagent.learns:
-            columns = self.columns(list(coagent.inputs))
+            columns = self.columns([source for source in coagent.inputs if source not in self.unencoded])
             self.nodes[name] = Node(name, coagent, "", outputs[name], 1, columns, columns)
             return
         masked = name in self.masks

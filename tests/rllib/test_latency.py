@@ -5,7 +5,7 @@ from contextlib import closing
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Dict, Discrete, Text
 from ray.rllib.connectors.env_to_module import MeanStdFilter
 
 from coagent_rllib import CoagentError, CoagentPolicy, Network, aec_env, comdp, parallel_env
@@ -161,3 +161,46 @@ def test_the_online_actor_critic_warns_of_a_trace_that_fades_before_the_delivery
         wiring = Wiring(network, env.single_observation_space, env.single_action_space)
         with pytest.warns(CoagentWarning, match="trace of coagent 'act' fades to 0.031"):
             ActorCritic(env, wiring, ActorCriticSettings(lambda_=0.5))
+
+
+class Orders(gym.Env):
+    """Pays for the action that its text names. Its camera's frame is over the limit of features."""
+
+    action_space = Discrete(2)
+
+    def __init__(self, config):
+        self.parts = {"order": Text(5), "level": Box(0, 1), "camera": Box(0, 1, (1001, 1000), bool)}
+        self.parts = {key: self.parts[key] for key in config["keys"]}
+        self.observation_space = Dict(self.parts)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.right = int(self.np_random.integers(2))
+        seen = {"order": ("left", "right")[self.right], "level": np.zeros(1, np.float32)}
+        self.seen = {key: seen[key] if key in seen else np.full((1001, 1000), self.right, bool) for key in self.parts}
+        return self.seen, {}
+
+    def step(self, action):
+        return self.seen, float(action == self.right), True, False, {}
+
+
+@pytest.mark.parametrize(
+    ("keys", "source", "batched", "function"),
+    [
+        (["order"], "obs", False, lambda inputs: inputs["obs"]["order"] == "right"),
+        (["order", "level"], "order", True, lambda inputs: [text == "right" for text in inputs["order"]]),
+        (["camera"], "camera", False, lambda inputs: inputs["camera"][-1, -1]),
+    ],
+    ids=["text", "batched text", "large frame"],
+)
+def test_a_function_reads_what_no_model_can(build, sampler, keys, source, batched, function, tmp_path):
+    reader = {"inputs": [source], "output": 2, "function": function, "batched": batched}
+    coagents = {"reader": reader, "act": {"inputs": ["reader"], "model": "tabular"}}
+    views = {key: {"key": key} for key in keys}
+    network, env = Network(coagents, "act", views), Orders({"keys": keys})
+    (algorithm := build(small(Orders, network, sampler, env_config={"keys": keys}, lr=0.1))).train()
+    CoagentPolicy.from_algorithm(algorithm).save(tmp_path)
+    policy = CoagentPolicy.load(tmp_path, network)
+    assert [env.step(policy.act(env.reset(seed=seed)[0], greedy=True))[1] for seed in range(8)] == [1] * 8
+    with pytest.raises(CoagentError, match=r"no model can read|observation features"):
+        aec_env(env, Network({"act": {"inputs": [source]}}, "act", views))
