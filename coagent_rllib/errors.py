@@ -30,6 +30,10 @@ class NonFiniteError(CoagentError):
     """A NaN or an infinity appeared in an observation, a reward or a loss."""
 
 
+class FunctionError(CoagentError):
+    """A coagent's function raised an error, or returned what its output does not allow."""
+
+
 class EnvError(RuntimeError):
     """The env failed without an error of its own to show: it exited, died, or gave what its spaces do not allow."""
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from coagent_rllib.cli import commands, policy_commands  # noqa: F401  (they add themselves to the app)
 from coagent_rllib.cli.console import say
 from coagent_rllib.cli.options import app
-from coagent_rllib.errors import CoagentError, CoagentWarning, NonFiniteError, env_failure
+from coagent_rllib.errors import CoagentError, CoagentWarning, FunctionError, NonFiniteError, env_failure
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 TRACEBACK = "COAGENT_TRACEBACK"
@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get(TRACEBACK):
             raise
-        failure = env_failure(error)
+        failure = str(error) if isinstance(error, FunctionError) else env_failure(error)
         if failure is None and isinstance(error, CoagentError | OSError):
             say(f"error: {error}")
             return FAILED if isinstance(error, NonFiniteError) else BAD_INPUT

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import Space
 
 from coagent_rllib.engine import imports
-from coagent_rllib.errors import CoagentError, brief, suggest
+from coagent_rllib.errors import CoagentError, FunctionError, brief, suggest
 from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.sections import about
@@ -51,7 +51,7 @@ class FunctionCall:
         try:
             return function(inputs)
         except (Exception, SystemExit) as error:
-            raise CoagentError(
+            raise FunctionError(
                 f"coagent {self._name!r}: its function raised {type(error).__name__}: {error}. "
                 f"Its inputs were {brief(inputs)}."
             ) from error
@@ -63,7 +63,7 @@ class FunctionCall:
             return np.concatenate([_components(reach(given, path), leaf, batch) for path, leaf in parts], axis=-1)
         except (TypeError, ValueError, LookupError, RuntimeError):
             due = f"a batch of {batch[0]} values" if batch else "a value"
-            raise CoagentError(
+            raise FunctionError(
                 f"coagent {self._name!r}: its function returned {brief(given)}, which is not {due} of its output "
                 f"{brief(output.space)}. Change what it returns, or 'output'."
             ) from None

@@ -9,16 +9,18 @@ from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.folders import whole_folder, write_whole
 from coagent_rllib.experiment.run_folder import read_json, to_json
 from coagent_rllib.experiment.trainers import BASELINES
+from coagent_rllib.multiagent.registry import EnvId
 
 _FILE = "comparison.json"
 
 
 def task_of(experiment: Experiment) -> dict[str, Any]:
     """Lists all that decides which return a way of acting earns, by its key in a file."""
+    env = experiment.env
     return {
         **{f"env_config.{key}": value for key, value in experiment.env_config.items()},
         "wrappers": experiment.wrappers or None,
-        "env_folder": experiment.env.folder,
+        "env_folder": env.folder and EnvId.among(env, env.wrappers, [Path(env.folder)]).folder,  # not only functions
         "team_reward": experiment.network.to_dict().get("team_reward"),
     }
 

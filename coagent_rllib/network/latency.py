@@ -24,7 +24,11 @@ class Latency:
         if isinstance(data, Latency):
             return data
         if not isinstance(data, Mapping):
-            steps = values.whole(data, "latency", 0, limits.LATENCY)
+            try:
+                steps = values.whole(data, "latency", 0, limits.LATENCY)
+            except CoagentError as error:
+                fix = "It counts atomic steps. For a range, write {low: 2, high: 6}."
+                raise CoagentError(f"{error} {fix}", error.path) from None
             return cls(steps, steps)
         data = values.mapping(data, "latency", ("low", "high", "probabilities"))
         if data.keys() == {"low", "high"}:

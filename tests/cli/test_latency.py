@@ -92,11 +92,20 @@ def test_a_wrong_name_is_reported_with_its_line_before_training(coagent, project
     assert not Path("runs").exists()
 
 
+@pytest.mark.parametrize(("body", "said"), [("1 / 0", "raised ZeroDivisionError"), ("7", "returned 7")])
+def test_a_function_that_fails_ends_the_command_as_an_env_does(coagent, project, body, said):
+    (project / "myplanner.py").write_text(f"def lean(inputs):\n    return {body}\n")
+    error = coagent("train", project / "slow.yaml", code=1).err
+    assert error.count(f"coagent 'hint': its function {said}") == 1
+    assert "COAGENT_TRACEBACK" in error
+
+
 def test_the_baselines_run_beside_a_function(coagent, project):
     done = coagent(
         "compare", project / "slow.yaml", "--baselines", "mappo", "ippo-async", "flat", "--seeds", 1, "--episodes", 1
     )
     assert "with no latency and none of the functions" in done.err
+    assert "another task" not in done.out + done.err
     assert all(arm in done.out for arm in ("mappo", "ippo-async", "flat"))
 
 

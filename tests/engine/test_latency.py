@@ -140,8 +140,8 @@ def test_a_latency_comes_back_from_its_data(latency):
     ("settings", "message"),
     [
         ({"latency": -1}, "latency must be a whole number from 0"),
-        ({"latency": 0.02}, "latency must be a whole number"),
-        ({"latency": [2, 6]}, "latency must be a whole number"),
+        ({"latency": 0.02}, "latency must be a whole number.*counts atomic steps"),
+        ({"latency": [2, 6]}, "latency must be a whole number.*low: 2, high: 6"),
         ({"latency": {"low": 3, "high": 2}}, "high must be a whole number from 3"),
         ({"latency": {"low": 3}}, "needs both 'low' and 'high'"),
         ({"latency": {"probabilites": [1]}}, "Did you mean 'probabilities'"),
