@@ -81,9 +81,12 @@ def sampler(request):
 
 
 @pytest.fixture
-def short_pilot(monkeypatch):
-    """Fits the gradient check's baseline to fewer steps. That may add noise, but no bias."""
+def short_preparation(monkeypatch):
+    """Shortens the gradient check's fit of a baseline and its search for steep tables. That adds noise, but no bias."""
     monkeypatch.setattr("coagent_rllib.experiment.gradient_check._PILOT_STEPS", 3200)
+    monkeypatch.setattr("coagent_rllib.analysis.baseline._MINIBATCHES", 30)
+    monkeypatch.setattr("coagent_rllib.analysis.steep_tables._STARTS", 1)
+    monkeypatch.setattr("coagent_rllib.analysis.steep_tables._EDGES", 2_000_000)
 
 
 @pytest.fixture

@@ -72,8 +72,8 @@ FAULTS = {
 
 @pytest.fixture(scope="module")
 def recording():
-    """A `_source` that draws each round once, since no fault changes what is sampled."""
-    real, sources = gradient_check._source, {}
+    """Draws each round and finds each network's steep tables once, since no fault changes either."""
+    real, sources, climb, tables = gradient_check._source, {}, gradient_check.steep_tables, {}
 
     def source(experiment, config, gamma, models, native, _):
         key = config.sampler, gamma, *(next(m.parameters()).detach().numpy().tobytes() for m in models.values())
@@ -83,13 +83,19 @@ def recording():
         (rounds, budget), numbers = sources[key], itertools.count()
         return lambda episodes: rounds(next(numbers), episodes), budget
 
+    def steep_tables(solver, *arguments):
+        if solver.wiring.network not in tables:
+            tables[solver.wiring.network] = climb(solver, *arguments)
+        return tables[solver.wiring.network]
+
     with ExitStack() as stack:
-        yield source
+        yield {"_source": source, "steep_tables": steep_tables}
 
 
 @pytest.fixture
 def recorded(recording, monkeypatch):
-    monkeypatch.setattr(gradient_check, "_source", recording)
+    for name, remembering in recording.items():
+        monkeypatch.setattr(gradient_check, name, remembering)
 
 
 @pytest.mark.usefixtures("recorded")
@@ -108,11 +114,12 @@ def test_the_default_check_fails_a_broken_update(fault, monkeypatch):
     assert (result["verdict"], result["passed"]) == ("failed", False)
 
 
-@pytest.mark.usefixtures("recorded", "short_pilot")
+@pytest.mark.usefixtures("recorded", "short_preparation")
 def test_the_default_check_on_turns_tells_a_right_update_from_a_broken_one(monkeypatch):
     """The faults lie in the update, which both samplers share. These two are the faintest."""
     network = {"coagents": {"act": {"inputs": ["obs"], "execute": 0.7, "model": "tabular"}}, "action": "act"}
     experiment = paper(env=toy("Match"), network=network, **{"config.sampler": "turns", "config.gamma": 0.6})
+    monkeypatch.setattr(gradient_check, "_TURNS", replace(gradient_check._TURNS, least=2000))  # it stops once resolved
     result = check_gradient(experiment)
     assert (result["verdict"], result["passed"]) == ("passed", True)
     assert max(result["second_check"]["resolution"].values()) <= 0.5
@@ -123,6 +130,7 @@ def test_the_default_check_on_turns_tells_a_right_update_from_a_broken_one(monke
 
 
 @pytest.mark.parametrize(("algorithm", "critic"), [("pg", "local"), ("ppo", "none")])
+@pytest.mark.usefixtures("short_preparation")
 def test_the_experiments_own_objective_and_critic_are_run(algorithm, critic, monkeypatch):
     clips, widths = set(), set()
     around(monkeypatch, PolicyLoss, "backward", lambda real, s, rows: (clips.add(s._objective.clip), real(s, rows)))
@@ -148,14 +156,14 @@ def test_the_actor_critic_is_checked_on_its_own_code(fault, monkeypatch):
 
 
 @pytest.mark.parametrize("algorithm", [name for name in BASELINES if name in ALGORITHMS])
-@pytest.mark.usefixtures("short_pilot")
+@pytest.mark.usefixtures("short_preparation")
 def test_stock_ppo_gets_no_pass(algorithm):
     result = check_gradient(paper(algorithm=algorithm, config={"gamma": 0.7}), 200)
     assert (result["verdict"], result["passed"]) == ("inconclusive", None)
     assert "not run" in result["reason"]
 
 
-@pytest.mark.usefixtures("short_pilot")
+@pytest.mark.usefixtures("short_preparation")
 def test_few_episodes_are_inconclusive_and_a_seed_repeats():
     result = check_gradient(paper(), 200)
     assert (result["verdict"], result["passed"]) == ("inconclusive", True)
@@ -163,6 +171,7 @@ def test_few_episodes_are_inconclusive_and_a_seed_repeats():
     assert check_gradient(paper(), 200) == result
 
 
+@pytest.mark.usefixtures("short_preparation")
 def test_a_policy_without_any_gradient_is_not_waited_for():
     idle = {"inputs": ["obs"], "output": 2, "model": "tabular"}
     result = check_gradient(paper(algorithm="actor_critic", config={"gamma": 0.7}, **{"network.coagents.idle": idle}))
@@ -170,6 +179,7 @@ def test_a_policy_without_any_gradient_is_not_waited_for():
     assert result["second_check"]["episodes"] < 50_000
 
 
+@pytest.mark.usefixtures("short_preparation")
 def test_a_goal_too_far_to_be_seen_is_inconclusive_at_the_cap(monkeypatch):
     monkeypatch.setattr(gradient_check, "_NATIVE", gradient_check._Budget(10_000, 40_000, 40_000))
     result = check_gradient(paper(env_config={"rows": 1, "columns": 30}, **{"config.gamma": 0.7}))

@@ -33,7 +33,7 @@ ACT = {"model": "tabular", "mask": {"info": "legal"}}
 
 
 @pytest.fixture(autouse=True)
-def short_pilot(monkeypatch):
+def shorter_still(short_preparation, monkeypatch):
     monkeypatch.setattr(gradient_check, "_PILOT_STEPS", 640)
 
 

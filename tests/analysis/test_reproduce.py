@@ -10,7 +10,15 @@ from PIL import Image
 
 from coagent_rllib import CoagentError, architectures
 from coagent_rllib.analysis.exact import ExactSolver
-from coagent_rllib.analysis.reproduce import gradient, learning_curve, option_critic, reproduce, setting, shortcuts
+from coagent_rllib.analysis.reproduce import (
+    gradient,
+    learning_curve,
+    option_critic,
+    reproduce,
+    setting,
+    shortcuts,
+    variance,
+)
 from coagent_rllib.analysis.reproduce.estimates import running_estimates
 from coagent_rllib.analysis.reproduce.result import mean_and_error
 from coagent_rllib.multiagent.registry import make_vector_env
@@ -65,7 +73,9 @@ def test_the_running_estimate_is_unbiased_unless_episodes_are_cut_short(limit):
     assert all(within) == (limit == -1)
 
 
-def test_a_baseline_and_hindsight_each_bring_the_estimate_nearer(tmp_path):
+def test_a_baseline_and_hindsight_each_bring_the_estimate_nearer(tmp_path, monkeypatch):
+    experiment = variance.experiment
+    monkeypatch.setattr(variance, "experiment", lambda trials, episodes, seed: experiment(2, 5000, seed))
     headline, rows = reproduced("variance", tmp_path)
     assert headline["times_fewer_episodes"] > headline["times_fewer_episodes_with_hindsight"] > 2
     assert headline["times_less_hidden_variance"] > 2

@@ -29,6 +29,7 @@ def test_gradcheck_gives_the_exact_return_and_passes(coagent):
     assert result["cosine_distance"]["act"] < 0.1
 
 
+@pytest.mark.usefixtures("short_preparation")
 def test_gradcheck_exits_1_on_a_wrong_estimator(coagent, monkeypatch):
     command = ("gradcheck", "gridworld-paper", "--set", "config.gamma=0.8", "--random-logits", "--episodes", 5000)
     assert "Passed" in coagent(*command).out
@@ -37,7 +38,7 @@ def test_gradcheck_exits_1_on_a_wrong_estimator(coagent, monkeypatch):
 
 
 @pytest.mark.parametrize(("change", "passed"), [("seed=1", True), ("algorithm=ippo", None)])
-@pytest.mark.usefixtures("short_pilot")
+@pytest.mark.usefixtures("short_preparation")
 def test_an_inconclusive_gradcheck_exits_0_and_claims_no_pass(coagent, change, passed):
     command = ("gradcheck", "gridworld-paper", "--episodes", 20, "--set", "config={gamma: 0.7}", "--set", change)
     out = coagent(*command).out
@@ -54,7 +55,7 @@ def test_an_inconclusive_gradcheck_exits_0_and_claims_no_pass(coagent, change, p
         ("Taxi-v3", "{}", 1000),
     ],
 )
-@pytest.mark.usefixtures("short_pilot")
+@pytest.mark.usefixtures("short_preparation")
 def test_gradcheck_on_gymnasiums_tables(coagent, monkeypatch, env, settings, episodes):
     network = "{architecture: option_critic, options: 2, model: tabular}"
     config = "{gamma: 0.4, critic_model: linear}"

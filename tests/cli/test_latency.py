@@ -109,7 +109,7 @@ def test_the_baselines_run_beside_a_function(coagent, project):
     assert all(arm in done.out for arm in ("mappo", "ippo-async", "flat"))
 
 
-@pytest.mark.usefixtures("short_pilot")
+@pytest.mark.usefixtures("short_preparation")
 def test_gradcheck(coagent):
     Path("grid.yaml").write_text(GRID)
     result = coagent("gradcheck", "grid.yaml", "--episodes", 8000, "--json").json

@@ -103,6 +103,7 @@ def test_every_trainer_and_process_has_them(coagent, overrides):
     assert coagent("train", "project/e.yaml", *flags, "--json").json["return"] == 15
 
 
+@pytest.mark.usefixtures("short_preparation")
 def test_gradcheck_lifts_a_time_limit_and_refuses_a_wrapper_that_changes_the_table(coagent):
     check = ("gradcheck", "gridworld-paper", "--episodes", 400, "--json", "--set")
     limited = coagent(*check, "wrappers=[{TimeLimit: {max_episode_steps: 2}}]").json

@@ -70,6 +70,7 @@ def test_so_does_every_other_route(coagent, env, config, more):
 
 
 @pytest.mark.parametrize("algorithm", ["ppo", "actor_critic"])
+@pytest.mark.usefixtures("short_preparation")
 def test_so_does_gradcheck(coagent, algorithm, monkeypatch):
     network = {"coagents": {"act": {"inputs": ["obs"], "model": "tabular"}}, "action": "act"}
     file = write("SoloTable", ONE, algorithm, network=network)

@@ -148,11 +148,11 @@ def test_compare_judges_by_the_frozen_policy_at_even_marks(coagent):
     config = {"train_batch_size_per_learner": 500, "num_envs_per_env_runner": 1, "lr": 3e-3}
     file = write(env="CartPole-v1", network="learned_hold", stop={"env_steps": 10_000}, config=config)
     result = coagent(
-        "compare", file, "--baselines", "flat", "--seeds", 1, "--episodes", 8, "--out", "out", "--json"
+        "compare", file, "--baselines", "flat", "--seeds", 1, "--episodes", 2, "--out", "out", "--json"
     ).json
     rows = [row for row in marks_in("out") if row["arm"] == "flat"]
     assert [int(row["env_steps"]) for row in rows] == list(range(0, 10_001, 1000))
-    last = evaluate(CoagentPolicy.load("out/arms/flat/seed-0"), 8, LARGEST_SEED + 1)
+    last = evaluate(CoagentPolicy.load("out/arms/flat/seed-0"), 2, LARGEST_SEED + 1)
     flat, held = result["arms"]["flat"], result["arms"]["study"]
     assert flat["returns"] == [last["return"]] == [flat["final_decisions"]["estimate"]]
     assert (

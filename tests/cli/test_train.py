@@ -29,6 +29,7 @@ def contents(folder):
 
 
 @pytest.mark.curves
+@pytest.mark.usefixtures("short_preparation")
 def test_a_run_from_training_to_export(coagent):
     out = Path("my runs/é [bold]")
     result = coagent("train", "gridworld-paper", "--out", out, "--json").json

@@ -34,7 +34,7 @@ def test_hindsight_reaches_the_learner_and_pays_an_unread_output_nothing(build, 
 
 
 @pytest.mark.parametrize(("sampler", "algorithm", "episodes"), [("vector", "ppo", 5000), ("turns", "pg", 100)])
-@pytest.mark.usefixtures("short_pilot")
+@pytest.mark.usefixtures("short_preparation")
 def test_gradcheck_runs_hindsight(sampler, algorithm, episodes):
     def check(credit):
         config = {
