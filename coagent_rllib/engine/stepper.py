@@ -60,6 +60,10 @@ class Stepper(State):
     def _bind(self) -> None:
         super()._bind()
         self._rules = {name: compile_rule(self, node) for name, node in self.wiring.nodes.items()}
+        # These have nothing to decide at their start, which costs one env as much as a small model does.
+        self._always = {n for n, node in self.wiring.learners.items() if not node.coagent.holds} - {*self.wiring.masks}
+        for name in self._always:
+            self.executed[name][...] = True
 
     def restart(self, rows: np.ndarray | slice = ALL) -> None:
         """Begins a new episode in those envs."""
@@ -90,10 +94,11 @@ class Stepper(State):
 
     def turn(self, node: Node, choose: Chooser) -> None:
         """Gives a coagent its turn, and asks `choose` only for the envs in which it executes."""
-        if not node.policy:
-            return self.call(node)
-        if (due := self.start(node)) is False:
-            return
+        if not (due := node.name in self._always):
+            if not node.policy:
+                return self.call(node)
+            if (due := self.start(node)) is False:
+                return
         rows: Any = ALL
         inputs, state = self.board.take(node.columns, 1), self.model_state[node.name]
         if due is not True and np.count_nonzero(executed := self.executed[node.name]) < executed.size:
@@ -103,7 +108,10 @@ class Stepper(State):
         raw, after = choose(node, inputs, state, rows)
         if state.size:
             self.remember(node, after, rows)
-        self.deliver(node, raw, rows)
+        if node.name in self._read:  # as is every output that is held or under way
+            self.deliver(node, raw, rows)
+        else:
+            self.drawn[node.name][...] = raw
 
     def function_inputs(self, node: Node, rows: np.ndarray) -> dict[str, Any]:
         """Copies what a function reads in those envs."""
@@ -118,14 +126,14 @@ class Stepper(State):
 
     def start(self, node: Node) -> Any:
         """Decides which envs and units execute, and notes that in `executed`. Returns it, or one bool for all."""
-        if node.name in self.under_way:
+        if (name := node.name) in self.under_way:
             due = self._start_delayed(node)
         else:
-            self.executed[node.name][...] = due = self._rules[node.name](self.rng)
-        if node.name in self.wiring.masks:
-            if isinstance(node.coagent.mask, Function) and self.executed[node.name].any():
+            self.executed[name][...] = due = self._rules[name](self.rng)
+        if name in self.wiring.masks:
+            if isinstance(node.coagent.mask, Function) and self.executed[name].any():
                 compute_mask(self, node)
-            self.signals.require_mask(node.name, self.executed[node.name])
+            self.signals.require_mask(name, self.executed[name])
         return due
 
     def _start_delayed(self, node: Node) -> Any:
@@ -187,15 +195,15 @@ class Stepper(State):
         """Returns the envs' actions as a batch, which cannot show what `action_of` omits."""
         plan, acted = self.wiring.actions, self._acted or self.executed
         held = self.held | self._sent if self._sent else self.held
-        idle = {name: np.where(acted[name][..., None], held[name], raw) for name, raw in plan.idle.items()}
-        return plan.build(held | idle if idle else held)
+        if plan.idle:
+            held = held | {name: np.where(acted[name][..., None], held[name], raw) for name, raw in plan.idle.items()}
+        return plan.build(held)
 
     def action_of(self, batch: Any, row: int) -> Any:
         """Picks one env's action from a batch, without the parts of those idle coagents that are omitted."""
         plan, acted = self.wiring.actions, self._acted or self.executed
-        return plan.without(
-            pick(self.wiring.action_space, batch, row), [n for n in plan.omitted if not acted[n][row, 0]]
-        )
+        action = pick(self.wiring.action_space, batch, row)
+        return plan.without(action, [n for n in plan.omitted if not acted[n][row, 0]]) if plan.omitted else action
 
     def action_one(self) -> Any:
         """Returns the first env's action, which the caller may keep or change."""

@@ -69,7 +69,8 @@ class ActionPlan:
         ]
         with located("action"):
             self._split(action, space, ())
-        self._bounds = None if all(output.sizes for output in self.outputs.values()) else self._own_bounds()
+        declared = any(not output.sizes and coagents[name].output is not None for name, output in self.outputs.items())
+        self._bounds = self._own_bounds() if declared else None  # the env's own are applied in any case
         self.idle: dict[str, np.ndarray] = {}  # the raw output that the env gets in place of a held one
         self.omitted: dict[str, tuple[Any, ...]] = {}  # or the path of the part that it does not get
         for name, coagent in coagents.items():

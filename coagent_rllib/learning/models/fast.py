@@ -41,7 +41,7 @@ class FastDense:
         if not learning and set(dense.activations) == {"tanh"} and not activations.OWN_TANH and _are_small(layers):
             self._folded = _with_sigmoids(layers), [_sigmoid] * len(dense.activations)
         self.weight, self.bias = self._folded[0][0]  # which give the sums that `from_sums` takes
-        self._tiled, self._most_tiled = 1, _TILE // 4 // max(1, *(b.size for _, b in layers))  # rows of each bias
+        self._tiled, self._most_tiled = 1, _TILE // max(1, *(b.size for _, b in layers))  # rows of each bias
 
     def __call__(self, inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
         if self._tiled < len(inputs) <= self._most_tiled and len(inputs) >= _MANY_ROWS and not self._adders:
@@ -50,6 +50,8 @@ class FastDense:
         layers, functions = self._folded if len(inputs) >= _MANY_ROWS else self._plain
         tape: list[Any] = [(inputs, None)]
         result = _onward(_affine(inputs, *layers[0]), layers, functions, tape)
+        if not self._adders:
+            return result.reshape(self._shape), backward_unavailable
 
         def backward(gradient: np.ndarray) -> np.ndarray | None:
             gradient = gradient.reshape(result.shape)
@@ -63,7 +65,7 @@ class FastDense:
                     gradient *= derivative()
             return gradient.dot(layers[0][0].T) if self._inner else None
 
-        return result.reshape(self._shape), backward if self._adders else backward_unavailable
+        return result.reshape(self._shape), backward
 
     def from_sums(self, sums: np.ndarray) -> np.ndarray:
         """Goes on from the first layer's sums, which it overwrites."""
@@ -116,7 +118,8 @@ def _affine(inputs: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> np.ndar
     if len(sums) <= len(bias):
         sums += bias[: len(sums)]
     else:
-        sums += bias[:1].repeat(len(sums), 0) if sums.size <= _TILE and bias.shape[1] > _NARROW else bias[:1]
+        pays = len(sums) >= _MANY_ROWS and sums.size <= _TILE and bias.shape[1] > _NARROW
+        sums += bias[:1].repeat(len(sums), 0) if pays else bias[:1]
     return sums
 
 

@@ -213,13 +213,19 @@ def chooser(
 
     `note` is shown the logits behind each draw.
     """
-    parts = {name: (model.sampling_step(one_row), model.distribution.draw) for name, model in models.items()}
+    parts: dict[str, Any] = {
+        name: (
+            (model.sampling_step if model.blueprint.state_size else model.snapshot)(one_row),
+            model.distribution.draw,
+        )
+        for name, model in models.items()
+    }
 
     def choose(
         node: Node, inputs: np.ndarray, state: np.ndarray, rows: np.ndarray | slice
     ) -> tuple[np.ndarray, np.ndarray]:
         step, draw = parts[node.policy]
-        logits, state = step(inputs, state)
+        logits, state = step(inputs, state) if state.size else (step(inputs), state)
         if note is not None:
             note(node, logits, rows)
         return draw(logits, rng), state
