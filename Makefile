@@ -21,7 +21,7 @@ test: .venv
 # The contract tests, with the oldest Ray that pyproject.toml admits laid over the installed one.
 test-oldest: .venv
 	test -d .venv/ray-$(OLDEST_RAY) || $(BIN)/python -m pip install --quiet --no-compile --no-deps --target .venv/ray-$(OLDEST_RAY) ray==$(OLDEST_RAY)
-	OLDEST_RAY=1 PYTHONPATH=$(CURDIR)/.venv/ray-$(OLDEST_RAY) $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal -m contract $(CONTRACT_FILES)
+	OLDEST_RAY=1 PYTHONPATH=$(CURDIR)/.venv/ray-$(OLDEST_RAY) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m contract $(CONTRACT_FILES)
 
 lint: .venv
 	$(BIN)/ruff check .

@@ -17,7 +17,7 @@ from coagent_rllib.learning.update.batch import build_batch
 from coagent_rllib.learning.update.update import Recipe, ascent
 from coagent_rllib.network.wiring import Wiring
 
-FALSE_ALARMS = 1e-3  # the chance that a right estimator fails, over all entries together
+FALSE_ALARMS = 1e-3  # the probability that a right estimator fails, over all entries together
 _GROUPS = 100  # of episodes; their spread gives the standard error
 _NEGLIGIBLE = 1e-7
 _STEPS_AT_ONCE = 400_000

@@ -10,7 +10,7 @@ from coagent_rllib.analysis.exact import Exact
 from coagent_rllib.analysis.gradcheck import FALSE_ALARMS, Estimate, Tally
 
 _SHARE = FALSE_ALARMS / 6  # for the entries, and for the scales, of each of a run's three tallies
-_OVERSIGHTS = 1e-3  # the chance that a policy is called resolved, and agrees, though its scale is off by a half
+_OVERSIGHTS = 1e-3  # the probability that a policy is called resolved, and agrees, though its scale is off by a half
 _BEYOND_DOUBT = 1.5  # a miss so far past chance that looking for it after every round adds next to no false alarms
 _ROUNDING = 1e-11  # of the exact solver, relative to J
 

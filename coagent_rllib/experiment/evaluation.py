@@ -106,7 +106,8 @@ def record(
     with closing((trained or TrainedEnv.of(policy)).one(render_mode="rgb_array")) as env:
         observation, info = env.reset(seed=seed)
         policy.reset(seed)
-        frames, over, reward = [_frame(env)], False, None
+        frames, over = [_frame(env)], False
+        reward: Any = None
         while not over and len(frames) < _MOST_FRAMES:
             action = policy.act(observation, info, greedy=greedy, reward=reward)
             observation, reward, terminated, truncated, info = env.step(action)

@@ -30,9 +30,9 @@ def closed_forms(env: gym.Env, tables: Mapping[str, np.ndarray], gamma: float) -
     onward, reward = np.zeros((states, actions, states)), np.zeros((states, actions))
     table, start = env.get_wrapper_attr("P"), env.get_wrapper_attr("initial_state_distrib")
     for state, action in np.ndindex(states, actions):
-        for chance, after, gain, ends in table[state][action]:
-            onward[state, action, after] += gamma * chance * (not ends)
-            reward[state, action] += chance * gain
+        for probability, after, gain, ends in table[state][action]:
+            onward[state, action, after] += gamma * probability * (not ends)
+            reward[state, action] += probability * gain
 
     # Indices: s and t are states, o and p options, a an action.
     arrive = np.einsum("soa,sat->sot", act, onward)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -213,13 +214,10 @@ def chooser(
 
     `note` is shown the logits behind each draw.
     """
-    parts: dict[str, Any] = {
-        name: (
-            (model.sampling_step if model.blueprint.state_size else model.snapshot)(one_row),
-            model.distribution.draw,
-        )
-        for name, model in models.items()
-    }
+    parts: dict[str, Any] = {}
+    for name, model in models.items():  # one without a state is spared the call that would hand it on
+        step = model.sampling_step(one_row) if model.blueprint.state_size else model.snapshot(one_row)
+        parts[name] = step, model.distribution.draw
 
     def choose(
         node: Node, inputs: np.ndarray, state: np.ndarray, rows: np.ndarray | slice
