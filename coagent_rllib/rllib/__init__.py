@@ -1,5 +1,6 @@
 """The RLlib plugin. Importing it registers "CoagentPPO" and "CoagentPG" with Ray Tune."""
 
+import pyarrow  # noqa: F401  (if it does not suit NumPy it says so, where Ray would blame a missing package)
 from ray.tune.registry import register_trainable
 
 from coagent_rllib.rllib.algorithm import CoagentPG, CoagentPPO
