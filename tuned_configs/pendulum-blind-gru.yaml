@@ -1,5 +1,5 @@
 # A GRU swings Pendulum up without seeing its velocity.
-# Measured on seeds 500 to 504: a return of −205 ± 9, and at least −222 on each.
+# Measured on seeds 500 to 504: a return of −205 ± 9, or −238 ± 12 on a CPU without AVX-512.
 env: Pendulum-v1
 wrappers: [{"coagent_envs:KeepEntries": {indices: [0, 1]}}]
 network: {coagents: {act: {inputs: [obs], model: gru}}, action: act}
