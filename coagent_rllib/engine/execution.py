@@ -26,7 +26,7 @@ def compile_rule(state: State, node: Node) -> Due:
     elif isinstance(rule, When):
         delivered, output = state.delivered[rule.when], state.held[rule.when][:, :, 0]
         value = rule.equals - int(state.wiring.nodes[rule.when].output.low[0])
-        if node.coagent.execute_first:  # as of every gate and option, so it is worth one call less
+        if node.coagent.execute_first:  # written out, which spares a held step one call
             return lambda rng: (read(delivered) & (read(output) == value)) | (read(step) == 0)
         due = lambda rng: read(delivered) & (read(output) == value)
     elif isinstance(rule, Flag):
