@@ -157,7 +157,7 @@ class Game:
         stepper, terminated, truncated = self.stepper, False, False
         self.last_board, self.env_reward = stepper.board[0].copy(), 0.0
         self.last_time, self.duration = float(stepper.time[0]), 0.0
-        self.own_rewards = np.zeros_like(self.own_rewards)
+        self.own_rewards = np.zeros(len(self.own_rewards))
         cost = float(execution_cost(self.wiring, stepper.executed, (1,))[0])
         self.last_calls = {name: stepper.executed[name][0].copy() for name in self.wiring.fixed}
         self.last_latency = {name: own.latency[0].copy() for name, own in stepper.under_way.items()}

@@ -20,6 +20,11 @@ from coagent_rllib.network.spaces import assemble, categories, leaves, reach
 _LARGEST = np.finfo(np.float32).max
 
 
+def uniform(numbers: np.ndarray) -> np.ndarray:
+    """Returns one number for float32 components that are all alike. NumPy takes twice as long to broadcast a row."""
+    return numbers[0, ...] if numbers.dtype == np.float32 and (numbers == numbers[0]).all() else numbers
+
+
 class Output:
     mixed: "Mixed | None" = None
 
@@ -78,7 +83,11 @@ class Output:
 
     def seen(self, raw: np.ndarray) -> np.ndarray:
         """Clips raw outputs to what other coagents see."""
-        return raw if self.sizes else np.minimum(np.maximum(raw, self.low), self.high)
+        return raw if self.sizes else np.minimum(np.maximum(raw, self._bounds[0]), self._bounds[1])
+
+    @cached_property
+    def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return uniform(self.low), uniform(self.high)
 
     def natural(self, raw: np.ndarray) -> Any:
         """Converts raw outputs to values of the space."""

@@ -59,7 +59,7 @@ class CoagentModule(_Module):
                 f"{tuple(inputs.shape[1:])}. Change an observation's shape with a Gymnasium wrapper on the env."
             )
         rows, width = inputs.float(), blueprint.width + blueprint.mask_width
-        state = rows[:, width : blueprint.row_width].unflatten(1, (blueprint.units, blueprint.state_size))
+        state = rows[:, width : blueprint.row_width].reshape(len(rows), blueprint.units, blueprint.state_size)
         logits, state = self.model.step(rows[:, :width], state)
         return {Columns.ACTION_DIST_INPUTS: logits, Columns.STATE_OUT: state}
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coagent_rllib.network.outputs import Mixed, Output
+from coagent_rllib.network.outputs import Mixed, Output, uniform
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 _EXCLUDED = -1e9
@@ -197,7 +197,7 @@ class Gaussian(Distribution):
         self.width, self.table_width, self.spreads = 2 * output.width, 2 * output.width, output.width
         bounded = (output.low > -1e30) & (output.high < 1e30) & (output.low < output.high)
         low, high = np.where(bounded, output.low, -1), np.where(bounded, output.high, 1)
-        self.centre, self.radius = ((high + low) / 2).astype(np.float32), ((high - low) / 2).astype(np.float32)
+        self.centre, self.radius = (uniform((ends / 2).astype(np.float32)) for ends in (high + low, high - low))
 
     def _halves(self, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return logits[..., : self.width // 2], logits[..., self.width // 2 :]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from operator import le
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ Layers = list[tuple[np.ndarray, np.ndarray]]  # each weight, [inputs, outputs], 
 _TILE = 2**15  # NumPy adds arrays of one shape three times as fast as it broadcasts, so a small bias is repeated
 _NARROW = 8  # outputs, up to which repeating a bias for one use does not pay
 _SMALL = 2**14  # weights in a layer. In larger ones the products are the cost, and a rearranged copy does not pay
+_FEW_INPUTS = 12  # Python sees that so many are within their limits faster than NumPy clips them
 _MANY_ROWS = 24  # on fewer, a call of torch costs more than it saves
 
 
@@ -86,12 +88,15 @@ def on_one_row(dense: Any, standardiser: Standardiser | None) -> Callable[[np.nd
         shift, gain, limit = (term.numpy()[None] for term in standardiser.terms())
         matrices[0][:-1] *= gain.T
         low, high = -limit / gain, limit / gain
+        centred, limits = first[0], high[0].tolist() if first.size <= _FEW_INPUTS else None
 
     def forward(inputs: np.ndarray) -> np.ndarray:
         if standardiser is None:
             first[...] = inputs
         else:
-            np.fmin(np.fmax(np.subtract(inputs, shift, first), low, first), high, first)
+            np.subtract(inputs, shift, first)
+            if limits is None or not all(map(le, map(abs, centred.tolist()), limits)):
+                np.fmin(np.fmax(first, low, first), high, first)
         for row, matrix, out, activate in hidden:
             activate(row.dot(matrix, out), out)
         last_row.dot(last_matrix, flat)

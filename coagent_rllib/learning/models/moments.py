@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from coagent_rllib.network.features import Segment
 
 _CLIP = 10.0
+_REPEATED = 2048  # numbers in a batch up to which its terms are repeated, since NumPy is slow to broadcast a short row
 
 
 class Moments(nn.Module):
@@ -107,15 +108,17 @@ def preparation(standardiser: Standardiser | ByteRange | None) -> Callable[[np.n
     """Returns the standardiser in NumPy, at its present moments. Columns past its own, a mask, are left alone."""
     if standardiser is None or (isinstance(standardiser, ByteRange) and bool((standardiser.range == 255).all())):
         return lambda inputs: inputs
-    shift, gain, high = (term.cpu().numpy()[None] for term in standardiser.terms())  # a single row needs no broadcast
-    width, low = shift.size, -high
+    shift, gain, high = (term.cpu().numpy() for term in standardiser.terms())
+    width, most = shift.size, max(1, _REPEATED // shift.size)
+    shift, gain, low, high = (term[None].repeat(most, 0) for term in (shift, gain, -high, high))
 
     def prepare(inputs: np.ndarray) -> np.ndarray:
         if inputs.shape[1] > width:
             return np.concatenate([prepare(inputs[:, :width]), inputs[:, width:]], axis=1)
-        own = inputs - shift
-        own *= gain
-        return np.minimum(np.maximum(own, low, out=own), high, out=own)
+        rows = len(inputs) if len(inputs) <= most else 1
+        own = inputs - shift[:rows]
+        own *= gain[:rows]
+        return np.minimum(np.maximum(own, low[:rows], out=own), high[:rows], out=own)
 
     return prepare
 

@@ -37,7 +37,7 @@ class ExecutionMaskCallback(RLlibCallback):
     def on_episode_step(self, *, episode: Any, env: Any, env_index: int, **kwargs: Any) -> None:
         single, trace = env.envs[env_index].unwrapped, self._traces[env_index]
         name, executes = single.last_turn, self.executes(single)
-        if executes.any():
+        if np.count_nonzero(executes):
             # Not the env's own inputs and outputs: connectors may stand between it and the module.
             node, own, seen = single.wiring.nodes[name], episode.agent_episodes[name], single.last_seen
             asked_again = episode.is_done or single.due() == name

@@ -88,10 +88,9 @@ def turn_spaces(wiring: Wiring) -> tuple[dict[str, Space], dict[str, Space]]:
 
 def split_answer(node: Node, action: Any) -> tuple[np.ndarray, np.ndarray]:
     """Splits a value of `turn_space` into raw outputs and the next state, each [1, units, ...]."""
-    flat, width = np.ravel(action), node.units * node.output.width
-    return flat[:width].reshape(1, node.units, -1), flat[width:].reshape(
-        1, node.units, (len(flat) - width) // node.units
-    )
+    flat, units = np.asarray(action).ravel(), node.units
+    width = units * node.output.width
+    return flat[:width].reshape(1, units, -1), flat[width:].reshape(1, units, (len(flat) - width) // units)
 
 
 class CoagentEnv(TurnEnv):
@@ -138,5 +137,5 @@ class CoagentEnv(TurnEnv):
     def _show(self, agents: list[str]) -> tuple[dict, dict]:
         game = self.game
         observations = {agent: self.row(agent) for agent in agents}
-        executes = {agent: game.stepper.executed[agent][0].any() for agent in agents}
-        return observations, {agent: {**game.env_info, "executes": bool(executes[agent])} for agent in agents}
+        executes = {agent: any(game.stepper.executed[agent][0].tolist()) for agent in agents}
+        return observations, {agent: {**game.env_info, "executes": executes[agent]} for agent in agents}
