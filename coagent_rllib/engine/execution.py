@@ -25,7 +25,7 @@ def compile_rule(state: State, node: Node) -> Due:
         due = lambda rng: read(step) % rule.every == rule.offset
     elif isinstance(rule, When):
         delivered, output = state.delivered[rule.when], state.held[rule.when][:, :, 0]
-        value = rule.equals - int(state.wiring.nodes[rule.when].output.low[0])
+        value = read(np.array(rule.equals - int(state.wiring.nodes[rule.when].output.low[0]), np.float32))
         if node.coagent.execute_first:  # written out, which spares a held step one call
             return lambda rng: (read(delivered) & (read(output) == value)) | (read(step) == 0)
         due = lambda rng: read(delivered) & (read(output) == value)

@@ -165,16 +165,19 @@ class Loop:
         self.reward = np.where(valid, copies.reward, 0)
         require_finite_reward(self.reward)
         self.stepper.earn(self.reward)
-        self.terminated, self.done = copies.terminated & valid, copies.done & valid
-        self.ends = valid if cut else self.done
-        self.unfinished = self.ends ^ self.terminated
+        if ending := cut or np.count_nonzero(copies.done):
+            self.terminated, self.done = copies.terminated & valid, copies.done & valid
+            self.ends = valid if cut else self.done
+            self.unfinished = self.ends ^ self.terminated
+        else:
+            self.terminated = self.done = self.ends = self.unfinished = copies.done
         self.returns += self.reward
         if (by_agent := self.stepper.rewards.by_agent) is not None:
             self.agent_returns = by_agent * valid[:, None] + (0 if self.agent_returns is None else self.agent_returns)
         self.env_steps += int(np.count_nonzero(valid))
         if self.wiring.network.duration is not None:
             self.stepper.elapse(copies.terminated, *copies.last())
-        if np.count_nonzero(self.unfinished):
+        if ending and np.count_nonzero(self.unfinished):
             self._observe(*copies.last())
 
     def _on_atomic_step(self) -> None:

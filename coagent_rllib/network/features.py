@@ -14,6 +14,7 @@ from coagent_rllib.network import limits
 from coagent_rllib.network.spaces import categories, leaves, reach
 
 _SMALLEST_IMAGE = 5
+_ONE = np.array(1, np.float32)  # which NumPy reads faster than Python's
 _FEW_VALUES = 64
 
 
@@ -63,7 +64,7 @@ class Segment:
         if not self.sizes:
             out[:] = flat
         elif self.binary:
-            out[:] = 2 * flat - 1
+            out[:] = flat + flat - _ONE
         elif self._rows is not None:
             out[:] = self._rows.take(flat[:, 0].astype(np.intp), axis=0)
         else:

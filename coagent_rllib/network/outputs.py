@@ -86,6 +86,10 @@ class Output:
         return raw if self.sizes else np.minimum(np.maximum(raw, self._bounds[0]), self._bounds[1])
 
     @cached_property
+    def _counts_from_low(self) -> bool:
+        return bool(self.sizes and self.low.any())
+
+    @cached_property
     def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return uniform(self.low), uniform(self.high)
 
@@ -93,7 +97,7 @@ class Output:
         """Converts raw outputs to values of the space."""
         if self.mixed:
             return assemble(self.space, (leaf.natural(raw[..., place]) for _, leaf, place in self.mixed.leaves))
-        flat = raw + self.low if self.sizes else self.seen(raw)
+        flat = raw + self.low if self._counts_from_low else self.seen(raw)
         return flat.astype(self.space.dtype).reshape(raw.shape[:-1] + self.shape)
 
     def raw(self, value: Any, key: str) -> np.ndarray:

@@ -145,16 +145,18 @@ class CoagentLearner(TorchLearner):
         with limited_threads(1 if cores == "auto" else cores, bodies), np.errstate(all="ignore"):
             prices = {name: own.price for name, own in self.prices.items()}
             shuffle = np.random.default_rng([config.seed or 0, self._weights_seq_no])  # alike on all learners
+            step = OptimizerStep(self, self._own_postprocessing)
             batch, losses = update(
                 rollouts,
                 self.wiring,
                 self.models,
                 self.critic,
                 self._recipe(num_epochs, minibatch_size, shown),
-                OptimizerStep(self, self._own_postprocessing),
+                step,
                 shuffle=shuffle if shuffle_batch_per_epoch else None,
                 rank=replicas.rank(config),
                 learners=max(1, config.num_learners),
+                steps_in_place=step.in_place,
             )
             self._report(batch, losses, prices, shuffle)
         self._env_steps = timesteps.get(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, 0)

@@ -40,6 +40,7 @@ class OptimizerStep:
         self._copied = {
             owner for owner, own in self._optimizers.items() if own_postprocessing or any(map(runs_users_code, own))
         }
+        self.in_place = not self._copied  # the user's code may also replace a weight
 
     def __call__(self, modules: list[str]) -> None:
         parameters = [parameter for name in modules for parameter in self._parameters[name]]

@@ -11,6 +11,7 @@ from ray.rllib.callbacks.callbacks import RLlibCallback
 from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.connectors.env_to_module import MeanStdFilter
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from coagent_rllib import CoagentError, CoagentPolicy, Network, architectures
 from coagent_rllib.errors import NonFiniteError
@@ -199,6 +200,20 @@ def test_a_users_optimiser_may_keep_the_gradients(build, through):
     assert len(kept) == 4
     total = sum(torch.cat([gradient.ravel() for gradient in gradients]) for gradients in kept)
     np.testing.assert_allclose(moved["act"], -0.1 * total, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["adam", "sgd"])
+def test_a_process_wide_hook_runs_and_may_replace_the_weights(build, request, kind):
+    def replace(optimizer, *_):
+        steps.append(optimizer)
+        for parameter in optimizer.param_groups[0]["params"]:
+            parameter.data = parameter.data.clone()
+
+    steps, plain = [], train_once(build(small(optimizer={"type": kind}, lr=0.1)))[0]
+    request.addfinalizer(register_optimizer_step_post_hook(replace).remove)
+    hooked = train_once(build(small(optimizer={"type": kind}, lr=0.1)))[0]
+    assert steps.count(steps[0]) == 4
+    np.testing.assert_allclose(hooked["act"], plain["act"], atol=1e-6)
 
 
 @pytest.mark.contract

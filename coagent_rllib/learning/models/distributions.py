@@ -163,7 +163,7 @@ class Categorical(Discrete):
 
     def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> Term:
         logs, drawn = self._logs(logits), outputs.T.repeat(self.sizes, axis=0) == self._values
-        return Term(np.where(drawn, logs, 0).sum(axis=0).T, (drawn - np.exp(logs)).T)
+        return Term(np.where(drawn, logs, _ZERO).sum(axis=0).T, (drawn - np.exp(logs)).T)
 
     def probabilities(self, logits: np.ndarray) -> np.ndarray:
         flat = np.exp(self._logs(logits))

@@ -121,7 +121,7 @@ def _onward(flow: np.ndarray, layers: Layers, functions: list[Any], tape: list[A
 def _affine(inputs: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
     sums = inputs.dot(weight)
     if len(sums) <= len(bias):
-        sums += bias[: len(sums)]
+        sums += bias if len(sums) == len(bias) else bias[: len(sums)]
     else:
         pays = len(sums) >= _MANY_ROWS and sums.size <= _TILE and bias.shape[1] > _NARROW
         sums += bias[:1].repeat(len(sums), 0) if pays else bias[:1]

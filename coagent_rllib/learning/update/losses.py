@@ -37,6 +37,8 @@ class ValueObjective:
 
 
 class Loss(ABC):
+    steps_in_place = False  # whether the optimiser is known never to replace a weight
+
     def __init__(self, model: PolicyModel | ValueModel, rows: Rows) -> None:
         self.atomic_step = rows.atomic_step  # by which rows are dealt into minibatches
         self._sequences: Sequences | None = None
@@ -55,7 +57,8 @@ class Loss(ABC):
 
     def _forward(self, rows: np.ndarray) -> tuple[np.ndarray, Backward]:
         # A numpy_pass sees steps that are made in place, so it lasts until a weight is replaced.
-        if (places := [parameter.data_ptr() for parameter in self._parameters]) != self._places:
+        places = [] if self.steps_in_place else [parameter.data_ptr() for parameter in self._parameters]
+        if places != self._places:
             self._pass, self._places = self._new_pass(), places
         inputs = self._observed.take(rows, axis=0) if self._inputs is None else self._inputs.take(rows, axis=0)
         prepared = self._prepare(inputs) if self._inputs is None else inputs
@@ -112,7 +115,8 @@ class Loss(ABC):
         return terms * (executed if terms.ndim == 2 else executed[..., None])
 
     def _mean(self, terms: np.ndarray, rows: np.ndarray) -> float:
-        return float(self._masked(terms, rows).sum() / self._masked(np.ones_like(terms), rows).sum())
+        count = terms.size if self._executed is None else self._masked(np.ones_like(terms), rows).sum()
+        return float(self._masked(terms, rows).sum() / count)
 
 
 class PolicyLoss(Loss):
@@ -172,7 +176,7 @@ class PolicyLoss(Loss):
         if objective.clip is None:
             surrogate = weight * log
         else:
-            ratio = self._ratio(log, distribution.log_probability(old_logits, outputs).value, rows)
+            ratio = self._ratio(log, self._old_log.take(rows, axis=0), rows)
             surrogate = np.maximum(weight * ratio, weight * ratio.clip(1 - objective.clip, 1 + objective.clip))
         loss, entropy = self._mean(surrogate, rows), self._mean(distribution.entropy(logits).value, rows)
         divergence = self._mean(distribution.divergence(old_logits, logits).value, rows)

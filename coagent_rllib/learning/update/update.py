@@ -47,6 +47,7 @@ def update(
     shuffle: np.random.Generator | None = None,
     rank: int = 0,
     learners: int = 1,
+    steps_in_place: bool = False,
 ) -> tuple[Batch, list[tuple[str, Loss]]]:
     """Updates `models`, which must have the weights that drew `rollouts`, and the critic.
 
@@ -78,6 +79,8 @@ def update(
             for name, rows in batch.critics.items()
             if len(rows.atomic_step)
         ]
+    for _, loss in losses:
+        loss.steps_in_place = steps_in_place
 
     idle = [
         (view, view.clone())
