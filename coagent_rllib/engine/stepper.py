@@ -102,7 +102,8 @@ class Stepper(State):
         rows: Any = ALL
         inputs, state = self.board.take(node.columns, 1), self.model_state[node.name]
         if due is not True and np.count_nonzero(executed := self.executed[node.name]) < executed.size:
-            if not len(rows := (executed if node.units == 1 else executed.any(axis=1)).nonzero()[0]):
+            somewhere: Any = executed if node.units == 1 else executed.any(axis=1)
+            if not len(rows := somewhere.nonzero()[0]):
                 return
             inputs, state = inputs.take(rows, 0), state[rows] if state.size else state[: len(rows)]
         raw, after = choose(node, inputs, state, rows)
