@@ -17,6 +17,7 @@ from coagent_rllib.experiment.stop import GOALS
 SEEDS = range(500, 505)
 # A config that is retuned once its result on those is known needs new ones.
 _RETUNED = ("foraging-coop", "halfcheetah-neurons", "invertedpendulum-hold", "mountaincar-hold")
+_RETUNED += ("cartpole-blind-gru", "pendulum-blind-gru")
 OTHER_SEEDS = dict.fromkeys(_RETUNED, range(900, 905))
 RETURNS = {"pendulum-hold": -175, "invertedpendulum-hold": 950, "halfcheetah-neurons": 2500, "lunarlander-latency": 190}
 RETURNS |= {
