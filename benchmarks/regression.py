@@ -3,6 +3,7 @@
 Each side builds a part's arms from its own `benchmarks/`, in a process of its own, and the two take turns on every arm.
 A process and its seed make an arm a few per cent faster or slower, so the error is taken over several pairs of them.
 It exits with 1 if an arm is slower by more than two standard errors.
+The arms of `holding` are numbered: its groups are one env and 256, and its arms the two gates and the flat policy.
 """
 
 import json
