@@ -109,7 +109,7 @@ def preparation(standardiser: Standardiser | ByteRange | None) -> Callable[[np.n
     if standardiser is None or (isinstance(standardiser, ByteRange) and bool((standardiser.range == 255).all())):
         return lambda inputs: inputs
     shift, gain, high = (term.cpu().numpy() for term in standardiser.terms())
-    width, most = shift.size, max(1, _REPEATED // shift.size)
+    width, most = shift.size, max(1, _REPEATED // max(1, shift.size))
     shift, gain, low, high = (term[None].repeat(most, 0) for term in (shift, gain, -high, high))
 
     def prepare(inputs: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from coagent_rllib.learning.models.critics import ValueModel
 from coagent_rllib.learning.models.dense import Dense
 from coagent_rllib.learning.models.distributions import distribution_of
 from coagent_rllib.learning.models.fast import FastDense
-from coagent_rllib.learning.models.moments import Moments
+from coagent_rllib.learning.models.moments import Moments, preparation
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_models
 from coagent_rllib.learning.update.batch import Rows
 from coagent_rllib.learning.update.losses import Objective, PolicyLoss, ValueLoss, ValueObjective
@@ -187,3 +187,14 @@ def test_moments_merge_to_those_of_all_rows():
     for part in rows.split([1, 0, 60, 39]):
         moments.absorb(part.numpy())
     torch.testing.assert_close((moments.variance, moments.mean), torch.var_mean(rows, 0, correction=0))
+
+
+@pytest.mark.parametrize("width", [0, 1, 3, 3000])
+@pytest.mark.parametrize("rows", [0, 1, 7, 2100])
+def test_inputs_of_any_size_are_standardised_as_torch_does(width, rows):
+    wiring = Wiring(Network({"act": Coagent(["obs"], model="linear")}, "act"), Box(-9, 9, (width,)), Discrete(2))
+    standardiser = build_models(wiring, ModelOptions(normalize_observations=True))["act"].standardiser
+    rng = np.random.default_rng(0)
+    standardiser.absorb(rng.normal(0.3, 0.1, (9, width)))
+    inputs = rng.standard_normal((rows, width), np.float32)  # some lie beyond the limits
+    np.testing.assert_allclose(preparation(standardiser)(inputs), standardiser(torch.from_numpy(inputs)), atol=1e-5)
