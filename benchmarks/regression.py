@@ -77,6 +77,8 @@ def one_pair(earlier: Path, part: str, seed: int) -> dict[str, float]:
 
 
 def main(commit: str, *parts: str) -> int:
+    if unknown := [part for part in parts if part not in PARTS]:
+        sys.exit(f"The part {unknown[0]!r} cannot be compared. Choose from {', '.join(PARTS)}.")
     bars = []
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", commit], stdout=subprocess.PIPE, check=True).stdout
