@@ -13,6 +13,6 @@ config:
   grad_clip: 0.5
   model_config: {max_seq_len: 12, lstm_bias_initializer: zeros_, head_fcnet_hiddens: [64]}
   num_envs_per_env_runner: 64
-  train_batch_size_per_learner: 16384  # with smaller ones the return wanders, and some seeds end near −300
+  train_batch_size_per_learner: 16384
   minibatch_size: 1024
   num_epochs: 8
