@@ -23,6 +23,32 @@ os.environ.update(RAY_worker_niceness="0")
 gc.set_threshold(100_000)  # as the command line does
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--reseed", type=int, default=0, metavar="N", help="give every seed another stream, as another CPU"
+    )
+
+
+@pytest.fixture(autouse=True)
+def _other_streams(request, monkeypatch):
+    """Makes each seed of this process draw other numbers under --reseed. Equal seeds still draw alike.
+
+    Another CPU rounds differently, which sends a training run down another path, so a test must hold on any.
+    """
+    if not (number := request.config.getoption("--reseed")) or request.node.get_closest_marker("exact_streams"):
+        return
+    import numpy as np
+    import torch
+
+    default_rng, manual_seed = np.random.default_rng, torch.manual_seed
+
+    def jumped(seed=None):
+        return np.random.Generator(default_rng(seed).bit_generator.jumped(number))
+
+    monkeypatch.setattr(np.random, "default_rng", jumped)
+    monkeypatch.setattr(torch, "manual_seed", lambda seed: manual_seed(seed + 1000 * number))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _quick_connectors():
     """Each RLlib connector looks up the source of every frame above it, and uses only its caller's frame.

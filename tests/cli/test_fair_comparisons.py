@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from coagent_rllib.engine.copies import env_seeds
 from coagent_rllib.experiment.arms import Arm
@@ -19,6 +20,7 @@ def write(name="study.json", **data):
     return name
 
 
+@pytest.mark.exact_streams
 def test_all_arms_meet_the_same_starts_even_one_that_is_added_later(coagent):
     online = write("online.json", algorithm="actor_critic", config={"trials": 3}, seed=7)
     command = ("compare", write(), "--seeds", 1, "--out", "out", "--json", "--baselines")

@@ -164,7 +164,7 @@ def test_the_final_return_is_of_the_last_tenth_of_the_episodes(episodes, trials,
 
 def test_few_long_episodes_report_where_they_ended(coagent):
     faster = "config={train_batch_size_per_learner: 100, num_envs_per_env_runner: 1, lr: 0.05, gamma: 0.1}"
-    result = coagent("train", write(1000, length=50), "--set", faster, "--out", "run", "--json").json
+    result = coagent("train", write(1500, length=50), "--set", faster, "--out", "run", "--json").json
     assert result["return"] + 3 < result["final_return"] > 47
     assert json.loads(Path("run/result.json").read_text())["final_return"] == result["final_return"]
 

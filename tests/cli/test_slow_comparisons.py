@@ -33,6 +33,7 @@ def test_the_time_is_estimated_before_the_first_run(coagent, monkeypatch):
 
 
 @pytest.mark.usefixtures("local_ray")
+@pytest.mark.exact_streams
 def test_runs_side_by_side_give_what_they_give_one_after_another(coagent):
     file = write(env="CartPole-v1", stop={"env_steps": 64})
     for jobs in (1, 2):

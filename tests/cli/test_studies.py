@@ -27,6 +27,7 @@ def write(name="study.json", **changes):
 
 
 @pytest.mark.contract
+@pytest.mark.exact_streams
 def test_tune_ranks_trials_resumes_and_writes_a_winner_that_trains(coagent):
     file = write(
         search={"space": {"config.lr": [0, 0.1], "network.options": {"choice": [3]}}, "samples": 1, "scheduler": "asha"}

@@ -115,11 +115,15 @@ def test_a_push_that_moves_nothing_costs_ten(first, second, bumps):
 
 
 @pytest.mark.parametrize("size", [6, 8, 10])
-def test_robots_stay_on_the_floor_and_out_of_boxes(size):
+def test_robots_stay_on_the_floor_and_walk_into_no_box(size):
+    """A box may be pushed onto the other robot, which blocks it no more than it blocks its teammate."""
     floor = Floor(size)
     for choices in np.random.default_rng(0).integers(8, size=(10_000, 2)).tolist():
+        cells, boxes = [robot.cell for robot in floor.robots], floor.boxes
         floor.step(choices)
-        assert all(0 <= min(r.cell) <= max(r.cell) < size and r.cell not in floor.boxes for r in floor.robots)
+        for robot, before in zip(floor.robots, cells, strict=True):
+            assert 0 <= min(robot.cell) <= max(robot.cell) < size
+            assert robot.cell == before or robot.cell not in set(floor.boxes) & set(boxes)
         floor = Floor(size) if floor.delivered else floor
 
 

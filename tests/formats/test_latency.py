@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from coagent_rllib import CoagentPolicy
 from coagent_rllib.experiment.experiment import Experiment
@@ -10,6 +11,7 @@ from coagent_rllib.experiment.experiment import Experiment
 STORED = Path(__file__).parent / "latency"
 
 
+@pytest.mark.exact_streams
 def test_both_mean_what_they_did():
     policy = CoagentPolicy.load(STORED)
     assert policy.network == Experiment.load(str(STORED / "experiment.yaml")).network

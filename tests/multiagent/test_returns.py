@@ -11,7 +11,7 @@ from coagent_rllib.network.wiring import Wiring
 from tests.multiagent.playing import both_forms, play
 from tests.networks import with_tables
 
-GAMMA, EPISODES = 0.8, 600
+GAMMA, EPISODES = 0.8, 2000
 OPTIONS = {
     "end": {"inputs": ["obs", "option@prev"], "output": 2},
     "option": {"inputs": ["obs"], "output": 3, "execute": {"when": "end"}, "execution_cost": 0.3},

@@ -109,6 +109,7 @@ assert not any(name.partition(".")[0] == "ray" for name in sys.modules)
 """
 
 
+@pytest.mark.exact_streams
 def test_a_new_process_repeats_a_policys_actions_without_ray(build, tmp_path):
     algorithm = build(small(normalize_observations=True, lr=0.01))
     for _ in range(3):

@@ -42,6 +42,7 @@ def test_remote_runners_share_statistics_and_survive_a_kill(build, sampler):
 
 
 @pytest.mark.contract
+@pytest.mark.exact_streams
 def test_two_learners_give_one_learners_update_even_with_a_rare_coagent(build):
     rare = {"inputs": ["obs"], "output": 3, "execute": 0, "execute_first": True}
     network = Network({"rare": rare, "act": {"inputs": ["obs", "rare"]}}, "act")

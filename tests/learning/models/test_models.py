@@ -147,11 +147,14 @@ def test_the_policy_loss_has_the_gradient_of_ppos(space, parts, model, units):
     raw = model.distribution.draw(old.numpy(), np.random.default_rng(0))
     rows = Rows(np.arange(200), inputs.numpy(), executed.numpy(), credit.numpy(), raw)
     loss = PolicyLoss(model, rows, Objective(clip=0.2, entropy=0.1, kl=0.3), 200)
-    for parameter in model.parameters():
-        parameter.detach().add_(torch.randn_like(parameter), alpha=0.1)
-
-    log, entropy, divergence = torchs_terms(parts, old, model(inputs), raw)
-    ratio = (log - torchs_terms(parts, old, old, raw)[0]).exp()
+    directions = [torch.randn_like(parameter) for parameter in model.parameters()]
+    for _ in range(100):  # until the clip holds for some rows, and not for others
+        for parameter, direction in zip(model.parameters(), directions, strict=True):
+            parameter.detach().add_(direction, alpha=0.005)
+        log, entropy, divergence = torchs_terms(parts, old, model(inputs), raw)
+        ratio = (log - torchs_terms(parts, old, old, raw)[0]).exp()
+        if ((ratio - 1).abs() > 0.2).float().mean() > 0.4:
+            break
     assert 0.2 < ((ratio - 1).abs() > 0.2).float().mean() < 0.8
     surrogate = torch.minimum(ratio * credit, ratio.clamp(0.8, 1.2) * credit)
     plain = (-surrogate - 0.1 * entropy + 0.3 * divergence)[executed]

@@ -133,6 +133,7 @@ def test_it_keeps_an_episode_apart_from_its_policys_behind_a_connector(build):
             assert running.stepper.board[0, :8].tolist() == policy._stepper.board[0, :8].tolist()
 
 
+@pytest.mark.exact_streams
 def test_a_seed_fixes_what_workers_draw():
     observations = np.zeros((30, 4), np.float32)
     with clocked(case("a pure delay")) as running:

@@ -70,15 +70,17 @@ def test_a_gate_that_has_not_settled_or_has_gone_far_is_left_to_the_price(budget
 
 
 def test_late_updates_stay_within_the_budget_at_a_constant_lr(build, monkeypatch):
-    def share_over():
-        settings = QUICK | {"train_batch_size_per_learner": 2048, "minibatch_size": 512}
+    """One run's share is 0.05 with a standard deviation of 0.03, and without the projection 0.36 with one of 0.08."""
+
+    def share_over(seed):
+        settings = QUICK | {"train_batch_size_per_learner": 2048, "minibatch_size": 512, "seed": seed}
         algorithm = build(small(Chase, architectures.learned_hold(0.2, **LINEAR), **settings))
         rates = [algorithm.train()["env_runners"]["execution_rate"]["act"] for _ in range(60)][20:]
         return np.mean(np.array(rates) > 0.2 + 3 * (0.2 * 0.8 / 2048) ** 0.5)
 
-    assert share_over() <= 0.1
+    assert np.mean([share_over(seed) for seed in range(6)]) <= 0.1
     monkeypatch.setattr(projection, "SETTLED", np.inf)
-    assert share_over() > 0.2
+    assert np.mean([share_over(seed) for seed in range(4)]) > 0.2
 
 
 @pytest.mark.parametrize(("last", "projects"), [(0, False), (0.01, True)])
@@ -86,7 +88,8 @@ def test_a_gate_whose_lr_falls_to_zero_is_left_free(build, monkeypatch, last, pr
     calls = []
     monkeypatch.setattr(projection, "SETTLED", 0)
     monkeypatch.setattr(projection, "_project", lambda *arguments: calls.append(arguments))
+    monkeypatch.setattr(projection, "_FURTHEST", np.inf)
     overrides = {"algorithm_config_overrides_per_module": {"gate": {"lr": [[0, 0.01], [10**6, last]]}}}
-    config = small(Chase, architectures.learned_hold(0.2, period=4, **LINEAR), **QUICK).rl_module(**overrides)
+    config = small(Chase, architectures.learned_hold(0.2, period=2, **LINEAR), **QUICK).rl_module(**overrides)
     build(config).train()
     assert bool(calls) == projects
