@@ -14,6 +14,7 @@ class _Brief(reprlib.Repr):
 
 
 _CULPRIT = "coagent_culprit"  # an attribute, which travels with the error between processes
+_LISTENERS: list[dict[str, None]] = []
 _BRIEF = _Brief()
 _BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxother = 2, 70, 100
 
@@ -68,7 +69,19 @@ class CoagentWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    for said in _LISTENERS:
+        said[message] = None
     warnings.warn(message, CoagentWarning, stacklevel=3)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[dict[str, None]]:
+    """Yields a dict whose keys are the messages of `warn` inside the block, in order. They are still shown."""
+    _LISTENERS.append({})
+    try:
+        yield _LISTENERS[-1]
+    finally:
+        _LISTENERS.pop()
 
 
 @contextmanager

@@ -4,7 +4,9 @@ import re
 from pathlib import Path
 
 import pytest
+import ray
 
+from coagent_rllib import rllib
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.experiment.reader import parse
 from coagent_rllib.experiment.trainers import plan
@@ -24,13 +26,18 @@ def pages(wanted=lambda page: True):
 
 @pytest.mark.usefixtures("local_ray")
 @pages(lambda page: blocks(page, "python"))
-def test_python_examples_run(page, coagent):
+def test_python_examples_run(page, coagent, monkeypatch):
     """In order and in one namespace. Some begin from the run that the README's command leaves."""
     if re.search(r"runs/cartpole|policy\.onnx", "".join(blocks(page, "python"))):
         coagent("train", "cartpole-option-critic", "--out", "runs/cartpole", "--set", "stop.env_steps=4000")
         coagent("export", "runs/cartpole", "--out", "policy.onnx")
+    # RLlib's first use of Ray is to put an object, which would start a plain Ray if the tests had not started theirs.
+    started, put = [], ray.put
+    monkeypatch.setattr(rllib, "start_local_ray", lambda **_: started.append(True))
+    monkeypatch.setattr(ray, "put", lambda *given: put(*given) if started else pytest.fail("it starts a plain Ray"))
     namespace = {"__name__": "__main__"}
     for number, code in enumerate(blocks(page, "python"), 1):
+        started.clear()
         exec(compile(code, f"{page.name}, example {number}", "exec"), namespace)
 
 

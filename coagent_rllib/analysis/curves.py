@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from coagent_rllib.analysis.statistics import interquartile_mean
 
@@ -31,19 +31,41 @@ def draw_comparison(arms: Mapping[str, Sequence[Curve]], name: str, metric: str,
     panels = figure.subplots(1, 2, sharey=True)
     for axes, key in zip(panels, ("env_steps", "seconds"), strict=True):
         for index, (arm, curves) in enumerate(arms.items()):
-            if all(len(curve[key]) for curve in curves):
-                # Time is drawn on a logarithmic axis, which has no place for the mark before training.
+            if not all(len(curve[key]) for curve in curves):
+                continue
+            if any(curve["seconds"].any() for curve in curves):
+                # Time may be drawn on a logarithmic axis, which has no place for the mark before training.
                 first = int(key == "seconds" and evaluated)
                 span = max(curve[key][first] for curve in curves), min(curve[key][-1] for curve in curves)
                 grid = (np.geomspace if key == "seconds" else np.linspace)(*span, _POINTS)
                 values = np.array([np.interp(grid, curve[key], curve[metric]) for curve in curves])
                 axes.plot(grid, interquartile_mean(values, axis=0), color=f"C{index}", label=arm)
                 axes.fill_between(grid, values.min(axis=0), values.max(axis=0), color=f"C{index}", alpha=0.15, lw=0)
+            else:  # it learns nothing, and so has one level
+                levels = np.array([curve[metric][-1] for curve in curves])
+                axes.axhline(float(interquartile_mean(levels)), color=f"C{index}", linestyle="--", label=arm)
+                axes.axhspan(levels.min(), levels.max(), color=f"C{index}", alpha=0.15, lw=0)
         _label(axes, key, metric, evaluated)
-    panels[1].set(xscale="log", ylabel=None)
+    panels[1].set_ylabel("")
+    _scale_time(panels[1])
     if panels[0].lines:
         figure.legend(handles=panels[0].lines, loc="outside right center", frameon=False)
-    _save(figure, name, file)
+    seeds = len(next(iter(arms.values())))
+    note = f"Lines: the interquartile mean over {seeds} seed(s). Bands: from the lowest seed to the highest."
+    figure.supxlabel(note, fontsize="small")
+    _save(figure, name, file, file.with_suffix(".svg"))
+
+
+def _scale_time(axes: Any) -> None:
+    """Makes the axis logarithmic if it spans a power of ten. Over less, such an axis has labels that overlap."""
+    low, high = axes.dataLim.intervalx
+    if 0 < 10 * low <= high:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 1000 * low else (1,)))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.locator_params(axis="x", nbins=6)
+    axes.xaxis.set_major_formatter("{x:g}")
 
 
 def draw_decisions(arms: Mapping[str, Sequence[Curve]], name: str, metric: str, file: Path) -> None:
@@ -55,7 +77,8 @@ def draw_decisions(arms: Mapping[str, Sequence[Curve]], name: str, metric: str, 
     _label(axes, "decisions in an episode", metric, evaluated=True)
     axes.set_xlim(left=0)
     figure.legend(loc="outside right center", frameon=False)
-    _save(figure, name, file)
+    figure.supxlabel("A point for each seed, at the end of training.", fontsize="small")
+    _save(figure, name, file, file.with_suffix(".svg"))
 
 
 def _label(axes: Any, across: str, up: str, evaluated: bool = False) -> None:
@@ -65,12 +88,13 @@ def _label(axes: Any, across: str, up: str, evaluated: bool = False) -> None:
     axes.grid(alpha=0.3)
 
 
-def _save(figure: Figure, title: str, file: Path) -> None:
+def _save(figure: Figure, title: str, *files: Path) -> None:
     figure.suptitle(title, parse_math=False)
-    partial = file.with_name(f"{file.name}.partial")  # a full disk must not cost the picture that is there
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # a name's script may lack a font
-            figure.savefig(partial, dpi=100, format="png")
-        partial.replace(file)
-    finally:
-        partial.unlink(missing_ok=True)
+    for file in files:
+        partial = file.with_name(f"{file.name}.partial")  # a full disk must not cost the picture that is there
+        try:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # a name's script may lack a font
+                figure.savefig(partial, dpi=100, format=file.suffix.lstrip("."))
+            partial.replace(file)
+        finally:
+            partial.unlink(missing_ok=True)

@@ -180,7 +180,9 @@ def compare(
     baselines: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME...", help="ippo, mappo, flat (the default three), ippo-async, repeat or experiments."
+            metavar="NAME...",
+            help="ippo, mappo, flat (the default three), ippo-timed, mappo-timed, ippo-async, repeat, flat-latency, "
+            "random, a script's module:function, or experiments.",
         ),
     ] = None,
     seeds: Annotated[int, typer.Option(metavar="N", min=1, max=1000, help="Counted from the experiment's seed.")] = 5,

@@ -87,6 +87,8 @@ def comparison(result: Result, console: Console) -> None:
 
     header, *rows = comparison_report.table(result)
     console.print(table(header, rows))
+    if by_agent := comparison_report.agent_table(result):
+        console.print(table(by_agent[0], by_agent[1:]))
     for caveat in comparison_report.caveats(result):
         console.print(caveat)
     console.print(f"The table, the curves and the raw figures are in {result['out']}")

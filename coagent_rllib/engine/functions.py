@@ -30,7 +30,7 @@ class FunctionCall:
     @cached_property
     def function(self) -> Callable[[dict[str, Any]], Any]:
         with about(self._name):
-            return _imported(self._given) if isinstance(self._given, str) else self._given
+            return imported_function(self._given) if isinstance(self._given, str) else self._given
 
     def prepare(self) -> Callable[[Mapping[str, Any]], tuple[np.ndarray, None]]:
         """Imports the function now. Returns the call for one env, as a worker answers it."""
@@ -121,7 +121,7 @@ def _one(space: Space | None, batch: Any, row: int) -> Any:
     return tuple(_one(None, part, row) for part in batch)
 
 
-def _imported(name: str) -> Callable[..., Any]:
+def imported_function(name: str) -> Callable[..., Any]:
     module, _, path = name.partition(":")
     try:
         found: Any = imports.load(module, getattr(name, "folder", None))

@@ -2,29 +2,32 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from coagent_rllib.analysis.curves import Curve, draw_comparison, draw_decisions
-from coagent_rllib.analysis.statistics import improvement_interval, interquartile_interval
+from coagent_rllib.analysis.statistics import improvement_interval, interquartile_interval, interquartile_mean
+from coagent_rllib.engine.agent_returns import AGENT_RETURN
 from coagent_rllib.experiment import marks
+from coagent_rllib.experiment.arm_search import Tuned
 from coagent_rllib.experiment.folders import write_whole
 from coagent_rllib.experiment.progress_log import COLUMNS, to_csv
 from coagent_rllib.experiment.stop import GOALS, merit
 
 TABLE_FILE = "results.md"
+_MOST_AGENTS = 32  # in a table
 
 
 class Run(NamedTuple):
-    training: Curve
+    training: Curve | None  # None for a baseline that learns nothing
     evaluation: Curve | None  # None in a comparison that an earlier release began
 
     @property
     def judged(self) -> Curve:
-        return self.evaluation or self.training
+        return self.evaluation or self.training or {}
 
 
 def scores(curve: Curve, budget: int) -> dict[str, float]:
@@ -41,9 +44,9 @@ def scores(curve: Curve, budget: int) -> dict[str, float]:
 
 def write(
     runs: Mapping[str, Mapping[int, Run]],
-    chosen: Mapping[str, Mapping[str, Any]],
-    trials: Mapping[str, int],
+    tuned: Mapping[str, Tuned],
     other_tasks: Mapping[str, str],
+    warnings: list[str],
     budget: int,
     metric: str,
     out: Path,
@@ -57,29 +60,49 @@ def write(
         columns = {key: np.array([one[key] for one in read]) for key in read[0]}
         arms[name] = {key: interquartile_interval(column)._asdict() for key, column in columns.items()}
         arms[name] |= {f"{key}s": columns[f"final_{key}"].tolist() for key in GOALS}
-        arms[name] |= {"trials": trials[name], "chosen": chosen[name], "other_task": other_tasks.get(name)}
+        arms[name] |= {"trials": tuned[name].trials, "chosen": tuned[name].chosen, "other_task": other_tasks.get(name)}
+        arms[name]["agent_returns"] = _agent_returns(list(by_seed.values()), budget)
         if name != first:
             ours, theirs = (merit(metric, np.array(arms[arm][f"{metric}s"])) for arm in (first, name))
             arms[name]["probability_of_improvement"] = improvement_interval(ours, theirs)._asdict()
-    training = {name: {seed: run.training for seed, run in own.items()} for name, own in runs.items()}
+    training = {name: {seed: run.training for seed, run in own.items() if run.training} for name, own in runs.items()}
     _write_rows(out / "raw.csv", training, COLUMNS)
     drawn = {name: list(by_seed.values()) for name, by_seed in curves.items()}
     draw_comparison(drawn, first, metric, evaluated, out / "curves.png")
     if evaluated:
-        _write_rows(out / marks.EVALUATION_FILE, curves, marks.COLUMNS)
+        everything = [curve for own in drawn.values() for curve in own]
+        _write_rows(out / marks.EVALUATION_FILE, curves, (*marks.COLUMNS, *_agent_columns(everything)))
         draw_decisions(drawn, first, metric, out / "decisions.png")
     report = {"env_steps": budget, "seeds": list(curves[first]), "metric": metric, "arms": arms, "out": str(out)}
     report["judged_by"] = "evaluation" if evaluated else "training"
+    report["warnings"] = warnings
     write_whole(out / TABLE_FILE, _markdown(report))
     return report
 
 
+def _agent_columns(curves: Iterable[Curve]) -> list[str]:
+    return list(dict.fromkeys(key for curve in curves for key in curve if key.startswith(AGENT_RETURN)))
+
+
+def _agent_returns(curves: list[Curve], budget: int) -> dict[str, float]:
+    """Returns each agent's final return, as the interquartile mean over seeds, where every seed has one."""
+    found = {}
+    for key in _agent_columns(curves):
+        if all(key in curve for curve in curves):
+            finals = np.array([np.interp(budget, curve["env_steps"], curve[key]) for curve in curves])
+            found[key.removeprefix(AGENT_RETURN)] = float(interquartile_mean(finals))
+    return found
+
+
 def _write_rows(file: Path, curves: Mapping[str, Mapping[int, Curve]], columns: tuple[str, ...]) -> None:
+    def cell(number: float) -> Any:
+        return None if math.isnan(number) else int(number) if number.is_integer() else number
+
     rows = (
-        [name, seed, *(int(x) if x.is_integer() else x for x in row)]
+        [name, seed, *map(cell, row)]
         for name, by_seed in curves.items()
         for seed, curve in by_seed.items()
-        for row in np.transpose([curve[key] for key in columns]).tolist()
+        for row in np.transpose([curve.get(key, curve["env_steps"] * math.nan) for key in columns]).tolist()
     )
     write_whole(file, to_csv(["arm", "seed", *columns], rows))
 
@@ -98,6 +121,16 @@ def table(report: Mapping[str, Any]) -> list[list[str]]:
         extremes = ", ".join(_short(float(pick(arm[f"{metric}s"]))) for pick in (np.min, np.max))
         rows.append([label, *map(_interval, intervals), seconds, tuning, decisions, extremes])
     return rows
+
+
+def agent_table(report: Mapping[str, Any]) -> list[list[str]]:
+    """Returns the header, then a row for each of the first agents. It is empty if the env has no agents."""
+    arms = {name: arm["agent_returns"] for name, arm in report["arms"].items()}
+    agents = list(dict.fromkeys(agent for own in arms.values() for agent in own))
+    rows = [[agent, *(_short(own.get(agent, "")) for own in arms.values())] for agent in agents[:_MOST_AGENTS]]
+    if len(agents) > _MOST_AGENTS:
+        rows.append([f"{len(agents) - _MOST_AGENTS:,} more in {marks.EVALUATION_FILE}", *[""] * len(arms)])
+    return [["final return of", *arms], *rows] if rows else []
 
 
 def caveats(report: Mapping[str, Any]) -> list[str]:
@@ -125,15 +158,23 @@ def _escaped(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|])", r"\\\1", text)
 
 
+def _markdown_table(cells: list[list[str]]) -> str:
+    header, *rows = ([_escaped(cell) for cell in row] for row in cells)
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
 def _markdown(report: Mapping[str, Any]) -> str:
-    header, *rows = ([_escaped(cell) for cell in row] for row in table(report))
-    lines = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
     note = (
         f"Interquartile means over {len(report['seeds'])} seeds of {report['env_steps']:,} env steps each, "
         "with 95% intervals. The mean is taken over the whole curve. "
     )
-    pictures = ["![Curves against env steps and against time](curves.png)", ""]
+    pictures = ["![Curves against env steps and against time](curves.png)"]
     if report["judged_by"] == "evaluation":
         note += "Figures are those of the frozen policy, and decisions are for an episode at the end."
-        pictures += ["![The final policies against their decisions](decisions.png)", ""]
-    return "\n".join([*lines, "", " ".join([note.strip(), *map(_escaped, caveats(report))]), "", *pictures])
+        pictures += ["![The final policies against their decisions](decisions.png)"]
+    parts = [_markdown_table(table(report)), " ".join([note.strip(), *map(_escaped, caveats(report))])]
+    if report["warnings"]:
+        parts += ["Warnings:", "\n".join(f"- {_escaped(' '.join(one.split()))}" for one in report["warnings"])]
+    if by_agent := agent_table(report):
+        parts.append(_markdown_table(by_agent))
+    return "\n\n".join([*parts, *pictures]) + "\n"

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from coagent_rllib.errors import NonFiniteError
+from coagent_rllib.errors import NonFiniteError, recorded_warnings
 from coagent_rllib.experiment.experiment import LARGEST_SEED, Experiment
 from coagent_rllib.experiment.interrupts import Interrupts
 from coagent_rllib.experiment.marks import Marks
@@ -25,6 +25,11 @@ class Job(NamedTuple):
     experiment: Experiment
     folder: Path
     may_diverge: bool = False  # a trial of a search then loses, and ends nothing
+
+
+def evaluation_seed(seed: int) -> int:
+    """Returns the seed of the episodes that judge every arm's run on `seed`. It trains no run."""
+    return LARGEST_SEED + 1 + seed
 
 
 def steps_left(folder: Path, budget: int) -> int:
@@ -126,15 +131,18 @@ def _train(
 ) -> bool:
     """Returns False for a trial that diverged."""
     one, folder = job.experiment, job.folder
-    marks = Marks(one, folder, budget, episodes, LARGEST_SEED + 1 + one.seed)  # a seed that trains no run
+    marks = Marks(one, folder, budget, episodes, evaluation_seed(one.seed))
     watch: Watcher = lambda label, stop, figures: note(figures)
-    try:
-        train(one, folder, resume=True, address=address, interrupts=interrupts, watch=watch, examine=marks)
-    except NonFiniteError:
-        if not job.may_diverge:
-            raise
-        return False
-    return True
+    finite = True
+    with recorded_warnings() as said:
+        try:
+            train(one, folder, resume=True, address=address, interrupts=interrupts, watch=watch, examine=marks)
+        except NonFiniteError:
+            if not job.may_diverge:
+                raise
+            finite = False
+    RunFolder(folder).add_warnings(said)
+    return finite
 
 
 def _train_apart(job: Job, budget: int, episodes: int, address: str | None, stop: Path) -> bool:

@@ -30,7 +30,8 @@ from coagent_rllib.network.network import Network
 from coagent_rllib.network.wiring import Wiring
 
 FORMAT_VERSION = 3
-ALGORITHMS = ("ppo", "pg", "actor_critic", "ippo", "ippo-async", "mappo")
+BASELINES = ("ippo", "ippo-async", "ippo-timed", "mappo", "mappo-timed")  # stock RLlib PPO
+ALGORITHMS = ("ppo", "pg", "actor_critic", *BASELINES)
 LARGEST_SEED = 2**31 - 1
 _MOST_TRIALS = 100_000
 _VERSION_1 = {"initial_log_std": 0.0}  # what held then, and is no longer the default

@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from coagent_rllib.errors import brief, warn
-from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.experiment.experiment import BASELINES, Experiment
 from coagent_rllib.experiment.folders import whole_folder, write_whole
 from coagent_rllib.experiment.run_folder import read_json, to_json
-from coagent_rllib.experiment.trainers import BASELINES
 from coagent_rllib.multiagent.registry import EnvId
 
 _FILE = "comparison.json"

@@ -24,8 +24,8 @@ from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.engine.vector_envs import COUNT_KEY, ListsInfos
 from coagent_rllib.errors import located
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.trainers import BASELINES, Plan, plan
+from coagent_rllib.experiment.experiment import BASELINES, Experiment
+from coagent_rllib.experiment.trainers import Plan, plan
 from coagent_rllib.learning.models import PolicyModel, build_models, chooser
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.online.settings import ActorCriticSettings

@@ -5,7 +5,7 @@ import json
 import pickle
 import platform
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,22 +17,23 @@ from coagent_rllib.engine.vector_envs import COUNT_KEY
 from coagent_rllib.errors import CoagentError, brief, located, warn
 from coagent_rllib.experiment import folders
 from coagent_rllib.experiment.catalogue import EXPERIMENT_FILE
-from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.experiment.experiment import BASELINES, Experiment
 from coagent_rllib.experiment.marks import EVALUATION_FILE
 from coagent_rllib.experiment.progress_log import PROGRESS_FILE
 from coagent_rllib.experiment.reader import to_yaml
 from coagent_rllib.experiment.stop import Progress
-from coagent_rllib.experiment.trainers import BASELINES, Trainer, plan
+from coagent_rllib.experiment.trainers import Trainer, plan
 
 FORMAT_VERSION = 1
 CURVE_FILE = "curve.png"
-_RESULT, _PROGRESS, _INIT = "result.json", "progress.json", "init.json"
+_RESULT, _PROGRESS, _INIT, _WARNINGS = "result.json", "progress.json", "init.json", "warnings.json"
 _OURS = (
     PROGRESS_FILE,
     EVALUATION_FILE,
     CURVE_FILE,
     _RESULT,
     _INIT,
+    _WARNINGS,
     "events.out.tfevents.*",
     "policy",
     "checkpoint",
@@ -122,6 +123,15 @@ class RunFolder:
         """Reads result.json, or gives None if the run has not met its stop rule."""
         with located(label=str(self.path / _RESULT)):
             return read_json(self.path / _RESULT) if (self.path / _RESULT).exists() else None
+
+    def add_warnings(self, messages: Iterable[str]) -> None:
+        """Keeps what a comparison's run warned of, for every later report of it."""
+        if kept := list(dict.fromkeys([*self.warnings(), *messages])):
+            folders.write_whole(self.path / _WARNINGS, to_json({"warnings": kept}))
+
+    def warnings(self) -> list[str]:
+        with located(label=str(self.path / _WARNINGS)):
+            return read_json(self.path / _WARNINGS).get("warnings", []) if (self.path / _WARNINGS).exists() else []
 
     def _holds_a_run(self) -> bool:
         file = self.path / EXPERIMENT_FILE

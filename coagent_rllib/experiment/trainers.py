@@ -13,7 +13,7 @@ import safetensors.numpy
 from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.engine.vector_envs import ASYNC, COUNT_KEY, MODE_KEY
 from coagent_rllib.errors import CoagentError, located
-from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.experiment.experiment import BASELINES, Experiment
 from coagent_rllib.learning.models import ModelOptions, PolicyModel, chooser
 from coagent_rllib.learning.online.actor_critic import ActorCritic
 from coagent_rllib.learning.online.settings import ActorCriticSettings
@@ -23,7 +23,6 @@ from coagent_rllib.multiagent.registry import describe_env, make_vector_env
 from coagent_rllib.network import values
 from coagent_rllib.network.sharing import with_shared_policies
 
-BASELINES = ("ippo", "ippo-async", "mappo")
 _ONLINE_STEPS = 500  # env steps of each trial in one iteration
 
 
@@ -97,7 +96,7 @@ def _on_rllib(experiment: Experiment) -> Plan:
     def start(address: str | None) -> Trainer:
         with _in_config(experiment), trainer.our_errors():
             if baseline:
-                return baselines.BaselineTrainer(stock, experiment.wiring, address)
+                return baselines.BaselineTrainer(stock, experiment.wiring, address, _trained_on(experiment))
             return trainer.AlgorithmTrainer(config, address)
 
     return Plan(settings, checks.model_options(config), start, config)
@@ -122,6 +121,11 @@ def _online(experiment: Experiment) -> Plan:
     return Plan({**stored, "trials": experiment.copies.size, **copies}, ModelOptions(), start)
 
 
+def _trained_on(experiment: Experiment) -> dict[str, Any]:
+    """Describes the env, as a saved policy does."""
+    return describe_env(experiment.env, experiment.env_config) | {"copies": experiment.copies.to_data()}
+
+
 class _OnlineTrainer:
     def __init__(self, experiment: Experiment, settings: ActorCriticSettings) -> None:
         self._env = make_vector_env(
@@ -136,7 +140,7 @@ class _OnlineTrainer:
 
     def iterate(self) -> tuple[int, np.ndarray, dict[str, float]]:
         episodes = self._learner.run(_ONLINE_STEPS)
-        return int(self._learner.env_steps.mean()), episodes[:, 1:], {}
+        return int(self._learner.env_steps.mean()), episodes[:, 1:], self._learner.agent_returns.columns()
 
     def save(self, folder: Path) -> None:
         state = {key: np.ascontiguousarray(array) for key, array in self._learner.get_state().items()}
@@ -149,9 +153,7 @@ class _OnlineTrainer:
         self._learner.start_from(models)
 
     def policy(self) -> CoagentPolicy:
-        env = describe_env(self._experiment.env, self._experiment.env_config)
-        env["copies"] = self._experiment.copies.to_data()
-        return CoagentPolicy(self._learner.wiring, self._learner.models(0), env)
+        return CoagentPolicy(self._learner.wiring, self._learner.models(0), _trained_on(self._experiment))
 
     def chooser(self, rng: np.random.Generator) -> Chooser:
         return chooser(self._learner.models(0), rng)

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from coagent_rllib.errors import CoagentError, located, warn
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.trainers import BASELINES
+from coagent_rllib.experiment.experiment import BASELINES, Experiment
 from coagent_rllib.learning.models import ModelOptions, PolicyModel, build_models
 from coagent_rllib.learning.models.moments import Standardiser
 from coagent_rllib.learning.policy.trained import CoagentPolicy

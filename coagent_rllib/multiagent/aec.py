@@ -15,6 +15,8 @@ from coagent_rllib.network.wiring import Node
 
 class CoagentAECEnv(Game, AECEnv):
     agent_selection: str
+    last_turn: str  # the agent that answered last
+    last_executes: np.ndarray  # [1] whether that answer counted
 
     def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
         super().__init__(env, network)
@@ -36,6 +38,10 @@ class CoagentAECEnv(Game, AECEnv):
         self._paid = False
         self._ask(0)
 
+    def due(self) -> str:
+        """Returns the agent whose turn it is."""
+        return self.agent_selection
+
     def observe(self, agent: str) -> np.ndarray:
         return self._local_state(self.seats[agent][0])
 
@@ -47,6 +53,7 @@ class CoagentAECEnv(Game, AECEnv):
             return
         node, unit = self.seats[agent]
         self._take(agent, action)
+        self.last_turn, self.last_executes = agent, np.array([self.infos[agent]["executes"]])
         if unit == node.units - 1:
             self.stepper.deliver(node, self.stepper.drawn[node.name])
         self._cumulative_rewards[agent] = 0.0

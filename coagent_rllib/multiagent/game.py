@@ -85,7 +85,9 @@ class Game:
         self.env_info: dict[str, Any] = {}
         self.last_board = self.stepper.board[0]  # as the last atomic step left it
         self.last_time = 0.0  # at which that step began
-        self.last_calls: dict[str, np.ndarray] = {}  # whether each function executed on it
+        self.last_executed: dict[str, np.ndarray] = {}  # whether each coagent's units executed on it
+        self.last_rewards: list[float] = []  # that it paid on each channel
+        self.terminated = False  # whether it was the episode's last, and not for a time limit
         self.last_latency: dict[str, np.ndarray] = {}
 
     def observation_space(self, agent: str) -> Space:
@@ -159,7 +161,7 @@ class Game:
         self.last_time, self.duration = float(stepper.time[0]), 0.0
         self.own_rewards = np.zeros(len(self.own_rewards))
         cost = float(execution_cost(self.wiring, stepper.executed, (1,))[0])
-        self.last_calls = {name: stepper.executed[name][0].copy() for name in self.wiring.fixed}
+        self.last_executed = {name: executed[0].copy() for name, executed in stepper.executed.items()}
         self.last_latency = {name: own.latency[0].copy() for name, own in stepper.under_way.items()}
         stepper.advance()
         if stepper.step[0] % self.wiring.network.substeps == 0:
@@ -182,8 +184,9 @@ class Game:
             stepper.observe_one(self.env_observation, self.env_info)
             stepper.signals.idle[:] = terminated or truncated  # a CoMDP takes more turns, to show the last inputs
         rewards = [self.env_reward, *self.own_rewards.tolist()]
-        rewards = [(self.paid(reward) if self.paid else reward) - cost for reward in rewards]
-        return rewards, bool(terminated), bool(truncated and not terminated)
+        self.last_rewards = [(self.paid(reward) if self.paid else reward) - cost for reward in rewards]
+        self.terminated = bool(terminated)
+        return self.last_rewards, self.terminated, bool(truncated and not terminated)
 
     def _read_rewards(self) -> None:
         reader = self.stepper.rewards

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -74,6 +74,10 @@ class Blueprint:
     def row_width(self) -> int:
         """The width of what a model reads: the inputs, then any mask, then any state."""
         return self.width + self.mask_width + self.units * self.state_size
+
+    def reading_its_mask(self) -> "Blueprint":
+        """Returns the shape of a model that takes the mask's columns as one more input."""
+        return replace(self, inputs=(*self.inputs, (Segment(shape=(self.mask_width,)),)), mask_width=0)
 
     def initial_state(self, rows: int) -> np.ndarray:
         """Returns the model's state [rows, units, size] at an episode's start."""

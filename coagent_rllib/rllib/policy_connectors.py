@@ -174,9 +174,11 @@ def _as_filters(pieces: Sequence[Any], wiring: Wiring, space: Space, by_turns: b
         return None
     if not by_turns:
         plain = flatten or not rest or isinstance(space, spaces.Box)
-        return Filters(flatten, tuple(_filter(state[None], ...) for state in states)) if plain else None
+        return Filters(flatten, tuple(frozen_filter(state[None], ...) for state in states)) if plain else None
     widths = {name: wiring.blueprints[node.policy].width for name, node in wiring.learners.items()}
-    filters = {name: tuple(_filter(s[name], slice(width)) for s in states) for name, width in widths.items() if width}
+    filters = {
+        name: tuple(frozen_filter(s[name], slice(width)) for s in states) for name, width in widths.items() if width
+    }
     return Filters(of_coagents=filters if states else {})
 
 
@@ -192,7 +194,8 @@ def _flattens_plainly(piece: Any, space: Space) -> bool:
     )
 
 
-def _filter(state: Mapping[str, Any], columns: Any) -> Filter:
+def frozen_filter(state: Mapping[str, Any], columns: Any) -> Filter:
+    """Converts the state of a MeanStdFilter for one agent, or for those of its columns."""
     statistics = RunningStat.from_state(state["running_stats"][0])
     shift = statistics.mean if state["de_mean_to_zero"] else np.zeros(statistics.shape)
     scale = statistics.std + SMALL_NUMBER if state["de_std_to_one"] else np.ones(statistics.shape)

@@ -195,9 +195,7 @@ class Gaussian(Distribution):
 
     def __init__(self, output: Output) -> None:
         self.width, self.table_width, self.spreads = 2 * output.width, 2 * output.width, output.width
-        bounded = (output.low > -1e30) & (output.high < 1e30) & (output.low < output.high)
-        low, high = np.where(bounded, output.low, -1), np.where(bounded, output.high, 1)
-        self.centre, self.radius = (uniform((ends / 2).astype(np.float32)) for ends in (high + low, high - low))
+        self.centre, self.radius = map(uniform, output.scale)
 
     def _halves(self, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return logits[..., : self.width // 2], logits[..., self.width // 2 :]

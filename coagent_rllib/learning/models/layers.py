@@ -35,7 +35,7 @@ def layers_for(
                 options.initialize("fcnet", weight, bias)
         return made
 
-    if model.kind == "linear" or not any(is_image(segment, options) for segment in segments):
+    if model.kind == "linear" or options.as_rllib or not any(is_image(segment, options) for segment in segments):
         return dense(sum(segment.width for segment in segments), units)
     encoders = [ImageEncoder(segments, options) for _ in range(units)]
     return PerUnit(nn.Sequential(encoder, dense(encoder.width, 1)) for encoder in encoders)

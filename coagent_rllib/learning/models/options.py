@@ -51,6 +51,8 @@ class ModelOptions:
     conv_activation: str = "relu"
     initializers: tuple[Initializer, ...] = ()
     max_seq_len: int = 20  # executions of a recurrent coagent through which its gradient flows back
+    # Shaped as RLlib's default module: no convolutions, the mask as a further input, and a spread from the last layer.
+    as_rllib: bool = False
 
     @torch.no_grad()
     def initialize(self, layers: str, weight: Tensor, bias: Tensor) -> None:

@@ -39,9 +39,13 @@ class PolicyModel(nn.Module):
         super().__init__()
         self.blueprint, self.options = blueprint, options
         self.distribution = distribution = distribution_of(blueprint.output)
-        self.standardiser = standardiser_for(blueprint.segments, options.normalize_observations)
+        self.standardiser = (
+            None if options.as_rllib else standardiser_for(blueprint.segments, options.normalize_observations)
+        )
         kind, units = blueprint.model.kind, blueprint.units
-        learns_spread = distribution.spreads > 0 and kind != "custom"
+        learns_spread = distribution.spreads > 0 and kind != "custom" and not options.as_rllib
+        reader = blueprint.reading_its_mask() if options.as_rllib and blueprint.mask_width else blueprint
+        self.read_width = reader.width  # the columns of a row that the body reads, but for any state
         shape, start = (units, distribution.spreads), options.initial_log_std
         start = math.log(1 / max(1, math.prod(shape))) / 2 if start is None else float(start)
         self.log_std = nn.Parameter(torch.full(shape, start)) if learns_spread else None
@@ -58,11 +62,12 @@ class PolicyModel(nn.Module):
             if isinstance(self.standardiser, ByteRange):  # the module scales its own bytes
                 self.standardiser = None
         else:
-            self.body = self._layers()
+            self.body = self._layers(reader)
 
-    def _layers(self) -> nn.Module:
-        blueprint, distribution, prior = self.blueprint, self.distribution, self.blueprint.model.prior
-        outputs, gain = blueprint.heads * (distribution.width - distribution.spreads), 0 if prior else _LAST_GAIN
+    def _layers(self, blueprint: Blueprint) -> nn.Module:
+        distribution, prior = self.distribution, blueprint.model.prior
+        outputs = blueprint.heads * (distribution.width - (0 if self.log_std is None else distribution.spreads))
+        gain = 0 if prior else _LAST_GAIN
         body: nn.Module
         if blueprint.state_size:
             cells = [Cell(blueprint, self.options, outputs, gain) for _ in range(blueprint.units)]
@@ -90,10 +95,11 @@ class PolicyModel(nn.Module):
             return lambda inputs, state: (logits_of(inputs), state)
         if not has_fast_cell(self.body):
             return self._step_through_torch
-        fast, prepare, width = FastRecurrent(self.body), preparation(self.standardiser), self.blueprint.width
+        fast, prepare = FastRecurrent(self.body), preparation(self.standardiser)
+        read, width = self.read_width, self.blueprint.width
 
         def step(inputs: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            results, state = fast.step(prepare(inputs[:, :width]), state)
+            results, state = fast.step(prepare(inputs[:, :read]), state)
             return self.completed(results, inputs[:, width:]), state
 
         return step
@@ -114,7 +120,7 @@ class PolicyModel(nn.Module):
     def _of_prepared(self, prepared: Tensor, layout: Layout | None = None) -> Tensor:
         if isinstance(self.body, Recurrent):
             return self._logits(self.body(prepared, layout)[0], prepared)
-        inputs = prepared[:, : self.blueprint.width] if self.blueprint.mask_width else prepared
+        inputs = prepared[:, : self.read_width] if self.blueprint.mask_width else prepared
         return self._logits(self.body(inputs), prepared)
 
     def _logits(self, results: Tensor, prepared: Tensor) -> Tensor:
@@ -129,7 +135,8 @@ class PolicyModel(nn.Module):
         width, log_std, body = self.blueprint.width, self.log_std, self._fast_form(learning)
         if body is None:
             return through_torch(self._of_prepared, device_of(self), learning)
-        read, mask = None if self.blueprint.state_size else width, slice(width, width + self.blueprint.mask_width)
+        read = None if self.blueprint.state_size else self.read_width
+        mask = slice(width, width + self.blueprint.mask_width)
 
         def masked(prepared: np.ndarray, *layout: Layout) -> tuple[np.ndarray, Backward]:
             logits, backward = body(prepared[:, :read], *layout)
@@ -176,8 +183,8 @@ class PolicyModel(nn.Module):
             return lambda inputs: _with_spread(results(inputs), spread)
         if not self.blueprint.mask_width:
             return results
-        width = self.blueprint.width
-        return lambda inputs: self.distribution.restrict(results(inputs[:, :width]), inputs[:, width:])
+        read, width = self.read_width, self.blueprint.width
+        return lambda inputs: self.distribution.restrict(results(inputs[:, :read]), inputs[:, width:])
 
     def weights_of(self, unit: int) -> Iterator[Tensor]:
         """Yields views of one unit's parameters."""

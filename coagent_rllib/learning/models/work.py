@@ -32,7 +32,7 @@ def multiply_adds(model: PolicyModel) -> float:
     try:
         with torch.no_grad():
             if hooks:
-                model.body(torch.zeros(1, blueprint.row_width - blueprint.mask_width))
+                model.body(torch.zeros(1, model.read_width + blueprint.units * blueprint.state_size))
     finally:
         for hook in hooks:
             hook.remove()

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
+from coagent_rllib.engine.agent_returns import AgentReturns
 from coagent_rllib.engine.copies import env_seeds
 from coagent_rllib.engine.loop import Loop, Observer
 from coagent_rllib.engine.state import execution_cost
@@ -56,6 +57,7 @@ class ActorCritic(Observer):
         self._entropy = np.random.SeedSequence(seed).entropy
         self._everyone = np.arange(self.trials)
         self.env_steps = np.zeros(self.trials, np.int64)
+        self.agent_returns = AgentReturns()
         self._running = False
 
     def run(self, env_steps: int) -> np.ndarray:
@@ -156,6 +158,9 @@ class ActorCritic(Observer):
     def on_env_step(self, loop: Loop) -> None:
         ended = loop.done.nonzero()[0]
         self._finished = np.stack([ended, loop.returns[ended], loop.lengths[ended]], axis=1)
+        if loop.agent_returns is not None:
+            for returns in loop.agent_returns[ended].tolist():
+                self.agent_returns.add(dict(zip(loop.stepper.rewards.agents, returns, strict=True)))
         self._bootstrap = np.where(loop.unfinished, self._value(), 0) if loop.unfinished.any() else 0
 
     def _env_step(self, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,13 +25,13 @@ from coagent_rllib.network.plain_data import PYTHON, from_plain, holds_python, k
 from coagent_rllib.network.spaces import leaves, space_from_data, space_to_data
 from coagent_rllib.network.wiring import Wiring
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DESCRIPTION, WEIGHTS = "policy.json", "weights.safetensors"
 _ENV_KEYS = ("id", "config", "wrappers", "folder", "relative_folder", "digests", "copies")
 # Those that outlast the start of training.
 _OPTIONS = (
     *("hidden", "activation", "normalize_observations"),
-    *("head_hidden", "head_activation", "conv_filters", "conv_activation"),  # which older files lack
+    *("head_hidden", "head_activation", "conv_filters", "conv_activation", "as_rllib"),  # which older files lack
 )
 _LARGEST_DESCRIPTION = 2**28
 
@@ -172,6 +172,7 @@ def _options(data: Any) -> ModelOptions:
         head_activation=read_activation(data.get("head_activation", "relu"), "head_activation"),
         conv_filters=read_filters(data.get("conv_filters")),
         conv_activation=read_activation(data.get("conv_activation", "relu"), "conv_activation"),
+        as_rllib=values.flag(data.get("as_rllib", False), "as_rllib"),
     )
 
 

@@ -31,6 +31,33 @@ def lambda_returns(
     return _backwards(returns, carry * discount * ~ends)
 
 
+def turn_returns(
+    reward: np.ndarray,
+    discount: np.ndarray,
+    ends: np.ndarray,
+    values: np.ndarray,
+    trace: np.ndarray,
+    bootstrap: np.ndarray,
+    latency: np.ndarray,
+) -> np.ndarray:
+    """Computes `lambda_returns` over one agent's turns [T], but reads no value until a turn's output has shown.
+
+    Such a value cannot tell what the output will do. With M the return for a trace of 1, m = t + latency[t], and D the
+    product of the discounts from t to m,
+
+        G'[t] = M[t] + D · (G[m] − M[m]), and M[t] where the episode or its fragment ends before m
+    """
+    returns = lambda_returns(reward, discount, ends, values, trace, bootstrap)
+    if not latency.any():
+        return returns
+    whole = lambda_returns(reward, discount, ends, values, np.ones_like(trace), bootstrap)
+    turn, last_turns = np.arange(len(reward)), np.flatnonzero(ends)
+    delivery = np.minimum(turn + latency, last_turns[np.searchsorted(last_turns, turn)])  # G = M on a last turn
+    logs = np.log(np.maximum(discount, 1e-300))
+    before = logs.cumsum() - logs
+    return whole + np.exp(before[delivery] - before) * (returns - whole)[delivery]
+
+
 def posterior(prior: np.ndarray, evidence: np.ndarray) -> np.ndarray:
     """Computes the probability of each value u (on axis 1) of a hidden output, given all else that happened.
 

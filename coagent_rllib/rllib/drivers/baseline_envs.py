@@ -19,10 +19,12 @@ from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.wiring import MASK
 from coagent_rllib.rllib.envs import Finish
 from coagent_rllib.rllib.turns.env import TurnEnv
+from coagent_rllib.rllib.turns.stock.recorder import TURN, Turn
 
 TRUE_MASK = "mask_columns"  # in an agent's info, for when a filter has changed those of its observation
 _MOST_IDLE_EPISODES = 1000
 _PILOT_STEPS = 1000
+_EXECUTES = np.ones(1, bool)
 
 
 def wrapped(config: Mapping[str, Any]) -> gym.Env:
@@ -73,11 +75,13 @@ def _totals(game: Game) -> tuple[float, int]:
 
 
 def _info(game: Game, agent: str, own: Mapping[str, Any]) -> dict[str, Any]:
+    """Says that the last turn was an execution of one unit of time, which `TimedCallback` then corrects."""
     node, wiring = game.seats[agent][0], game.wiring
-    if node.name not in wiring.masks:
-        return dict(own)
-    place = wiring.places[node.name + MASK]
-    return {**own, TRUE_MASK: (wiring.blueprints[node.policy].width, game.stepper.board[0, place].copy())}
+    info = {**own, TURN: Turn(_EXECUTES, game.terminated)}
+    if node.name in wiring.masks:
+        mask = game.stepper.board[0, wiring.places[node.name + MASK]].copy()
+        info[TRUE_MASK] = wiring.blueprints[node.policy].width, mask
+    return info
 
 
 class BaselineEnv(TurnEnv):
@@ -87,6 +91,7 @@ class BaselineEnv(TurnEnv):
         super().__init__(wrapped(config), config["network"])
         _clip_rewards(self.game, config)
         self._central, self.finished = config["central"], list[tuple[float, int]]()
+        self.agent_returns: list[dict[Any, float]] = []  # of the `finished` episodes
         self._seed, spaces = config.get("seed"), self.observation_spaces
         if self._central:
             extra = self.game.state_space.shape[0]
@@ -103,6 +108,7 @@ class BaselineEnv(TurnEnv):
         result = super().step(action_dict)
         if result[2]["__all__"] or result[3]["__all__"]:
             self.finished.append(_totals(self.game))
+            self.agent_returns.append(self.game.agent_returns)
         return result
 
     def _show(self, agents: list[str]) -> tuple[dict, dict]:
@@ -122,6 +128,7 @@ class DecisionEnv(MultiAgentEnv):
         self.observation_spaces, self.action_spaces = dict(game.observation_spaces), _stock_spaces(game)
         self.possible_agents, self.agents = list(game.possible_agents), list(game.possible_agents)
         self.finished: list[tuple[float, int]] = []
+        self.agent_returns: list[dict[Any, float]] = []  # of those episodes
         self.atomic_steps, self._seed = 0, config.get("seed")
         self._asked: dict[str, None] = {}  # so far in this episode
 
@@ -174,6 +181,7 @@ class DecisionEnv(MultiAgentEnv):
         self.atomic_steps += int(self.game.stepper.step[0]) - before
         if not self.game.agents:
             self.finished.append(_totals(self.game))
+            self.agent_returns.append(self.game.agent_returns)
         return result
 
     def _due(self, infos: Mapping[str, Any]) -> list[str]:

@@ -31,7 +31,7 @@ class _InOrder(ConnectorV2):
 
 
 class _Optimism(ConnectorV2):
-    """Follows RLlib's advantages, which it has standardised for each module apart."""
+    """Follows the advantages, which have been standardised for each module apart."""
 
     optimism = 0.0
 

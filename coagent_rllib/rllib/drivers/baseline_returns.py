@@ -42,15 +42,12 @@ class ScaledModule(DefaultPPOTorchRLModule):
 
 
 class AbsorbReturns(ConnectorV2):
-    """Follows RLlib's advantages, and shows each module's `ReturnScale` the batch's value targets."""
+    """Follows the advantages, and shows each module's `ReturnScale` the batch's value targets."""
 
     active = True
 
     def __call__(self, *, rl_module: Any, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
         for name, own in batch.items() if self.active else ():
-            scale, advantages = rl_module[name].unwrapped().returns, own[Columns.ADVANTAGES]
+            scale = rl_module[name].unwrapped().returns
             scale.absorb(own[Columns.VALUE_TARGETS][own[Columns.LOSS_MASK].bool(), None].numpy(force=True))
-            # RLlib divides advantages by at least 1e-4. This takes that floor in units of the spread.
-            if (shortfall := max(advantages.std(correction=0).item(), scale.spread)) < 0.999:
-                own[Columns.ADVANTAGES] = advantages / shortfall
         return batch

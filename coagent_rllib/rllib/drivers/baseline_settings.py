@@ -19,6 +19,7 @@ _SAME = (
 )
 _SCHEDULES = ("lr", "entropy_coeff", "optimism")
 _OF_THE_CRITIC = ("vf_loss_coeff", "vf_clip_param")
+_OF_THE_MODELS = ("fcnet_hiddens", "fcnet_activation", "max_seq_len", *OF_USE_LSTM)
 BY_POLICY = ("policies_to_train", "algorithm_config_overrides_per_module")
 SERVED = (
     *(*_SAME, *_SCHEDULES, *BY_POLICY),
@@ -40,12 +41,12 @@ class Pace(NamedTuple):
 
     turns: float  # RLlib's env steps
     rows: float  # of the module that has the most. RLlib counts a minibatch in one module's rows, and an epoch by that.
-    discounts: int  # that each agent applies
+    discounts: int  # that each agent applies; 1 too where it discounts by the env's time
 
 
-def every_turn(wiring: Wiring) -> Pace:
+def every_turn(wiring: Wiring, timed: bool = False) -> Pace:
     substeps, agents = wiring.network.substeps, modules_by_agent(wiring)
-    return Pace(substeps * len(agents), substeps * max(Counter(agents.values()).values()), substeps)
+    return Pace(substeps * len(agents), substeps * max(Counter(agents.values()).values()), 1 if timed else substeps)
 
 
 def stock_settings(ours: Any, wiring: Wiring, pace: Pace) -> dict[str, Any]:
@@ -96,6 +97,22 @@ def _overrides(ours: Any, wiring: Wiring, turns: float) -> dict[str, dict[str, A
     return result
 
 
+def without_unused(
+    network: dict[str, Any], config: dict[str, Any], wiring: Wiring, algorithm: str
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Takes from a network's mapping and a file's `config` what `warn_of_the_rest` says that stock PPO does not use."""
+    recurrent = {node.name for node in wiring.recurrent}
+    for name, coagent in network["coagents"].items():
+        coagent.pop("execution_budget", None)
+        if name not in recurrent:
+            coagent.pop("model", None)
+    models, overrides = config.get("model_config") or {}, dict(config.get(BY_POLICY[1]) or {})
+    overrides[CRITIC] = {key: value for key, value in overrides.get(CRITIC, {}).items() if key in _OF_THE_CRITIC}
+    config = config | {"model_config": {key: models[key] for key in _OF_THE_MODELS if key in models}}
+    config |= {BY_POLICY[1]: overrides, "critic_state": algorithm.startswith("mappo") and config.get("critic_state")}
+    return network, config
+
+
 def warn_of_the_rest(ours: Any, wiring: Wiring) -> None:
     """Warns of what `SERVED` lets through, and stock PPO cannot do."""
     options = model_options(ours)
@@ -118,8 +135,7 @@ def warn_of_the_rest(ours: Any, wiring: Wiring) -> None:
         for own in (vars(ours), *ours.algorithm_config_overrides_per_module.values())
     ):
         warn("stock PPO takes no schedule for clip_param, so ippo and mappo keep its first value.")
-    served = ("fcnet_hiddens", "fcnet_activation", "max_seq_len", *OF_USE_LSTM)
-    if ignored := [key for key, value in ours._model_config.items() if value and key not in served]:
+    if ignored := [key for key, value in ours._model_config.items() if value and key not in _OF_THE_MODELS]:
         warn(f"ippo and mappo do not get {' or '.join(ignored)} of model_config, and run without.")
     if ignored := [k for k in ours.algorithm_config_overrides_per_module.get(CRITIC, {}) if k not in _OF_THE_CRITIC]:
         warn(f"ippo and mappo do not get the {' or '.join(ignored)} of {CRITIC}. Each critic has its policy's.")

@@ -1,9 +1,10 @@
-"""Stock RLlib PPO for each agent of the PettingZoo env, with none of our corrections: IPPO and MAPPO."""
+"""IPPO and MAPPO: stock RLlib PPO for each agent of the PettingZoo env, with the mask and the env's time or without."""
 
 import json
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import closing
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,20 +16,24 @@ from ray.rllib.core.rl_module.multi_rl_module import MultiRLModuleSpec
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME
 
+from coagent_rllib.engine.agent_returns import AgentReturns
 from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.learning.models.threads import limited_threads
+from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.multiagent.env_state import state_space_of
 from coagent_rllib.network.network import agent_names
 from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib.checks import model_options
+from coagent_rllib.rllib.drivers.baseline_callbacks import TimedCallback, UntimedCallback
 from coagent_rllib.rllib.drivers.baseline_chooser import StockChooser
 from coagent_rllib.rllib.drivers.baseline_envs import TRUE_MASK, BaselineEnv, DecisionEnv, wrapped
 from coagent_rllib.rllib.drivers.baseline_learner import BaselineLearner
 from coagent_rllib.rllib.drivers.baseline_modules import CentralCritic, stock_model_config
+from coagent_rllib.rllib.drivers.baseline_policy import baseline_policy, obstacle
 from coagent_rllib.rllib.drivers.baseline_returns import ScaledModule
 from coagent_rllib.rllib.drivers.baseline_settings import Pace, every_turn, modules_by_agent, stock_settings
-from coagent_rllib.rllib.drivers.trainer import AlgorithmTrainer, losses_in
+from coagent_rllib.rllib.drivers.trainer import AlgorithmTrainer, execution_rates_in, losses_in
 from coagent_rllib.rllib.start import light_start
 from coagent_rllib.rllib.turns.filters import merge_agents_apart
 
@@ -50,7 +55,8 @@ class _TrueMasks(ConnectorV2):
 
 def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
     """Builds a stock config with the settings of `ours`."""
-    options, policy_of, central = model_options(ours), modules_by_agent(wiring), algorithm == "mappo"
+    options, policy_of = model_options(ours), modules_by_agent(wiring)
+    central, timed = algorithm.startswith("mappo"), algorithm.endswith("-timed")
     if len(policy_of) > _MOST_AGENTS:
         raise CoagentError(f"stock PPO serves at most {_MOST_AGENTS} agents, not {len(policy_of):,}. Use 'flat'.")
     described = {"env": ours.env, "env_config": ours.env_config, "network": wiring.network, "central": central}
@@ -63,10 +69,11 @@ def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
     env, pace = (
         (DecisionEnv, _decisions(described, policy_of))
         if algorithm == "ippo-async"
-        else (BaselineEnv, every_turn(wiring))
+        else (BaselineEnv, every_turn(wiring, timed))
     )
     config = PPOConfig().update_from_dict(stock_settings(ours, wiring, pace)).learners(learner_class=BaselineLearner)
     config.environment(env, env_config=described, disable_env_checking=True)
+    config.callbacks(TimedCallback if timed else UntimedCallback)
     # The learner does it. The runner would go through all finished episodes on every turn, in quadratic time.
     config.episodes_to_numpy = False
     if wiring.recurrent:  # RLlib loses an agent's state at a cut, unless its last turn lies within the lookback
@@ -93,8 +100,8 @@ def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
 
 
 def _filters(*_: Any, **__: Any) -> list[ConnectorV2]:
-    merge_agents_apart(filters := [MeanStdFilter(multi_agent=True)])
-    return [*filters, _TrueMasks()]
+    merge_agents_apart()  # the config in an earlier release's checkpoint has no callback to do it
+    return [MeanStdFilter(multi_agent=True), _TrueMasks()]
 
 
 def _decisions(described: Mapping[str, Any], policy_of: Mapping[str, str]) -> Pace:
@@ -106,18 +113,21 @@ def _decisions(described: Mapping[str, Any], policy_of: Mapping[str, str]) -> Pa
     return Pace(turns, max(rows.values()), discounts=1)
 
 
-def _progress(runner: Any) -> tuple[list[tuple[float, int]], int]:
-    """Returns the episodes that have ended since the last call and, if the envs count them, their atomic steps."""
-    episodes, steps = list[tuple[float, int]](), 0
+def _progress(runner: Any) -> tuple[list[tuple[float, int]], list[dict[Any, float]], int]:
+    """Returns the episodes that have ended since the last call, their returns by agent, and any count of steps."""
+    episodes, by_agent, steps = list[tuple[float, int]](), list[dict[Any, float]](), 0
     for env in (env.unwrapped for env in runner.env.envs) if runner.env else ():
         episodes, env.finished = episodes + env.finished, []
+        by_agent, env.agent_returns = by_agent + env.agent_returns, []
         if isinstance(env, DecisionEnv):
             steps, env.atomic_steps = steps + env.atomic_steps, 0
-    return episodes, steps
+    return episodes, by_agent, steps
 
 
 class BaselineTrainer(AlgorithmTrainer):
-    def __init__(self, config: PPOConfig, wiring: Wiring, address: str | None = None) -> None:
+    def __init__(self, config: PPOConfig, wiring: Wiring, address: str | None = None, env: Any = None) -> None:
+        """`env` describes the env, for the saved policy."""
+        self._env, self._agent_returns = env, AgentReturns()
         self._wiring, self._turns, self._substeps = wiring, int(every_turn(wiring).turns), wiring.network.substeps
         self._counts, self._atomic_steps = config.env is DecisionEnv, 0  # its turns say nothing of env steps
         self._scaled = True
@@ -127,12 +137,15 @@ class BaselineTrainer(AlgorithmTrainer):
     def iterate(self) -> tuple[int, np.ndarray, dict[str, float]]:
         with limited_threads(1):  # as our own learner has
             results = self._train()
-        episodes, steps = zip(*self.algorithm.env_runner_group.foreach_env_runner(_progress), strict=True)
+        episodes, by_agent, steps = zip(*self.algorithm.env_runner_group.foreach_env_runner(_progress), strict=True)
+        for returns in chain.from_iterable(by_agent):
+            self._agent_returns.add(returns)
         self._atomic_steps += sum(steps)
         turns = int(results[ENV_RUNNER_RESULTS][NUM_ENV_STEPS_SAMPLED_LIFETIME])
         env_steps = self._atomic_steps // self._substeps if self._counts else turns // self._turns
-        losses = dict(sorted(losses_in(results).items()))
-        return env_steps, np.reshape([one for some in episodes for one in some], (-1, 2)), losses
+        metrics = self._agent_returns.columns() | dict(sorted(execution_rates_in(results).items()))
+        metrics |= dict(sorted(losses_in(results).items()))
+        return env_steps, np.reshape([one for some in episodes for one in some], (-1, 2)), metrics
 
     def save(self, folder: Path) -> None:
         super().save(folder)
@@ -150,8 +163,12 @@ class BaselineTrainer(AlgorithmTrainer):
         if self._counts:
             self._atomic_steps = json.loads((folder / _STEPS_FILE).read_text())
 
-    def policy(self) -> None:
-        return None
+    def policy(self) -> CoagentPolicy | None:
+        filtered = self.algorithm.config._env_to_module_connector is not None
+        if reason := obstacle(self._wiring, not self._counts, filtered):
+            warn(f"this stock baseline saves no policy, since {reason}. Its weights are in the run's checkpoint.")
+            return None
+        return baseline_policy(self.algorithm.env_runner, self._wiring, self._env)
 
     def chooser(self, rng: np.random.Generator) -> Chooser:
         return StockChooser(self.algorithm.env_runner, self._wiring, rng, every_turn=not self._counts)

@@ -16,13 +16,14 @@ from ray.exceptions import RayTaskError
 from ray.rllib.core import ALL_MODULES
 from ray.rllib.utils import metrics as keys
 
+from coagent_rllib.engine.agent_returns import AGENT_RETURN
 from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
 from coagent_rllib.rllib.drivers.settings import read_settings
-from coagent_rllib.rllib.envs import EXECUTION_RATE
+from coagent_rllib.rllib.envs import AGENT_RETURNS, EXECUTION_RATE
 from coagent_rllib.rllib.learner import PRICE
 from coagent_rllib.rllib.local import apart_from_signals, start_local_ray
 
@@ -134,7 +135,8 @@ class AlgorithmTrainer:
     def iterate(self) -> tuple[int, np.ndarray, dict[str, float]]:
         results = self._train()
         sampled = results[keys.ENV_RUNNER_RESULTS]
-        metrics = {f"{EXECUTION_RATE}/{name}": rate for name, rate in sampled.get(EXECUTION_RATE, {}).items()}
+        metrics = {AGENT_RETURN + agent: earned for agent, earned in sampled.get(AGENT_RETURNS, {}).items()}
+        metrics |= execution_rates_in(results)
         prices = results.get(keys.LEARNER_RESULTS, {}).get(ALL_MODULES, {}).get(PRICE, {})
         metrics |= {f"{PRICE}/{name}": price for name, price in prices.items()}
         if evaluated := results.get(keys.EVALUATION_RESULTS, {}).get(keys.ENV_RUNNER_RESULTS):
@@ -171,6 +173,11 @@ class AlgorithmTrainer:
         self.algorithm.stop()
         with contextlib.suppress(OSError):
             os.rmdir(self.algorithm.logdir)  # RLlib makes one under ~/ray_results, and leaves it empty
+
+
+def execution_rates_in(results: Mapping[str, Any]) -> dict[str, float]:
+    rates = results[keys.ENV_RUNNER_RESULTS].get(EXECUTION_RATE, {})
+    return _numbers({f"{EXECUTION_RATE}/{name}": rate for name, rate in rates.items()})
 
 
 def losses_in(results: Mapping[str, Any]) -> dict[str, float]:

@@ -9,32 +9,66 @@ from ray.rllib.callbacks.callbacks import RLlibCallback
 from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.rllib.base_runner import weights_in
 from coagent_rllib.rllib.turns.env import CoagentEnv, split_answer
+from coagent_rllib.rllib.turns.filters import merge_agents_apart
+from coagent_rllib.rllib.turns.stock import checks
+from coagent_rllib.rllib.turns.stock.learner import prepare_learners
+from coagent_rllib.rllib.turns.stock.recorder import Recorder, log_execution_rates
+from coagent_rllib.rllib.turns.stock.runner import apply_action_masks, check_runners, prepare_env
 from coagent_rllib.rllib.turns.trace import Fragment, Trace, Turn
 
 _KEY = "coagent_fragment"
 
 
 class ExecutionMaskCallback(RLlibCallback):
-    """Lines RLlib's turns up as atomic steps, marks the executions, and attaches that to each episode.
+    """Tells the learner which turns were executions, and how much of the env's time each took.
 
-    RLlib's own episodes cannot serve: a cut between two turns puts one atomic step into two batches.
+    For stock PPO it notes that in each agent's infos, and makes the learner heed it. For CoagentLearner it lines the
+    turns up as atomic steps and attaches those to each episode, since a cut puts one atomic step into two batches.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self._traces: dict[int, Trace] = {}
+        self._traces: dict[int, Trace] = {}  # by env, for CoagentLearner
+        self._recorders: dict[int, Recorder] = {}  # by env, for stock PPO
+        merge_agents_apart()
 
     def executes(self, env: CoagentEnv) -> np.ndarray:
         """Returns the mask of the turn just taken: one flag for each unit."""
         return env.last_executes
 
+    def _recorder_for(self, env: Any, config: Any) -> Recorder:
+        return prepare_env(env, checks.checked_game(env, config), config, self.executes)
+
+    def on_algorithm_init(self, *, algorithm: Any, **kwargs: Any) -> None:
+        if checks.is_stock(algorithm.config):
+            checks.check_config(algorithm.config)
+            check_runners(algorithm)
+            prepare_learners(algorithm)
+
+    def on_environment_created(self, *, env_runner: Any, env: Any, **kwargs: Any) -> None:
+        if not checks.is_stock(config := env_runner.config):
+            return
+        try:
+            checks.check_config(config)
+            self._recorders = dict(enumerate(self._recorder_for(single.unwrapped, config) for single in env.envs))
+        except CoagentError:
+            if not env_runner.worker_index:  # a remote one would die unheard, so `on_algorithm_init` raises it
+                raise
+
     def on_episode_start(self, *, episode: Any, env: Any, env_index: int, **kwargs: Any) -> None:
+        if self._recorders:
+            self._recorders[env_index].begin()
+            apply_action_masks(kwargs["env_runner"], self._recorders)
+            return
         single = env.envs[env_index].unwrapped
         if not isinstance(single, CoagentEnv):
             raise CoagentError(f"ExecutionMaskCallback needs a CoagentEnv, but the env is a {type(single).__name__}.")
         self._traces[env_index] = Trace(episode.id_, single.game)
 
     def on_episode_step(self, *, episode: Any, env: Any, env_index: int, **kwargs: Any) -> None:
+        if self._recorders:
+            self._recorders[env_index].note(episode)
+            return
         single, trace = env.envs[env_index].unwrapped, self._traces[env_index]
         name, executes = single.last_turn, self.executes(single)
         if np.count_nonzero(executes):
@@ -52,6 +86,9 @@ class ExecutionMaskCallback(RLlibCallback):
             episode.custom_data[_KEY] = trace.take(episode.is_terminated, done=True)
 
     def on_sample_end(self, *, samples: list[Any], env_runner: Any, **kwargs: Any) -> None:
+        if self._recorders:
+            log_execution_rates(env_runner.metrics, list(self._recorders.values()))
+            return
         traces = {trace.episode_id: trace for trace in self._traces.values()}
         for episode in samples:
             if not episode.is_done:

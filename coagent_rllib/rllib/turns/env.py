@@ -97,7 +97,7 @@ class CoagentEnv(TurnEnv):
     """A Gymnasium env and a network, for RLlib's runner. Each coagent is an agent.
 
     A population takes its units' turns in one. The episode records the env's reward once, under the
-    last coagent, so that `episode.get_return()` is the env's. Training does not read it from there.
+    last coagent, so that `episode.get_return()` is the env's. ExecutionMaskCallback gives it to all in training.
     A recurrent model's state lives in the env: it follows the observation, and the next one follows the action.
     """
 
@@ -109,6 +109,7 @@ class CoagentEnv(TurnEnv):
         # What the module reads on the coming turn, and read on the last. Only `TurnsRunner` tells.
         self.seen: np.ndarray | None = None
         self.last_seen: np.ndarray | None = None
+        self.scales_actions = False  # whether a bounded Box output is given from -1 to 1, as stock modules draw it
 
     def row(self, name: str) -> np.ndarray:
         """Returns what a coagent's model reads: its inputs, any mask, and any state."""
@@ -121,8 +122,14 @@ class CoagentEnv(TurnEnv):
     def _answer(self, agent: str, action: Any) -> None:
         game, node, executes = self.game, self.wiring.nodes[agent], []
         outputs, state = split_answer(node, action)
-        if state.size and node.output.sizes:  # RLlib's env check and its random actions draw from the whole Box
+        # RLlib's env check and its random actions draw from the whole Box, and so give no categories.
+        if state.size and node.output.sizes:
             outputs = outputs.round().clip(0, np.array(node.output.sizes) - 1)
+        if mixed := node.output.mixed:
+            outputs = np.where(mixed.is_discrete, outputs.round().clip(mixed.low, mixed.high), outputs)
+        if self.scales_actions and not node.output.sizes:
+            centre, radius = node.output.scale
+            outputs = centre + radius * outputs
         if state.size and game.stepper.executed[agent].any():
             game.stepper.remember(node, state)
         for unit, raw in zip(game.members[agent], outputs[0], strict=True):

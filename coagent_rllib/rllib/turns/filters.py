@@ -1,11 +1,12 @@
 """RLlib's filters, made to work for coagents whose inputs differ."""
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 from ray.rllib.connectors.env_to_module import MeanStdFilter
 from ray.rllib.utils import force_list
+
+_MERGE_STATES = MeanStdFilter.merge_states
 
 
 def for_each_agent(build: Callable[..., Any]) -> Callable[..., Any]:
@@ -21,17 +22,16 @@ def for_each_agent(build: Callable[..., Any]) -> Callable[..., Any]:
     return connectors
 
 
-def merge_agents_apart(connectors: Iterable[Any]) -> None:
-    """Merges remote runners' statistics agent by agent, since `MeanStdFilter` needs all in one call to have one shape.
+def merge_agents_apart() -> None:
+    """Makes `MeanStdFilter` merge remote runners' statistics agent by agent, as it needs one shape in each call.
 
-    The filter is the user's own object, and checkpoints name its class, so a subclass cannot take its place.
+    The class itself is patched: RLlib builds the user's filter and merges with it before any callback can reach it.
+    Where the shapes are equal, the result is the same.
     """
-    for connector in connectors:
-        if isinstance(connector, MeanStdFilter):
-            connector.merge_states = partial(_merged, connector)
+    MeanStdFilter.merge_states = _merged
 
 
 def _merged(connector: MeanStdFilter, states: list[dict[str, Any]]) -> dict[str, Any]:
     for agent in states[0]:
-        type(connector).merge_states(connector, [{agent: state[agent]} for state in states])
+        _MERGE_STATES(connector, [{agent: state[agent]} for state in states])
     return connector.get_state()

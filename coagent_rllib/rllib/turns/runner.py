@@ -47,7 +47,7 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
         if getattr(config, "network", None) is not None:  # else it was wired by hand
             config = _wired(config)
         super().__init__(config, **kwargs)
-        merge_agents_apart(self._env_to_module.connectors)
+        merge_agents_apart()
 
     def sample(self, *, num_timesteps: int | None = None, num_episodes: int | None = None, **kwargs: Any) -> list[Any]:
         if num_timesteps and self.evaluates_by_steps():

@@ -102,7 +102,7 @@ class Trace:
                 game.duration,
                 game.last_time,
                 game.own_rewards,
-                game.last_calls,
+                {name: game.last_executed[name] for name in game.wiring.fixed},
                 game.last_latency,
             )
         )

@@ -44,7 +44,7 @@ def translate(graph: Graph, model: PolicyModel) -> Step:
 
     The logits come before any mask and without `log_std`. Binary components get two each, like other categorical ones.
     """
-    width, size = model.blueprint.width, model.blueprint.state_size
+    width, size = model.read_width, model.blueprint.state_size
     body = _module(graph, _Joined(model.body) if size else model.body, width + model.blueprint.units * size)
 
     def apply(features: str, state: str) -> tuple[str, str]:

@@ -87,6 +87,9 @@ class EnvStep:
         parts = [self._read(source, before) for source in node.coagent.inputs]
         features = graph.join(parts, 1) if parts else graph.cut("noise", 0, 0, 1)  # a batch of no columns
         features = encoding.filtered(graph, features, self._filters.get(name, ()), np.float32)
+        if self._models[node.policy].read_width > self._wiring.blueprints[node.policy].width:  # it reads its mask too
+            by_unit = graph.op("Expand", self._signals[name, "mask"], graph.whole([1, node.units, 1]))
+            features = graph.join([features, graph.op("Flatten", graph.cast(by_unit, np.float32))], 1)
         logits, state = self._logits[node.policy](features, self._states.get(name, ""))
         if state:
             self._states[name] = graph.op("Where", executed, state, self._states[name])
