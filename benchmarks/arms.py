@@ -6,7 +6,7 @@ from ray.rllib.algorithms.ppo import PPOConfig
 
 from benchmarks.measure import Work
 from coagent_rllib import Coagent, Network, architectures
-from coagent_rllib.rllib import CoagentPPOConfig
+from coagent_rllib.rllib import CoagentEnv, CoagentPPOConfig, ExecutionMaskCallback, policy_mapping
 from coagent_rllib.rllib.drivers.trainer import connect
 
 ENV, ENVS, BATCH, MINIBATCH, EPOCHS = "CartPole-v1", 64, 4096, 512, 4
@@ -37,6 +37,21 @@ def stock_config() -> PPOConfig:
     connect(None, cpus=4)  # stock RLlib would start a Ray of its own
     model = {"fcnet_hiddens": [64, 64], "fcnet_activation": "tanh", "vf_share_layers": False}
     return PPOConfig().environment(ENV).rl_module(model_config=model).update_from_dict(_SHARED)
+
+
+def stock_route(network: Network) -> Work:
+    """Stock PPO with the policy mapping and the mask callback. RLlib counts turns, so the batch is scaled up."""
+    turns = len(network.coagents)
+
+    class Env(CoagentEnv):
+        def __init__(self, config: Any = None) -> None:
+            super().__init__(ENV, network)
+
+    config = stock_config().environment(Env).callbacks(ExecutionMaskCallback)
+    config.multi_agent(policies=set(network.policies), policy_mapping_fn=policy_mapping(network))
+    config.env_runners(episodes_to_numpy=False)
+    work = iterations(config.training(train_batch_size_per_learner=BATCH * turns).build_algo())
+    return lambda: work() // turns
 
 
 def iterations(algorithm: Any, count: int = 1) -> Work:

@@ -2,6 +2,7 @@
 
 `python -m benchmarks.latency ARM LATENCY SEED...` measures only those, and `python -m benchmarks.latency report`
 nothing. Every result replaces its row in latency.csv, from which the bars and the picture are made.
+`python -m benchmarks.latency search ARM` tries that arm's `CANDIDATES` on a seed that is not reported.
 """
 
 import csv
@@ -32,6 +33,30 @@ ARMS = {
     "fast": (_FAST, "config.credit=sampled", *_SHORT),  # it stops gaining early
     "ceiling": (f"network.coagents={{{_SEE}, latency: K}}, act: {{inputs: [gyro, see]}}}}", "config.credit=sampled"),
 }
+_GRU = "network.coagents={act: {inputs: [gyro, act@prev], model: {kind: gru, hidden: [32], cell: 32}}}"
+# What each candidate changes in its arm.
+CANDIDATES = {
+    "slow": [
+        (),
+        ("config.gamma=0.997",),
+        ("config.gamma=0.997", "config.lr=[[0, 1e-3], [3e6, 0]]"),
+        ("config.lr=[[0, 6e-3], [3e6, 0]]",),
+        ("config.model_config={fcnet_hiddens: [128, 128]}",),
+    ],
+    "fast": [
+        (),
+        ("config.gamma=0.97",),
+        ("config.gamma=0.997",),
+        ("config.gamma=0.999", "config.lambda_=0.985"),
+        ("config.lr=[[0, 7e-4], [1e6, 0]]",),
+        ("config.lr=[[0, 8e-3], [1e6, 0]]",),
+        ("config.lambda_=0.99",),
+        ("config.entropy_coeff=[[0, 0.05], [8e5, 0]]",),
+        ("network.coagents.act.model.hidden=[64, 64]",),
+        (_GRU,),
+        (_GRU, "config.gamma=0.997"),
+    ],
+}
 LABELS = {"both": "slow and fast", "slow": "slow alone", "fast": "fast alone", "ceiling": "ceiling"}
 
 
@@ -46,6 +71,13 @@ def measure(arm: str, latency: int, seed: int) -> None:
     with FileLock(f"{RESULTS}.lock"):
         rows = sorted((results() | {(arm, latency, seed): round(found, 1)}).items())
         RESULTS.write_text("arm,latency,seed,return\n" + "".join(f"{a},{k},{s},{r}\n" for (a, k, s), r in rows))
+
+
+def search(arm: str) -> None:
+    for changes in CANDIDATES[arm]:
+        with trained(NAME, 0, *(change.replace("K", str(LATENCY)) for change in ARMS[arm]), *changes) as run:
+            found = evaluate(CoagentPolicy.load(run["out"]), 2 * EPISODES, 0)["return"]
+        print(f"{arm}: {found:.1f} with {' '.join(changes) or 'no change'}", flush=True)
 
 
 def results() -> dict[tuple[str, int, int], float]:
@@ -92,6 +124,9 @@ def main(arguments: list[str] | None = None) -> int:
     if arguments and arguments[0] in ARMS:
         for seed in arguments[2:]:
             measure(arguments[0], int(arguments[1]), int(seed))
+        return 0
+    if arguments and arguments[0] == "search":
+        search(arguments[1])
         return 0
     if arguments:
         return int(not report())

@@ -22,8 +22,10 @@ def timed(module: str, *arguments: object) -> tuple[float, float, int]:
 
 
 def ours(seed: int) -> tuple[float, float, int]:
+    """On Python envs, as the peer has, and not on Gymnasium's native vector CartPole."""
     with tempfile.TemporaryDirectory() as out:
-        return timed("coagent_rllib.cli", "train", "cartpole-option-critic", "--seed", seed, "--out", out, "--json")
+        flags = "--set", "config.gym_env_vectorize_mode=sync", "--seed", seed, "--out", out, "--json"
+        return timed("coagent_rllib.cli", "train", "cartpole-option-critic", *flags)
 
 
 def main() -> int:
