@@ -76,7 +76,7 @@ def test_a_run_from_before_returns_were_standardised_goes_on_as_it_began(start, 
 )
 def test_a_baseline_learns_any_action_that_a_network_serves(start, algorithm, action):
     with warnings.catch_warnings(action="ignore"):
-        trainer = start(algorithm, "Highest", {"action": action}, {"lr": 0.01})
+        trainer = start(algorithm, "Highest", {"action": action}, {"lr": 0.003})
     returns = [trainer.iterate()[1][:, 0].mean() for _ in range(4)]
     judged = play(trainer.experiment.make_env, trainer.experiment.wiring, trainer.chooser, 64, 0).returns.mean()
     assert returns[0] < 0.65 < 0.7 < min(returns[-1], judged)

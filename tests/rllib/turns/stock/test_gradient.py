@@ -47,7 +47,7 @@ def table(*logits):
 ACT = {"inputs": ["obs"], "model": "tabular"}
 FOLLOW = {"inputs": ["boss"], "model": table(2, -2, -2, 2)}  # it mostly does as it is told
 BOSS = {**ACT, "output": 2}
-# Each network with its γ, which makes waiting a loss though it would be a gain without the discount.
+# Each network with a γ under which a wrong discount misjudges the worth of waiting by far.
 CASES = {
     "holds": ({"boss": BOSS | {"execute": 0.5}, "act": FOLLOW | {"execute": 0.7}}, {}, 0.1),
     "trigger": (
@@ -55,7 +55,7 @@ CASES = {
         {},
         0.1,
     ),
-    "substeps": ({"act": ACT | {"execute": {"every": 2, "offset": 1}}}, {"substeps": 2}, 0.1),
+    "substeps": ({"act": ACT | {"execute": {"every": 2, "offset": 1}}}, {"substeps": 2}, 0.6),
     "duration": ({"act": ACT | {"execute": 0.5, "initial": 1}}, {"duration": {"info": "took"}}, 0.5),
     "latency": ({"act": ACT | {"latency": {"low": 0, "high": 1}, "execute": 0.5}}, {"substeps": 2}, 0.1),
 }
