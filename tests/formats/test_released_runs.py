@@ -1,6 +1,7 @@
-"""Runs that release fc1ad36 wrote: a team with durations, an execution budget, and one on the turns sampler.
+"""Runs that releases wrote. Those of fc1ad36 have a team with durations, an execution budget and the turns sampler.
+Those of bf4a67f have recurrent coagents, a late one and a function.
 
-`expected.json` has what that release read from them: each budget's state, the returns of `played`, and the
+Each `expected.json` has what its release read from them: each budget's state, the returns of `played`, and the
 mean return of `coagent evaluate` over 200 episodes with its standard error.
 """
 
@@ -18,11 +19,21 @@ from coagent_rllib import CoagentPolicy
 from coagent_rllib.experiment.experiment import Experiment
 from coagent_rllib.rllib import CoagentPPO, TurnsRunner
 
-STORED = Path(__file__).parent / "fc1ad36"
-EXPECTED = json.loads((STORED / "expected.json").read_text())
+STORED = Path(__file__).parent
+EXPECTED = {
+    f"{release}/{run}": expected
+    for release in ("fc1ad36", "bf4a67f")
+    for run, expected in json.loads((STORED / release / "expected.json").read_text()).items()
+}
+BUDGET = "fc1ad36/budget"
 BATCH = 200  # env steps
 
 each_run = pytest.mark.parametrize("run", EXPECTED)
+
+
+def batch_of(run):
+    """A native vector env spends a step on each reset, and so overshoots by less than one step of its 4 envs."""
+    return range(BATCH, BATCH + (4 if run == "bf4a67f/function" else 1))
 
 
 def rows():
@@ -41,10 +52,11 @@ def played(run):
     """The returns of three seeded episodes under `CoagentPolicy.act`."""
     policy, env, returns = CoagentPolicy.load(STORED / run), Experiment.load(str(STORED / run)).make_env(), []
     for seed in range(3):
-        (observation, info), total, over = env.reset(seed=seed), 0.0, False
+        (observation, info), total, over, reward = env.reset(seed=seed), 0.0, False, None
         policy.reset(seed)
         while not over:
-            observation, reward, terminated, truncated, info = env.step(policy.act(observation, info))
+            action = policy.act(observation, info, reward=reward)
+            observation, reward, terminated, truncated, info = env.step(action)
             total, over = total + float(reward), terminated or truncated
         returns.append(total)
     return returns
@@ -59,7 +71,7 @@ def prices_in(checkpoint):
 @each_run
 def test_it_resumes(run, coagent):
     before, after = resume(coagent, run)
-    assert after["env_steps"] == before["env_steps"] + BATCH
+    assert after["env_steps"] - before["env_steps"] in batch_of(run)
     assert after["episodes"] > before["episodes"]
     assert Path("run/progress.csv").read_text().startswith((STORED / run / "progress.csv").read_text())
     assert [int(row["iteration"]) for row in rows()] == list(range(1, after["env_steps"] // BATCH + 1))
@@ -73,14 +85,14 @@ def test_it_resumes(run, coagent):
 def test_its_checkpoint_opens_on_its_own_and_trains(run):
     algorithm = CoagentPPO.from_checkpoint(str(STORED / run / "checkpoint"))
     try:
-        assert isinstance(algorithm.env_runner, TurnsRunner) == (run == "turns")
+        assert isinstance(algorithm.env_runner, TurnsRunner) == (run == "fc1ad36/turns")
         found, stored = (
             {name: {key: value.numpy() for key, value in m.state_dict().items()} for name, m in policy.models.items()}
             for policy in (CoagentPolicy.from_algorithm(algorithm), CoagentPolicy.load(STORED / run))
         )
         np.testing.assert_equal(found, stored)
         steps = json.loads((STORED / run / "result.json").read_text())["env_steps"]
-        assert algorithm.train()["num_env_steps_sampled_lifetime"] == steps + BATCH
+        assert algorithm.train()["num_env_steps_sampled_lifetime"] - steps in batch_of(run)
     finally:
         algorithm.stop()
 
@@ -96,11 +108,11 @@ def test_its_policy_earns_what_it_did(run, coagent):
 
 
 def test_the_budgets_price_and_counters_carry_on(coagent):
-    stored = dict(EXPECTED["budget"]["prices"]["act"])
+    stored = dict(EXPECTED[BUDGET]["prices"]["act"])
     stored["at_ceiling"] = stored.pop("helpless")
     assert min(stored["price"], stored["level"], stored["within"]) > 0
-    assert prices_in(STORED / "budget" / "checkpoint")["act"].items() >= stored.items()
-    resume(coagent, "budget")
+    assert prices_in(STORED / BUDGET / "checkpoint")["act"].items() >= stored.items()
+    resume(coagent, BUDGET)
     last, after = rows()[-1], prices_in("run/checkpoint")["act"]
     assert float(last["execution_price/act"]) == pytest.approx(stored["price"])
     assert after["within"] == stored["within"] + (float(last["execution_rate/act"]) <= 0.2)
