@@ -9,7 +9,7 @@ from coagent_envs.box_pushing import BIG_BOX, MACRO_ACTIONS, PUSH, TO_BIG_WEST, 
 from benchmarks.measure import held
 from benchmarks.runs import shown, trained
 from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment.evaluation import evaluate
+from coagent_rllib.experiment.runs.evaluation import evaluate
 
 SIZES = (6, 10)
 SEEDS = range(700, 705)

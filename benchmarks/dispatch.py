@@ -5,7 +5,7 @@ from coagent_envs import Dispatch
 from benchmarks.measure import held
 from benchmarks.runs import trained
 from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment.evaluation import evaluate
+from coagent_rllib.experiment.runs.evaluation import evaluate
 
 SEEDS, ENV_STEPS, EPISODES = range(800, 805), 60_000, 1000
 

@@ -10,7 +10,7 @@ from benchmarks.arms import iterations, ours
 from benchmarks.measure import held, seconds_per_step
 from benchmarks.runs import shown, trained
 from coagent_rllib import architectures
-from coagent_rllib.experiment.progress_log import read_curve
+from coagent_rllib.experiment.runs.progress_log import read_curve
 from coagent_rllib.learning.update.update import ascent
 
 SEEDS = range(910, 915)
@@ -30,7 +30,7 @@ def noise() -> list[bool]:
     algorithms = {credit: ours(network, credit=credit, lr=1e-2, max_kl=0.03) for credit in ("sampled", "hindsight")}
     times = seconds_per_step({credit: iterations(algorithm) for credit, algorithm in algorithms.items()}, rounds=9)
     runner, learner = algorithms["sampled"].env_runner, algorithms["sampled"].learner_group._learner
-    recipe = replace(learner._recipe(1, None), critic=None, max_kl=None)
+    recipe = replace(learner._update_settings(1, None), critic=None, max_kl=None)
     batches = [runner.collect() for _ in range(30)]
     variances = [
         np.var(

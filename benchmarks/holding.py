@@ -11,7 +11,7 @@ from benchmarks.runs import evaluated
 from coagent_rllib import Coagent, CoagentPolicy, Network, architectures
 from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.learning.models import ModelOptions, build_models, chooser
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 
 SEEDS, SCALES, ENV_STEPS = range(900, 905), (0.01, 1, 100), 100_000
 BUDGETS = {"CartPole-v1": 0.3, "MountainCar-v0": 0.1, "Acrobot-v1": 0.1, "Pendulum-v1": 0.1, "LunarLander-v3": 0.15}

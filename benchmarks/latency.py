@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from benchmarks.measure import held
 from benchmarks.runs import shown, trained
 from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment.evaluation import evaluate
+from coagent_rllib.experiment.runs.evaluation import evaluate
 
 NAME, LATENCY, HZ, EPISODES = "lunarlander-latency", 12, 50, 100
 SEEDS, CURVE_SEEDS, CURVE = range(500, 505), range(500, 501), (4, 24)

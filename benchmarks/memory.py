@@ -13,7 +13,7 @@ import psutil
 from benchmarks.arms import ONE_COAGENT, OPTION_CRITIC, iterations, ours
 from benchmarks.measure import held
 from coagent_rllib import CoagentPolicy, architectures
-from coagent_rllib.experiment.evaluation import evaluate
+from coagent_rllib.experiment.runs.evaluation import evaluate
 
 FRAME, BATCH, MIB = gym.spaces.Box(0, 255, (84, 84, 4), np.uint8), 2048, 2**20
 TEAM = [f"camera{number}" for number in range(4)]

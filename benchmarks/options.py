@@ -9,11 +9,11 @@ from coagent_envs.four_rooms import four_rooms
 
 from benchmarks.runs import FRESH_SEEDS, shown, trained
 from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment.evaluation import evaluate
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.stop import Progress
-from coagent_rllib.experiment.trainers import plan
-from coagent_rllib.experiment.training import iterate
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.files.stop import Progress
+from coagent_rllib.experiment.runs.evaluation import evaluate
+from coagent_rllib.experiment.runs.trainers import plan
+from coagent_rllib.experiment.runs.training import iterate
 
 ROOMS = "fourrooms-option-critic"
 FLAT = "network={coagents: {act: {inputs: [obs], model: linear}}, action: act}"

@@ -12,8 +12,8 @@ import numpy as np
 
 from benchmarks.runs import shown, trained
 from coagent_rllib import CoagentPolicy, Network
-from coagent_rllib.experiment.evaluation import evaluate
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.experiment.runs.evaluation import evaluate
+from coagent_rllib.network.layout.wiring import Wiring
 
 MAZE, HZ, SEEDS, EPISODES = str(Path(__file__).with_name("maze.yaml")), 500, range(500, 503), 30
 # The planner does not fit into a tick. This gets eight times the steps, for about the same CPU time.

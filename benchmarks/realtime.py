@@ -12,7 +12,7 @@ from benchmarks.measure import held, seconds_per_step
 from coagent_rllib import CoagentPolicy, Network
 from coagent_rllib.engine.realtime.ticks import Ticks
 from coagent_rllib.learning.models import build_models
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 
 HZ, LATENCY, TICKS, ROUNDS = 500, 12, 500, 20
 OBSERVATION = np.zeros(8, np.float32)

@@ -12,9 +12,9 @@ from torch import nn
 from benchmarks.recurrent import recurrent_ppo
 from benchmarks.runs import evaluated, shown, trained
 from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment.evaluation import evaluate
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.trainers import plan
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.runs.evaluation import evaluate
+from coagent_rllib.experiment.runs.trainers import plan
 
 SEEDS, FRAMES = range(500, 503), 4
 CONFIGS = ("cartpole-blind-gru", "repeat-previous-gru", "pendulum-blind-gru")

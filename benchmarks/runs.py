@@ -10,9 +10,9 @@ import numpy as np
 from scipy import stats
 
 from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment.evaluation import evaluate
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.training import train
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.runs.evaluation import evaluate
+from coagent_rllib.experiment.runs.training import train
 
 FRESH_SEEDS = range(100, 105)  # settings are chosen on seeds below 25
 

@@ -16,7 +16,7 @@ from scipy import stats
 
 from benchmarks.measure import held
 from benchmarks.runs import FRESH_SEEDS, shown
-from coagent_rllib.engine.copies import env_seeds
+from coagent_rllib.simulators.copies import env_seeds
 
 ENV, EPISODES, ENV_STEPS = "sumo_rl:sumo-rl-v0", 10, 10_000
 CONFIG = {

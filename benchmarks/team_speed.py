@@ -9,8 +9,8 @@ from pettingzoo import ParallelEnv
 from benchmarks.arms import ONE_COAGENT, iterations, ours
 from benchmarks.measure import Work, held, seconds_per_step
 from coagent_rllib import architectures
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.trainers import plan
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.runs.trainers import plan
 
 ROWS, MINIBATCHES, ENVS = 16_384, 8, 8  # decisions in a batch; the team's envs
 SEEN, CHOICE = gym.spaces.Box(-1, 1, (4,)), gym.spaces.Discrete(2)

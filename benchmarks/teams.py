@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.runs import evaluated, shown
-from coagent_rllib.experiment.comparison import compare
-from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.studies.comparison import compare
 
 SEEDS, SHORT_STEPS, RATES = range(100, 103), 20_000, [1e-3, 4e-3]
 _PARTICLES = "network={architecture: team, shared: alike}", "stop={env_steps: 200_000}"

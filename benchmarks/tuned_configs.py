@@ -10,9 +10,9 @@ import numpy as np
 
 from benchmarks.measure import held
 from benchmarks.runs import evaluated, shown, trained
-from coagent_rllib.experiment.catalogue import tuned_configs
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.stop import GOALS
+from coagent_rllib.experiment.files.catalogue import tuned_configs
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.files.stop import GOALS
 
 SEEDS = range(500, 505)
 # A config that is retuned once its result on those is known needs new ones.

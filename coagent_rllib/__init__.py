@@ -3,20 +3,22 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from coagent_rllib import stored_names
+
 if TYPE_CHECKING:
     from coagent_rllib import architectures
     from coagent_rllib.analysis.exact import exact_gradient
     from coagent_rllib.errors import CoagentError
-    from coagent_rllib.learning.policy.comdp import comdp
-    from coagent_rllib.learning.policy.export import export_onnx
-    from coagent_rllib.learning.policy.trained import CoagentPolicy
-    from coagent_rllib.multiagent.aec import aec_env
-    from coagent_rllib.multiagent.joint import joint_env
-    from coagent_rllib.multiagent.parallel import parallel_env
     from coagent_rllib.network.coagent import Coagent
     from coagent_rllib.network.network import Network
     from coagent_rllib.network.rules import Every, Flag, When
     from coagent_rllib.network.views import View
+    from coagent_rllib.pettingzoo.aec import aec_env
+    from coagent_rllib.pettingzoo.parallel import parallel_env
+    from coagent_rllib.policy.comdp import comdp
+    from coagent_rllib.policy.export import export_onnx
+    from coagent_rllib.policy.trained import CoagentPolicy
+    from coagent_rllib.simulators.teams.joint import joint_env
 
 __version__ = "0.2.0"
 __all__ = [
@@ -41,19 +43,21 @@ __all__ = [
 _HOMES = {
     "Coagent": "network.coagent",
     "CoagentError": "errors",
-    "CoagentPolicy": "learning.policy.trained",
+    "CoagentPolicy": "policy.trained",
     "Every": "network.rules",
     "Flag": "network.rules",
     "Network": "network.network",
     "View": "network.views",
     "When": "network.rules",
-    "aec_env": "multiagent.aec",
-    "comdp": "learning.policy.comdp",
+    "aec_env": "pettingzoo.aec",
+    "comdp": "policy.comdp",
     "exact_gradient": "analysis.exact",
-    "export_onnx": "learning.policy.export",
-    "joint_env": "multiagent.joint",
-    "parallel_env": "multiagent.parallel",
+    "export_onnx": "policy.export",
+    "joint_env": "simulators.teams.joint",
+    "parallel_env": "pettingzoo.parallel",
 }
+
+stored_names.keep_importable()
 
 
 def __getattr__(name: str) -> Any:

@@ -8,13 +8,13 @@ from types import MappingProxyType
 from typing import Any
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
-from coagent_rllib.network import limits, values
 from coagent_rllib.network.coagent import ALIKE, OMIT, Coagent
 from coagent_rllib.network.model import Model
-from coagent_rllib.network.names import names_for
 from coagent_rllib.network.network import Network, read_team_reward
 from coagent_rllib.network.rules import Every, Flag, When
 from coagent_rllib.network.signal import ACTS, AGENT_REWARD
+from coagent_rllib.parsing import limits, values
+from coagent_rllib.parsing.names import names_for
 
 __all__ = [
     "factored_actions",

@@ -65,8 +65,9 @@ def _quick_connectors():
 def _curves_on_request(request, monkeypatch):
     """Drawing a tiny run's curves takes longer than training it."""
     if not request.node.get_closest_marker("curves"):
-        for name in ("training.draw_run", "comparison_report.draw_comparison", "comparison_report.draw_decisions"):
-            monkeypatch.setattr(f"coagent_rllib.experiment.{name}", lambda *_: None)
+        monkeypatch.setattr("coagent_rllib.experiment.runs.training.draw_run", lambda *_: None)
+        for name in ("draw_comparison", "draw_decisions"):
+            monkeypatch.setattr(f"coagent_rllib.experiment.studies.comparison_report.{name}", lambda *_: None)
 
 
 def pytest_collection_finish():
@@ -109,7 +110,7 @@ def sampler(request):
 @pytest.fixture
 def short_preparation(monkeypatch):
     """Shortens the gradient check's fit of a baseline and its search for steep tables. That adds noise, but no bias."""
-    monkeypatch.setattr("coagent_rllib.experiment.gradient_check._PILOT_STEPS", 3200)
+    monkeypatch.setattr("coagent_rllib.experiment.studies.gradient_check._PILOT_STEPS", 3200)
     monkeypatch.setattr("coagent_rllib.analysis.baseline._MINIBATCHES", 30)
     monkeypatch.setattr("coagent_rllib.analysis.steep_tables._STARTS", 1)
     monkeypatch.setattr("coagent_rllib.analysis.steep_tables._EDGES", 2_000_000)

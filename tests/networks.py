@@ -9,8 +9,8 @@ from gymnasium.spaces import Dict, Discrete, MultiBinary, MultiDiscrete
 from hypothesis import strategies as st
 
 from coagent_rllib import Network, View
-from coagent_rllib.network.spaces import categories
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.parsing.spaces import categories
 
 
 def with_tables(network, tables):

@@ -7,8 +7,8 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from coagent_rllib import CoagentError, Every, Network, When, architectures
 from coagent_rllib.architectures import resolve
 from coagent_rllib.engine.stepper import Stepper
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.rules import Probability
-from coagent_rllib.network.wiring import Wiring
 from tests.engine.driving import ACTIONS, OBSERVATIONS, start, step
 
 ALWAYS = Probability(1.0)

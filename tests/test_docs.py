@@ -7,9 +7,9 @@ import pytest
 import ray
 
 from coagent_rllib import rllib
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.reader import parse
-from coagent_rllib.experiment.trainers import plan
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.files.reader import parse
+from coagent_rllib.experiment.runs.trainers import plan
 from tests.configs import small
 
 ROOT = Path(__file__).parents[1]

@@ -10,7 +10,7 @@ import typer
 import coagent_rllib
 from coagent_rllib import CoagentPolicy, architectures, rllib
 from coagent_rllib.cli.main import app
-from coagent_rllib.learning.policy.realtime import Realtime
+from coagent_rllib.policy.realtime import Realtime
 from coagent_rllib.rllib import CoagentPPOConfig
 
 SIGNATURES = {

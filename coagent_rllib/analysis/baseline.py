@@ -10,8 +10,8 @@ from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update.losses import ValueObjective
 from coagent_rllib.learning.update.optimizers import make_optimizer
-from coagent_rllib.learning.update.update import Recipe, update
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.learning.update.update import UpdateSettings, update
+from coagent_rllib.network.layout.wiring import Wiring
 
 _RATES = (3e-2, 1e-2, 3e-3)  # one update at each, so that later ones bootstrap from a critic that has learnt
 _MINIBATCH, _MINIBATCHES = 256, 120  # env steps in one, and about how many make an update
@@ -22,12 +22,12 @@ def fit_critic(
     pilot: Rollout,
     wiring: Wiring,
     models: Mapping[str, PolicyModel],
-    recipe: Recipe,
+    settings: UpdateSettings,
     rng: np.random.Generator,
 ) -> None:
     """Fits the critic to `pilot`. The gradient must be estimated on other episodes, or the baseline would bias it."""
     epochs = max(1, round(_MINIBATCH * _MINIBATCHES / pilot.env_steps()))
-    recipe = replace(recipe, policies={}, critic=ValueObjective(), epochs=epochs, minibatch_size=_MINIBATCH)
+    settings = replace(settings, policies={}, critic=ValueObjective(), epochs=epochs, minibatch_size=_MINIBATCH)
     optimizer = make_optimizer(list(critic.parameters()), {})
 
     def step(modules: list[str]) -> None:
@@ -36,4 +36,4 @@ def fit_critic(
 
     for rate in _RATES:
         optimizer.param_groups[0]["lr"] = rate
-        update([pilot], wiring, models, critic, recipe, step, shuffle=rng)
+        update([pilot], wiring, models, critic, settings, step, shuffle=rng)

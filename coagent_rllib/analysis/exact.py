@@ -19,10 +19,10 @@ from coagent_rllib.analysis.augmented.env_table import require_table
 from coagent_rllib.analysis.augmented.reachable import can_fade, reachable
 from coagent_rllib.analysis.augmented.stages import SHRINK, TRANSITIONS, AugmentedMDP, Stage
 from coagent_rllib.errors import CoagentError, brief, located, suggest
-from coagent_rllib.network import limits, values
 from coagent_rllib.network.coagent import LAST_REWARD
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import Network, about
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.parsing import limits, values
 
 _LONGEST = 1e11  # mean atomic steps in an episode, past which float64 leaves too few digits
 

@@ -14,8 +14,8 @@ from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update.batch import build_batch
-from coagent_rllib.learning.update.update import Recipe, ascent
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.learning.update.update import UpdateSettings, ascent
+from coagent_rllib.network.layout.wiring import Wiring
 
 FALSE_ALARMS = 1e-3  # the probability that a right estimator fails, over all entries together
 _GROUPS = 100  # of episodes; their spread gives the standard error
@@ -75,19 +75,19 @@ class Tally:
         wiring: Wiring,
         models: Mapping[str, PolicyModel],
         critic: Critic | None,
-        recipe: Recipe,
+        settings: UpdateSettings,
     ) -> None:
         """Adds what training's own update makes of them."""
         for rollout in rollouts:
-            for rows in build_batch([rollout], wiring, critic, recipe.credit).policies.values():
+            for rows in build_batch([rollout], wiring, critic, settings.credit).policies.values():
                 self.largest_credit = max(self.largest_credit, float(np.abs(rows.target).max(initial=0)))
             for part in rollout.split(_GROUPS):
                 # Counted apart from the update, whose denominator is on trial too.
                 episodes = int(np.count_nonzero(part.ends & part.valid))
                 env_steps = int(np.count_nonzero(part.valid)) // wiring.network.substeps
                 count, moves = (
-                    episodes if recipe.by_episode else env_steps,
-                    ascent([part], wiring, models, critic, recipe),
+                    episodes if settings.by_episode else env_steps,
+                    ascent([part], wiring, models, critic, settings),
                 )
                 self.add({name: count * move for name, move in moves.items()}, episodes, env_steps)
 

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from coagent_rllib.analysis.gradcheck import horizon
-from coagent_rllib.engine.readings import read
+from coagent_rllib.engine.signals import read
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.network.signal import Signal
 

@@ -14,8 +14,8 @@ from coagent_rllib.cli import results
 from coagent_rllib.cli.console import report, say, stdout_diverted
 from coagent_rllib.cli.options import Address, Json, Name, Out, OwnSeed, Resume, Seed, Set, app
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.experiment import catalogue
-from coagent_rllib.experiment.interrupts import Interrupts
+from coagent_rllib.experiment.files import catalogue
+from coagent_rllib.experiment.runs.interrupts import Interrupts
 
 _EXIT_CODES = {"SIGINT": 130, "SIGTERM": 143}
 
@@ -23,7 +23,7 @@ _EXIT_CODES = {"SIGINT": 130, "SIGTERM": 143}
 @contextmanager
 def _long_command() -> Iterator[Interrupts]:
     """Handles what may end a command that trains: signals, and a full disk."""
-    from coagent_rllib.experiment.folders import WriteError
+    from coagent_rllib.experiment.runs.folders import WriteError
 
     interrupts = Interrupts()
     try:
@@ -75,14 +75,14 @@ def train(
 ) -> None:
     """Trains an experiment."""
     from coagent_rllib.cli.progress import progress_bar
-    from coagent_rllib.experiment.experiment import Experiment
-    from coagent_rllib.experiment.folders import newest_folder
+    from coagent_rllib.experiment.files.experiment import Experiment
+    from coagent_rllib.experiment.runs.folders import newest_folder
 
     if resume and overwrite:
         raise CoagentError("--resume keeps a run and --overwrite replaces it. Pass one of them.")
     with _long_command() as interrupts, progress_bar() as bar:
         loaded = Experiment.load(experiment, overrides or (), seed)
-        from coagent_rllib.experiment import training
+        from coagent_rllib.experiment.runs import training
 
         if out is None and resume:
             out = Path(experiment)
@@ -115,12 +115,12 @@ def gradcheck(
     as_json: Json = False,
 ) -> None:
     """Holds the sampled gradient against the exact one."""
-    from coagent_rllib.experiment.experiment import Experiment
+    from coagent_rllib.experiment.files.experiment import Experiment
 
     with stdout_diverted():
         loaded = Experiment.load(experiment, overrides or (), seed)
-        from coagent_rllib.experiment.gradient_check import check_gradient
-        from coagent_rllib.learning.policy.trained import CoagentPolicy
+        from coagent_rllib.experiment.studies.gradient_check import check_gradient
+        from coagent_rllib.policy.trained import CoagentPolicy
 
         trained = CoagentPolicy.load(experiment, loaded.network).models if catalogue.holds_policy(experiment) else None
         result = check_gradient(loaded, episodes, trained, random_logits)
@@ -164,11 +164,11 @@ def tune(
 ) -> None:
     """Runs an experiment's search with Ray Tune."""
     from coagent_rllib.cli.progress import progress_bar
-    from coagent_rllib.experiment.experiment import Experiment
+    from coagent_rllib.experiment.files.experiment import Experiment
 
     with _long_command(), progress_bar() as bar:
         loaded = Experiment.load(experiment, overrides or (), seed)
-        from coagent_rllib.experiment import tuning
+        from coagent_rllib.experiment.studies import tuning
 
         result = tuning.tune(loaded, out, resume, address, bar.trials)
     report(result, as_json, results.ranking)
@@ -196,11 +196,11 @@ def compare(
 ) -> None:
     """Holds an experiment against baselines, at equal env steps."""
     from coagent_rllib.cli.progress import progress_bar
-    from coagent_rllib.experiment.experiment import Experiment
+    from coagent_rllib.experiment.files.experiment import Experiment
 
     with _long_command() as interrupts, progress_bar() as bar:
         loaded = Experiment.load(experiment, overrides or (), seed)
-        from coagent_rllib.experiment import arms, comparison
+        from coagent_rllib.experiment.studies import arms, comparison
 
         names = [name for given in baselines or arms.DERIVED for name in _split(given)]
         result = comparison.compare(

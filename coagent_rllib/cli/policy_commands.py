@@ -9,7 +9,7 @@ from coagent_rllib.cli import results
 from coagent_rllib.cli.console import report, stdout_diverted
 from coagent_rllib.cli.options import Episodes, Json, Name, Out, Run, Seed, Set, app
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.experiment import catalogue
+from coagent_rllib.experiment.files import catalogue
 
 EnvSet = Annotated[
     list[str] | None,
@@ -40,10 +40,10 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Runs a trained policy, without Ray."""
-    from coagent_rllib.experiment import evaluation
-    from coagent_rllib.experiment.timing import retimed
-    from coagent_rllib.experiment.trained_env import TrainedEnv
-    from coagent_rllib.learning.policy.trained import CoagentPolicy
+    from coagent_rllib.experiment.runs import evaluation
+    from coagent_rllib.experiment.runs.latency_override import retimed
+    from coagent_rllib.experiment.runs.trained_env import TrainedEnv
+    from coagent_rllib.policy.trained import CoagentPolicy
 
     with stdout_diverted():
         policy, overrides = retimed(CoagentPolicy.load(run), overrides or ())
@@ -70,12 +70,12 @@ def inspect(
 
     from coagent_rllib.analysis.inspection import inspect_network, inspect_policy
     from coagent_rllib.cli.inspection import show
-    from coagent_rllib.experiment.experiment import Experiment
-    from coagent_rllib.experiment.folders import RUNS
-    from coagent_rllib.experiment.timing import retimed
-    from coagent_rllib.experiment.trained_env import TrainedEnv
-    from coagent_rllib.experiment.trainers import plan
-    from coagent_rllib.learning.policy.trained import CoagentPolicy
+    from coagent_rllib.experiment.files.experiment import Experiment
+    from coagent_rllib.experiment.runs.folders import RUNS
+    from coagent_rllib.experiment.runs.latency_override import retimed
+    from coagent_rllib.experiment.runs.trained_env import TrainedEnv
+    from coagent_rllib.experiment.runs.trainers import plan
+    from coagent_rllib.policy.trained import CoagentPolicy
 
     with stdout_diverted():
         if catalogue.holds_policy(experiment):
@@ -100,8 +100,8 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Writes a trained policy as an ONNX model."""
-    from coagent_rllib.learning.policy.export import export_onnx
-    from coagent_rllib.learning.policy.trained import CoagentPolicy
+    from coagent_rllib.policy.export import export_onnx
+    from coagent_rllib.policy.trained import CoagentPolicy
 
     with stdout_diverted():
         file = out or run / "policy.onnx"

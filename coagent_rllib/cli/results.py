@@ -83,7 +83,7 @@ def ranking(result: Result, console: Console) -> None:
 
 
 def comparison(result: Result, console: Console) -> None:
-    from coagent_rllib.experiment import comparison_report
+    from coagent_rllib.experiment.studies import comparison_report
 
     header, *rows = comparison_report.table(result)
     console.print(table(header, rows))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 
 WIDE = 2048  # columns, from which a copy of a whole batch's inputs is too dear
 _NARROW = 32

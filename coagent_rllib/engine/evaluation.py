@@ -7,11 +7,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from coagent_rllib.engine.infos import by_env
 from coagent_rllib.engine.loop import Loop, Observer
 from coagent_rllib.engine.stepper import Chooser, Stepper
-from coagent_rllib.engine.vector_envs import ASYNC, CopyPlan, Maker, vectorise
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.simulators.infos import by_env
+from coagent_rllib.simulators.vector_envs import ASYNC, CopyPlan, Maker, vectorise
 
 ENDLESS = 10_000  # env steps at which an episode is cut, if its env shows no time limit
 _CUT = "@cut"  # in the info of an episode's last step

@@ -7,8 +7,8 @@ import numpy as np
 
 from coagent_rllib.engine.state import State
 from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.network.layout.wiring import MASK, Node
 from coagent_rllib.network.rules import Every, Flag, Function, When
-from coagent_rllib.network.wiring import MASK, Node
 
 Due = Callable[[np.random.Generator], Any]  # gives one bool for all envs and units, or an array [N, 1 or units]
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from gymnasium import Space
 
-from coagent_rllib.engine import imports
 from coagent_rllib.errors import CoagentError, FunctionError, brief, suggest
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.outputs import Output
+from coagent_rllib.network.layout.outputs import Output
+from coagent_rllib.network.layout.wiring import Node, Wiring
 from coagent_rllib.network.sections import about
-from coagent_rllib.network.spaces import pick, reach
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.parsing.spaces import pick, reach
+from coagent_rllib.simulators import imports
 
 
 class FunctionCall:

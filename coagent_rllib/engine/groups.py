@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coagent_rllib.engine.stepper import Chooser, Stepper
-from coagent_rllib.network.wiring import FLAG, MASK, Node, Wiring
+from coagent_rllib.network.layout.wiring import FLAG, MASK, Node, Wiring
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from coagent_rllib.engine.copies import Copies
-from coagent_rllib.engine.infos import Infos
 from coagent_rllib.engine.state import require_finite_reward
 from coagent_rllib.engine.stepper import Chooser, Stepper
-from coagent_rllib.engine.vector_envs import ListsInfos
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.simulators.copies import Copies
+from coagent_rllib.simulators.infos import Infos
+from coagent_rllib.simulators.vector_envs import ListsInfos
 
 
 class EndlessError(Exception):

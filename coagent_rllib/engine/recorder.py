@@ -8,7 +8,7 @@ import numpy as np
 from coagent_rllib.engine.groups import Group
 from coagent_rllib.engine.loop import Loop, Observer
 from coagent_rllib.engine.rollout import Rollout
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Node, Wiring
 
 
 class Recorder(Observer):

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from coagent_rllib.engine.infos import Infos, by_env
-from coagent_rllib.engine.readings import MISSING, Bundle
+from coagent_rllib.engine.signals import MISSING, Bundle
 from coagent_rllib.errors import CoagentError, NonFiniteError, brief, suggest, warn
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.signal import AGENT_REWARD
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.simulators.infos import Infos, by_env
 
 _CANCELLATIONS = 20  # steps with rewards that add up to 0, and none with others, before the user is told
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from coagent_rllib.engine.infos import Infos, by_env
-from coagent_rllib.engine.readings import SignalReader
 from coagent_rllib.engine.rewards import RewardReader
+from coagent_rllib.engine.signals import SignalReader
 from coagent_rllib.errors import CoagentError, NonFiniteError, brief, located
 from coagent_rllib.network.coagent import LAST_REWARD, PREV
-from coagent_rllib.network.spaces import pick, stack
-from coagent_rllib.network.wiring import ENV_STATE, Node, Wiring
+from coagent_rllib.network.layout.wiring import ENV_STATE, Node, Wiring
+from coagent_rllib.parsing.spaces import pick, stack
+from coagent_rllib.simulators.infos import Infos, by_env
 
 ALL = slice(None)
 _SHORT = 64  # Python checks an observation of up to so many features faster than NumPy does

@@ -11,9 +11,9 @@ from coagent_rllib.engine.functions import FunctionCall, rows_in
 from coagent_rllib.engine.state import ALL, State
 from coagent_rllib.engine.under_way import UnderWay
 from coagent_rllib.network.coagent import LAST_REWARD, PREV
+from coagent_rllib.network.layout.wiring import CLOCK, MEMORY, UNDER_WAY, Node, Wiring
 from coagent_rllib.network.rules import Function
-from coagent_rllib.network.spaces import pick
-from coagent_rllib.network.wiring import CLOCK, MEMORY, UNDER_WAY, Node, Wiring
+from coagent_rllib.parsing.spaces import pick
 
 # Takes a coagent, its inputs [B, features], its model's state [B, units, size] and the env of each row.
 # Returns raw outputs [B, units, components] and the model's next state.

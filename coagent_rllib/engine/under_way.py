@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coagent_rllib.network.wiring import Node
+from coagent_rllib.network.layout.wiring import Node
 
 FREE = np.iinfo(np.int64).max  # as the step on which a slot is due
 UNANSWERED = FREE - 1  # likewise, while a worker on a real clock has yet to fill it

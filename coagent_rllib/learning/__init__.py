@@ -1,1 +1,1 @@
-"""Models, rollouts, credit, losses and the trained policy."""
+"""Models, and the two ways to train them: the batched update and the online actor-critic."""

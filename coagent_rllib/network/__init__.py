@@ -1,1 +1,1 @@
-"""What a network is and how it steps."""
+"""What a network is: its description, with no env and no weights."""

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.errors import CoagentError, brief, suggest
-from coagent_rllib.network import limits, values
-from coagent_rllib.network.fixed import read_function
+from coagent_rllib.network.functions import read_function
 from coagent_rllib.network.initial import Initial
 from coagent_rllib.network.latency import Latency
+from coagent_rllib.network.layout.outputs import Output
 from coagent_rllib.network.model import Model
-from coagent_rllib.network.names import read_name
-from coagent_rllib.network.outputs import Output
 from coagent_rllib.network.rules import Function, Rule, read_rule
 from coagent_rllib.network.signal import Signal
-from coagent_rllib.network.space_data import space_from_data, space_to_data
+from coagent_rllib.parsing import limits, values
+from coagent_rllib.parsing.names import read_name
+from coagent_rllib.parsing.space_data import space_from_data, space_to_data
 
 PREV = "@prev"
 LAST_REWARD = "reward@last"  # as an input: the team's reward for the last env step, and 0 at first

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.network import values
-from coagent_rllib.network.outputs import Output
+from coagent_rllib.network.layout.outputs import Output
+from coagent_rllib.parsing import values
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.network import limits, values
+from coagent_rllib.parsing import limits, values
 
 
 @dataclass(frozen=True)

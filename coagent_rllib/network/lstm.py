@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.network import limits, values
-from coagent_rllib.network.actions import action_coagents
 from coagent_rllib.network.coagent import LAST_REWARD, PREV
+from coagent_rllib.network.layout.actions import action_coagents
 from coagent_rllib.network.model import Model, read_hidden
 from coagent_rllib.network.network import Network
+from coagent_rllib.parsing import limits, values
 
 _RLLIB_CELL = 256
 

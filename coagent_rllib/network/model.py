@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.network import limits, values
+from coagent_rllib.parsing import limits, values
 
 # Spelled so that RLlib knows each: its own names, and then the classes of torch.nn.
 ACTIVATIONS = (

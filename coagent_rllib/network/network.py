@@ -7,14 +7,14 @@ from typing import Any
 from gymnasium.spaces import Box
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
-from coagent_rllib.network import limits, values
-from coagent_rllib.network.actions import action_coagents, read_action
 from coagent_rllib.network.coagent import ALIKE, LAST_REWARD, PREV, Coagent, to_data
-from coagent_rllib.network.names import check_names
+from coagent_rllib.network.layout.actions import action_coagents, read_action
 from coagent_rllib.network.order import execution_order, layers
 from coagent_rllib.network.sections import about, read_coagents, read_views
 from coagent_rllib.network.signal import Signal
 from coagent_rllib.network.views import View
+from coagent_rllib.parsing import limits, values
+from coagent_rllib.parsing.names import check_names
 
 _KEYS = ("coagents", "action", "views", "substeps", "action_mask", "duration", "team_reward")
 

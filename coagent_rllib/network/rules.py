@@ -8,8 +8,8 @@ from typing import Any
 from gymnasium.spaces import Discrete, Space
 
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.network import limits, values
 from coagent_rllib.network.signal import Signal
+from coagent_rllib.parsing import limits, values
 
 
 class Rule(ABC):

@@ -4,11 +4,11 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from coagent_rllib.errors import CoagentError, brief, label_of, located
-from coagent_rllib.network import limits, values
 from coagent_rllib.network.coagent import Coagent, read_coagent
-from coagent_rllib.network.names import read_name
-from coagent_rllib.network.outputs import Output
+from coagent_rllib.network.layout.outputs import Output
 from coagent_rllib.network.views import View
+from coagent_rllib.parsing import limits, values
+from coagent_rllib.parsing.names import read_name
 
 
 def about(name: str) -> AbstractContextManager[None]:

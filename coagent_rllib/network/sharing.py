@@ -7,11 +7,11 @@ from gymnasium import Space
 from gymnasium.spaces import Box
 
 from coagent_rllib.errors import located
-from coagent_rllib.network.actions import ActionPlan
 from coagent_rllib.network.coagent import ALIKE, LAST_REWARD, PREV
-from coagent_rllib.network.names import folded
+from coagent_rllib.network.layout.actions import ActionPlan
 from coagent_rllib.network.network import Network
-from coagent_rllib.network.space_data import space_to_data
+from coagent_rllib.parsing.names import folded
+from coagent_rllib.parsing.space_data import space_to_data
 
 
 def waits_for_spaces(network: Network) -> bool:

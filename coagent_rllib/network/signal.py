@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.network import limits, values
+from coagent_rllib.parsing import limits, values
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from coagent_rllib.errors import CoagentError, brief, suggest
-from coagent_rllib.network import values
-from coagent_rllib.network.space_data import space_from_data, space_to_data
-from coagent_rllib.network.spaces import categories, own_key, pick, reach, stack
+from coagent_rllib.parsing import values
+from coagent_rllib.parsing.space_data import space_from_data, space_to_data
+from coagent_rllib.parsing.spaces import categories, own_key, pick, reach, stack
 
 
 @dataclass(frozen=True)

@@ -4,16 +4,15 @@ import pyarrow  # noqa: F401  (if it does not suit NumPy it says so, where Ray w
 from ray.tune.registry import register_trainable
 
 from coagent_rllib.rllib.algorithm import CoagentPG, CoagentPPO
+from coagent_rllib.rllib.compat.versions import open_numpy_2_pickles
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig, with_coagents
 from coagent_rllib.rllib.learner import CoagentLearner
 from coagent_rllib.rllib.local import start_local_ray
 from coagent_rllib.rllib.modules import module_spec
-from coagent_rllib.rllib.stored_names import keep_importable
 from coagent_rllib.rllib.turns.callback import ExecutionMaskCallback
 from coagent_rllib.rllib.turns.env import CoagentEnv
 from coagent_rllib.rllib.turns.mapping import policy_mapping
 from coagent_rllib.rllib.turns.runner import TurnsRunner
-from coagent_rllib.rllib.versions import open_numpy_2_pickles
 
 __all__ = [
     "CoagentEnv",
@@ -30,7 +29,6 @@ __all__ = [
     "with_coagents",
 ]
 
-keep_importable()
 open_numpy_2_pickles()
 register_trainable("CoagentPPO", CoagentPPO)
 register_trainable("CoagentPG", CoagentPG)

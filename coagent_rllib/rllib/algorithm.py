@@ -2,7 +2,6 @@
 
 import copy
 import logging
-import operator
 import pickle
 import tempfile
 from collections.abc import Sequence
@@ -12,7 +11,6 @@ from typing import Any
 import numpy as np
 import ray
 from pyarrow import fs
-from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.algorithms.ppo import PPO
 from ray.rllib.core import (
     COMPONENT_ENV_RUNNER,
@@ -23,17 +21,17 @@ from ray.rllib.core import (
 from ray.rllib.utils import metrics as keys
 
 from coagent_rllib.errors import CoagentError, suggest
-from coagent_rllib.learning.policy.trained import CoagentPolicy
+from coagent_rllib.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.base_runner import weights_in
-from coagent_rllib.rllib.checks import warn_of_unread
 from coagent_rllib.rllib.collector import Collector
+from coagent_rllib.rllib.compat.start import light_start
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
 from coagent_rllib.rllib.envs import AGENT_RETURNS, agent_returns, episode_metrics
 from coagent_rllib.rllib.group import weights_of
-from coagent_rllib.rllib.model_settings import warn_of_model_settings
 from coagent_rllib.rllib.modules import no_single_policy
 from coagent_rllib.rllib.runners.hooks import NeedsTurnsError, needs_turns
-from coagent_rllib.rllib.start import light_start
+from coagent_rllib.rllib.settings.checks import warn_of_unread
+from coagent_rllib.rllib.settings.models import warn_of_model_settings
 from coagent_rllib.rllib.turns.runner import TurnsRunner
 
 logger = logging.getLogger("coagent_rllib")
@@ -47,7 +45,6 @@ class _ByModule(dict):
 
 class CoagentPPO(PPO):
     config: Any
-    _config_dict: tuple[list[Any], dict[str, Any]] = ([], {})
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         with light_start():
@@ -112,14 +109,6 @@ class CoagentPPO(PPO):
         if keys.LEARNER_RESULTS in results:
             results[keys.LEARNER_RESULTS] = _ByModule(results[keys.LEARNER_RESULTS])
         return results
-
-    def get_auto_filled_metrics(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """Reuses the config's dict while no setting is replaced. RLlib's deep copy costs 2% of a fast iteration."""
-        settings, (known, made) = list(vars(self.config).values()), self._config_dict
-        if len(settings) != len(known) or not all(map(operator.is_, settings, known)):
-            made = self.config.to_dict()
-            self._config_dict = settings, made
-        return {**super(Algorithm, self).get_auto_filled_metrics(*args, **kwargs), "config": dict(made)}
 
     def training_step(self) -> None:
         with self.metrics.log_time((keys.TIMERS, keys.ENV_RUNNER_SAMPLING_TIMER)):

@@ -13,22 +13,22 @@ from ray.rllib.utils.from_config import NotProvided
 from ray.util import log_once
 
 from coagent_rllib.architectures import resolve
-from coagent_rllib.engine.vector_envs import NATIVE
 from coagent_rllib.errors import CoagentError, brief, located, warn
 from coagent_rllib.learning.models.critics import CRITICS
-from coagent_rllib.network import values
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.sharing import waits_for_spaces, with_shared_policies
-from coagent_rllib.network.wiring import Wiring
-from coagent_rllib.rllib import checks
+from coagent_rllib.parsing import values
 from coagent_rllib.rllib.envs import STATE_SPACE, WRAPPED_SPACES, DefaultMode, context_of, make_single
 from coagent_rllib.rllib.learner import CoagentLearner
-from coagent_rllib.rllib.model_settings import model_options, network_of
 from coagent_rllib.rllib.modules import build_spec, read_critic_model
 from coagent_rllib.rllib.runners.hooks import needs_turns
 from coagent_rllib.rllib.runners.vector import VectorRunner
+from coagent_rllib.rllib.settings import checks
+from coagent_rllib.rllib.settings.models import model_options, network_of
 from coagent_rllib.rllib.turns.mapping import PolicyMapping, agrees_with
 from coagent_rllib.rllib.turns.runner import TurnsRunner
+from coagent_rllib.simulators.vector_envs import NATIVE
 
 _GUARD = "validate"
 
@@ -141,7 +141,7 @@ class CoagentPPOConfig(PPOConfig):
             warn(
                 f"critic_state is meant for critic='shared', and is of little use with {self.critic!r}. Remove either."
             )
-        checks.check_served(self)
+        checks.check_supported(self)
         network_of(self)
         checks.check_learning(self, network, values.choice(self.critic, "critic", CRITICS) != "none")
         checks.check_optimism(self)
@@ -190,7 +190,7 @@ class CoagentPPOConfig(PPOConfig):
     def build_learner_group(self, **kwargs: Any) -> Any:
         if not self.num_learners:
             return super().build_learner_group(**kwargs)
-        from coagent_rllib.rllib.rendezvous import private_rendezvous  # which loads Ray Train
+        from coagent_rllib.rllib.compat.rendezvous import private_rendezvous  # which loads Ray Train
 
         with private_rendezvous():
             return super().build_learner_group(**kwargs)

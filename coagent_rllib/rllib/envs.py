@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,14 +14,12 @@ from ray.tune.registry import ENV_CREATOR, _global_registry
 
 from coagent_rllib.architectures import resolve
 from coagent_rllib.engine.rollout import Rollout
-from coagent_rllib.engine.vector_envs import ASYNC, NATIVE, SYNC, CopyPlan, name_of, one_copy, vectorise
-from coagent_rllib.engine.watch import Watch
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.multiagent.env_state import WithState
-from coagent_rllib.multiagent.joint import joined, joined_for
-from coagent_rllib.multiagent.registry import EnvId, make_vector_env, maker
-from coagent_rllib.network.coagent import OMIT
-from coagent_rllib.network.network import Network
+from coagent_rllib.simulators.call_monitor import CallMonitor
+from coagent_rllib.simulators.fitting import Fitting
+from coagent_rllib.simulators.registry import EnvId, make_vector_env, maker
+from coagent_rllib.simulators.teams.joint import joined
+from coagent_rllib.simulators.vector_envs import ASYNC, NATIVE, SYNC, CopyPlan, name_of, one_copy, vectorise
 
 WRAPPED_SPACES = "__wrapped_env__"  # in a runner's `get_spaces()`
 STATE_SPACE = "__env_state__"  # the same, with critic_state. RLlib wants a pair under every key.
@@ -43,30 +40,11 @@ def env_creator(env: Any) -> Any:
     return env
 
 
-@dataclass(frozen=True)
-class Finish:
-    """Fits an env to a config's network and critic."""
-
-    network: Network
-    with_state: bool
-
-    @classmethod
-    def of(cls, config: Any) -> "Finish":
-        return cls(resolve(config.network), config.critic_state)
-
-    @property
-    def needs_single_envs(self) -> bool:
-        return self.with_state or any(coagent.idle == OMIT for coagent in self.network.coagents.values())
-
-    def __call__(self, env: Any) -> Any:
-        if isinstance(env, gym.vector.VectorEnv) and self.with_state:
-            raise CoagentError("critic_state needs single envs, but the creator gave a vector env.")
-        if not isinstance(env, gym.Env):
-            return env
-        return WithState(joined_for(env, self.network)) if self.with_state else joined_for(env, self.network)
+def fitting_of(config: Any) -> Fitting:
+    return Fitting.of(resolve(config.network), config.critic_state)
 
 
-def make_one(env: Any, creator: Any, context: EnvContext, finish: Finish) -> Any:
+def make_one(env: Any, creator: Any, context: EnvContext, finish: Fitting) -> Any:
     made = maker(env, context, finish)() if creator is None else finish(joined(creator(context)))
     if not isinstance(made, gym.Env | gym.vector.VectorEnv):
         raise CoagentError(
@@ -98,7 +76,7 @@ def make_vector(config: Any, worker: int, as_stock: bool) -> gym.vector.VectorEn
     """Makes a runner's envs. `as_stock` turns our default mode into RLlib's, whose sub-envs user code can reach."""
     (size, chosen), creator, name = copies_of(config), env_creator(config.env), name_of(config.env)
     mode = ASYNC if evaluates_apart(config) else chosen or (SYNC if as_stock else None)
-    finish = Finish.of(config)
+    finish = fitting_of(config)
     if creator is None:
         return make_vector_env(config.env, config.env_config, size, mode, finish, finish.needs_single_envs)
     makers = [
@@ -108,7 +86,7 @@ def make_vector(config: Any, worker: int, as_stock: bool) -> gym.vector.VectorEn
     if mode == NATIVE and not finish.needs_single_envs:
         with suppress(TypeError):  # RLlib asks the creator for all envs at once. One that takes no such key gives one.
             first = make_one(config.env, creator, context_of(config, worker, num_envs=size), finish)
-    first = Watch(name).call("its constructor", makers[0]) if first is None else first
+    first = CallMonitor(name).call("its constructor", makers[0]) if first is None else first
     if isinstance(first, gym.vector.VectorEnv):
         if first.num_envs != size:
             first.close()
@@ -125,7 +103,7 @@ def make_vector(config: Any, worker: int, as_stock: bool) -> gym.vector.VectorEn
 
 def make_single(config: Any, context: EnvContext) -> gym.Env:
     """Makes one copy for a runner that steps its copies in turn."""
-    finish = Finish.of(config)
+    finish = fitting_of(config)
 
     def make() -> gym.Env:
         made = make_one(config.env, env_creator(config.env), context, finish)

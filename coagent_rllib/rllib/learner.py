@@ -22,17 +22,16 @@ from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
 from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.prices import Price
-from coagent_rllib.learning.update.update import CRITIC, Recipe, update
-from coagent_rllib.multiagent.registry import describe_env
-from coagent_rllib.network.wiring import Node
+from coagent_rllib.learning.update.update import CRITIC, UpdateSettings, update
+from coagent_rllib.network.layout.wiring import Node
 from coagent_rllib.rllib import policy_connectors, replicas  # noqa: F401  (registers how a policy gets connectors)
 from coagent_rllib.rllib.base_runner import weights_in
-from coagent_rllib.rllib.checks import check_learning, own_setting, refuse
-from coagent_rllib.rllib.means import quicken_means
 from coagent_rllib.rllib.optimizer_state import restore_optimizer_state
 from coagent_rllib.rllib.optimizer_step import OptimizerStep
-from coagent_rllib.rllib.own_modules import start_own_modules
 from coagent_rllib.rllib.runners.samples import ShapedRollout, as_batch, drawn_by, rollouts_of
+from coagent_rllib.rllib.settings.checks import check_learning, own_setting, refuse
+from coagent_rllib.rllib.user_modules import load_user_modules
+from coagent_rllib.simulators.registry import describe_env
 
 DROPPED, PRICE = "num_env_steps_dropped", "execution_price"
 _STATE, _STATE_VERSION = "coagents", 2
@@ -62,7 +61,6 @@ class CoagentLearner(TorchLearner):
                 )
         self.config.add_default_connectors_to_learner_pipeline = False  # only the user's remain
         super().build()
-        quicken_means(self.metrics)
         if "wiring" not in (self.module.model_config or {}):
             raise CoagentError("CoagentLearner needs config.rl_module(rl_module_spec=module_spec(env)).")
         self.wiring = self.module.model_config["wiring"]
@@ -87,7 +85,7 @@ class CoagentLearner(TorchLearner):
         self._env_steps = 0
         self._own_postprocessing = self._overrides("postprocess_gradients_for_module")
         self._require_learning_gates()
-        start_own_modules(self.models)
+        load_user_modules(self.models)
         for name, owners in OptimizerStep(self, self._own_postprocessing).owners.items():
             if not owners and any(p.requires_grad for p in self.module[name].parameters()) and self._learns(name):
                 warn(f"{type(self).__name__} registers no optimizer for {name!r}, so that module does not learn.")
@@ -151,7 +149,7 @@ class CoagentLearner(TorchLearner):
                 self.wiring,
                 self.models,
                 self.critic,
-                self._recipe(num_epochs, minibatch_size, shown),
+                self._update_settings(num_epochs, minibatch_size, shown),
                 step,
                 shuffle=shuffle if shuffle_batch_per_epoch else None,
                 rank=replicas.rank(config),
@@ -204,10 +202,10 @@ class CoagentLearner(TorchLearner):
                     "can move it. Let the gate learn, or remove the budget."
                 )
 
-    def _recipe(self, epochs: int, minibatch_size: int | None, batch: Any = None) -> Recipe:
+    def _update_settings(self, epochs: int, minibatch_size: int | None, batch: Any = None) -> UpdateSettings:
         config, critic = self.config, self._settings.get(CRITIC)
         optimism = float(self._optimism.update(self._env_steps))
-        return Recipe(
+        return UpdateSettings(
             CreditOptions(
                 config.gamma, config.lambda_, self._weighting, not self._plain, config.clip_rewards, optimism=optimism
             ),

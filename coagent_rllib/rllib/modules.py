@@ -15,10 +15,10 @@ from coagent_rllib.learning.models.critics import CRITICS, Critic
 from coagent_rllib.learning.models.moments import ByteRange
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
 from coagent_rllib.learning.update.update import CRITIC
-from coagent_rllib.multiagent.game import features_space
-from coagent_rllib.network import values
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.model import GATES, Model
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.parsing import values
+from coagent_rllib.pettingzoo.game import features_space
 from coagent_rllib.rllib.turns.env import CoagentEnv, turn_space
 
 _BOOTSTRAP = "critic.bootstrap."

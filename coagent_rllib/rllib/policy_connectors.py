@@ -28,10 +28,10 @@ from ray.rllib.utils.numpy import SMALL_NUMBER
 from coagent_rllib.engine.state import ALL
 from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.errors import CoagentError, brief, warn
-from coagent_rllib.learning.policy.connectors import Connectors, Piece, carried, rebuilt
-from coagent_rllib.learning.policy.filters import Filter, Filters, flat_order, is_one_hot
-from coagent_rllib.network.spaces import pick, stack
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.parsing.spaces import pick, stack
+from coagent_rllib.policy.connectors import Connectors, Piece, carried, rebuilt
+from coagent_rllib.policy.filters import Filter, Filters, flat_order, is_one_hot
 from coagent_rllib.rllib.runners import connectors
 from coagent_rllib.rllib.runners.vector import VectorRunner
 from coagent_rllib.rllib.turns.env import split_answer, turn_spaces

@@ -8,7 +8,7 @@ from typing import Any
 
 import ray
 
-from coagent_rllib.engine.realtime.worker import Kind, News, Server, Worker
+from coagent_rllib.engine.realtime.worker import Kind, Reply, Server, Worker
 from coagent_rllib.errors import CoagentError
 
 _Actor: Any = ray.remote(Server)
@@ -24,7 +24,7 @@ class RayWorker(Worker):
             self.actor = _Actor.options(**options).remote()
         except (TypeError, ValueError) as error:
             raise CoagentError(f"Ray refuses the options of its actor: {error}") from None
-        self._awaited: futures.Future[News] | None = self.actor.load.remote(recipe).future()
+        self._awaited: futures.Future[Reply] | None = self.actor.load.remote(recipe).future()
 
     def send(self, request: tuple[Any, ...]) -> None:
         self._awaited = self.actor.answer.remote(request).future()
@@ -34,13 +34,13 @@ class RayWorker(Worker):
             futures.wait([self._awaited], seconds)
         return self._awaited is not None and self._awaited.done()
 
-    def receive(self) -> News:
+    def receive(self) -> Reply:
         awaited, self._awaited = self._awaited, None
         assert awaited is not None
         try:
             return awaited.result()
         except Exception as error:
-            return News(Kind.DEAD, f"has died ({type(error).__name__}: {str(error).strip().splitlines()[0]})")
+            return Reply(Kind.DEAD, f"has died ({type(error).__name__}: {str(error).strip().splitlines()[0]})")
 
     def stop(self) -> None:
         if ray.is_initialized():

@@ -10,7 +10,7 @@ from coagent_rllib.analysis.exact import ExactSolver, exact_gradient
 from coagent_rllib.engine.state import execution_cost
 from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.learning.models import build_models, chooser
-from coagent_rllib.network.spaces import stack
+from coagent_rllib.parsing.spaces import stack
 from tests.networks import RandomMDP, option, paper, problems, slow
 
 SEEDED = {"derandomize": True, "deadline": None, "database": None}

@@ -14,9 +14,9 @@ from coagent_rllib import CoagentError, Network, architectures
 from coagent_rllib.analysis.exact import ExactSolver, exact_gradient
 from coagent_rllib.analysis.gradcheck import sample_episodes
 from coagent_rllib.engine.sampler import Sampler
-from coagent_rllib.engine.vector_envs import vectorise
 from coagent_rllib.learning.models import build_models
-from coagent_rllib.network.wiring import MASK, Wiring
+from coagent_rllib.network.layout.wiring import MASK, Wiring
+from coagent_rllib.simulators.vector_envs import vectorise
 from tests.analysis.test_exact import SEEDED, assert_matches_differences
 from tests.estimates import estimate_gradient
 from tests.networks import SignalMDP, problems, slow

@@ -12,10 +12,10 @@ import pytest
 from coagent_rllib.analysis.exact import ExactSolver
 from coagent_rllib.analysis.gradcheck import Tally, horizon
 from coagent_rllib.analysis.verdict import Check
-from coagent_rllib.experiment import gradient_check
-from coagent_rllib.experiment.experiment import ALGORITHMS, Experiment
-from coagent_rllib.experiment.gradient_check import check_gradient
-from coagent_rllib.experiment.trainers import BASELINES
+from coagent_rllib.experiment.files.experiment import ALGORITHMS, Experiment
+from coagent_rllib.experiment.runs.trainers import BASELINES
+from coagent_rllib.experiment.studies import gradient_check
+from coagent_rllib.experiment.studies.gradient_check import check_gradient
 from coagent_rllib.learning.models.critics import ValueModel
 from coagent_rllib.learning.online import actor_critic
 from coagent_rllib.learning.online.settings import ActorCriticSettings
@@ -23,7 +23,7 @@ from coagent_rllib.learning.online.summed_steps import SummedActorCritic
 from coagent_rllib.learning.online.traces import Traced
 from coagent_rllib.learning.update import credit, update
 from coagent_rllib.learning.update.losses import PolicyLoss
-from coagent_rllib.multiagent.registry import make_vector_env
+from coagent_rllib.simulators.registry import make_vector_env
 from tests.configs import toy
 
 

@@ -7,9 +7,9 @@ from gymnasium.spaces import Discrete
 
 from coagent_rllib import CoagentError
 from coagent_rllib.engine.stepper import Stepper
-from coagent_rllib.experiment import gradient_check
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.gradient_check import check_gradient
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.studies import gradient_check
+from coagent_rllib.experiment.studies.gradient_check import check_gradient
 
 
 class Brief(gym.Env):

@@ -24,9 +24,9 @@ from coagent_rllib.analysis.inspection.canvas import label
 from coagent_rllib.analysis.inspection.layout import ACTION, Layout
 from coagent_rllib.cli.inspection import show
 from coagent_rllib.learning.models import ModelOptions, build_models
-from coagent_rllib.learning.policy.connectors import Connectors
-from coagent_rllib.learning.policy.filters import Filters
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.policy.connectors import Connectors
+from coagent_rllib.policy.filters import Filters
 from tests.networks import with_tables
 
 SURE = 30  # a logit that leaves no doubt

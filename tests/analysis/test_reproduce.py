@@ -21,7 +21,7 @@ from coagent_rllib.analysis.reproduce import (
 )
 from coagent_rllib.analysis.reproduce.estimates import running_estimates
 from coagent_rllib.analysis.reproduce.result import mean_and_error
-from coagent_rllib.multiagent.registry import make_vector_env
+from coagent_rllib.simulators.registry import make_vector_env
 
 
 def reproduced(figure, folder):

@@ -1,7 +1,7 @@
 import numpy as np
 
 from coagent_rllib.analysis.statistics import interquartile_mean, probability_of_improvement
-from coagent_rllib.experiment.comparison_report import scores
+from coagent_rllib.experiment.studies.comparison_report import scores
 
 
 def test_the_interquartile_mean_drops_both_outer_quarters():

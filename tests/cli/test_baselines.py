@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from pettingzoo import ParallelEnv
 
 from coagent_rllib.analysis.curves import draw_comparison
-from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.experiment.files.experiment import Experiment
 from tests.configs import toy
 
 FLAT = {"coagents": {"act": {"inputs": ["obs"]}}, "action": "act"}

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from coagent_rllib.engine.copies import env_seeds
-from coagent_rllib.experiment.arms import Arm
-from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.studies.arms import Arm
+from coagent_rllib.simulators.copies import env_seeds
 
 FLAT = {"coagents": {"act": {"inputs": ["obs"], "model": "linear"}}, "action": "act"}
 SMALL = {"train_batch_size_per_learner": 16, "num_envs_per_env_runner": 2, "num_epochs": 1}

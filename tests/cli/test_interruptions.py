@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment import folders
+from coagent_rllib.experiment.runs import folders
 
 ENDLESS = ["train", "gridworld-paper", "--set", "stop={return: 0}", "--out", "run", "--json"]
 ONLINE = ["--set", "algorithm=actor_critic", "--set", "config={}"]

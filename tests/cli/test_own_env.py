@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from coagent_rllib import CoagentError
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.multiagent.registry import make_env
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.simulators.registry import make_env
 
 MODULE = """
 import gymnasium as gym

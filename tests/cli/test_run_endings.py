@@ -15,9 +15,9 @@ import numpy as np
 import pytest
 
 from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment import folders, interrupts, watchdog
-from coagent_rllib.experiment.progress_log import ProgressLog
-from coagent_rllib.experiment.stop import Progress
+from coagent_rllib.experiment.files.stop import Progress
+from coagent_rllib.experiment.runs import folders, interrupts, kill_timer
+from coagent_rllib.experiment.runs.progress_log import ProgressLog
 from coagent_rllib.rllib.learner import CoagentLearner
 
 SMALL = {"train_batch_size_per_learner": 10, "num_envs_per_env_runner": 1, "num_epochs": 1}
@@ -25,7 +25,7 @@ SMALL = {"train_batch_size_per_learner": 10, "num_envs_per_env_runner": 1, "num_
 
 @pytest.fixture(autouse=True)
 def short_waits(monkeypatch):
-    monkeypatch.setattr(watchdog, "REMIND_SECONDS", 0.5)
+    monkeypatch.setattr(kill_timer, "REMIND_SECONDS", 0.5)
 
 
 def write(steps=10**6, model="tabular", algorithm="ppo", **env_config):
@@ -83,8 +83,9 @@ def test_a_signal_in_the_last_iteration_of_a_run_still_ends_the_comparison(coage
 def test_a_process_that_hangs_in_c_is_killed():
     program = """
 import ctypes, signal
-from coagent_rllib.experiment import interrupts, watchdog
-watchdog.KILL_SECONDS, library = 0.5, ctypes.PyDLL(None)  # its calls keep the interpreter's lock
+from coagent_rllib.experiment.runs import interrupts
+from coagent_rllib.experiment.runs import kill_timer
+kill_timer.KILL_SECONDS, library = 0.5, ctypes.PyDLL(None)  # its calls keep the interpreter's lock
 with interrupts.Interrupts().installed() as noted, noted.deferred():
     signal.raise_signal(signal.SIGTERM)
     lock = ctypes.create_string_buffer(128)
@@ -102,7 +103,7 @@ def test_a_forked_worker_can_be_terminated_and_that_stops_no_run(request):
         ready = context.Event()
         (worker := context.Process(target=lambda: ready.set() or time.sleep(20))).start()
         ready.wait(20), worker.terminate(), worker.join()
-        time.sleep(2 * watchdog.REMIND_SECONDS)
+        time.sleep(2 * kill_timer.REMIND_SECONDS)
     assert (worker.exitcode, noted.first) == (-signal.SIGTERM, None)
 
 
@@ -173,7 +174,7 @@ def test_few_long_episodes_report_where_they_ended(coagent):
 def test_a_search_that_sigterm_ends_names_no_winner(coagent, monkeypatch):
     from coagent_rllib.cli.progress import Bar
 
-    monkeypatch.setattr(watchdog, "REMIND_SECONDS", 20)
+    monkeypatch.setattr(kill_timer, "REMIND_SECONDS", 20)
     looks = iter(range(1000))
     monkeypatch.setattr(Bar, "trials", lambda *_: next(looks) == 3 and signal.raise_signal(signal.SIGTERM))
     search = "search={space: {config.lr: [0.1]}}"

@@ -9,17 +9,17 @@ import pytest
 
 from coagent_rllib.engine import evaluation
 from coagent_rllib.errors import CoagentWarning
-from tests import simulators
+from tests import simulator_envs
 from tests.configs import runner_of, small
 
 FLAT = {"coagents": {"act": {"inputs": ["obs"], "model": "linear"}}, "action": "act"}
 ONE, ASYNC = {"num_envs_per_env_runner": 1}, {"num_envs_per_env_runner": 2, "gym_env_vectorize_mode": "async"}
-CREW = "pettingzoo/tests.simulators"
+CREW = "pettingzoo/tests.simulator_envs"
 
 
 def write(env, config, algorithm="ppo", **more):
     small = {} if algorithm == "actor_critic" else {"train_batch_size_per_learner": 20, "num_epochs": 1}
-    env = env if "/" in env else f"tests.simulators:{env}-v0"
+    env = env if "/" in env else f"tests.simulator_envs:{env}-v0"
     data = {"env": env, "network": FLAT, "algorithm": algorithm, "stop": {"env_steps": 1}, "config": small | config}
     Path("e.json").write_text(json.dumps(data | more))
     return "e.json"
@@ -35,7 +35,7 @@ def resets():
 @pytest.fixture(autouse=True)
 def _no_copy_is_left():
     yield
-    left, simulators.LIVE[:] = list(simulators.LIVE), []
+    left, simulator_envs.LIVE[:] = list(simulator_envs.LIVE), []
     assert not left
 
 
@@ -74,7 +74,7 @@ def test_so_does_every_other_route(coagent, env, config, more):
 def test_so_does_gradcheck(coagent, algorithm, monkeypatch):
     network = {"coagents": {"act": {"inputs": ["obs"], "model": "tabular"}}, "action": "act"}
     file = write("SoloTable", ONE, algorithm, network=network)
-    monkeypatch.setattr("coagent_rllib.experiment.gradient_check._PILOT_STEPS", 100)
+    monkeypatch.setattr("coagent_rllib.experiment.studies.gradient_check._PILOT_STEPS", 100)
     assert coagent("gradcheck", file, "--episodes", 200, "--json").json["passed"]
 
 
@@ -127,7 +127,7 @@ def test_a_shared_policy_of_two_agents_plays_with_four(coagent, shared):
 )
 def test_an_envs_failure_is_named_and_exits_1(coagent, how, config, message):
     said = coagent("train", write("Broken", ONE | config, env_config={"how": how}), code=1).err
-    assert f"env 'tests.simulators:Broken-v0' {message}" in said
+    assert f"env 'tests.simulator_envs:Broken-v0' {message}" in said
     assert "COAGENT_TRACEBACK" in said
 
 
@@ -170,7 +170,7 @@ def test_evaluate_keeps_no_observations(coagent):
 
 @pytest.mark.parametrize(("mode", "expected"), [(None, 25), ("vector_entry_point", 1)])
 def test_an_unknown_native_vector_form_is_used_only_on_request(mode, expected, recwarn):
-    config = small("tests.simulators:Rich-v0", **({"gym_env_vectorize_mode": mode} if mode else {}))
+    config = small("tests.simulator_envs:Rich-v0", **({"gym_env_vectorize_mode": mode} if mode else {}))
     with runner_of(config) as runner:
         assert set(runner.rollouts(num_timesteps=32)[0].episodes[:, 0]) == {expected}
     said = [str(one.message) for one in recwarn if one.category is CoagentWarning]

@@ -16,7 +16,7 @@ def write(**data):
 
 
 def test_the_time_is_estimated_before_the_first_run(coagent, monkeypatch):
-    from coagent_rllib.experiment import comparison_runs, workload
+    from coagent_rllib.experiment.studies import comparison_runs, workload
 
     def never(*arguments, **options):
         raise KeyboardInterrupt

@@ -9,20 +9,20 @@ import pytest
 
 from coagent_rllib import CoagentPolicy
 from coagent_rllib.errors import CoagentWarning
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.reader import to_yaml
-from coagent_rllib.multiagent.registry import describe_env
-from tests import simulators
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.files.reader import to_yaml
+from coagent_rllib.simulators.registry import describe_env
+from tests import simulator_envs
 
 pytestmark = pytest.mark.filterwarnings(
     "always::coagent_rllib.errors.CoagentWarning", "ignore:.*Overriding environment"
 )
 ONLINE = "network: {coagents: {a: {inputs: [], model: tabular}}, action: a}\nalgorithm: actor_critic\n"
 ONLINE += "stop: {env_steps: 1}\n"
-SETTINGS = "env: tests.simulators:Settings-v0\n" + ONLINE
+SETTINGS = "env: tests.simulator_envs:Settings-v0\n" + ONLINE
 OWN = """
 import gymnasium as gym
-from tests.simulators import Endless
+from tests.simulator_envs import Endless
 
 class Own(Endless):
     def step(self, action):
@@ -63,17 +63,17 @@ def test_settings_from_python_keep_their_types_or_are_asked_for(coagent):
         "n": np.int8(3),
         "at": Path("a"),
     }
-    policy.trained_on = describe_env("tests.simulators:Settings-v0", given | {"rule": len})
+    policy.trained_on = describe_env("tests.simulator_envs:Settings-v0", given | {"rule": len})
     policy.save("policy")
     assert "env_config.rule was a Python object" in coagent("evaluate", "policy", code=2).err
     coagent("evaluate", "policy", "--episodes", 1, "--set", "env_config.rule=null")
     assert repr(given)[1:-1] in Path("got").read_text()
 
 
-@pytest.mark.parametrize("ids", simulators.AGENTS)
+@pytest.mark.parametrize("ids", simulator_envs.AGENTS)
 def test_agents_come_back_or_are_refused_before_training(coagent, ids, monkeypatch):
     Path("e.yaml").write_text(
-        f"env: pettingzoo/tests.simulators\nenv_config: {{ids: {ids}}}\nnetwork: team\n"
+        f"env: pettingzoo/tests.simulator_envs\nenv_config: {{ids: {ids}}}\nnetwork: team\n"
         "stop: {env_steps: 1}\nconfig: {train_batch_size_per_learner: 10, num_envs_per_env_runner: 1, num_epochs: 1}"
     )
     if ids == "object":
@@ -82,8 +82,8 @@ def test_agents_come_back_or_are_refused_before_training(coagent, ids, monkeypat
         return
     coagent("train", "e.yaml", "--out", "run")
     assert coagent("evaluate", "run", "--episodes", 2, "--json").json["returns"] == [5, 5]
-    agents = simulators.AGENTS[ids]
-    monkeypatch.delitem(sys.modules, "tests.simulators")  # as in a process that has not imported the env yet
+    agents = simulator_envs.AGENTS[ids]
+    monkeypatch.delitem(sys.modules, "tests.simulator_envs")  # as in a process that has not imported the env yet
     action = CoagentPolicy.load("run").act(
         dict.fromkeys(agents, 0), {agent: {"acts": True, "action_mask": [0, 1]} for agent in agents}
     )

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from coagent_rllib.experiment import comparison_runs
-from coagent_rllib.experiment.evaluation import decisions, play
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.trainers import plan
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.runs.evaluation import decisions, play
+from coagent_rllib.experiment.runs.trainers import plan
+from coagent_rllib.experiment.studies import comparison_runs
 from tests.configs import GRID, toy
 
 pytestmark = pytest.mark.usefixtures("local_ray")
@@ -124,7 +124,7 @@ def test_compare_judges_by_length_where_every_return_is_the_same(coagent):
 
 
 def test_only_mappos_critic_sees_the_whole_state(coagent):
-    from coagent_rllib.rllib.drivers.baselines import baseline_config
+    from coagent_rllib.rllib.baselines.trainer import baseline_config
 
     experiment = Experiment.load("gridworld-paper")
     for central, width in ((False, 2), (True, 2 + len(experiment.wiring.state_columns))):
@@ -143,8 +143,8 @@ def marks_in(folder):
 @pytest.mark.curves
 def test_compare_judges_by_the_frozen_policy_at_even_marks(coagent):
     from coagent_rllib import CoagentPolicy
-    from coagent_rllib.experiment.evaluation import evaluate
-    from coagent_rllib.experiment.experiment import LARGEST_SEED
+    from coagent_rllib.experiment.files.experiment import LARGEST_SEED
+    from coagent_rllib.experiment.runs.evaluation import evaluate
 
     config = {"train_batch_size_per_learner": 500, "num_envs_per_env_runner": 1, "lr": 3e-3}
     file = write(env="CartPole-v1", network="learned_hold", stop={"env_steps": 10_000}, config=config)

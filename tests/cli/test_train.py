@@ -10,9 +10,9 @@ import pytest
 from PIL import Image
 
 from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment.catalogue import tuned_configs
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.trainers import plan
+from coagent_rllib.experiment.files.catalogue import tuned_configs
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.runs.trainers import plan
 from tests.configs import toy
 
 pytestmark = pytest.mark.usefixtures("local_ray")

@@ -5,8 +5,8 @@ from gymnasium.spaces import Discrete
 
 from coagent_rllib import Network
 from coagent_rllib.engine.stepper import Stepper
-from coagent_rllib.network.spaces import stack
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.parsing.spaces import stack
 
 OBSERVATIONS, ACTIONS = Discrete(3), Discrete(4)
 

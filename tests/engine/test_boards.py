@@ -8,7 +8,7 @@ from gymnasium.spaces import Box, Dict, Discrete
 from coagent_rllib import Coagent, Network, When
 from coagent_rllib.engine import boards
 from coagent_rllib.learning.update import losses, projection
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 from tests.configs import small, train_once
 
 FRAME = Box(0, 255, (24, 24, 2), np.uint8)

@@ -7,7 +7,7 @@ from gymnasium.spaces import Box, Dict, Discrete
 from coagent_rllib import CoagentError, architectures
 from coagent_rllib.engine.groups import GroupedStepper, grouped
 from coagent_rllib.engine.stepper import Stepper
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 from tests.engine.driving import wire
 
 AGENTS, ENVS = list(range(12)), 3

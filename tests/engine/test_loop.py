@@ -9,9 +9,9 @@ from gymnasium.spaces import Discrete
 from coagent_rllib import Coagent, Every, Network, architectures
 from coagent_rllib.engine.evaluation import play_episodes
 from coagent_rllib.engine.loop import Loop, Observer
-from coagent_rllib.engine.vector_envs import NATIVE, vectorise
 from coagent_rllib.learning.models import build_models, chooser
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.simulators.vector_envs import NATIVE, vectorise
 from tests.engine.driving import start, wire
 
 

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from coagent_rllib import Coagent, CoagentError, CoagentPolicy, Network, architectures
 from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.learning.models import ModelOptions, build_models, chooser
-from coagent_rllib.network.spaces import pick, stack
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.parsing.spaces import pick, stack
 from tests.networks import problems
 
 
@@ -27,7 +27,7 @@ def shaken(wiring, **options):
         for parameter in model.parameters():
             parameter.detach().add_(0.3 * torch.randn_like(parameter))
         if model.standardiser is not None:
-            model.standardiser.absorb(np.random.default_rng(0).normal(0.3, 0.05, (9, model.blueprint.width)))
+            model.standardiser.add_samples(np.random.default_rng(0).normal(0.3, 0.05, (9, model.blueprint.width)))
     return models
 
 

@@ -10,7 +10,7 @@ from coagent_rllib import architectures
 from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.models import build_models, chooser
 from coagent_rllib.learning.update.credit import lambda_returns
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 from tests.toy_envs import Script
 
 

@@ -6,7 +6,7 @@ from gymnasium import spaces
 
 from coagent_rllib import Coagent, CoagentError, Flag, Network, architectures
 from coagent_rllib.engine.stepper import Stepper
-from coagent_rllib.network.wiring import MASK, Wiring
+from coagent_rllib.network.layout.wiring import MASK, Wiring
 
 TIMED = {
     "coagents": {"act": {"execute": {"flag": {"info": ["me", "acts"]}}, "mask": {"info": "legal"}}},

@@ -23,7 +23,7 @@ from coagent_envs.box_pushing import (
 )
 from pettingzoo.test import api_test, parallel_api_test, parallel_seed_test
 
-from coagent_rllib.multiagent.registry import make_env
+from coagent_rllib.simulators.registry import make_env
 
 
 def play(first, second, **settings):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.experiment.files.experiment import Experiment
 
 STORED = Path(__file__).parent / "latency"
 

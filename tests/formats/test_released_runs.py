@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment.experiment import Experiment
+from coagent_rllib.experiment.files.experiment import Experiment
 from coagent_rllib.rllib import CoagentPPO, TurnsRunner
 
 STORED = Path(__file__).parent

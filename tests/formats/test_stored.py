@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.trainers import plan
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.runs.trainers import plan
 from coagent_rllib.rllib import CoagentPPO
 from tests.configs import small
 

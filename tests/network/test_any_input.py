@@ -11,9 +11,9 @@ from hypothesis import HealthCheck, event, given, settings
 from hypothesis import strategies as st
 
 from coagent_rllib import CoagentError, Network, architectures
-from coagent_rllib.network.space_data import space_from_data, space_to_data
-from coagent_rllib.network.spaces import pick
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.parsing.space_data import space_from_data, space_to_data
+from coagent_rllib.parsing.spaces import pick
 from tests.engine.driving import start, step
 from tests.network.test_round_trips import EVERYTHING
 

@@ -7,11 +7,11 @@ from gymnasium.spaces import Discrete, MultiDiscrete
 
 from coagent_rllib import Coagent, CoagentError, CoagentPolicy, Network, aec_env, exact_gradient, export_onnx
 from coagent_rllib.engine.sampler import Sampler
-from coagent_rllib.engine.vector_envs import vectorise
 from coagent_rllib.learning.models import build_models, chooser
 from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.learning.update.update import ascent, theorem
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.simulators.vector_envs import vectorise
 from tests.configs import small, train_once
 
 OTHERS = ~np.eye(3, dtype=bool)

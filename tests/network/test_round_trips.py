@@ -7,7 +7,7 @@ import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Text, Tuple
 
 from coagent_rllib import Coagent, Every, Network, View, When
-from coagent_rllib.network.space_data import space_from_data, space_to_data
+from coagent_rllib.parsing.space_data import space_from_data, space_to_data
 from tests.engine.driving import wire
 
 EVERYTHING = {

@@ -13,12 +13,12 @@ from coagent_rllib import Network, exact_gradient
 from coagent_rllib.analysis.gradcheck import cosine_distance, horizon, sample_episodes
 from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.engine.sampler import Sampler
-from coagent_rllib.engine.vector_envs import vectorise
 from coagent_rllib.learning.models import build_models
 from coagent_rllib.learning.update import credit
-from coagent_rllib.multiagent.registry import make_vector_env
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.rllib import CoagentPGConfig, CoagentPPOConfig
+from coagent_rllib.simulators.registry import make_vector_env
+from coagent_rllib.simulators.vector_envs import vectorise
 from tests import networks
 from tests.configs import GRID, runner_of, small, toy, train_once
 from tests.estimates import estimate_gradient

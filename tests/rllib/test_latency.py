@@ -14,8 +14,8 @@ from coagent_rllib.errors import CoagentWarning
 from coagent_rllib.learning.online.actor_critic import ActorCritic
 from coagent_rllib.learning.online.settings import ActorCriticSettings
 from coagent_rllib.learning.update.deliveries import Deliveries
-from coagent_rllib.multiagent.registry import make_vector_env
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.simulators.registry import make_vector_env
 from tests.configs import runner_of, small, train_once
 from tests.learning.update.test_deliveries import Ladder, copier
 

@@ -87,7 +87,7 @@ def test_the_users_callbacks_and_connectors_still_run(build, sampler):
         def on_train_result(self, **kwargs):
             calls.append("result")
 
-    class Watch(ConnectorV2):
+    class CallMonitor(ConnectorV2):
         def __init__(self, where):
             super().__init__()
             self.where = where
@@ -98,10 +98,10 @@ def test_the_users_callbacks_and_connectors_still_run(build, sampler):
 
     config = tiny(toy("Script")).environment(env_config={"rewards": [1, 2]}).callbacks(Notes)
     config.env_runners(
-        env_to_module_connector=lambda *_: [Watch("in"), MeanStdFilter()],
-        module_to_env_connector=lambda *_: Watch("out"),
+        env_to_module_connector=lambda *_: [CallMonitor("in"), MeanStdFilter()],
+        module_to_env_connector=lambda *_: CallMonitor("out"),
     )
-    config.training(learner_connector=lambda *_: Watch("learner"))
+    config.training(learner_connector=lambda *_: CallMonitor("learner"))
     results = build(with_coagents(config, OPTION_CRITIC, sampler=sampler)).train()
     assert set(calls) == {"result", "in", "out", "learner"}
     assert results["env_runners"]["own_return"] == 3

@@ -18,9 +18,9 @@ from ray.rllib.connectors.env_to_module.frame_stacking import FrameStackingEnvTo
 
 from coagent_rllib import Coagent, CoagentError, CoagentPolicy, Network, comdp, export_onnx
 from coagent_rllib.errors import CoagentWarning
-from coagent_rllib.network.spaces import leaves, reach
+from coagent_rllib.parsing.spaces import leaves, reach
 from tests.configs import small
-from tests.learning.policy.test_export import Exported
+from tests.policy.test_export import Exported
 
 STEPS = 24
 FAR = Box(1000, 1001, (3,))

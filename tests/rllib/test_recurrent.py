@@ -19,10 +19,10 @@ from ray.tune import register_env
 from coagent_rllib import Coagent, CoagentError, CoagentPolicy, Network, aec_env, architectures, comdp
 from coagent_rllib.engine.evaluation import play_episodes
 from coagent_rllib.errors import CoagentWarning
-from coagent_rllib.experiment.arms import arms_of
-from coagent_rllib.experiment.evaluation import evaluate
-from coagent_rllib.experiment.experiment import Experiment
-from coagent_rllib.experiment.trainers import plan
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.runs.evaluation import evaluate
+from coagent_rllib.experiment.runs.trainers import plan
+from coagent_rllib.experiment.studies.arms import arms_of
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
 from coagent_rllib.learning.update.losses import Objective, PolicyLoss
 from coagent_rllib.rllib import (

@@ -95,7 +95,7 @@ with local_settings():
         code = main(["train", "gridworld-paper", "--address", cluster.address, "--out", sys.argv[1], "--json",
                      "--set", "config.num_env_runners=2"])
 
-        from tests.learning.policy.test_realtime import NONE, relay, until
+        from tests.policy.test_realtime import NONE, relay, until
         if not ray.is_initialized():
             ray.init(address=cluster.address)
         far = nodes[1].node_id

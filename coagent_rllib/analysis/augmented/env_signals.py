@@ -12,9 +12,9 @@ import numpy as np
 
 from coagent_rllib.analysis.augmented.env_table import EnvTable, Numbering
 from coagent_rllib.errors import brief
+from coagent_rllib.network.layout.wiring import Node, Wiring
 from coagent_rllib.network.signal import Signal
-from coagent_rllib.network.spaces import pick
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.parsing.spaces import pick
 
 
 class Column(NamedTuple):

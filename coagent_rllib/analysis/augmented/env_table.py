@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium import Space, wrappers
 
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.network.spaces import assemble, categories, leaves, reach
+from coagent_rllib.parsing.spaces import assemble, categories, leaves, reach
 
 _ONLOOKERS = (
     wrappers.TimeLimit,

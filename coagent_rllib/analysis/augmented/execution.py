@@ -10,10 +10,10 @@ from coagent_rllib.analysis.augmented.env_signals import EnvSignals
 from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, delivers, outputs
 from coagent_rllib.engine.functions import FunctionCall
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.network import limits
+from coagent_rllib.network.layout.wiring import Node
 from coagent_rllib.network.network import about
 from coagent_rllib.network.rules import Every, Flag, Function, Probability, When
-from coagent_rllib.network.wiring import Node
+from coagent_rllib.parsing import limits
 
 PROBED_STEPS = 2048  # every one of these; the later half must repeat
 FUNCTION_INPUTS = 20_000  # combinations of one function's inputs

@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from coagent_rllib.analysis.augmented.variables import Combinations, Variable, delivers, executes, unit_outputs
-from coagent_rllib.network import limits
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.wiring import Node
+from coagent_rllib.network.layout.wiring import Node
+from coagent_rllib.parsing import limits
 
 DROPPED = NONE = -1
 DRAWN, NEXT = "@drawn", "@next"  # after a name: the output that starts, and what the next step finds

@@ -33,10 +33,10 @@ from coagent_rllib.analysis.augmented.variables import (
     unit_outputs,
 )
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.network import limits
 from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.layout.wiring import Node, Wiring
 from coagent_rllib.network.network import about
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.parsing import limits
 
 STATES = 200_000
 TRANSITIONS = 10_000_000

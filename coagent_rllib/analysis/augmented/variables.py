@@ -9,7 +9,7 @@ import numpy as np
 from coagent_rllib.analysis.augmented.env_table import Numbering
 from coagent_rllib.errors import located
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Node, Wiring
 
 
 class Variable(NamedTuple):

@@ -18,9 +18,9 @@ from coagent_rllib.analysis.inspection.usage import Usage, collapses
 from coagent_rllib.analysis.inspection.usage_plot import draw_usage
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.learning.models import ModelOptions
-from coagent_rllib.learning.policy.trained import CoagentPolicy, as_seen_by
-from coagent_rllib.network import values
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.parsing import values
+from coagent_rllib.policy.trained import CoagentPolicy, as_seen_by
 
 __all__ = ["inspect_network", "inspect_policy"]
 

@@ -16,7 +16,7 @@ from coagent_rllib.analysis.inspection.canvas import GREY, INK, RED, ends, inche
 from coagent_rllib.analysis.inspection.layout import ACTION, Layout, Link, Slot
 from coagent_rllib.analysis.inspection.table import source_text
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 
 # Lengths are in inches, and y grows downwards.
 _LINE, _PAD, _ROW_GAP, _MARGIN, _HEAD = 0.16, 0.07, 0.46, 0.2, 0.09

@@ -9,12 +9,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from coagent_rllib.engine.copies import env_seeds
 from coagent_rllib.engine.evaluation import play_episodes
 from coagent_rllib.engine.loop import Loop, Observer
-from coagent_rllib.learning.policy.trained import CoagentPolicy, filtered_chooser
-from coagent_rllib.network.spaces import categories, leaves
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.parsing.spaces import categories, leaves
+from coagent_rllib.policy.trained import CoagentPolicy, filtered_chooser
+from coagent_rllib.simulators.copies import env_seeds
 
 _LONGEST, _SHORTEST = 2_000, 10  # env steps after which an episode is cut
 _TURNS = 100_000  # in one episode; a hundred output components take as much room as a turn
@@ -77,7 +77,7 @@ class _Traces(Observer):
 
 
 class _Borrowed(gym.wrappers.TimeLimit):
-    is_watched = True  # by its owner
+    is_checked = True  # by its owner
 
     def close(self) -> None:
         """Leaves the env open for its owner."""

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 
 ACTION = "@action"
 _MOST_ROWS, _MOST_IN_A_ROW = 12, 6

@@ -15,9 +15,9 @@ import numpy as np
 from gymnasium.spaces import Discrete
 
 from coagent_rllib.engine.stepper import Stepper
-from coagent_rllib.learning.policy.trained import CoagentPolicy
 from coagent_rllib.network.coagent import LAST_REWARD, PREV
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.policy.trained import CoagentPolicy
 
 _MOST_OPTIONS, _MOST_CELLS, _MOST_COAGENTS = 12, 2_500, 6
 

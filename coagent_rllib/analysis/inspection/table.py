@@ -11,8 +11,8 @@ from torch import nn
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
 from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.network.coagent import LAST_REWARD, PREV, Coagent
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.signal import Signal
-from coagent_rllib.network.wiring import Wiring
 
 _LISTED = 6
 

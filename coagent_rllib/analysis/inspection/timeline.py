@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from coagent_rllib.analysis.inspection.canvas import GREY, INK, colour, ends, label, pale, picture
 from coagent_rllib.analysis.inspection.episodes import Episode
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Node, Wiring
 
 _MOST_COAGENTS, _MOST_STEPS, _MOST_ROWS, _MOST_LINES, _MOST_KEYS = 12, 120, 32, 4, 6
 _DIGITS_ACROSS = 85  # that fit side by side in a strip

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Node, Wiring
 
 _ONE_OUTPUT, _RESTLESS = 0.95, 0.9  # shares of atomic steps at which options count as collapsed
 _ALL_LISTED = 64  # with more values than this, those never used are left out

@@ -6,7 +6,7 @@ from typing import Any
 from coagent_rllib.analysis.reproduce import gradient, learning_curve, option_critic, shortcuts, variance
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models.threads import limited_threads
-from coagent_rllib.network import values
+from coagent_rllib.parsing import values
 
 FIGURES = {
     "learning-curve": learning_curve.figure,

@@ -11,7 +11,7 @@ from coagent_rllib.analysis.gradcheck import sample_episodes
 from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.models import PolicyModel, build_models
 from coagent_rllib.learning.update.update import ascent, theorem
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 
 _ENVS = 1024
 _EPISODES_IN_AN_ENV = 16  # with fewer, most envs would stand idle while the longest episode ends

@@ -8,10 +8,10 @@ from gymnasium.vector import VectorEnv
 
 from coagent_rllib.learning.online.actor_critic import ActorCritic
 from coagent_rllib.learning.online.settings import ActorCriticSettings
-from coagent_rllib.multiagent.registry import make_env, make_vector_env
 from coagent_rllib.network.coagent import Coagent
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import Network
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.simulators.registry import make_env, make_vector_env
 
 _GRID = "coagent_envs/Gridworld-v0"
 _SENSOR = Coagent(["obs"], 2, execute=0.5, model="tabular")

@@ -17,7 +17,7 @@ from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.update import credit
 from coagent_rllib.learning.update.update import ascent, theorem
-from coagent_rllib.network.wiring import Node
+from coagent_rllib.network.layout.wiring import Node
 
 OPTIONS, GAMMA = 2, 0.8
 _BATCHES = 100  # their spread gives the standard errors

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from coagent_rllib.network.blueprint import Blueprint
+from coagent_rllib.network.layout.blueprint import Blueprint
 
 
 class TabularPolicy:

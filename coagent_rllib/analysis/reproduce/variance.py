@@ -19,8 +19,8 @@ from coagent_rllib.learning.models import ModelOptions, chooser
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update.batch import CreditOptions
 from coagent_rllib.learning.update.update import ascent, theorem
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.model import Model
-from coagent_rllib.network.wiring import Wiring
 
 ESTIMATORS = {
     "plain": "the plain estimator",

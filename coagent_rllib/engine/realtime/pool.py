@@ -11,8 +11,8 @@ import numpy as np
 from coagent_rllib.engine.realtime.ticks import Ticks
 from coagent_rllib.engine.realtime.worker import Absent, Kind, Worker
 from coagent_rllib.errors import CoagentError, warn
-from coagent_rllib.network import limits
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.parsing import limits
 
 _LEAST_TIMEOUT, _LATENCIES = 1.0, 20  # by default a worker hangs after that many seconds, and that many latencies
 _SLOW_START, _GRACE = 60.0, 2.0  # seconds
@@ -77,7 +77,7 @@ class Pool:
         for seat in self.seats:
             execution = seat.execution
             if seat.worker.wait(0):
-                self._take_news(seat)
+                self._take_reply(seat)
             elif execution is not None and self._clock.monotonic() - seat.since > self._timeout:
                 self._replace(seat, "hang", f"gave no answer in {self._timeout:.3g} s (realtime's timeout)")
                 self._timeout *= self._backoff  # in case it is only slower than its latency says
@@ -92,7 +92,7 @@ class Pool:
             self._dispatch()
         return ended
 
-    def _take_news(self, seat: _Seat) -> None:
+    def _take_reply(self, seat: _Seat) -> None:
         (kind, content), execution = seat.worker.receive(), seat.execution
         if kind is Kind.DEAD:
             return self._replace(seat, "death", content)

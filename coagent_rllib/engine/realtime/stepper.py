@@ -10,7 +10,7 @@ from coagent_rllib.engine.realtime.ticks import Ticks
 from coagent_rllib.engine.state import ALL
 from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.engine.under_way import FREE, UNANSWERED, UnderWay
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Node, Wiring
 
 _THE_ENV = np.zeros(1, int)
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from coagent_rllib.engine.realtime.worker import Kind, News, Server, Work, Worker
+from coagent_rllib.engine.realtime.worker import Kind, Reply, Server, Work, Worker
 
 
 class _Stopped(BaseException):
@@ -16,7 +16,7 @@ class _Stopped(BaseException):
 
 class ThreadWorker(Worker):
     def __init__(self, work: Work, name: str) -> None:
-        self._requests, self._news, self._taken = SimpleQueue[Any](), SimpleQueue[News](), deque[News]()
+        self._requests, self._news, self._taken = SimpleQueue[Any](), SimpleQueue[Reply](), deque[Reply]()
         self._stopped = False
         self._thread = threading.Thread(target=self._serve, args=(work,), name=f"coagent {name}", daemon=True)
         self._thread.start()
@@ -28,7 +28,7 @@ class ThreadWorker(Worker):
             while (request := self._requests.get()) is not None:
                 self._news.put(server.answer(request))
         except BaseException as error:
-            self._news.put(News(Kind.DEAD, f"ended with {type(error).__name__}"))
+            self._news.put(Reply(Kind.DEAD, f"ended with {type(error).__name__}"))
 
     def send(self, request: tuple[Any, ...]) -> None:
         self._requests.put(request)
@@ -39,7 +39,7 @@ class ThreadWorker(Worker):
                 self._taken.append(self._news.get(timeout=max(seconds, 0)))
         return bool(self._taken)
 
-    def receive(self) -> News:
+    def receive(self) -> Reply:
         return self._taken.popleft()
 
     def stop(self) -> None:

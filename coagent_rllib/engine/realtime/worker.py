@@ -18,7 +18,7 @@ class Kind(Enum):
     READY, ANSWER, ERROR, DEAD = range(4)
 
 
-class News(NamedTuple):
+class Reply(NamedTuple):
     kind: Kind
     content: Any = None  # the answer, or what went wrong
 
@@ -26,22 +26,22 @@ class News(NamedTuple):
 class Server:
     """Runs in the worker. Errors come back as text, since many do not survive pickling."""
 
-    def prepare(self, work: Work) -> News:
+    def prepare(self, work: Work) -> Reply:
         try:
             self._answer = work()
         except (Exception, SystemExit) as error:
-            return News(Kind.DEAD, f"could not start: {_text(error)}")
-        return News(Kind.READY)
+            return Reply(Kind.DEAD, f"could not start: {_text(error)}")
+        return Reply(Kind.READY)
 
-    def load(self, recipe: bytes) -> News:
+    def load(self, recipe: bytes) -> Reply:
         """Prepares work that is `pickled`."""
         return self.prepare(lambda: pickle.loads(recipe)())
 
-    def answer(self, request: tuple[Any, ...]) -> News:
+    def answer(self, request: tuple[Any, ...]) -> Reply:
         try:
-            return News(Kind.ANSWER, self._answer(*request))
+            return Reply(Kind.ANSWER, self._answer(*request))
         except (Exception, SystemExit) as error:
-            return News(Kind.ERROR, _text(error))
+            return Reply(Kind.ERROR, _text(error))
 
 
 def _text(error: BaseException) -> str:
@@ -59,7 +59,7 @@ class Worker(ABC):
         """Waits at most that long, and returns whether there is news."""
 
     @abstractmethod
-    def receive(self) -> News: ...
+    def receive(self) -> Reply: ...
 
     @abstractmethod
     def stop(self) -> None:
@@ -82,8 +82,8 @@ class Absent(Worker):
     def wait(self, seconds: float) -> bool:
         return time.monotonic() > self._since + 1
 
-    def receive(self) -> News:
-        return News(Kind.DEAD, self._problem)
+    def receive(self) -> Reply:
+        return Reply(Kind.DEAD, self._problem)
 
     def stop(self) -> None:
         """Has nothing to end."""

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from torch import nn
 
-from coagent_rllib.learning.models.fast import FastDense, has_fast_form
-from coagent_rllib.learning.models.layers import layers_for
+from coagent_rllib.learning.models.layers.assembly import layers_for
 from coagent_rllib.learning.models.moments import Moments, preparation, standardiser_for
+from coagent_rllib.learning.models.numpy.dense import NumpyDense, has_numpy_form
+from coagent_rllib.learning.models.numpy.passes import Pass, device_of, results_of, through_torch
 from coagent_rllib.learning.models.options import ModelOptions
-from coagent_rllib.learning.models.passes import Pass, device_of, results_of, through_torch
-from coagent_rllib.network.features import Segment
+from coagent_rllib.network.layout.features import Segment
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.model import Model
-from coagent_rllib.network.wiring import Wiring
 
 CRITICS = ("shared", "local", "none")
 STATE = ""  # the key of the value of the whole state, which is no policy's name
@@ -34,16 +34,16 @@ class ValueModel(nn.Module):
 
     def numpy_pass(self, learning: bool = False) -> Pass:
         """Maps prepared inputs to [B, 1, units], in units of `spread` around `centre`, until the weights change."""
-        if has_fast_form(self.body):
-            return FastDense(self.body, learning)
+        if has_numpy_form(self.body):
+            return NumpyDense(self.body, learning)
         return through_torch(self.body, device_of(self), learning)
 
     def predict(self, inputs: np.ndarray) -> np.ndarray:
         """Returns values [B, units]."""
         return self.centre + self.spread * results_of(self.numpy_pass(), preparation(self.standardiser)(inputs))[:, 0]
 
-    def absorb(self, returns: np.ndarray, executed: np.ndarray) -> None:
-        self.returns.absorb(returns[executed].reshape(-1, self.returns.width))
+    def add_samples(self, returns: np.ndarray, executed: np.ndarray) -> None:
+        self.returns.add_samples(returns[executed].reshape(-1, self.returns.width))
 
     @property
     def centre(self) -> float | np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coagent_rllib.network.outputs import Mixed, Output, uniform
+from coagent_rllib.network.layout.outputs import Mixed, Output, uniform
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 _EXCLUDED = -1e9
@@ -20,7 +20,7 @@ _ZERO, _HALF, _ONE = (np.array(number, np.float32) for number in (0, 0.5, 1))
 _SINGLE = tuple(np.broadcast_to(np.float32(value), (1, 1, 1)) for value in (0, 1))  # read-only
 
 
-class Term(NamedTuple):
+class ValueAndGradient(NamedTuple):
     value: np.ndarray  # [B, units]
     gradient: np.ndarray  # [B, units, width]: its derivative by the logits
 
@@ -46,13 +46,13 @@ class Distribution(ABC):
         """Draws raw outputs [B, units, components]. Without `rng`, it takes the most likely ones."""
 
     @abstractmethod
-    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> Term: ...
+    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> ValueAndGradient: ...
 
     @abstractmethod
-    def entropy(self, logits: np.ndarray) -> Term: ...
+    def entropy(self, logits: np.ndarray) -> ValueAndGradient: ...
 
     @abstractmethod
-    def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
+    def divergence(self, old: np.ndarray, new: np.ndarray) -> ValueAndGradient:
         """Computes KL(old ‖ new), and its gradient by `new`."""
 
 
@@ -104,12 +104,12 @@ class Bernoulli(Discrete):
         probability += _HALF
         return (rng.random(logits.shape, np.float32) < probability).astype(np.float32)
 
-    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> Term:
+    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> ValueAndGradient:
         log = _log_sigmoid(logits * outputs)
         gradient = np.exp(log)
         np.subtract(_ONE, gradient, out=gradient)
         gradient *= outputs
-        return Term(_total(log), gradient)
+        return ValueAndGradient(_total(log), gradient)
 
     def probabilities(self, logits: np.ndarray) -> np.ndarray:
         both = np.empty((len(logits), 2, *logits.shape[1:]), logits.dtype)
@@ -121,16 +121,16 @@ class Bernoulli(Discrete):
     def weighted_gradient(self, probabilities: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return weights[:, 1] * probabilities[:, 0] - weights[:, 0] * probabilities[:, 1]
 
-    def entropy(self, logits: np.ndarray) -> Term:
+    def entropy(self, logits: np.ndarray) -> ValueAndGradient:
         size = np.abs(logits)
         log = _log_sigmoid(size)
         unlikely = np.exp(log - size)
-        return Term(_total(size * unlikely - log), logits * unlikely * (unlikely - 1))
+        return ValueAndGradient(_total(size * unlikely - log), logits * unlikely * (unlikely - 1))
 
-    def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
+    def divergence(self, old: np.ndarray, new: np.ndarray) -> ValueAndGradient:
         was_one, was_zero, one, zero = map(_log_sigmoid, (old, -old, new, -new))
         probability = np.exp(was_one)
-        return Term(
+        return ValueAndGradient(
             _total(probability * (was_one - one) + np.exp(was_zero) * (was_zero - zero)), np.exp(one) - probability
         )
 
@@ -161,9 +161,9 @@ class Categorical(Discrete):
             drawn[..., component] = noisy[..., part].argmax(-1)
         return drawn
 
-    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> Term:
+    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> ValueAndGradient:
         logs, drawn = self._logs(logits), outputs.T.repeat(self.sizes, axis=0) == self._values
-        return Term(np.where(drawn, logs, _ZERO).sum(axis=0).T, (drawn - np.exp(logs)).T)
+        return ValueAndGradient(np.where(drawn, logs, _ZERO).sum(axis=0).T, (drawn - np.exp(logs)).T)
 
     def probabilities(self, logits: np.ndarray) -> np.ndarray:
         flat = np.exp(self._logs(logits))
@@ -177,17 +177,19 @@ class Categorical(Discrete):
         parts = [gradient[:, :size, :, component] for component, size in enumerate(self.sizes)]
         return np.concatenate(parts, axis=1).transpose(0, 2, 1)
 
-    def entropy(self, logits: np.ndarray) -> Term:
+    def entropy(self, logits: np.ndarray) -> ValueAndGradient:
         logs = self._logs(logits)
         probabilities = np.exp(logs)
         terms = -probabilities * logs
         by_component = np.stack([terms[part].sum(axis=0) for part in self._parts])
-        return Term(by_component.sum(axis=0).T, (terms - probabilities * by_component.repeat(self.sizes, axis=0)).T)
+        return ValueAndGradient(
+            by_component.sum(axis=0).T, (terms - probabilities * by_component.repeat(self.sizes, axis=0)).T
+        )
 
-    def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
+    def divergence(self, old: np.ndarray, new: np.ndarray) -> ValueAndGradient:
         before, logs = self._logs(old), self._logs(new)
         probabilities = np.exp(before)
-        return Term((probabilities * (before - logs)).sum(axis=0).T, (np.exp(logs) - probabilities).T)
+        return ValueAndGradient((probabilities * (before - logs)).sum(axis=0).T, (np.exp(logs) - probabilities).T)
 
 
 class Gaussian(Distribution):
@@ -209,23 +211,25 @@ class Gaussian(Distribution):
             drawn = drawn + np.exp(log_std) * rng.standard_normal(drawn.shape, np.float32)
         return self.centre + self.radius * drawn
 
-    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> Term:
+    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> ValueAndGradient:
         mean, log_std = self._halves(logits)
         precision = np.exp(-log_std)
         noise = (outputs - mean) * precision
         log = -0.5 * noise**2 - log_std - 0.5 * math.log(2 * math.pi)
-        return Term(_total(log), np.concatenate([noise * precision, noise**2 - 1], axis=-1))
+        return ValueAndGradient(_total(log), np.concatenate([noise * precision, noise**2 - 1], axis=-1))
 
-    def entropy(self, logits: np.ndarray) -> Term:
+    def entropy(self, logits: np.ndarray) -> ValueAndGradient:
         mean, log_std = self._halves(logits)
         gradient = np.concatenate([np.zeros_like(mean), np.ones_like(log_std)], axis=-1)
-        return Term(_total(log_std + 0.5 * math.log(2 * math.pi * math.e)), gradient)
+        return ValueAndGradient(_total(log_std + 0.5 * math.log(2 * math.pi * math.e)), gradient)
 
-    def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
+    def divergence(self, old: np.ndarray, new: np.ndarray) -> ValueAndGradient:
         (old_mean, old_log), (mean, log) = self._halves(old), self._halves(new)
         gap, precision = mean - old_mean, np.exp(-2 * log)
         spread = (np.exp(2 * old_log) + gap**2) * precision
-        return Term(_total(log - old_log + spread / 2 - 0.5), np.concatenate([gap * precision, 1 - spread], axis=-1))
+        return ValueAndGradient(
+            _total(log - old_log + spread / 2 - 0.5), np.concatenate([gap * precision, 1 - spread], axis=-1)
+        )
 
 
 class Product(Distribution):
@@ -239,11 +243,13 @@ class Product(Distribution):
     def _logits(self, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return logits[..., : self.discrete.width], logits[..., self.discrete.width :]
 
-    def _sum(self, method: str, *pairs: tuple[np.ndarray, np.ndarray]) -> Term:
+    def _sum(self, method: str, *pairs: tuple[np.ndarray, np.ndarray]) -> ValueAndGradient:
         discrete, real = (
             getattr(part, method)(*own) for part, *own in zip((self.discrete, self.real), *pairs, strict=True)
         )
-        return Term(discrete.value + real.value, np.concatenate([discrete.gradient, real.gradient], axis=-1))
+        return ValueAndGradient(
+            discrete.value + real.value, np.concatenate([discrete.gradient, real.gradient], axis=-1)
+        )
 
     def standard(self, raw: np.ndarray) -> np.ndarray:
         result = raw.copy()
@@ -258,14 +264,14 @@ class Product(Distribution):
         )
         return raw
 
-    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> Term:
+    def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> ValueAndGradient:
         parts = outputs[..., self._is_discrete], outputs[..., ~self._is_discrete]
         return self._sum("log_probability", self._logits(logits), parts)
 
-    def entropy(self, logits: np.ndarray) -> Term:
+    def entropy(self, logits: np.ndarray) -> ValueAndGradient:
         return self._sum("entropy", self._logits(logits))
 
-    def divergence(self, old: np.ndarray, new: np.ndarray) -> Term:
+    def divergence(self, old: np.ndarray, new: np.ndarray) -> ValueAndGradient:
         return self._sum("divergence", self._logits(old), self._logits(new))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from coagent_rllib.network.features import Segment
+from coagent_rllib.network.layout.features import Segment
 
 _CLIP = 10.0
 _REPEATED = 2048  # numbers in a batch up to which its terms are repeated, since NumPy is slow to broadcast a short row
@@ -25,7 +25,7 @@ class Moments(nn.Module):
         self.register_buffer("mean", torch.zeros(width, dtype=torch.float64))
         self.register_buffer("variance", torch.ones(width, dtype=torch.float64))
 
-    def absorb(self, rows: np.ndarray) -> None:
+    def add_samples(self, rows: np.ndarray) -> None:
         """Merges rows [B, width] in, by Chan's formula."""
         if not len(rows):
             return
@@ -78,7 +78,7 @@ class ByteRange(nn.Module):
         self.register_buffer("seen", torch.zeros(len(self._places)))
         self.register_buffer("range", torch.full((len(self._places),), 255.0))
 
-    def absorb(self, rows: np.ndarray) -> None:
+    def add_samples(self, rows: np.ndarray) -> None:
         if len(rows):
             self.seen.copy_(
                 self.seen.maximum(self.seen.new_tensor([rows[:, place].max() * 255 for place in self._places]))

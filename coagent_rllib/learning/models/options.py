@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.network import limits, values
-from coagent_rllib.network.blueprint import DEFAULT_HIDDEN
+from coagent_rllib.network.layout.blueprint import DEFAULT_HIDDEN
+from coagent_rllib.parsing import limits, values
 
 _MOST_CHANNELS, _LARGEST_KERNEL = 4096, 256
 

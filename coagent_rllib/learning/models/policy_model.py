@@ -10,21 +10,21 @@ from torch import Tensor, nn
 
 from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import located
-from coagent_rllib.learning.models.custom import custom_units
-from coagent_rllib.learning.models.decoding import float_segments
-from coagent_rllib.learning.models.dense import Dense
 from coagent_rllib.learning.models.distributions import distribution_of
-from coagent_rllib.learning.models.fast import FastDense, has_fast_form, on_one_row
-from coagent_rllib.learning.models.fast_cells import FastRecurrent, has_fast_cell
-from coagent_rllib.learning.models.heads import Heads
-from coagent_rllib.learning.models.layers import PerUnit, layers_for
+from coagent_rllib.learning.models.layers.assembly import PerUnit, layers_for
+from coagent_rllib.learning.models.layers.decoding import float_segments
+from coagent_rllib.learning.models.layers.dense import Dense
+from coagent_rllib.learning.models.layers.heads import Heads
+from coagent_rllib.learning.models.layers.recurrent import Cell, Layout, Recurrent
+from coagent_rllib.learning.models.layers.table import Table
+from coagent_rllib.learning.models.layers.user_module import user_units
 from coagent_rllib.learning.models.moments import ByteRange, preparation, standardiser_for
+from coagent_rllib.learning.models.numpy.cells import NumpyRecurrent, has_numpy_cell
+from coagent_rllib.learning.models.numpy.dense import NumpyDense, has_numpy_form, on_one_row
+from coagent_rllib.learning.models.numpy.passes import Backward, Pass, add_gradient, device_of, through_torch
 from coagent_rllib.learning.models.options import ModelOptions
-from coagent_rllib.learning.models.passes import Backward, Pass, add_gradient, device_of, through_torch
-from coagent_rllib.learning.models.recurrent import Cell, Layout, Recurrent
-from coagent_rllib.learning.models.table import Table
-from coagent_rllib.network.blueprint import Blueprint
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.network.layout.blueprint import Blueprint
+from coagent_rllib.network.layout.wiring import Node, Wiring
 
 _LAST_GAIN = 0.01  # policies start close to uniform
 
@@ -54,7 +54,7 @@ class PolicyModel(nn.Module):
         if kind == "tabular":
             self.body = Table(blueprint)
         elif kind == "custom":
-            modules = custom_units(blueprint, distribution.table_width)
+            modules = user_units(blueprint, distribution.table_width)
             self.body = Recurrent(modules, blueprint) if blueprint.state_size else PerUnit(modules)
             if (space := modules[0].space) is not None:
                 segments = float_segments(space, blueprint.segments)
@@ -93,9 +93,9 @@ class PolicyModel(nn.Module):
         if not isinstance(self.body, Recurrent):
             logits_of = self.snapshot(one_row)
             return lambda inputs, state: (logits_of(inputs), state)
-        if not has_fast_cell(self.body):
+        if not has_numpy_cell(self.body):
             return self._step_through_torch
-        fast, prepare = FastRecurrent(self.body), preparation(self.standardiser)
+        fast, prepare = NumpyRecurrent(self.body), preparation(self.standardiser)
         read, width = self.read_width, self.blueprint.width
 
         def step(inputs: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -132,7 +132,7 @@ class PolicyModel(nn.Module):
 
     def numpy_pass(self, learning: bool = False) -> Pass:
         """Maps standardised inputs to logits, on NumPy arrays, until the weights next change."""
-        width, log_std, body = self.blueprint.width, self.log_std, self._fast_form(learning)
+        width, log_std, body = self.blueprint.width, self.log_std, self._numpy_form(learning)
         if body is None:
             return through_torch(self._of_prepared, device_of(self), learning)
         read = None if self.blueprint.state_size else self.read_width
@@ -157,12 +157,12 @@ class PolicyModel(nn.Module):
 
         return with_spread
 
-    def _fast_form(self, learning: bool) -> Pass | None:
+    def _numpy_form(self, learning: bool) -> Pass | None:
         if isinstance(self.body, Recurrent):
-            return FastRecurrent(self.body, learning) if has_fast_cell(self.body) else None
+            return NumpyRecurrent(self.body, learning) if has_numpy_cell(self.body) else None
         if isinstance(self.body, Heads):
-            return self.body.fast_form(learning) if has_fast_form(self.body.body) else None
-        return FastDense(self.body, learning) if has_fast_form(self.body) else None
+            return self.body.numpy_form(learning) if has_numpy_form(self.body.body) else None
+        return NumpyDense(self.body, learning) if has_numpy_form(self.body) else None
 
     def completed(self, results: np.ndarray, masks: np.ndarray) -> np.ndarray:
         """Makes logits of what a fast form gave."""
@@ -174,7 +174,7 @@ class PolicyModel(nn.Module):
         """Returns `forward` on NumPy arrays, valid until the weights next change. `one_row` promises batches of one."""
         if isinstance(self.body, Table) and not self.blueprint.mask_width:
             return self.body.snapshot(self.distribution.from_table)
-        results = on_one_row(self.body, self.standardiser) if one_row and has_fast_form(self.body) else None
+        results = on_one_row(self.body, self.standardiser) if one_row and has_numpy_form(self.body) else None
         if results is None:
             forward, prepare = self.numpy_pass(), preparation(self.standardiser)
             return lambda inputs: forward(prepare(inputs))[0]

@@ -16,7 +16,6 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from coagent_rllib.engine.agent_returns import AgentReturns
-from coagent_rllib.engine.copies import env_seeds
 from coagent_rllib.engine.loop import Loop, Observer
 from coagent_rllib.engine.state import execution_cost
 from coagent_rllib.errors import CoagentError, NonFiniteError, warn
@@ -24,9 +23,10 @@ from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.online.actors import Actor, observation_critic
 from coagent_rllib.learning.online.settings import ActorCriticSettings, require_trainable
 from coagent_rllib.learning.update.credit import discount_weights
-from coagent_rllib.learning.update.durations import warn_of_lost_trace
-from coagent_rllib.network import values
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.learning.update.lambda_warning import warn_of_lost_trace
+from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.parsing import values
+from coagent_rllib.simulators.copies import env_seeds
 
 _FADED = 0.1
 

@@ -10,11 +10,11 @@ from gymnasium.spaces import Box
 from coagent_rllib.learning.models import ModelOptions, PolicyModel
 from coagent_rllib.learning.models.distributions import Bernoulli, distribution_of
 from coagent_rllib.learning.online.traces import Traced, TracedLinear, TracedTable
-from coagent_rllib.network.blueprint import Blueprint
-from coagent_rllib.network.features import Segment
+from coagent_rllib.network.layout.blueprint import Blueprint
+from coagent_rllib.network.layout.features import Segment
+from coagent_rllib.network.layout.outputs import Output
+from coagent_rllib.network.layout.wiring import FLAG, Wiring
 from coagent_rllib.network.model import Model
-from coagent_rllib.network.outputs import Output
-from coagent_rllib.network.wiring import FLAG, Wiring
 
 _STEP = 0.1  # the default step size of a table
 _GAUSSIAN_STEP = 0.001  # its ∇ ln π has no bound, and grows as the spread shrinks

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest
-from coagent_rllib.network import limits, values
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import about
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.parsing import limits, values
 
 
 @dataclass(frozen=True)

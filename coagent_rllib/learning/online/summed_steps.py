@@ -8,7 +8,7 @@ from gymnasium.vector import VectorEnv
 
 from coagent_rllib.learning.online.actor_critic import ActorCritic
 from coagent_rllib.learning.online.settings import ActorCriticSettings
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 
 
 class SummedActorCritic(ActorCritic):

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from coagent_rllib.learning.models.table import Table
-from coagent_rllib.network.blueprint import Blueprint
+from coagent_rllib.learning.models.layers.table import Table
+from coagent_rllib.network.layout.blueprint import Blueprint
 
 
 class Traced(ABC):

@@ -17,7 +17,7 @@ from coagent_rllib.learning.update.deliveries import Deliveries
 from coagent_rllib.learning.update.prices import charges
 from coagent_rllib.learning.update.sequences import first_rows
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Node, Wiring
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class CreditOptions:
 
 
 @dataclass
-class Rows:
+class ModelBatch:
     """What one model learns from."""
 
     atomic_step: np.ndarray  # [B] which of the batch's atomic steps each row comes from
@@ -53,8 +53,8 @@ class Batch:
     steps: int  # atomic steps
     env_steps: int
     episodes: int  # that begin in it
-    policies: dict[str, Rows]
-    critics: dict[str, Rows]  # keyed like `Critic.by_policy`
+    policies: dict[str, ModelBatch]
+    critics: dict[str, ModelBatch]  # keyed like `Critic.by_policy`
     spread: float = 0.0  # of the credit in the reward's units, if there are prices
 
 
@@ -65,8 +65,8 @@ def build_batch(
     options: CreditOptions,
     posteriors: Sequence[hindsight.Posteriors] | None = None,
 ) -> Batch:
-    policies: dict[str, list[Rows]] = defaultdict(list)
-    critics: dict[str, list[Rows]] = defaultdict(list)
+    policies: dict[str, list[ModelBatch]] = defaultdict(list)
+    critics: dict[str, list[ModelBatch]] = defaultdict(list)
     steps = 0
     for rollout, known in zip(rollouts, posteriors or [{}] * len(rollouts), strict=True):
         _credit_rollout(rollout, wiring, critic, options, known, steps, policies, critics)
@@ -100,7 +100,7 @@ def build_batch(
     return batch
 
 
-def _rescale(everyone: list[Rows], change: credit.Rescale) -> None:
+def _rescale(everyone: list[ModelBatch], change: credit.Rescale) -> None:
     for rows in everyone:
         rows.target = change(rows.target)
         if rows.target_by_value is not None:
@@ -124,8 +124,8 @@ def _credit_rollout(
     options: CreditOptions,
     posteriors: hindsight.Posteriors,
     first_step: int,
-    policies: dict[str, list[Rows]],
-    critics: dict[str, list[Rows]],
+    policies: dict[str, list[ModelBatch]],
+    critics: dict[str, list[ModelBatch]],
 ) -> None:
     shape = rollout.valid.shape
     number = first_step + rollout.valid.cumsum() - 1
@@ -176,7 +176,9 @@ def _credit_rollout(
             trace = np.where(rollout.executed[name], np.expand_dims(decay, -1), 1.0)
             reader = CriticInputs(critic.by_policy[node.policy], positions, columns, own, trace)
             (returns, advantages), channel = credit_by(reader, channel), slice(None)
-            critics[node.policy].append(Rows(number[positions], own, executed, rows_of(returns, positions), outputs))
+            critics[node.policy].append(
+                ModelBatch(number[positions], own, executed, rows_of(returns, positions), outputs)
+            )
         target, deliveries = advantages[..., channel], Deliveries(rollout, node) if name in wiring.delayed else None
         if deliveries is not None:
             baselines = np.zeros(len(deliveries.positions))
@@ -187,7 +189,7 @@ def _credit_rollout(
             own_returns = returns[..., channel]
             uncut = credit_by(None, slice(node.channel, node.channel + 1))[0] - (own_returns - target)
             target = deliveries.advantages(discount, own_returns, baselines, target, uncut)
-        rows = Rows(number[positions], inputs, executed, rows_of(target, positions), outputs)
+        rows = ModelBatch(number[positions], inputs, executed, rows_of(target, positions), outputs)
         if rollout.logits and name in rollout.logits:
             rows.logits = rows_of(rollout.logits[name], positions)
         if wiring.blueprints[node.policy].state_size:
@@ -239,9 +241,9 @@ def _return_changes(
     return weights * np.take_along_axis(changes, hindsight.by_variable(deliveries.row, node), axis=0)
 
 
-def _state_rows(number: np.ndarray, returns: np.ndarray, positions: np.ndarray, states: Any) -> Rows:
+def _state_rows(number: np.ndarray, returns: np.ndarray, positions: np.ndarray, states: Any) -> ModelBatch:
     everywhere = np.ones((len(positions), returns.shape[2]), bool)
-    return Rows(number[positions], states, everywhere, rows_of(returns, positions), everywhere[:, :0])
+    return ModelBatch(number[positions], states, everywhere, rows_of(returns, positions), everywhere[:, :0])
 
 
 def _predict(head: ValueModel, inputs: Any) -> np.ndarray:
@@ -254,7 +256,7 @@ def clipped(reward: np.ndarray, limit: bool | float | None) -> np.ndarray:
     return np.clip(reward, -limit, limit) if limit else reward
 
 
-def _join(parts: list[Rows]) -> Rows:
+def _join(parts: list[ModelBatch]) -> ModelBatch:
     if len(parts) == 1:
         return parts[0]
 
@@ -266,4 +268,4 @@ def _join(parts: list[Rows]) -> Rows:
         shape = np.broadcast_shapes(*{array.shape[1:] for array in arrays})
         return np.concatenate([a if a.shape[1:] == shape else np.broadcast_to(a, (len(a), *shape)) for a in arrays])
 
-    return Rows(*(join([getattr(part, each.name) for part in parts]) for each in fields(Rows)))
+    return ModelBatch(*(join([getattr(part, each.name) for part in parts]) for each in fields(ModelBatch)))

@@ -17,7 +17,7 @@ import numpy as np
 from coagent_rllib.engine.boards import columns_of
 from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.wiring import UNDER_WAY, Node, Wiring
+from coagent_rllib.network.layout.wiring import UNDER_WAY, Node, Wiring
 
 
 class Deliveries:

@@ -8,7 +8,7 @@ import numpy as np
 from coagent_rllib.learning.update.losses import Loss
 
 
-def deal(group_of_step: np.ndarray, groups: int, atomic_step: np.ndarray) -> list[np.ndarray]:
+def rows_by_group(group_of_step: np.ndarray, groups: int, atomic_step: np.ndarray) -> list[np.ndarray]:
     """Returns the rows in each group, given the atomic step that each row comes from."""
     group = group_of_step.astype(np.min_scalar_type(groups))[atomic_step]  # small integers sort in linear time
     order = group.argsort(kind="stable")
@@ -39,7 +39,7 @@ def run_epochs(
     for _ in range(epochs):
         order = np.arange(steps) if rng is None else rng.permutation(steps)
         group_of_step = order * groups // steps
-        dealt = {place: deal(group_of_step, groups, losses[place][1].atomic_step) for place in places.values()}
+        dealt = {place: rows_by_group(group_of_step, groups, losses[place][1].atomic_step) for place in places.values()}
         for first in range(0, groups, learners):
             present: dict[str, None] = {}
             for (module, loss), twin in zip(losses, twins, strict=True):

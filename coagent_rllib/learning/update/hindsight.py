@@ -14,15 +14,15 @@ from coagent_rllib.engine.boards import columns_of, rows_of
 from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.errors import warn
 from coagent_rllib.learning.models import PolicyModel
+from coagent_rllib.learning.models.counterfactuals import Edit, shifted, variants
 from coagent_rllib.learning.models.critics import ValueModel
 from coagent_rllib.learning.models.distributions import Discrete
-from coagent_rllib.learning.models.edits import Edit, shifted, variants
 from coagent_rllib.learning.models.moments import preparation
-from coagent_rllib.learning.models.passes import results_of
+from coagent_rllib.learning.models.numpy.passes import results_of
 from coagent_rllib.learning.update import credit
 from coagent_rllib.learning.update.deliveries import Deliveries
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Node, Wiring
 
 CREDITS = ("sampled", "hindsight")
 Posteriors = dict[str, np.ndarray]  # by coagent, for each of its executions: [B, values, units, components]

@@ -11,10 +11,10 @@ from coagent_rllib.engine.boards import WIDE, chunks, portions
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import ValueModel
 from coagent_rllib.learning.models.distributions import Discrete
-from coagent_rllib.learning.models.fast import has_fast_form
 from coagent_rllib.learning.models.moments import preparation
-from coagent_rllib.learning.models.passes import Backward, results_of
-from coagent_rllib.learning.update.batch import Rows
+from coagent_rllib.learning.models.numpy.dense import has_numpy_form
+from coagent_rllib.learning.models.numpy.passes import Backward, results_of
+from coagent_rllib.learning.update.batch import ModelBatch
 from coagent_rllib.learning.update.sequences import Sequences
 
 _REPORT_ROWS, _REPORT_SIZE = 1024, 2**15  # the most rows, and rows times units, that the metrics look at
@@ -39,7 +39,7 @@ class ValueObjective:
 class Loss(ABC):
     steps_in_place = False  # whether the optimiser is known never to replace a weight
 
-    def __init__(self, model: PolicyModel | ValueModel, rows: Rows) -> None:
+    def __init__(self, model: PolicyModel | ValueModel, rows: ModelBatch) -> None:
         self.atomic_step = rows.atomic_step  # by which rows are dealt into minibatches
         self._sequences: Sequences | None = None
         if rows.since_first is not None:
@@ -48,7 +48,7 @@ class Loss(ABC):
             self.atomic_step = rows.atomic_step[first]  # so that a sequence stays whole
         self._parameters, self._new_pass = list(model.parameters()), partial(model.numpy_pass, learning=True)
         self._places: list[int] | None = None
-        self._in_numpy = has_fast_form(model.body)
+        self._in_numpy = has_numpy_form(model.body)
         self._standardiser, self._observed = model.standardiser, rows.inputs
         self._prepare = preparation(model.standardiser)  # at the moments that the batch was drawn under
         self._inputs = None if rows.inputs.shape[1] >= WIDE else self._prepare(np.asarray(rows.inputs, np.float32))
@@ -90,11 +90,11 @@ class Loss(ABC):
         unmoved = self._standardiser is None and self._inputs is not None  # so the epochs' own pass still serves
         return self._metrics(results_of(self._forward, rows) if unmoved else self._present(rows), rows)
 
-    def absorb_moments(self) -> None:
+    def update_moments(self) -> None:
         """Follows the epochs: the batch was drawn, and so must be learned from, under the old moments."""
         if self._standardiser is not None:
             for part in chunks(self._observed):
-                self._standardiser.absorb(np.asarray(part[:, : self._standardiser.width], np.float32))
+                self._standardiser.add_samples(np.asarray(part[:, : self._standardiser.width], np.float32))
 
     def _present(self, rows: np.ndarray | None = None) -> np.ndarray:
         """Runs the model, with its present weights and moments, on those rows or on all."""
@@ -125,7 +125,7 @@ class PolicyLoss(Loss):
     The model must still have the weights that drew the outputs. `denominator` is the same for all policies.
     """
 
-    def __init__(self, model: PolicyModel, rows: Rows, objective: Objective, denominator: float) -> None:
+    def __init__(self, model: PolicyModel, rows: ModelBatch, objective: Objective, denominator: float) -> None:
         super().__init__(model, rows)
         self._model, self._objective, self._denominator = model, objective, float(denominator)
         self._outputs = model.distribution.standard(np.asarray(rows.outputs, np.float32))
@@ -191,7 +191,7 @@ class PolicyLoss(Loss):
 class HindsightLoss(PolicyLoss):
     """The mean of `PolicyLoss` over each component's posterior. So at any weights it has the same expectation."""
 
-    def __init__(self, model: PolicyModel, rows: Rows, objective: Objective, denominator: float) -> None:
+    def __init__(self, model: PolicyModel, rows: ModelBatch, objective: Objective, denominator: float) -> None:
         super().__init__(model, rows, objective, denominator)
         assert isinstance(model.distribution, Discrete)
         assert rows.posterior is not None
@@ -231,9 +231,9 @@ def _clipped(ratio: np.ndarray, weight: np.ndarray, clip: float) -> np.ndarray:
 class ValueLoss(Loss):
     """The mean squared error, in units of the returns' spread."""
 
-    def __init__(self, model: ValueModel, rows: Rows, objective: ValueObjective, minibatches: int) -> None:
+    def __init__(self, model: ValueModel, rows: ModelBatch, objective: ValueObjective, minibatches: int) -> None:
         super().__init__(model, rows)
-        model.absorb(rows.target, rows.executed)
+        model.add_samples(rows.target, rows.executed)
         self._model, self._coefficient, self._clip = model, objective.coefficient, objective.clip
         self._variance = model.spread**2
         self._scale = float(objective.coefficient * minibatches / rows.executed.sum())

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from coagent_rllib.errors import CoagentError, located
-from coagent_rllib.network import values
+from coagent_rllib.parsing import values
 
 
 def _eager(kind: Any) -> Any:

@@ -19,7 +19,7 @@ import numpy as np
 
 from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.errors import warn
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 
 PROPORTIONAL, INTEGRAL = 1.5, 0.2
 OVER = 1.1  # times the budget: a rate that the user is told of

@@ -23,7 +23,7 @@ from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.moments import preparation
 from coagent_rllib.learning.update.prices import Price
 from coagent_rllib.learning.update.sequences import Sequences, first_rows
-from coagent_rllib.network.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Node, Wiring
 
 SETTLED = 5  # updates within the budget. Before that a gate may overspend: some tasks are learned in no other way
 LOWEST = 0.85  # of the budget, while executions have a price

@@ -11,19 +11,19 @@ from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update.batch import Batch, CreditOptions, build_batch, clipped
 from coagent_rllib.learning.update.bound import bounded
-from coagent_rllib.learning.update.durations import check_lambda
 from coagent_rllib.learning.update.epochs import run_epochs
 from coagent_rllib.learning.update.hindsight import posteriors
+from coagent_rllib.learning.update.lambda_warning import check_lambda
 from coagent_rllib.learning.update.losses import HindsightLoss, Loss, Objective, PolicyLoss, ValueLoss, ValueObjective
 from coagent_rllib.learning.update.prices import Price, adjust
 from coagent_rllib.learning.update.projection import keep_within
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 
 CRITIC = "_critic"  # no coagent's name can begin with an underscore
 
 
 @dataclass(frozen=True)
-class Recipe:
+class UpdateSettings:
     credit: CreditOptions
     policies: Mapping[str, Objective] = field(default_factory=dict)  # those left out are frozen
     critic: ValueObjective | None = None  # None freezes it
@@ -41,7 +41,7 @@ def update(
     wiring: Wiring,
     models: Mapping[str, PolicyModel],
     critic: Critic | None,
-    recipe: Recipe,
+    settings: UpdateSettings,
     step: Callable[[list[str]], None],
     *,
     shuffle: np.random.Generator | None = None,
@@ -53,29 +53,29 @@ def update(
 
     After each minibatch, `step` gets the names of the modules whose `.grad` it must apply and clear.
     """
-    check_lambda(rollouts, wiring, recipe.credit.lambda_)
-    known = [posteriors(rollout, wiring, models) for rollout in rollouts] if recipe.hindsight else None
+    check_lambda(rollouts, wiring, settings.credit.lambda_)
+    known = [posteriors(rollout, wiring, models) for rollout in rollouts] if settings.hindsight else None
     prices, longest = (
-        {name: own.price for name, own in recipe.prices.items()},
+        {name: own.price for name, own in settings.prices.items()},
         next(iter(models.values())).options.max_seq_len,
     )
-    credit = replace(recipe.credit, prices=prices, max_seq_len=longest)
+    credit = replace(settings.credit, prices=prices, max_seq_len=longest)
     batch = build_batch(rollouts, wiring, critic, credit, known)
-    minibatches = max(1, round(batch.env_steps / recipe.minibatch_size)) if recipe.minibatch_size else 1
+    minibatches = max(1, round(batch.env_steps / settings.minibatch_size)) if settings.minibatch_size else 1
 
     # One denominator for all policies, so that their blocks remain one gradient.
-    denominator = max(1, batch.episodes if recipe.by_episode else batch.env_steps) / minibatches
+    denominator = max(1, batch.episodes if settings.by_episode else batch.env_steps) / minibatches
     policies = {
         name: (PolicyLoss if rows.posterior is None else HindsightLoss)(
-            models[name], rows, recipe.policies[name], denominator
+            models[name], rows, settings.policies[name], denominator
         )
         for name, rows in batch.policies.items()
-        if name in recipe.policies and len(rows.atomic_step)
+        if name in settings.policies and len(rows.atomic_step)
     }
     losses: list[tuple[str, Loss]] = list(policies.items())
-    if critic is not None and recipe.critic is not None:
+    if critic is not None and settings.critic is not None:
         losses += [
-            (CRITIC, ValueLoss(critic.by_policy[name], rows, recipe.critic, minibatches))
+            (CRITIC, ValueLoss(critic.by_policy[name], rows, settings.critic, minibatches))
             for name, rows in batch.critics.items()
             if len(rows.atomic_step)
         ]
@@ -88,22 +88,26 @@ def update(
         for unit in np.flatnonzero(~batch.policies[name].executed.any(axis=0)).tolist()
         for view in models[name].weights_of(unit)
     ]
-    with nullcontext() if recipe.max_kl is None else bounded(policies, models, recipe.max_kl * max(1, batch.env_steps)):
-        sizes = {"steps": batch.steps, "epochs": recipe.epochs, "minibatches": minibatches}
+    with (
+        nullcontext()
+        if settings.max_kl is None
+        else bounded(policies, models, settings.max_kl * max(1, batch.env_steps))
+    ):
+        sizes = {"steps": batch.steps, "epochs": settings.epochs, "minibatches": minibatches}
         run_epochs(losses, step, **sizes, rng=shuffle, rank=rank, learners=learners)
         for view, before in idle:  # momentum must not move a unit that never executed
             view.copy_(before)
         for _, loss in losses:
-            loss.absorb_moments()
-        keep_within({name: recipe.prices[name] for name in recipe.projected}, rollouts, wiring, models)
+            loss.update_moments()
+        keep_within({name: settings.prices[name] for name in settings.projected}, rollouts, wiring, models)
     learned_from = [replace(rollout, reward=clipped(rollout.reward, credit.clip_rewards)) for rollout in rollouts]
-    adjust(recipe.prices, learned_from, wiring, batch.spread)
+    adjust(settings.prices, learned_from, wiring, batch.spread)
     return batch, losses
 
 
-def theorem(wiring: Wiring, gamma: float) -> Recipe:
+def theorem(wiring: Wiring, gamma: float) -> UpdateSettings:
     """Returns the recipe of the plain policy gradient over whole episodes."""
-    return Recipe(CreditOptions(gamma), dict.fromkeys(wiring.blueprints, Objective()), by_episode=True)
+    return UpdateSettings(CreditOptions(gamma), dict.fromkeys(wiring.blueprints, Objective()), by_episode=True)
 
 
 def ascent(
@@ -111,7 +115,7 @@ def ascent(
     wiring: Wiring,
     models: Mapping[str, PolicyModel],
     critic: Critic | None,
-    recipe: Recipe,
+    settings: UpdateSettings,
 ) -> dict[str, np.ndarray]:
     """Returns how far `update` would move each policy's parameters, flat, under SGD at a rate of 1, and moves none."""
     moves = {name: np.zeros(sum(p.numel() for p in model.parameters())) for name, model in models.items()}
@@ -121,5 +125,5 @@ def ascent(
             moves[name] -= np.concatenate([np.ravel(np.asarray(p.grad)) for p in models[name].parameters()])
             models[name].zero_grad()
 
-    update(rollouts, wiring, models, critic, recipe, note)
+    update(rollouts, wiring, models, critic, settings, note)
     return moves

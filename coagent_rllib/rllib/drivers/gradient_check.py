@@ -9,8 +9,8 @@ from typing import Any
 from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import Critic
-from coagent_rllib.learning.update.update import Recipe
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.learning.update.update import UpdateSettings
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.rllib.envs import WRAPPED_SPACES
 from coagent_rllib.rllib.runners.samples import rollouts_of
 from coagent_rllib.rllib.turns.runner import TurnsRunner
@@ -40,7 +40,9 @@ def turns_episodes(
         runner.stop()
 
 
-def unbiased_learner(config: Any, wiring: Wiring, gamma: float, needs_critic: bool) -> tuple[Recipe, Critic | None]:
+def unbiased_learner(
+    config: Any, wiring: Wiring, gamma: float, needs_critic: bool
+) -> tuple[UpdateSettings, Critic | None]:
     """Returns the recipe and the untrained critic of a config's learner, without the settings that add bias.
 
     Every policy learns, in one step, and the critic does not.
@@ -56,7 +58,7 @@ def unbiased_learner(config: Any, wiring: Wiring, gamma: float, needs_critic: bo
     spec = config.get_multi_rl_module_spec(spaces={WRAPPED_SPACES: (wiring.observation_space, wiring.action_space)})
     learner = config.learner_class(config=config, module_spec=spec)
     learner.build()
-    recipe = learner._recipe(1, None)
+    update_settings = learner._update_settings(1, None)
     return replace(
-        recipe, credit=replace(recipe.credit, standardise=False), critic=None, prices={}, projected=()
+        update_settings, credit=replace(update_settings.credit, standardise=False), critic=None, prices={}, projected=()
     ), learner.critic

@@ -15,9 +15,9 @@ from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.learning.models.critics import CRITICS
 from coagent_rllib.learning.update.hindsight import CREDITS
-from coagent_rllib.network import values
-from coagent_rllib.rllib import versions
-from coagent_rllib.rllib.unserved import RENAMED, UNSERVED, refuse
+from coagent_rllib.parsing import values
+from coagent_rllib.rllib.compat import versions
+from coagent_rllib.rllib.settings.unsupported import RENAMED, UNSUPPORTED, refuse
 
 Reader = Callable[[Any, str], Any]
 _LARGEST_BATCH = 10_000_000
@@ -160,9 +160,9 @@ def read_settings(data: Any) -> dict[str, Any]:
 def _require_harmless(key: Any, given: str, value: Any) -> None:
     """Refuses a setting that we do not serve, unless it says what is so anyway, as `framework: torch` does."""
     stock = PPOConfig()
-    if key in UNSERVED:
+    if key in UNSUPPORTED:
         if _loose(value, given) != (versions.LATER_SETTINGS[key] if versions.lacks(key) else getattr(stock, key)):
-            raise refuse(given, value, UNSERVED[key])
+            raise refuse(given, value, UNSUPPORTED[key])
     elif key in RENAMED:
         new = RENAMED[key]
         python = "" if new in _READERS or "." in new else ", which needs Python"

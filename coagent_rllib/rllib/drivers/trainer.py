@@ -20,7 +20,7 @@ from coagent_rllib.engine.agent_returns import AGENT_RETURN
 from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models import PolicyModel, chooser
-from coagent_rllib.learning.policy.trained import CoagentPolicy
+from coagent_rllib.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
 from coagent_rllib.rllib.drivers.settings import read_settings
 from coagent_rllib.rllib.envs import AGENT_RETURNS, EXECUTION_RATE

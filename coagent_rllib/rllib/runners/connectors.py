@@ -11,7 +11,7 @@ from ray.rllib.connectors.env_to_module import EnvToModulePipeline, MeanStdFilte
 from ray.rllib.core.columns import Columns
 
 from coagent_rllib.errors import CoagentError, brief, warn
-from coagent_rllib.network.spaces import assemble, leaves, reach, stack
+from coagent_rllib.parsing.spaces import assemble, leaves, reach, stack
 
 NO_SINGLE_MODULE = (
     "A network has no single distribution or value: each coagent has its own. Read episode.agent_episodes, "

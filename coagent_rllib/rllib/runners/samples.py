@@ -15,7 +15,7 @@ from ray.rllib.utils.spaces.space_utils import batch as batched
 
 from coagent_rllib.engine.rollout import Rollout, rows_of
 from coagent_rllib.errors import CoagentError, warn
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.rllib.runners.episode import DREW_THEM, EnvEpisode
 from coagent_rllib.rllib.turns.callback import fragments_of
 from coagent_rllib.rllib.turns.trace import Fragment

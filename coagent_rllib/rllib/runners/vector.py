@@ -25,7 +25,6 @@ from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models import chooser
 from coagent_rllib.learning.models.threads import limited_threads
-from coagent_rllib.multiagent.env_state import state_space_of
 from coagent_rllib.rllib.base_runner import NetworkRunner, weights_in
 from coagent_rllib.rllib.envs import (
     STATE_SPACE,
@@ -36,11 +35,11 @@ from coagent_rllib.rllib.envs import (
     make_vector,
     seeds_of,
 )
-from coagent_rllib.rllib.means import quicken_means
 from coagent_rllib.rllib.runners import connectors, hooks
 from coagent_rllib.rllib.runners.episode import EnvEpisode
-from coagent_rllib.rllib.runners.journal import Journal
+from coagent_rllib.rllib.runners.episode_observer import EpisodeObserver
 from coagent_rllib.rllib.runners.samples import packed
+from coagent_rllib.simulators.env_state import state_space_of
 
 logger = logging.getLogger("coagent_rllib")
 _FAILURES_IN_A_ROW = 100  # with no episode finished between them
@@ -51,13 +50,12 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
 
     def __init__(self, config: Any, **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
-        quicken_means(self.metrics)
         self.tune_trial_id = kwargs.get("tune_trial_id")
         self._callbacks = [kind() for kind in force_list(config.callbacks_class)]
         self.hooks = {hook: hooks.hooks_of(config, self._callbacks, hook) for hook in hooks.EPISODE_HOOKS}
-        self._watched = any(self.hooks.values()) or hooks.has_connectors(config)
+        self._has_user_code = any(self.hooks.values()) or hooks.has_connectors(config)
         self._sampler: Sampler | None = None
-        self._journal: Journal | None = None
+        self._episode_observer: EpisodeObserver | None = None
         self._envs_made = 0
         self.num_envs = config.num_envs_per_env_runner
         self.spaces = dict(kwargs.get("spaces") or {})
@@ -75,8 +73,8 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
             self.stop()
         except Exception as error:
             logger.warning("The env could not be closed before it was made again: %r", error)
-        config, self._sampler, self._journal = self.config, None, None
-        as_stock = self._watched or config.custom_evaluation_function is not None
+        config, self._sampler, self._episode_observer = self.config, None, None
+        as_stock = self._has_user_code or config.custom_evaluation_function is not None
         self.env = env = InfosByEnv(make_vector(config, self.worker_index or 0, as_stock))
         self._envs_made += 1
         self.spaces[INPUT_ENV_SPACES] = env.observation_space, env.action_space
@@ -127,7 +125,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         return self._sample(count, env_steps, True, explore, shown=True, longest=longest)
 
     def collect(self, episodes: int | None = None) -> list[Any]:
-        if self._watched:  # episodes are built only for the user's code
+        if self._has_user_code:  # episodes are built only for the user's code
             return packed(self.sample(num_episodes=episodes), episodes=self.config._learner_connector is not None)
         if episodes is not None:
             return self._sample(episodes, math.inf, whole=True)
@@ -208,7 +206,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         bodies = (model.body for model in self._models.values())
         with self.metrics.log_time(SAMPLE_TIMER), limited_threads(self.config.num_cpus_per_env_runner, bodies):
             while wanted:
-                sampler, journal = self._prepared(shown, explore, random_actions)
+                sampler, observer = self._prepared(shown, explore, random_actions)
                 note = sampler.recorder.note_logits if weights else None
                 choose, failed = chooser(self._models, sampler.rng if explore else None, note=note), False
                 try:
@@ -222,9 +220,9 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
                     failures, failed = 1 if len(rollouts[-1].episodes) else failures + 1, True
                     self._recover(sampler, error, failures)
                 rollouts[-1].drawn_by = weights
-                if journal is not None:
-                    episodes += journal.take(cut=not (whole or failed))
-                    earned = journal.earned = earned | journal.earned
+                if observer is not None:
+                    episodes += observer.take(cut=not (whole or failed))
+                    earned = observer.earned = earned | observer.earned
                 count -= len(rollouts[-1].episodes)
                 wanted = failed and count > 0 and sum(rollout.env_steps() for rollout in rollouts) < env_steps
             if shown:
@@ -232,7 +230,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         log_rollouts(self.metrics, rollouts, each=shown)
         return episodes if shown else [rollout for rollout in rollouts if rollout.valid.any()]
 
-    def _prepared(self, shown: bool, explore: bool, random_actions: bool) -> tuple[Sampler, Journal | None]:
+    def _prepared(self, shown: bool, explore: bool, random_actions: bool) -> tuple[Sampler, EpisodeObserver | None]:
         if self.env is None:
             self.make_env()
         if self._sampler is None:
@@ -240,13 +238,13 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
             self._sampler = Sampler(self.env.env, self.module.model_config["wiring"], seeds)
         sampler = self._sampler
         if not shown:
-            sampler.observers, self._journal = [sampler.recorder], None
+            sampler.observers, self._episode_observer = [sampler.recorder], None
             return sampler, None
-        if self._journal is None or not sampler.running:
-            self._journal = Journal(self, sampler, sampler.recorder)
-            sampler.observers = [sampler.recorder, self._journal]
-        self._journal.explore, self._journal.random_actions = explore, random_actions
-        return sampler, self._journal
+        if self._episode_observer is None or not sampler.running:
+            self._episode_observer = EpisodeObserver(self, sampler, sampler.recorder)
+            sampler.observers = [sampler.recorder, self._episode_observer]
+        self._episode_observer.explore, self._episode_observer.random_actions = explore, random_actions
+        return sampler, self._episode_observer
 
     def _recover(self, sampler: Sampler, error: Exception, failures: int) -> None:
         if not sampler.copies.failed or isinstance(error, CoagentError):

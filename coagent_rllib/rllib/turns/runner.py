@@ -12,19 +12,19 @@ from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from ray.rllib.utils import force_list
 from ray.rllib.utils.metrics import ENV_RESET_TIMER, ENV_STEP_TIMER, WEIGHTS_SEQ_NO
 
-from coagent_rllib.engine.copies import env_seeds
 from coagent_rllib.engine.loop import EndlessError
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.rllib.base_runner import NetworkRunner
 from coagent_rllib.rllib.envs import STATE_SPACE, WRAPPED_SPACES, log_rollouts, make_single, seeds_of
-from coagent_rllib.rllib.model_settings import network_of
+from coagent_rllib.rllib.settings.models import network_of
 from coagent_rllib.rllib.turns.callback import ExecutionMaskCallback, fragments_of
 from coagent_rllib.rllib.turns.env import CoagentEnv
 from coagent_rllib.rllib.turns.filters import for_each_agent, merge_agents_apart
 from coagent_rllib.rllib.turns.idle import IdleEpisode, resting
 from coagent_rllib.rllib.turns.inputs import settle_inputs
 from coagent_rllib.rllib.turns.quota import Quota
+from coagent_rllib.simulators.copies import env_seeds
 
 logger = logging.getLogger("coagent_rllib")
 _MOST_RESTARTS = 100  # in a row, with no episode or fragment finished between them

@@ -10,8 +10,8 @@ import numpy as np
 from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 
 from coagent_rllib.engine.rollout import Rollout
-from coagent_rllib.multiagent.game import Game
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.pettingzoo.game import Game
 
 
 class Turn(NamedTuple):

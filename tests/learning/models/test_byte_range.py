@@ -9,7 +9,7 @@ from gymnasium.spaces import Box, Discrete
 
 from coagent_rllib import Coagent, CoagentPolicy, Network
 from coagent_rllib.learning.models import build_models
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 from tests.configs import mean_return, small
 
 FLAT = Network({"act": Coagent(["obs"], model={"hidden": [16]})}, "act")
@@ -54,7 +54,7 @@ def grid_policy(model="mlp"):
 def test_the_range_grows_with_what_is_seen(largest, divisors):
     scaler = grid_policy().models["act"].standardiser
     for value, divisor in zip(largest, divisors, strict=True):
-        scaler.absorb(np.float32([[0, value, 0, 0]]) / 255)
+        scaler.add_samples(np.float32([[0, value, 0, 0]]) / 255)
         assert scaler(torch.full((1, 4), 1 / 255))[0, 0].item() == pytest.approx(1 / divisor)
 
 
@@ -65,7 +65,7 @@ def test_weights_from_before_the_range_go_on_reading_by_255(tmp_path):
     assert len(released) < len(tensors)
     safetensors.torch.save_file(released, tmp_path / "weights.safetensors")
     scaler = CoagentPolicy.load(tmp_path).models["act"].standardiser
-    scaler.absorb(np.float32([[0, 1, 0, 0]]) / 255)
+    scaler.add_samples(np.float32([[0, 1, 0, 0]]) / 255)
     assert scaler.range.item() == 255
 
 

@@ -8,18 +8,18 @@ from scipy import stats
 from torch import distributions as reference
 
 from coagent_rllib import Coagent, Network
-from coagent_rllib.learning.models import activations
 from coagent_rllib.learning.models.critics import ValueModel
-from coagent_rllib.learning.models.dense import Dense
 from coagent_rllib.learning.models.distributions import distribution_of
-from coagent_rllib.learning.models.fast import FastDense
+from coagent_rllib.learning.models.layers import activations
+from coagent_rllib.learning.models.layers.dense import Dense
 from coagent_rllib.learning.models.moments import Moments, preparation
+from coagent_rllib.learning.models.numpy.dense import NumpyDense
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_models
-from coagent_rllib.learning.update.batch import Rows
+from coagent_rllib.learning.update.batch import ModelBatch
 from coagent_rllib.learning.update.losses import Objective, PolicyLoss, ValueLoss, ValueObjective
+from coagent_rllib.network.layout.outputs import Output
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.model import Model
-from coagent_rllib.network.outputs import Output
-from coagent_rllib.network.wiring import Wiring
 
 
 @pytest.fixture(autouse=True)
@@ -49,7 +49,7 @@ def test_dense_layers_are_torchs(activation, widths, monkeypatch):
     expected = torch.autograd.grad(flow, leaves, slope)
     torch.testing.assert_close(torch.autograd.grad(in_torch, leaves, slope), expected, atol=1e-4, rtol=1e-4)
     for _ in range(2):  # gradients add
-        found, backward = FastDense(dense, learning=True)(inputs.detach().numpy())
+        found, backward = NumpyDense(dense, learning=True)(inputs.detach().numpy())
         np.testing.assert_allclose(found[:, 0], flow.detach(), atol=1e-5)
         backward(slope[:, None].numpy() / 2)
     torch.testing.assert_close(taken_gradients(dense), list(expected[1:]), atol=1e-4, rtol=1e-4)
@@ -64,7 +64,7 @@ def test_fast_layers_are_torchs_on_batches_of_any_length(activation, widths, mon
     dense = Dense(widths, 1, activation, 1.0)
     for layer in dense.layers:
         layer.bias.detach().normal_()
-    fast = FastDense(dense)
+    fast = NumpyDense(dense)
     for rows, scale in ((3, 1), (0, 1), (40, 1e-3), (1, 1), (3000, 3), (41, 1e4 if activation == "tanh" else 1)):
         inputs = scale * torch.randn(rows, widths[0])
         np.testing.assert_allclose(fast(inputs.numpy())[0], dense(inputs).detach(), atol=2e-5, rtol=1e-5)
@@ -73,7 +73,7 @@ def test_fast_layers_are_torchs_on_batches_of_any_length(activation, widths, mon
 def test_a_pass_starts_afresh_on_cleared_gradients_and_spares_frozen_parameters():
     dense = Dense((5, 7, 2), 1, "tanh", 1.0)
     dense.layers[0].bias.requires_grad_(False)
-    forward = FastDense(dense, learning=True)
+    forward = NumpyDense(dense, learning=True)
     for rows in (600, 9):
         inputs, slope = torch.randn(rows, 5), torch.randn(rows, 1, 2)
         forward(inputs.numpy())[1](slope.numpy())
@@ -141,11 +141,11 @@ def test_the_policy_loss_has_the_gradient_of_ppos(space, parts, model, units):
     network = Network({"it": Coagent(["obs"], space, model=model, units=units), "act": Coagent([])}, "act")
     wiring = Wiring(network, Box(-1, 1, (3,)), Discrete(2))
     model = build_models(wiring, ModelOptions(normalize_observations=True))["it"]
-    model.standardiser.absorb(np.float32([[0, 1, 2], [2, 0, 1]]))
+    model.standardiser.add_samples(np.float32([[0, 1, 2], [2, 0, 1]]))
     inputs, credit, executed = torch.randn(200, 3), torch.randn(200, 1), torch.rand(200, units) < 0.7
     old = model(inputs).detach()
     raw = model.distribution.draw(old.numpy(), np.random.default_rng(0))
-    rows = Rows(np.arange(200), inputs.numpy(), executed.numpy(), credit.numpy(), raw)
+    rows = ModelBatch(np.arange(200), inputs.numpy(), executed.numpy(), credit.numpy(), raw)
     loss = PolicyLoss(model, rows, Objective(clip=0.2, entropy=0.1, kl=0.3), 200)
     directions = [torch.randn_like(parameter) for parameter in model.parameters()]
     for _ in range(100):  # until the clip holds for some rows, and not for others
@@ -173,7 +173,7 @@ def test_the_value_loss_has_the_gradient_of_the_squared_error(clip):
     inputs, targets, executed = torch.randn(200, 3), 3 + 5 * torch.randn(200, 2), torch.rand(200, 2) < 0.7
     loss = ValueLoss(
         model,
-        Rows(np.arange(200), inputs.numpy(), executed.numpy(), targets.numpy(), None),
+        ModelBatch(np.arange(200), inputs.numpy(), executed.numpy(), targets.numpy(), None),
         ValueObjective(0.5, clip),
         1,
     )
@@ -188,7 +188,7 @@ def test_the_value_loss_has_the_gradient_of_the_squared_error(clip):
 def test_moments_merge_to_those_of_all_rows():
     rows, moments = 5 + 3 * torch.randn(100, 2, dtype=torch.float64), Moments(2)
     for part in rows.split([1, 0, 60, 39]):
-        moments.absorb(part.numpy())
+        moments.add_samples(part.numpy())
     torch.testing.assert_close((moments.variance, moments.mean), torch.var_mean(rows, 0, correction=0))
 
 
@@ -198,6 +198,6 @@ def test_inputs_of_any_size_are_standardised_as_torch_does(width, rows):
     wiring = Wiring(Network({"act": Coagent(["obs"], model="linear")}, "act"), Box(-9, 9, (width,)), Discrete(2))
     standardiser = build_models(wiring, ModelOptions(normalize_observations=True))["act"].standardiser
     rng = np.random.default_rng(0)
-    standardiser.absorb(rng.normal(0.3, 0.1, (9, width)))
+    standardiser.add_samples(rng.normal(0.3, 0.1, (9, width)))
     inputs = rng.standard_normal((rows, width), np.float32)  # some lie beyond the limits
     np.testing.assert_allclose(preparation(standardiser)(inputs), standardiser(torch.from_numpy(inputs)), atol=1e-5)

@@ -10,8 +10,8 @@ from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.models.policy_model import build_models
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
 from coagent_rllib.learning.update.losses import Objective, PolicyLoss
-from coagent_rllib.multiagent.registry import make_vector_env
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.simulators.registry import make_vector_env
 
 UNITS, ENVS = 3, 4
 PERIODS = np.array([1, 2, 5])

@@ -6,10 +6,10 @@ from scipy.special import softmax
 
 from coagent_rllib import CoagentError, CoagentPolicy, Network, architectures, exact_gradient
 from coagent_rllib.learning.models import build_models
-from coagent_rllib.learning.models.work import multiply_adds
+from coagent_rllib.learning.models.multiply_adds import multiply_adds
 from coagent_rllib.learning.online.actor_critic import ActorCritic
-from coagent_rllib.multiagent.registry import make_vector_env
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.simulators.registry import make_vector_env
 from tests.configs import toy
 from tests.toy_envs import Match
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 from threadpoolctl import threadpool_info
 
-from coagent_rllib.learning.models.dense import Dense
+from coagent_rllib.learning.models.layers.dense import Dense
 from coagent_rllib.learning.models.threads import limited_threads
 
 SINGLE, POPULATION = (Dense((3, 4, 2), units, "tanh", 1.0) for units in (1, 5))

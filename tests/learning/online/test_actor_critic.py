@@ -14,8 +14,8 @@ from coagent_rllib.errors import NonFiniteError
 from coagent_rllib.learning.online.actor_critic import ActorCritic
 from coagent_rllib.learning.online.actors import Actor
 from coagent_rllib.learning.online.settings import ActorCriticSettings
-from coagent_rllib.multiagent.registry import make_vector_env
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.simulators.registry import make_vector_env
 from tests import networks
 
 GRID = "coagent_envs/Gridworld-v0"

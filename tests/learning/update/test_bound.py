@@ -16,10 +16,10 @@ from coagent_rllib.learning.update.batch import CreditOptions
 from coagent_rllib.learning.update.bound import cap
 from coagent_rllib.learning.update.losses import Objective
 from coagent_rllib.learning.update.optimizers import make_optimizer
-from coagent_rllib.learning.update.update import Recipe, update
-from coagent_rllib.multiagent.registry import make_vector_env
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.learning.update.update import UpdateSettings, update
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.rllib.runners.samples import rollouts_of
+from coagent_rllib.simulators.registry import make_vector_env
 from tests.configs import small
 
 
@@ -53,8 +53,10 @@ def divergence_of_an_update(units, max_kl):
             optimizers[name].zero_grad()
 
     before, objectives = outputs(), dict.fromkeys(models, Objective(clip=0.2))
-    recipe = Recipe(CreditOptions(0.99, standardise=True), objectives, epochs=4, minibatch_size=256, max_kl=max_kl)
-    update([rollout], wiring, models, None, recipe, step)
+    settings = UpdateSettings(
+        CreditOptions(0.99, standardise=True), objectives, epochs=4, minibatch_size=256, max_kl=max_kl
+    )
+    update([rollout], wiring, models, None, settings, step)
     each = {name: torch.distributions.kl_divergence(before[name], now).numpy() for name, now in outputs().items()}
     executed = {name: rollout.executed[name][rollout.valid] for name in each}
     return sum(float(each[name][mask[mask.any(axis=1)]].sum()) for name, mask in executed.items()) / rollout.env_steps()

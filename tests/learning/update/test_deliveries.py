@@ -15,15 +15,15 @@ from coagent_rllib.analysis.exact import ExactSolver
 from coagent_rllib.analysis.gradcheck import Tally, sample_episodes
 from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.engine.under_way import UnderWay
-from coagent_rllib.engine.vector_envs import vectorise
 from coagent_rllib.learning.models import ModelOptions, build_models, chooser
 from coagent_rllib.learning.models.critics import STATE, Critic
 from coagent_rllib.learning.update import hindsight
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
 from coagent_rllib.learning.update.update import theorem
-from coagent_rllib.multiagent.registry import make_vector_env
+from coagent_rllib.network.layout.wiring import UNDER_WAY, Wiring
 from coagent_rllib.network.model import Model
-from coagent_rllib.network.wiring import UNDER_WAY, Wiring
+from coagent_rllib.simulators.registry import make_vector_env
+from coagent_rllib.simulators.vector_envs import vectorise
 from tests import networks
 from tests.analysis.test_exact import assert_matches_differences, simulate
 from tests.learning.update.test_hindsight import SMALL, log_likelihood, shaken
@@ -49,8 +49,8 @@ def sampled(make_env, network, episodes):
 
 def estimate(rollouts, wiring, models, gamma, critic=None, lambda_=1.0, averaged=False):
     tally = Tally(wiring)
-    recipe = replace(theorem(wiring, gamma), credit=CreditOptions(gamma, lambda_), hindsight=averaged)
-    tally.add_rollouts(rollouts, wiring, models, critic, recipe)
+    settings = replace(theorem(wiring, gamma), credit=CreditOptions(gamma, lambda_), hindsight=averaged)
+    tally.add_rollouts(rollouts, wiring, models, critic, settings)
     return tally.estimate()
 
 

@@ -14,16 +14,16 @@ from coagent_rllib import Network, architectures
 from coagent_rllib.analysis.exact import ExactSolver
 from coagent_rllib.analysis.gradcheck import Tally, horizon, sample_episodes
 from coagent_rllib.engine.sampler import Sampler
-from coagent_rllib.engine.vector_envs import vectorise
 from coagent_rllib.learning.models import ModelOptions, build_models, chooser
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update import hindsight
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
 from coagent_rllib.learning.update.losses import HindsightLoss, Objective, PolicyLoss
 from coagent_rllib.learning.update.update import ascent, theorem
-from coagent_rllib.multiagent.registry import make_vector_env
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.model import Model
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.simulators.registry import make_vector_env
+from coagent_rllib.simulators.vector_envs import vectorise
 from tests import networks
 
 GRID = "coagent_envs/Gridworld-v0"
@@ -36,8 +36,8 @@ def shaken(module, size=0.4):
     return module
 
 
-def with_hindsight(recipe):
-    return replace(recipe, hindsight=True)
+def with_hindsight(settings):
+    return replace(settings, hindsight=True)
 
 
 SMALL = {"hidden": [5]}
@@ -165,8 +165,8 @@ def test_a_certain_posterior_gives_the_sampled_loss_also_far_from_the_old_weight
 def estimate(env, network, gamma, episodes, critic=None, lambda_=1.0, averaged=True):
     wiring = Wiring(network, env.single_observation_space, env.single_action_space)
     models, tally = build_models(wiring), Tally(wiring)
-    recipe = replace(theorem(wiring, gamma), credit=CreditOptions(gamma, lambda_), hindsight=averaged)
-    tally.add_rollouts(sample_episodes(Sampler(env, wiring, 0), models, episodes), wiring, models, critic, recipe)
+    settings = replace(theorem(wiring, gamma), credit=CreditOptions(gamma, lambda_), hindsight=averaged)
+    tally.add_rollouts(sample_episodes(Sampler(env, wiring, 0), models, episodes), wiring, models, critic, settings)
     return tally.estimate()
 
 
@@ -279,8 +279,8 @@ def test_an_output_that_nobody_reads_gets_no_gradient():
     network = Network({"idle": {"inputs": ["obs"], "output": 3}, "act": {"inputs": ["obs"]}}, "act")
     wiring = Wiring(network, env.single_observation_space, env.single_action_space)
     models, sampler = build_models(wiring), Sampler(env, wiring, 0)
-    rollouts, recipe = [sampler.episodes(chooser(models, sampler.rng), 4)], theorem(wiring, 0.9)
+    rollouts, settings = [sampler.episodes(chooser(models, sampler.rng), 4)], theorem(wiring, 0.9)
     plain, averaged = (
-        ascent(rollouts, wiring, models, None, each)["idle"] for each in (recipe, with_hindsight(recipe))
+        ascent(rollouts, wiring, models, None, each)["idle"] for each in (settings, with_hindsight(settings))
     )
     assert np.abs(averaged).max() < 1e-5 * np.abs(plain).max()

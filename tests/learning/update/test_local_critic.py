@@ -12,13 +12,13 @@ from torch import nn
 
 from coagent_rllib import CoagentError, Network, aec_env
 from coagent_rllib.engine.sampler import Sampler
-from coagent_rllib.engine.vector_envs import vectorise
 from coagent_rllib.learning.models import ModelOptions
 from coagent_rllib.learning.models.critics import STATE, Critic
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.model import Model
-from coagent_rllib.network.wiring import Wiring
 from coagent_rllib.rllib.turns.trace import Trace, Turn
+from coagent_rllib.simulators.vector_envs import vectorise
 from tests.configs import learns, small, toy
 
 LENGTH, GAMMA = 4, 0.9

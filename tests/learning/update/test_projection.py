@@ -11,7 +11,7 @@ from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.models import ModelOptions, build_models, chooser
 from coagent_rllib.learning.update import projection
 from coagent_rllib.learning.update.prices import Price
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 from tests.configs import small
 from tests.learning.update.test_prices import LINEAR, QUICK, Chase
 

@@ -18,8 +18,8 @@ from coagent_rllib.learning.models import ModelOptions, build_models, chooser
 from coagent_rllib.learning.update.batch import CreditOptions
 from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.learning.update.losses import Objective
-from coagent_rllib.learning.update.update import Recipe, ascent
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.learning.update.update import UpdateSettings, ascent
+from coagent_rllib.network.layout.wiring import Wiring
 
 STEPS, RATE, GAMMA, CELL = 3, 0.6, 0.9, 2
 GROUPS, ENVS, EPISODES = 30, 2048, 8192  # so each env plays several episodes of a group
@@ -92,9 +92,11 @@ def exact(models):
 
 def sampled(wiring, models, hindsight=False):
     sampler = Sampler(Echo(), wiring, 0)
-    recipe = Recipe(CreditOptions(GAMMA), dict.fromkeys(models, Objective()), by_episode=True, hindsight=hindsight)
+    settings = UpdateSettings(
+        CreditOptions(GAMMA), dict.fromkeys(models, Objective()), by_episode=True, hindsight=hindsight
+    )
     rollouts = (sampler.episodes(chooser(models, sampler.rng), EPISODES) for _ in range(GROUPS))
-    return np.array([np.concatenate(list(ascent([one], wiring, models, None, recipe).values())) for one in rollouts])
+    return np.array([np.concatenate(list(ascent([one], wiring, models, None, settings).values())) for one in rollouts])
 
 
 def agrees(found, expected):

@@ -11,8 +11,8 @@ from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.models import build_models, chooser
 from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.update import ascent, theorem
-from coagent_rllib.multiagent.registry import make_vector_env
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.simulators.registry import make_vector_env
 from tests.configs import toy
 
 
@@ -38,11 +38,11 @@ def test_the_step_is_the_theorems_sum_over_the_recipes_denominator(by_episode, d
 @pytest.mark.parametrize("envs", [1, 4])
 def test_the_parts_of_a_rollout_add_up_to_it(envs):
     rollout, wiring, models = sampled(envs, terminates=False, truncates=True)
-    parts, recipe = rollout.split(3), theorem(wiring, 0.5)
+    parts, settings = rollout.split(3), theorem(wiring, 0.5)
     assert [len(part.final) for part in parts] == [part.ends.sum() for part in parts]
     assert len(parts) == 3
-    total = sum(part.ends.sum() * ascent([part], wiring, models, None, recipe)["act"] for part in parts)
-    assert total == pytest.approx(12 * ascent([rollout], wiring, models, None, recipe)["act"], abs=1e-5)
+    total = sum(part.ends.sum() * ascent([part], wiring, models, None, settings)["act"] for part in parts)
+    assert total == pytest.approx(12 * ascent([rollout], wiring, models, None, settings)["act"], abs=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.core.columns import Columns
 
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.network.wiring import MASK
+from coagent_rllib.network.layout.wiring import MASK
 
 EXCLUDED = -1e9  # the logit of an illegal output, by which the learner knows it too
 

@@ -8,12 +8,12 @@ from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.core.distribution.torch import torch_distribution
 
 from coagent_rllib.errors import CoagentError, brief, warn
-from coagent_rllib.multiagent.game import Game
-from coagent_rllib.network import values
+from coagent_rllib.network.layout.wiring import Node
 from coagent_rllib.network.lstm import plain_coagents
 from coagent_rllib.network.network import Network
-from coagent_rllib.network.spaces import leaves
-from coagent_rllib.network.wiring import Node
+from coagent_rllib.parsing import values
+from coagent_rllib.parsing.spaces import leaves
+from coagent_rllib.pettingzoo.game import Game
 from coagent_rllib.rllib.turns.env import CoagentEnv
 from coagent_rllib.rllib.turns.stock.seats import game_of
 

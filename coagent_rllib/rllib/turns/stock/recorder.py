@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coagent_rllib.multiagent.game import Game
+from coagent_rllib.pettingzoo.game import Game
 from coagent_rllib.rllib.envs import EXECUTION_RATE
 from coagent_rllib.rllib.turns.env import CoagentEnv
 from coagent_rllib.rllib.turns.stock.seats import seats_of

@@ -7,10 +7,10 @@ import numpy as np
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.multiagent.game import Game
 from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import Network
-from coagent_rllib.network.wiring import Wiring
+from coagent_rllib.pettingzoo.game import Game
 from coagent_rllib.rllib.turns.env import CoagentEnv
 from coagent_rllib.rllib.turns.stock import checks
 from coagent_rllib.rllib.turns.stock.action_masks import ApplyActionMasks

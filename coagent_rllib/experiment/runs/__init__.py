@@ -1,0 +1,1 @@
+"""One run of an experiment: its training, its folder and its evaluation."""

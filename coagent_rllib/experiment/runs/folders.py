@@ -1,0 +1,142 @@
+"""Claims output folders, and writes into them so that a kill at any moment leaves whole files."""
+
+import errno
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from coagent_rllib.errors import CoagentError
+from coagent_rllib.experiment.files.reader import read_document
+
+RUNS = Path("runs")
+_LOCK = ".lock"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class WriteError(OSError):
+    """A file could not be written. Its message is complete."""
+
+
+class InUseError(CoagentError):
+    """A folder is claimed by a command that is still running."""
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Names `path`, and what to do, in the error of a full disk."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        reason = os.strerror(error.errno).lower()
+        raise WriteError(f"{path} cannot be written: {reason}. Make room on its disk, and resume.") from None
+
+
+def new_folder(name: str) -> Path:
+    """Makes a folder under runs/. Of commands that start together, only one can make each."""
+    stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+    with writing(RUNS):
+        RUNS.mkdir(exist_ok=True)
+        return next(path for path in _numbered(stem) if _made(path))
+
+
+def _numbered(stem: str) -> Iterator[Path]:
+    return (RUNS / (stem if n == 1 else f"{stem}-{n}") for n in count(1))
+
+
+def _made(folder: Path) -> bool:
+    with suppress(FileExistsError):
+        folder.mkdir()
+        return True
+    return False
+
+
+def newest_folder(name: str, file: str, seed: int) -> Path:
+    """Finds the newest folder of that name under runs/, preferring one whose `file` has that seed."""
+    found = RUNS.glob(f"{name}-{'[0-9]' * 8}-{'[0-9]' * 6}*")
+    earlier = sorted(found, key=lambda path: (path.name[: len(name) + 16], len(path.name), path.name), reverse=True)
+    if not earlier:
+        raise CoagentError(f"--resume finds no earlier {name!r} under {RUNS}/. Name its folder with --out.")
+    return next((path for path in earlier if _seed_in(path / file) == seed), earlier[0])
+
+
+def _seed_in(file: Path) -> object:
+    with suppress(CoagentError, OSError, AttributeError):
+        return read_document(file).data.get("seed")
+    return None
+
+
+def is_used(folder: Path) -> bool:
+    return folder.is_dir() and any(entry.name != _LOCK and entry.suffix != ".partial" for entry in folder.iterdir())
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Makes the folder, and keeps other processes out of it. The lock ends with the process, however that ends."""
+    if folder.exists() and not folder.is_dir():
+        raise CoagentError(f"{folder} is a file. Give --out a folder.")
+    try:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            held = FileLock(folder / _LOCK, timeout=0).acquire()
+    except Timeout:
+        raise InUseError(f"{folder} is in use by a command that is still running. Wait, or change --out.") from None
+    with held:
+        yield
+
+
+def claim_free(stem: str, stack: ExitStack) -> Path:
+    """Claims the folder of that name under runs/, or the next by number that no running command has."""
+    folders = _numbered(stem)
+    while True:
+        with suppress(InUseError):
+            stack.enter_context(claimed(folder := next(folders)))
+            return folder
+
+
+def write_whole(file: Path, text: str) -> None:
+    partial = file.with_name(f"{file.name}.partial")
+    try:
+        with writing(file):
+            partial.write_bytes(text.encode())
+            _flush(partial)
+            partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def replace_folder(folder: Path, fill: Callable[[Path], None]) -> None:
+    """Fills a new folder and swaps it in. No system does that in one step, so read it through `whole_folder`."""
+    partial, previous = (folder.with_name(f"{folder.name}.{state}") for state in ("partial", "previous"))
+    shutil.rmtree(partial, ignore_errors=True)
+    try:
+        with writing(folder):
+            partial.mkdir()
+            fill(partial)
+            for file in partial.rglob("*"):
+                if file.is_file():
+                    _flush(file)
+    except OSError:
+        shutil.rmtree(partial, ignore_errors=True)
+        raise
+    if folder.exists():
+        shutil.rmtree(previous, ignore_errors=True)
+        folder.rename(previous)
+    partial.rename(folder)
+    shutil.rmtree(previous, ignore_errors=True)
+
+
+def whole_folder(folder: Path) -> Path | None:
+    return next((path for path in (folder, folder.with_name(f"{folder.name}.previous")) if path.is_dir()), None)
+
+
+def _flush(file: Path) -> None:
+    with file.open("rb+") as handle:
+        os.fsync(handle.fileno())

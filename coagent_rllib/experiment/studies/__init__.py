@@ -1,0 +1,1 @@
+"""What takes many runs or episodes: searches, comparisons and gradient checks."""

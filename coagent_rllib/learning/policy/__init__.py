@@ -1,1 +1,0 @@
-"""The trained policy, its files, the CoMDP and ONNX."""

@@ -1,0 +1,1 @@
+"""A network bound to an env's spaces: where each input lies, and what shape each model has."""

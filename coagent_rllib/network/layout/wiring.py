@@ -1,0 +1,296 @@
+"""A network bound to an env's spaces.
+
+Everything that a coagent or a critic can read on an atomic step lies side by side in one float32
+row, the *board*: the observation, its views, the flags and masks, this step's outputs, the outputs of
+the step before, the clock, and, as the step found them, the outputs under way and the states of recurrent models.
+Each reader has a list of columns.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from coagent_rllib.errors import CoagentError, brief, located
+from coagent_rllib.network.coagent import LAST_REWARD, PREV, Coagent
+from coagent_rllib.network.layout.actions import ActionPlan
+from coagent_rllib.network.layout.blueprint import Blueprint
+from coagent_rllib.network.layout.clock import Clock
+from coagent_rllib.network.layout.features import Encoder, Segment
+from coagent_rllib.network.layout.outputs import Output
+from coagent_rllib.network.network import Network, continuous_input, unlike
+from coagent_rllib.network.sections import about
+from coagent_rllib.network.sharing import with_shared_policies
+from coagent_rllib.network.signal import ACTION_MASK, Signal
+from coagent_rllib.parsing import limits
+
+MASK, FLAG, MEMORY, UNDER_WAY = "@mask", "@flag", "@memory", "@under way"  # after a coagent's name
+CLOCK, ENV_STATE = "@clock", "@state"
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A coagent whose output and inputs are known."""
+
+    name: str
+    coagent: Coagent
+    policy: str  # "" for a function
+    output: Output
+    units: int
+    columns: np.ndarray  # of its inputs and its mask
+    row: np.ndarray  # those, and then the columns of its model's state
+    channel: int = 0  # the reward that it learns from: 0 for the team's, and else 1 + its place in `Wiring.rewards`
+
+    @property
+    def slots(self) -> int:
+        return _slots(self.coagent)
+
+
+def _slots(coagent: Coagent) -> int:
+    """Counts the executions of one unit that can be under way in simulated time."""
+    return min(coagent.concurrency, coagent.latency.high)
+
+
+class Wiring:
+    """With `state_space`, the critic also reads the env's own state, which comes in the info under `ENV_STATE`."""
+
+    def __init__(
+        self, network: Network, observation_space: Space, action_space: Space, state_space: Space | None = None
+    ) -> None:
+        self.network = network = with_shared_policies(network, observation_space, action_space)
+        self.state_space = state_space
+        self.observation_space, self.action_space = observation_space, action_space
+        self.actions = ActionPlan(network.action, network.coagents, action_space)
+        self.clock = Clock(network)
+        self.width = 0
+        self.places: dict[str, slice] = {}  # where each source lies on the board
+        self.segments: dict[str, tuple[Segment, ...]] = {}
+        self.encoders: dict[str, Encoder] = {}
+        self.unencoded: dict[str, Space] = {}  # what only functions read, and no model could
+        self.aliases: set[str] = set()  # the views that are only a run of the observation's columns
+        self.flags: dict[str, Signal] = {}  # by coagent
+        self.masks: dict[str, Any] = {}  # a Signal or a Function
+        self.rewards = list(dict.fromkeys(c.reward for c in network.coagents.values() if c.reward))
+        self._channels = {signal: index for index, signal in enumerate(self.rewards, 1)}
+        self.budgets = {name: c.execution_budget for name, c in network.coagents.items() if c.execution_budget}
+
+        outputs = {name: self.actions.outputs.get(name) or Output(c.output) for name, c in network.coagents.items()}
+        read = {source for coagent in network.coagents.values() for source in coagent.inputs}
+        self._place_observation(read)
+        if LAST_REWARD in read:
+            self._place(LAST_REWARD, (Segment(shape=(1,), observed=True),))
+        self._place_signals(outputs)
+        remembered = self._place_outputs(outputs, read)
+        self._place(CLOCK, (Segment(shape=(self.clock.width,)),))
+
+        places = (self.places[s] for c in network.coagents.values() for s in c.inputs if s not in self.unencoded)
+        reads = sum(place.stop - place.start for place in places)
+        limits.require_within(reads, limits.READS, "features read in all", "Give coagents fewer or smaller inputs.")
+
+        # The Markov state of network and env. An output that is neither held nor read later adds nothing.
+        state = [*(["obs"] if "obs" in self.encoders else self.encoders), *remembered, CLOCK]
+        state += [name + FLAG for name in self.flags] + [LAST_REWARD] * (LAST_REWARD in read)
+        if state_space is not None:
+            with located(label="the env's state()"):
+                self.state_encoder = Encoder(state_space)
+            self._place(ENV_STATE, self.state_encoder.segments)
+            state.append(ENV_STATE)
+        self.public_columns = self.columns(state)
+
+        self.nodes: dict[str, Node] = {}
+        self.blueprints: dict[str, Blueprint] = {}
+        self.members: dict[str, list[Node]] = {}  # the coagents of each policy
+        for name in network.order:
+            with about(name):
+                self._add_node(name, outputs)
+        self.learners = {name: node for name, node in self.nodes.items() if node.coagent.learns}
+        self.fixed = {name: node for name, node in self.nodes.items() if not node.coagent.learns}
+        self.delayed = {name: node for name, node in self.nodes.items() if node.coagent.latency}
+        self.recurrent = [node for node in self.learners.values() if self.blueprints[node.policy].state_size]
+        # Our own critic reads the models' states too.
+        self.state_columns = np.concatenate([self.public_columns, *map(self.shown_columns, self.recurrent)])
+        self.state_segments = tuple(segment for source in state for segment in self.segments[source])
+        self.state_segments += tuple(s for node in self.recurrent for s in self.blueprints[node.policy].state_segments)
+        total = sum(blueprint.parameter_bound() for blueprint in self.blueprints.values())
+        limits.require_within(total, limits.PARAMETERS, "parameters", "Use smaller models or fewer units.")
+
+    def _place(self, source: str, segments: tuple[Segment, ...]) -> None:
+        start = self.width
+        self.width += sum(segment.width for segment in segments)
+        # An output that is kept for the next step lies on the board twice.
+        limits.require_within(self.width // 2, limits.ALL_FEATURES, "features in all", "Use smaller views or outputs.")
+        self.places[source], self.segments[source] = slice(start, self.width), segments
+
+    @cached_property
+    def pixel_columns(self) -> np.ndarray:
+        """Whether each column of the board is a byte divided by 255."""
+        found = np.zeros(self.width, bool)
+        for source, segments in self.segments.items():
+            if any(segment.pixels for segment in segments):
+                found[self.places[source]] = np.repeat([s.pixels for s in segments], [s.width for s in segments])
+        return found
+
+    def columns(self, sources: list[str]) -> np.ndarray:
+        places = [self.places[source] for source in sources]
+        return np.concatenate([np.arange(0), *(np.arange(place.start, place.stop) for place in places)])
+
+    def shown_columns(self, node: Node) -> np.ndarray:
+        """Returns the columns of a coagent's state that a critic reads."""
+        return node.row[len(node.columns) :][self.blueprints[node.policy].state_shown]
+
+    def _place_encoder(self, source: str, space: Space, read: set[str]) -> None:
+        try:
+            self.encoders[source] = Encoder(space)
+        except CoagentError:
+            if any(coagent.learns and source in coagent.inputs for coagent in self.network.coagents.values()):
+                raise
+            if source in read:
+                self.unencoded[source] = space
+        else:
+            self._place(source, self.encoders[source].segments)
+
+    def _place_observation(self, read: set[str]) -> None:
+        self._place_encoder("obs", self.observation_space, read)  # if no model can read it, the critic gets the views
+        for name, view in self.network.views.items():
+            with located("views", name, label=f"view {name!r}"):
+                space = view.space_within(self.observation_space)
+                if name in read and view.key and view.indices is None and "obs" in self.encoders:
+                    self.encoders[name] = Encoder(space)
+                    self.places[name] = self.encoders["obs"].places.get(
+                        tuple(view.path(self.observation_space)), slice(0, 0)
+                    )
+                    self.segments[name] = self.encoders[name].segments
+                    self.aliases.add(name)
+                elif name in read:
+                    self._place_encoder(name, space, read)
+
+    def _place_signals(self, outputs: dict[str, Output]) -> None:
+        if self.network.action_mask and not isinstance(self.action_space, spaces.Discrete):
+            raise CoagentError(
+                f"action_mask needs a Discrete action, but the env takes {brief(self.action_space)}. "
+                "Give each coagent a 'mask' of its own.",
+                ("action_mask",),
+            )
+        for name, coagent in self.network.coagents.items():
+            units = coagent.units or 1
+            if coagent.execute.signal:
+                self.flags[name] = coagent.execute.signal
+                self._place(name + FLAG, (Segment(shape=(units,)),))
+            with about(name):
+                if (mask := self._mask_of(name, outputs[name])) is not None:
+                    self.masks[name] = mask
+                    self._place(name + MASK, (Segment(shape=(units * outputs[name].features,)),))
+
+    def _mask_of(self, name: str, output: Output) -> Signal | None:
+        coagent = self.network.coagents[name]
+        if not (self.network.action_mask and name in self.actions.outputs):
+            if coagent.mask is not None and not output.sizes:
+                found = brief(output.space)
+                raise CoagentError(
+                    f"a mask needs a discrete output, but this one is {found}. "
+                    "Remove it, or give the discrete part a coagent of its own.",
+                    ("mask",),
+                )
+            return coagent.mask
+        if coagent.mask is not None:
+            raise CoagentError("it has a mask, and the network sets action_mask too. Keep one.", ("mask",))
+        if coagent.latency or not coagent.learns:
+            key = "latency" if coagent.latency else "function"
+            raise CoagentError(
+                f"action_mask cannot keep the action of a coagent with a {key} legal. Remove it, or let another "
+                "coagent read this one and act.",
+                (key,),
+            )
+        if not (coagent.execute.always or coagent.execute.signal):
+            raise CoagentError(
+                "with action_mask it must always execute, since a held action can become illegal. Remove 'execute' "
+                "or, if the env copes with that, give the coagent 'mask: {info: action_mask}' instead.",
+                ("execute",),
+            )
+        return ACTION_MASK
+
+    def _place_outputs(self, outputs: dict[str, Output], read: set[str]) -> list[str]:
+        """Returns the sources that carry over from the step before."""
+        remembered = []
+        for name, coagent in self.network.coagents.items():
+            units = coagent.units or 1
+            segments = outputs[name].segments(units)
+            carries = name + PREV in read or coagent.holds
+            if carries or name in read:
+                self._place(name, segments)
+            if carries:
+                self._place(name + PREV, segments)
+                remembered.append(name + PREV)
+            if slots := _slots(coagent):
+                # Each slot's output, whether it will show and how soon it is due, and whether one was just delivered.
+                width = slots * sum(segment.width for segment in segments) + (2 * slots + 1) * units
+                self._place(name + UNDER_WAY, (Segment(shape=(width,)),))
+                remembered.append(name + UNDER_WAY)
+        return remembered
+
+    def _add_node(self, name: str, outputs: dict[str, Output]) -> None:
+        coagent, policy = self.network.coagents[name], self.network.policy_of(name)
+        coagent.initial.check(outputs[name])
+        if coagent.execute.trigger:
+            coagent.execute.check(outputs[coagent.execute.trigger].space)
+        if not coagent.learns:
+            columns = self.columns([source for source in coagent.inputs if source not in self.unencoded])
+            self.nodes[name] = Node(name, coagent, "", outputs[name], 1, columns, columns)
+            return
+        masked = name in self.masks
+        inputs = tuple(self.segments[source] for source in coagent.inputs)
+        units = coagent.units or 1
+        only = self.encoders.get(coagent.inputs[0]) if len(coagent.inputs) == 1 else None
+        space = None if only is None else only.space
+        mask_width = units * outputs[name].features * masked
+        blueprint = Blueprint(
+            inputs, outputs[name], units, coagent.model, mask_width, self._head_inputs(coagent), space
+        )
+        if (prior := coagent.model.prior) is not None and outputs[name].sizes != (len(prior),):
+            raise CoagentError(
+                f"prior lists {len(prior)} probabilities, but the output is {brief(outputs[name].space)}. "
+                "List one for each value of a Discrete output.",
+                ("model", "prior"),
+            )
+        if coagent.model.kind == "tabular":
+            for source in coagent.inputs:
+                if not all(segment.sizes for segment in self.segments[source]):
+                    raise continuous_input(source)
+            blueprint.check_table()
+        shared = self.blueprints.setdefault(policy, blueprint)
+        for key, shape in _SHAPES.items():
+            if shape(shared) != shape(blueprint):
+                raise unlike(policy, self.members[policy][0].name, key, shape(blueprint), shape(shared))
+        columns = self.columns([*coagent.inputs, *([name + MASK] if masked else [])])
+        row = columns
+        if shared.state_size:
+            self._place(name + MEMORY, (Segment(shape=(units * shared.state_size,)),))
+            row = np.concatenate([columns, self.columns([name + MEMORY])])
+        channel = self._channels.get(coagent.reward, 0)
+        self.nodes[name] = Node(name, coagent, policy, outputs[name], units, columns, row, channel)
+        self.members.setdefault(policy, []).append(self.nodes[name])
+
+    def _head_inputs(self, coagent: Coagent) -> tuple[int, ...]:
+        count = 1
+        for source in coagent.model.heads:
+            if not all(segment.sizes for segment in self.segments[source]):
+                raise CoagentError(f"heads needs a discrete input, but {source!r} is continuous.", ("model", "heads"))
+            for size in (size for segment in self.segments[source] for size in segment.sizes):
+                limits.require_within(count := count * size, limits.HEADS, "heads", "Name an input with fewer values.")
+        return tuple(sorted(map(coagent.inputs.index, coagent.model.heads)))
+
+    def __deepcopy__(self, memo: object) -> "Wiring":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Wiring, (self.network, self.observation_space, self.action_space, self.state_space)
+
+
+_SHAPES: dict[str, Any] = {
+    "input sizes": lambda blueprint: [segment.sizes or segment.shape for segment in blueprint.segments],
+    "output": lambda blueprint: blueprint.output.space,
+    "the place of heads among the inputs": lambda blueprint: blueprint.head_inputs,
+    "masking": lambda blueprint: bool(blueprint.mask_width),
+}

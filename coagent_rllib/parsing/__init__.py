@@ -1,0 +1,1 @@
+"""Reads and checks plain values, names and Gymnasium spaces, whatever they describe."""

@@ -1,0 +1,1 @@
+"""A network and an env as a PettingZoo env, whose agents are the coagents."""

@@ -1,0 +1,103 @@
+"""A coagent network as a turn-based PettingZoo env."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from pettingzoo import AECEnv
+
+from coagent_rllib.errors import CoagentError
+from coagent_rllib.network.layout.wiring import Node
+from coagent_rllib.network.network import Network
+from coagent_rllib.pettingzoo.game import Game
+
+
+class CoagentAECEnv(Game, AECEnv):
+    agent_selection: str
+    last_turn: str  # the agent that answered last
+    last_executes: np.ndarray  # [1] whether that answer counted
+
+    def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
+        super().__init__(env, network)
+        self._before: dict[str, list[Node]] = {}  # the functions whose turns come just before a coagent's
+        self._last: list[Node] = []
+        for name, node in self.wiring.nodes.items():
+            if node.coagent.learns:
+                self._before[name], self._last = self._last, []
+            else:
+                self._last.append(node)
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
+        self._begin(seed, options)
+        self.rewards = dict.fromkeys(self.agents, 0.0)
+        self._cumulative_rewards = dict.fromkeys(self.agents, 0.0)
+        self.terminations = dict.fromkeys(self.agents, False)
+        self.truncations = dict.fromkeys(self.agents, False)
+        self.infos = {agent: self._info(agent, asked=False) for agent in self.agents}
+        self._paid = False
+        self._ask(0)
+
+    def due(self) -> str:
+        """Returns the agent whose turn it is."""
+        return self.agent_selection
+
+    def observe(self, agent: str) -> np.ndarray:
+        return self._local_state(self.seats[agent][0])
+
+    def step(self, action: Any) -> None:
+        self._require_episode()
+        agent = self.agent_selection
+        if self.terminations[agent] or self.truncations[agent]:
+            self._retire(action)
+            return
+        node, unit = self.seats[agent]
+        self._take(agent, action)
+        self.last_turn, self.last_executes = agent, np.array([self.infos[agent]["executes"]])
+        if unit == node.units - 1:
+            self.stepper.deliver(node, self.stepper.drawn[node.name])
+        self._cumulative_rewards[agent] = 0.0
+        self.infos[agent] = self._info(agent, asked=False)
+        if self._paid:  # clearing on every turn would cost the square of the number of agents
+            self._clear_rewards()
+        self._paid = self._turn == len(self.possible_agents) - 1
+        if not self._paid:
+            self._ask(self._turn + 1)
+            return
+        self._call(self._last)
+        rewards, terminated, truncated = self._end_atomic_step()
+        self.rewards = self._by_agent(rewards)
+        self._accumulate_rewards()
+        if terminated or truncated:
+            self.terminations = dict.fromkeys(self.agents, terminated)
+            self.truncations = dict.fromkeys(self.agents, truncated)
+            self.infos = {agent: self._info(agent, asked=False) for agent in self.agents}
+            self.agent_selection = self.agents[0]
+        else:
+            self._ask(0)
+
+    def _retire(self, action: Any) -> None:
+        """Replaces PettingZoo's `_was_dead_step`, which would visit all agents for each one that leaves."""
+        if action is not None:
+            raise CoagentError(f"the episode is over, so agent {self.agent_selection!r} must answer None.")
+        if self._paid:
+            self._clear_rewards()
+            self._paid = False
+        agent = self.agents.pop(0)
+        for table in (self.rewards, self._cumulative_rewards, self.terminations, self.truncations, self.infos):
+            del table[agent]
+        self.agent_selection = self.agents[0] if self.agents else agent
+
+    def _ask(self, turn: int) -> None:
+        self._turn, self.agent_selection = turn, self.possible_agents[turn]
+        node, unit = self.seats[self.agent_selection]
+        if unit == 0:
+            self._call(self._before[node.name])
+            self.stepper.start(node)
+        self.infos[self.agent_selection] = self._info(self.agent_selection, asked=True)
+
+
+def aec_env(env: gym.Env | str, network: Network | Mapping[str, Any]) -> CoagentAECEnv:
+    """Makes an env in which each coagent has one turn on each atomic step. Where `info["executes"]` is
+    false, its answer is ignored and its old output holds."""
+    return CoagentAECEnv(env, network)

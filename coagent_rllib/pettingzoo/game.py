@@ -1,0 +1,202 @@
+"""What the AEC and the parallel env share: a network stepping one Gymnasium env, one coagent at a time."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box, MultiBinary, Space
+
+from coagent_rllib.architectures import resolve
+from coagent_rllib.engine.state import execution_cost, require_finite_reward
+from coagent_rllib.engine.stepper import Stepper
+from coagent_rllib.errors import CoagentError, brief, warn
+from coagent_rllib.network.layout.outputs import Output
+from coagent_rllib.network.layout.wiring import MASK, Node, Wiring
+from coagent_rllib.network.network import Network, agent_names
+from coagent_rllib.parsing import values
+from coagent_rllib.parsing.space_data import space_from_data, space_to_data
+from coagent_rllib.parsing.spaces import pick
+from coagent_rllib.simulators.env_state import state_space_of
+from coagent_rllib.simulators.registry import make_env
+from coagent_rllib.simulators.teams.joint import joined, joined_for
+
+
+def features_space(width: int) -> Box:
+    """Libraries cannot build a layer on an empty vector, so no inputs at all are shown as a single 0."""
+    return Box(-np.inf, np.inf, (max(1, width),), np.float32)
+
+
+def _padded(features: np.ndarray) -> np.ndarray:
+    return features if len(features) else np.zeros(1, np.float32)
+
+
+def _as_gymnasium_takes_it(mask: np.ndarray, output: Output) -> Any:
+    """Puts a mask into the form that `space.sample(mask)` takes."""
+    if isinstance(output.space, MultiBinary):  # 0, 1, or 2 for either
+        return np.where(mask[0::2] == mask[1::2], 2, mask[1::2]).astype(np.int8).reshape(output.shape)
+    parts: Any = np.split(mask, np.cumsum(output.sizes)[:-1])
+    for size in reversed(output.shape):
+        parts = [tuple(parts[start : start + size]) for start in range(0, len(parts), size)]
+    return parts[0]
+
+
+class Game:
+    turns_per_atomic_step = 1
+    paid: Callable[[float], float] | None = None  # what agents get for a reward, if not the reward itself
+
+    def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
+        network = resolve(network)
+        self.env = make_env(env, {}) if isinstance(env, str) else joined(env)
+        if not isinstance(self.env, gym.Env):
+            raise CoagentError(
+                f"env must be a Gymnasium env, its id or a multi-agent env, but is a {type(env).__name__}."
+            )
+        self.env = joined_for(self.env, network)
+        self.wiring = Wiring(network, self.env.observation_space, self.env.action_space, state_space_of(self.env))
+        self.stepper = Stepper(self.wiring, 1, np.random.default_rng())
+        self.members = {name: agent_names(name, node.coagent) for name, node in self.wiring.learners.items()}
+        self.seats = {
+            agent: (self.wiring.nodes[name], unit)
+            for name, agents in self.members.items()
+            for unit, agent in enumerate(agents)
+        }
+        self.possible_agents = list(self.seats)
+        self.agents: list[str] = []
+        self.metadata = {**self.env.metadata, "name": "coagent_network_v0", "is_parallelizable": False}
+        self.render_mode = self.env.render_mode
+        self.state_space = features_space(len(self.wiring.public_columns))
+        views = {name: features_space(len(node.columns)) for name, node in self.wiring.learners.items()}
+        self.observation_spaces = {agent: views[node.name] for agent, (node, _) in self.seats.items()}
+        # A space carries a random stream, so each agent gets its own, apart from the env's and the network's.
+        fresh = {
+            name: space_from_data(space_to_data(n.output.space), "output") for name, n in self.wiring.learners.items()
+        }
+        self.action_spaces = {agent: copy.copy(fresh[node.name]) for agent, (node, _) in self.seats.items()}
+        # The wrapped env's last step.
+        self.env_observation: Any = None
+        self.env_action: Any = None
+        self.env_reward = 0.0  # the team's
+        self.own_rewards = np.zeros(len(self.wiring.rewards))
+        self.team_return = 0.0  # in this episode
+        self.agent_returns: dict[Any, float] = {}  # of a multi-agent env, in this episode
+        self.duration = 0.0  # the time that the last atomic step let pass
+        self.env_info: dict[str, Any] = {}
+        self.last_board = self.stepper.board[0]  # as the last atomic step left it
+        self.last_time = 0.0  # at which that step began
+        self.last_executed: dict[str, np.ndarray] = {}  # whether each coagent's units executed on it
+        self.last_rewards: list[float] = []  # that it paid on each channel
+        self.terminated = False  # whether it was the episode's last, and not for a time limit
+        self.last_latency: dict[str, np.ndarray] = {}
+
+    def observation_space(self, agent: str) -> Space:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Space:
+        return self.action_spaces[agent]
+
+    def discount(self, gamma: float) -> float:
+        """Returns the discount for each of an agent's turns that amounts to `gamma` for each env step."""
+        if self.wiring.network.duration is not None:
+            warn("this network's env steps differ in length, which no one discount can show. Read info['duration'].")
+        return values.number(gamma, "gamma", 0, 1) ** (1 / (self.wiring.network.substeps * self.turns_per_atomic_step))
+
+    def state(self) -> np.ndarray:
+        """Returns what a central critic needs: the observation, the outputs held and under way, and the clock."""
+        return _padded(self.stepper.critic_inputs()[0])
+
+    def render(self) -> Any:
+        return self.env.render()
+
+    def close(self) -> None:
+        self.env.close()
+
+    def _begin(self, seed: int | None, options: dict[str, Any] | None) -> None:
+        if seed is not None:
+            # Not default_rng(seed), which is the env's own stream.
+            self.stepper.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
+        self.env_observation, self.env_info = self.env.reset(seed=seed, options=options)
+        self.stepper.clear()  # agents can look before their turn, and must not see the last episode
+        self.stepper.restart()
+        self.stepper.signals.idle[:] = False
+        self.duration, self.team_return, self.agent_returns = 0.0, 0.0, {}
+        self.stepper.observe_one(self.env_observation, self.env_info)
+        self.agents = list(self.possible_agents)
+
+    def _require_episode(self) -> None:
+        if not self.agents:
+            raise CoagentError("step() was called outside an episode. Call reset() first.")
+
+    def _local_state(self, node: Node) -> np.ndarray:
+        return _padded(self.stepper.inputs(node)[0])
+
+    def _info(self, agent: str, asked: bool) -> dict[str, Any]:
+        node, unit = self.seats[agent]
+        info: dict[str, Any] = {"executes": asked and bool(self.stepper.executed[node.name][0, unit])}
+        if node.name in self.wiring.masks:
+            mask = self.stepper.board[0, self.wiring.places[node.name + MASK]].reshape(node.units, -1)[unit]
+            info["action_mask"] = _as_gymnasium_takes_it(mask.astype(np.int8), node.output)
+        if self.wiring.network.duration is not None:
+            info["duration"] = self.duration
+        return info
+
+    def _take(self, agent: str, answer: Any) -> None:
+        """Takes one agent's answer. Unless it executes, that may be anything."""
+        node, unit = self.seats[agent]
+        if self.stepper.executed[node.name][0, unit]:
+            if answer is None:
+                raise CoagentError(f"agent {agent!r} executes, but gave no action.")
+            self.stepper.drawn[node.name][0, unit] = node.output.raw(answer, f"the action of agent {agent!r}")
+
+    def _call(self, functions: list[Node]) -> None:
+        """Takes the turns of functions, which are part of the env and no agents."""
+        for node in functions:
+            self.stepper.call(node)
+
+    def _end_atomic_step(self) -> tuple[list[float], bool, bool]:
+        """Moves the env if that is due. Returns the reward of each channel, terminated and truncated."""
+        stepper, terminated, truncated = self.stepper, False, False
+        self.last_board, self.env_reward = stepper.board[0].copy(), 0.0
+        self.last_time, self.duration = float(stepper.time[0]), 0.0
+        self.own_rewards = np.zeros(len(self.own_rewards))
+        cost = float(execution_cost(self.wiring, stepper.executed, (1,))[0])
+        self.last_executed = {name: executed[0].copy() for name, executed in stepper.executed.items()}
+        self.last_latency = {name: own.latency[0].copy() for name, own in stepper.under_way.items()}
+        stepper.advance()
+        if stepper.step[0] % self.wiring.network.substeps == 0:
+            self.env_action = sent = stepper.action_one()
+            if self.wiring.actions.omitted:  # an episode keeps whole actions
+                self.env_action = pick(self.wiring.action_space, stepper.action(), 0)
+            self.env_observation, reward, terminated, truncated, self.env_info = self.env.step(sent)
+            try:
+                self.env_reward = float(np.asarray(reward).item())
+            except (TypeError, ValueError):
+                raise CoagentError(f"the env's reward must be one number, but is {brief(reward)}.") from None
+            require_finite_reward(self.env_reward)
+            if stepper.rewards.wanted:
+                self._read_rewards()
+            self.team_return += self.env_reward
+            stepper.earn(self.env_reward)
+            if self.wiring.network.duration is not None:
+                stepper.elapse(np.array([terminated]), [self.env_observation], [self.env_info])
+            self.duration = float(stepper.duration[0])
+            stepper.observe_one(self.env_observation, self.env_info)
+            stepper.signals.idle[:] = terminated or truncated  # a CoMDP takes more turns, to show the last inputs
+        rewards = [self.env_reward, *self.own_rewards.tolist()]
+        self.last_rewards = [(self.paid(reward) if self.paid else reward) - cost for reward in rewards]
+        self.terminated = bool(terminated)
+        return self.last_rewards, self.terminated, bool(truncated and not terminated)
+
+    def _read_rewards(self) -> None:
+        reader = self.stepper.rewards
+        self.env_reward = reader.read_one(self.env_reward, self.env_observation, self.env_info)
+        if reader.own is not None:
+            self.own_rewards = reader.own[0]
+        for agent, reward in zip(
+            reader.agents, () if reader.by_agent is None else reader.by_agent[0].tolist(), strict=False
+        ):
+            self.agent_returns[agent] = self.agent_returns.get(agent, 0.0) + reward
+
+    def _by_agent(self, rewards: list[float]) -> dict[str, float]:
+        return {agent: rewards[self.seats[agent][0].channel] for agent in self.agents}

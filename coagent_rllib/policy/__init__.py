@@ -1,0 +1,1 @@
+"""The trained policy, its files, its clock, the CoMDP and ONNX."""

@@ -1,0 +1,1 @@
+"""Checks RLlib's settings, and turns them into ours."""

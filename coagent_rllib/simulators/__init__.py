@@ -1,0 +1,1 @@
+"""Makes, wraps, checks and copies envs."""

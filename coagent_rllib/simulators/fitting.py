@@ -1,0 +1,34 @@
+"""Fits an env to the network and the critic that train on it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+
+from coagent_rllib.errors import CoagentError
+from coagent_rllib.network.coagent import OMIT
+from coagent_rllib.network.network import Network
+from coagent_rllib.simulators.env_state import WithState
+from coagent_rllib.simulators.teams.joint import is_for_tuples, joined_tuples
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """Wraps an env last of all. It holds no network, whose models and functions a copy's process would have to load."""
+
+    joins_tuples: bool
+    with_state: bool
+    needs_single_envs: bool
+
+    @classmethod
+    def of(cls, network: Network, with_state: bool) -> "Fitting":
+        omits = any(coagent.idle == OMIT for coagent in network.coagents.values())
+        return cls(is_for_tuples(network), with_state, with_state or omits)
+
+    def __call__(self, env: Any) -> Any:
+        if isinstance(env, gym.vector.VectorEnv) and self.with_state:
+            raise CoagentError("critic_state needs single envs, but the creator gave a vector env.")
+        if not isinstance(env, gym.Env):
+            return env
+        env = joined_tuples(env) if self.joins_tuples else env
+        return WithState(env) if self.with_state else env

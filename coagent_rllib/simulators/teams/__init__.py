@@ -1,0 +1,1 @@
+"""Multi-agent envs as one Gymnasium env, in which a team acts."""
