@@ -7,8 +7,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from coagent_rllib.engine.loop import Loop, Observer
+from coagent_rllib.engine.loop import Loop
 from coagent_rllib.engine.stepper import Chooser, Stepper
+from coagent_rllib.engine.transition import AtomicStep, Observer, Transition
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.simulators.infos import by_env
 from coagent_rllib.simulators.vector_envs import ASYNC, CopyPlan, Maker, vectorise
@@ -26,18 +27,21 @@ class Totals(Observer):
         self.agent_returns: dict[Any, float] = {}  # in all, where the env has rewards by agent
         self.cut = 0  # episodes that `limited` ended, and not the env
 
-    def on_atomic_step(self, loop: Loop) -> None:
-        for name, executed in loop.stepper.executed.items():
-            self.executions[name] += int(np.count_nonzero(executed[loop.valid]))
+    def on_atomic_step(self, step: AtomicStep) -> None:
+        for name, executed in step.executed.items():
+            self.executions[name] += int(np.count_nonzero(executed[step.valid]))
 
-    def on_env_step(self, loop: Loop) -> None:
-        rows = np.flatnonzero(loop.done)
-        ended = loop.episode[rows]
-        self.returns[ended], self.lengths[ended] = loop.returns[rows], loop.lengths[rows]
-        if len(rows) and loop.agent_returns is not None:
-            for agent, earned in zip(loop.stepper.rewards.agents, loop.agent_returns[rows].sum(axis=0), strict=False):
+    def on_env_step(self, transition: Transition) -> None:
+        rows = np.flatnonzero(transition.done)
+        if not len(rows):
+            return
+        ended = transition.episode[rows]
+        self.returns[ended] = transition.returns[rows]
+        self.lengths[ended] = transition.lengths[rows]
+        if transition.agent_returns is not None:
+            for agent, earned in zip(transition.agents, transition.agent_returns[rows].sum(axis=0), strict=False):
                 self.agent_returns[agent] = self.agent_returns.get(agent, 0.0) + float(earned)
-        infos = by_env(loop.copies.info, loop.size)
+        infos = by_env(transition.answer.info, len(transition.done))
         self.cut += sum(_CUT in infos[row] for row in rows)
 
 
@@ -57,10 +61,10 @@ def play_episodes(
     count, apart = (copies, False) if isinstance(copies, int) else (copies.size, copies.apart(name))
     makers = [make_env] * (stepper.size if stepper else min(count, len(seeds)))
     with closing(vectorise(makers, ASYNC if apart else None, name, resets_by_step=False)) as env:
-        choose = make_chooser(rng)  # which may keep a state of its own, and so need to look on
-        loop = Loop(
-            env, wiring, rng, totals, *observers, *([choose] if isinstance(choose, Observer) else []), stepper=stepper
-        )
+        choose = make_chooser(rng)
+        if isinstance(choose, Observer):  # it keeps a recurrent state of its own
+            observers = (*observers, choose)
+        loop = Loop(env, wiring, rng, totals, *observers, stepper=stepper)
         loop.seed(seeds)
         loop.play(choose, len(seeds))
     return totals

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from coagent_rllib.engine.state import State
+from coagent_rllib.engine.blackboard import Blackboard
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network.layout.wiring import MASK, Node
-from coagent_rllib.network.rules import Every, Flag, Function, When
+from coagent_rllib.network.rules import Every, Flag, Function, Probability, When
 
 Due = Callable[[np.random.Generator], Any]  # gives one bool for all envs and units, or an array [N, 1 or units]
 
 
-def compile_rule(state: State, node: Node) -> Due:
-    """Binds a coagent's rule to the state's arrays, which must change only in place."""
-    rule, shape, step = node.coagent.execute, (state.size, node.units), state.step[:, None]
+def compile_rule(shared: Blackboard, node: Node) -> Due:
+    """Binds a coagent's rule to the blackboard's arrays, which must change only in place."""
+    rule, shape, step = node.coagent.execute, (shared.size, node.units), shared.step[:, None]
     # Each formula holds for Python's numbers too, which for one env are far faster than NumPy's calls.
     read: Any = np.ndarray.item if shape == (1, 1) else np.asarray
     due: Due
@@ -24,24 +24,25 @@ def compile_rule(state: State, node: Node) -> Due:
     if isinstance(rule, Every):
         due = lambda rng: read(step) % rule.every == rule.offset
     elif isinstance(rule, When):
-        delivered, output = state.delivered[rule.when], state.held[rule.when][:, :, 0]
-        value = read(np.array(rule.equals - int(state.wiring.nodes[rule.when].output.low[0]), np.float32))
+        delivered, output = shared.delivered[rule.when], shared.held[rule.when][:, :, 0]
+        value = read(np.array(rule.equals - int(shared.wiring.nodes[rule.when].output.low[0]), np.float32))
         if node.coagent.execute_first:  # written out, which spares a held step one call
             return lambda rng: (read(delivered) & (read(output) == value)) | (read(step) == 0)
         due = lambda rng: read(delivered) & (read(output) == value)
     elif isinstance(rule, Flag):
-        due = lambda rng: state.signals.flagged(node.name)
+        due = lambda rng: shared.signals.flagged(node.name)
     elif isinstance(rule, Function):
-        due = lambda rng: _probabilities(state, node) > rng.random(shape, np.float32)
+        due = lambda rng: _probabilities(rule, shared, node) > rng.random(shape, np.float32)
     else:
+        assert isinstance(rule, Probability)
         due = lambda rng: rng.random(shape, np.float32) < rule.probability
     return (lambda rng: due(rng) | (read(step) == 0)) if node.coagent.execute_first else due
 
 
-def compute_mask(state: State, node: Node) -> None:
+def compute_mask(mask: Function, shared: Blackboard, node: Node) -> None:
     """Calls the user's mask function, and puts what it gives on the board."""
-    size, units, width = state.size, node.units, node.output.features
-    given = _call(node.coagent.mask, state, node)
+    size, units, width = shared.size, node.units, node.output.features
+    given = _call(mask, shared, node)
     try:
         parts = given if isinstance(given, tuple) else (given,)  # Gymnasium has one mask for each component
         found = np.concatenate([np.asarray(part, np.float64) for part in parts], axis=-1)
@@ -53,17 +54,17 @@ def compute_mask(state: State, node: Node) -> None:
             f"{f' (or rows and {units} units)' if units > 1 else ''}, but returned {brief(given)}."
         )
     legal = np.broadcast_to((found[:, None] if found.ndim == 2 else found) != 0, (size, units, width))
-    state.board[:, state.wiring.places[node.name + MASK]] = legal.reshape(size, -1)
+    shared.board[:, shared.wiring.places[node.name + MASK]] = legal.reshape(size, -1)
 
 
-def _call(given: Function, state: State, node: Node) -> Any:
-    return given.function({source: state.natural(source) for source in node.coagent.inputs}, state.step.copy())
+def _call(given: Function, shared: Blackboard, node: Node) -> Any:
+    return given.function({source: shared.natural(source) for source in node.coagent.inputs}, shared.step.copy())
 
 
-def _probabilities(state: State, node: Node) -> np.ndarray:
+def _probabilities(rule: Function, shared: Blackboard, node: Node) -> np.ndarray:
     """Calls the user's execute function, and checks that it gave probabilities [N, 1 or units]."""
-    size, units = state.size, node.units
-    given = _call(node.coagent.execute, state, node)
+    size, units = shared.size, node.units
+    given = _call(rule, shared, node)
     try:
         found = np.asarray(given, np.float64)
     except (TypeError, ValueError):

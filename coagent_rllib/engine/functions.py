@@ -29,6 +29,7 @@ class FunctionCall:
 
     @cached_property
     def function(self) -> Callable[[dict[str, Any]], Any]:
+        assert self._given is not None
         with about(self._name):
             return imported_function(self._given) if isinstance(self._given, str) else self._given
 

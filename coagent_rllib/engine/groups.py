@@ -1,6 +1,7 @@
 """Runs coagents that share a policy, and do not wait for each other, as one batch."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,8 @@ def grouped(wiring: Wiring) -> list[Node]:
         if index is None or any(place.get(source, -1) >= index for source in coagent.inputs):
             index = len(turns)
             turns.append([])
-            open_groups |= {key: index} if fits else {}
+            if fits:
+                open_groups[key] = index
         turns[index].append(node)
         place[name] = index
     return [nodes[0] if len(nodes) == 1 else Group(**vars(nodes[0]), members=tuple(nodes)) for nodes in turns]
@@ -45,12 +47,15 @@ class GroupedStepper(Stepper):
         self._batches = {turn.name: _Batch(self, turn) for turn in turns if isinstance(turn, Group)}
         super()._bind()
 
-    def turn(self, node: Node, choose: Chooser) -> None:
-        if isinstance(node, Group):
-            self._batches[node.name].turn(choose)
-            self._changed, self._action = True, None
-        else:
-            super().turn(node, choose)
+    def start(self, node: Node) -> Any:
+        return self._batches[node.name].start() if isinstance(node, Group) else Stepper.start(self, node)
+
+    def execute(self, node: Node, choose: Any, everywhere: bool = False) -> None:
+        if not isinstance(node, Group):
+            return Stepper.execute(self, node, choose, everywhere)
+        self._batches[node.name].execute(choose)
+        self._changed = True
+        self._action = None
 
 
 class _Batch:
@@ -72,12 +77,15 @@ class _Batch:
         self._shown = [index for index, name in enumerate(names) if name in wiring.places]
         self._places = wiring.columns([names[index] for index in self._shown])
 
-    def turn(self, choose: Chooser) -> None:
-        board, group, executed = self._stepper.board, self._group, self._executed
-        executed[:] = True if self._flags is None else board.take(self._flags, 1)
+    def start(self) -> np.ndarray:
+        self._executed[:] = True if self._flags is None else self._stepper.board.take(self._flags, 1)
         if self._stepper.signals.troubled or not self._all_have_a_choice():
-            for member in group.members:  # each raises its own error, if it needs what is amiss
+            for member in self._group.members:  # each raises its own error, if it needs what is amiss
                 self._stepper.start(member)
+        return self._executed
+
+    def execute(self, choose: Chooser) -> None:
+        board, group, executed = self._stepper.board, self._group, self._executed
         envs, members = executed.nonzero()
         if not len(envs):
             return

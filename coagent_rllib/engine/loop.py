@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from coagent_rllib.engine.state import require_finite_reward
+from coagent_rllib.engine.episodes import Episodes
 from coagent_rllib.engine.stepper import Chooser, Stepper
+from coagent_rllib.engine.transition import Observer, Transition
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.simulators.copies import Copies
@@ -20,26 +21,23 @@ class EndlessError(Exception):
     """An episode has outlasted the limit that the caller gave."""
 
 
-class Observer:
-    """The hooks of a loop, in the order of an env step. Each reads the loop's public attributes."""
+class Adapter:
+    """Stands between the network and the envs, as a user's connectors do. This one changes nothing."""
 
-    def on_reset(self, loop: "Loop") -> None:
+    seen: Any = None  # what the network sees in place of the envs' last observations
+
+    def before_reset(self) -> None:
         """Runs before all envs are reset."""
 
-    def on_atomic_step(self, loop: "Loop") -> None:
-        """Runs when every coagent has had its turn."""
+    def after_reset(self, rows: np.ndarray) -> None:
+        """Runs when these envs have been reset without a step."""
 
-    def on_action(self, loop: "Loop") -> None:
-        """Runs before the envs get `loop.action`, which it may replace."""
+    def action(self, action: Any) -> Any:
+        """Returns what the envs get for the network's action."""
+        return action
 
-    def on_outcome(self, loop: "Loop") -> None:
-        """Runs when the envs have answered, before the network sees it. It may set `loop.seen`."""
-
-    def on_env_step(self, loop: "Loop") -> None:
-        """Runs when the step is counted. Where it is `unfinished`, the stepper holds the observation after it."""
-
-    def on_begin(self, loop: "Loop", rows: np.ndarray) -> None:
-        """Runs when these envs have been reset without a step. It may set `loop.seen`."""
+    def after_step(self, transition: Transition) -> None:
+        """Runs when the envs have answered, before the network sees their observations."""
 
 
 class Loop:
@@ -55,38 +53,29 @@ class Loop:
         *observers: Observer,
         stepper: Stepper | None = None,
     ) -> None:
-        self.copies, self.stepper = Copies(env), stepper or self.stepper_class(wiring, env.num_envs, rng)
-        self.stepper.rng = rng
-        self.wiring, self.size, self.rng, self.observers = wiring, env.num_envs, rng, list(observers)
-        self._omits = bool(wiring.actions.omitted)
-        if self._omits and not isinstance(env, ListsInfos):
+        if wiring.actions.omitted and not isinstance(env, ListsInfos):
             raise CoagentError(
                 f"{brief(list(wiring.actions.omitted))} omit their action when idle, which a native vector env's batch "
                 "cannot show. Use single envs, with gym_env_vectorize_mode: sync, or give idle a value."
             )
-        self.action: Any = None
-        self.seen: Any = None  # what the network sees in place of the envs' observations
+        self.wiring, self.size, self.rng, self.observers = wiring, env.num_envs, rng, observers
+        self.copies = Copies(env)
+        self.stepper = stepper or self.stepper_class(wiring, env.num_envs, rng)
+        self.stepper.rng = rng
+        self.running_episodes = Episodes(self.stepper)
+        self.adapter = Adapter()
         self.valid = np.zeros(self.size, bool)  # whether the present step counts
-        # Of the last step, where it counted. It `ends` an episode or a fragment, `unfinished` if without termination.
-        self.reward = np.zeros(self.size)
-        self.terminated = self.done = self.ends = self.unfinished = self.valid
-        self.returns = np.zeros(self.size)  # of the running episodes
-        self.agent_returns: np.ndarray | None = None  # [N, agents], if the env has rewards by agent
-        self.episode = np.arange(self.size)  # their numbers in `play`, in the order in which they began
         self.env_steps = 0  # that have counted since `run` or `play` was called
         self.admitting = True  # whether an episode that begins now counts
         self.running = False  # whether `run` goes on with the present episodes
-
-    @property
-    def lengths(self) -> np.ndarray:
-        """The env steps of the running episodes."""
-        return self.stepper.step // self.wiring.network.substeps
 
     def run(self, choose: Chooser, env_steps: int, *, reset: bool = False) -> None:
         """Goes on where the last call ended, for `env_steps` and less than one step of all envs more."""
         if reset or not self.running:
             self.reset()
-        self.running, self.admitting, self.env_steps = False, True, 0  # after an error, the envs' state is unknown
+        self.running = False  # after an error, the envs' state is unknown
+        self.admitting = True
+        self.env_steps = 0
         while self.env_steps < env_steps:
             self.valid = ~self.copies.resetting
             self.step(choose, cut=bool(self.env_steps + np.count_nonzero(self.valid) >= env_steps))
@@ -99,90 +88,71 @@ class Loop:
 
         Every episode that begins is finished. Keeping the first to finish would favour short ones.
         """
-        self.running, self.env_steps, self.episode = False, 0, np.arange(self.size)
+        self.running = False
+        self.env_steps = 0
+        numbers = self.running_episodes.numbers = np.arange(self.size)
         self.reset()
-        self.valid = self.episode < count
+        self.valid = numbers < count
         begun = int(self.valid.sum())
         self.admitting = begun < count
         while self.valid.any() or self.admitting:
-            fresh = self.step(choose)
-            self.valid = self.valid & ~self.done
-            if longest < math.inf and (self.lengths[self.valid] > longest).any():
+            transition, fresh = self.step(choose)
+            self.valid = self.valid & ~transition.done
+            if longest < math.inf and (self.running_episodes.lengths[self.valid] > longest).any():
                 raise EndlessError
             if self.admitting and self.env_steps < env_steps and fresh.any():
                 admitted = np.flatnonzero(fresh & (fresh.cumsum() <= count - begun))
-                self.valid[admitted], self.episode[admitted] = True, begun + np.arange(len(admitted))
+                self.valid[admitted] = True
+                numbers[admitted] = begun + np.arange(len(admitted))
                 begun += len(admitted)
             self.admitting = begun < count and self.env_steps < env_steps
 
     def reset(self) -> None:
         """Begins an episode in every env."""
-        self.stepper.restart()
+        self.running_episodes.begin()
         for observer in self.observers:
-            observer.on_reset(self)
+            observer.on_start(self.size)
+        self.adapter.before_reset()
         self.copies.reset()
-        for observer in self.observers:
-            observer.on_begin(self, np.ones(self.size, bool))
+        self.adapter.after_reset(np.ones(self.size, bool))
         self._observe(self.copies.observation, self.copies.info)
-        self.returns[:], self.agent_returns = 0, None
 
-    def step(self, choose: Chooser, cut: bool = False) -> np.ndarray:
-        """Takes one env step, and returns which envs begin an episode after it. `cut` ends a fragment."""
-        stepper, copies, valid = self.stepper, self.copies, self.valid
+    def step(self, choose: Chooser, cut: bool = False) -> tuple[Transition, np.ndarray]:
+        """Takes one env step. Also returns which envs begin an episode after it. `cut` ends a fragment."""
+        stepper, copies = self.stepper, self.copies
         stepper.signals.idle = copies.resetting
-        stepper.decide(choose, self._on_atomic_step)
-        self.action = stepper.action()
-        for observer in self.observers:
-            observer.on_action(self)
-        if self._omits:
-            copies.step([stepper.action_of(self.action, row) for row in range(self.size)], each=True)
+        stepper.decide(choose, self._show_atomic_step)
+        action = self.adapter.action(stepper.action())
+        if self.wiring.actions.omitted:
+            answer = copies.step([stepper.action_of(action, row) for row in range(self.size)], each=True)
         else:
-            copies.step(self.action)
-        if stepper.rewards.wanted:
-            copies.reward = stepper.rewards.read(copies.reward, *copies.last(), ~copies.resetting)
+            answer = copies.step(action)
+
+        transition = self.running_episodes.count(answer, self.valid, cut)
+        self.env_steps += int(np.count_nonzero(self.valid))
+        self.adapter.after_step(transition)
+        if np.count_nonzero(transition.unfinished):  # which takes a third of the time of `any`
+            self._observe(answer.observation, answer.info)
         for observer in self.observers:
-            observer.on_outcome(self)
-        self._count(valid, cut)
-        for observer in self.observers:
-            observer.on_env_step(self)
+            observer.on_env_step(transition)
+
         fresh = copies.resume()
-        if np.count_nonzero(fresh):  # which takes a third of the time of `any`
-            for observer in () if copies.resets_by_step else self.observers:
-                observer.on_begin(self, fresh)
-            stepper.restart(fresh)
-            self.returns[fresh] = 0
-            if self.agent_returns is not None:
-                self.agent_returns[fresh] = 0
+        if np.count_nonzero(fresh):
+            if not copies.resets_by_step:
+                self.adapter.after_reset(fresh)
+            self.running_episodes.begin(fresh)
         self._observe(copies.observation, copies.info)
-        return fresh
+        return transition, fresh
 
     def seed(self, seeds: Iterable[int]) -> None:
         """Gives the next resets these env seeds, one for each episode in the order in which they begin."""
         self.copies.seeds = iter(seeds)
 
-    def _count(self, valid: np.ndarray, cut: bool) -> None:
-        copies = self.copies
-        self.reward = np.where(valid, copies.reward, 0)
-        require_finite_reward(self.reward)
-        self.stepper.earn(self.reward)
-        if ending := cut or np.count_nonzero(copies.done):
-            self.terminated, self.done = copies.terminated & valid, copies.done & valid
-            self.ends = valid if cut else self.done
-            self.unfinished = self.ends ^ self.terminated
-        else:
-            self.terminated = self.done = self.ends = self.unfinished = copies.done
-        self.returns += self.reward
-        if (by_agent := self.stepper.rewards.by_agent) is not None:
-            self.agent_returns = by_agent * valid[:, None] + (0 if self.agent_returns is None else self.agent_returns)
-        self.env_steps += int(np.count_nonzero(valid))
-        if self.wiring.network.duration is not None:
-            self.stepper.elapse(copies.terminated, *copies.last())
-        if ending and np.count_nonzero(self.unfinished):
-            self._observe(*copies.last())
-
-    def _on_atomic_step(self) -> None:
+    def _show_atomic_step(self) -> None:
+        step = self.stepper.atomic_step(self.valid)
         for observer in self.observers:
-            observer.on_atomic_step(self)
+            observer.on_atomic_step(step)
 
     def _observe(self, observation: Any, info: Infos) -> None:
-        self.stepper.observe(observation if self.seen is None else self.seen, info, observation)
+        seen = self.adapter.seen
+        self.stepper.observe(observation if seen is None else seen, info, observation)

@@ -1,4 +1,4 @@
-"""Writes a loop's steps into a rollout."""
+"""Writes steps into a rollout, for both samplers."""
 
 import math
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.engine.groups import Group
-from coagent_rllib.engine.loop import Loop, Observer
 from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.transition import AtomicStep, Observer, Transition
 from coagent_rllib.network.layout.wiring import Node, Wiring
 
 
@@ -20,8 +20,10 @@ class Recorder(Observer):
 
     def begin(self, env_steps: int) -> None:
         rounds = math.ceil(1.125 * env_steps / self._envs) + 1  # room for the steps that resets take
-        self.rollout, self._length = Rollout.blank(self._wiring, rounds * self._wiring.network.substeps, self._envs), 0
-        self._final, self._episodes = [self.rollout.final], [self.rollout.episodes.T]
+        self.rollout = Rollout.blank(self._wiring, rounds * self._wiring.network.substeps, self._envs)
+        self.length = 0  # atomic steps so far
+        self._final = [self.rollout.final]
+        self._episodes = [self.rollout.episodes.T]
         self._agent_returns: list[np.ndarray] = []
         self._agents: list[Any] = []
 
@@ -35,37 +37,50 @@ class Recorder(Observer):
                 kept[node.name] = np.zeros((*self.rollout.step.shape, *logits.shape[1:]), logits.dtype)
             kept[node.name][row][envs] = logits
 
-    def on_atomic_step(self, loop: Loop) -> None:
-        rollout, stepper, row = self.rollout, loop.stepper, self._next_row()
-        rollout.board[row], rollout.step[row], rollout.valid[row] = stepper.board, stepper.step, loop.valid
+    def on_atomic_step(self, step: AtomicStep) -> None:
+        row = self._next_row()
+        rollout = self.rollout
+        rollout.board[row] = step.board
+        rollout.step[row] = step.step
+        rollout.valid[row] = step.valid
         if rollout.time is not None:
-            rollout.time[row] = stepper.time
-        for name, drawn in stepper.drawn.items():
+            rollout.time[row] = step.time
+        for name, drawn in step.drawn.items():
             rollout.outputs[name][row] = drawn
-            rollout.executed[name][row] = stepper.executed[name]
+            rollout.executed[name][row] = step.executed[name]
         if rollout.latency is not None:
-            for name, latency in rollout.latency.items():
-                latency[row] = stepper.under_way[name].latency
-        self._length += 1
+            for name, latency in step.latency.items():
+                rollout.latency[name][row] = latency
+        self.length += 1
 
-    def on_env_step(self, loop: Loop) -> None:
-        rollout, row = self.rollout, self._length - 1
-        rollout.reward[row] = loop.reward
+    def on_env_step(self, transition: Transition) -> None:
+        rollout, row = self.rollout, self.length - 1
+        rollout.reward[row] = transition.reward
         if rollout.duration is not None:
-            rollout.duration[row] = loop.stepper.duration
+            rollout.duration[row] = transition.duration
         if rollout.own_rewards is not None:
-            rollout.own_rewards[row] = loop.stepper.rewards.own
-        if np.count_nonzero(loop.ends):
-            rollout.terminated[row], rollout.ends[row] = loop.terminated, loop.ends
-            self._episodes.append(np.array([loop.returns[loop.done], loop.lengths[loop.done]]))
-            if loop.agent_returns is not None:
-                self._agents = loop.stepper.rewards.agents
-                self._agent_returns.append(loop.agent_returns[loop.done])
-            if np.count_nonzero(loop.unfinished):
-                self._final.append(loop.stepper.board[loop.unfinished])
+            rollout.own_rewards[row] = transition.own_rewards
+        if not np.count_nonzero(transition.ends):
+            return
+        done = transition.done
+        rollout.terminated[row] = transition.terminated
+        rollout.ends[row] = transition.ends
+        self._episodes.append(np.array([transition.returns[done], transition.lengths[done]]))
+        if transition.agent_returns is not None:
+            self._agents = transition.agents
+            self._agent_returns.append(transition.agent_returns[done])
+        if np.count_nonzero(transition.unfinished):
+            self._final.append(transition.board[transition.unfinished])
+
+    def cut(self, next_board: np.ndarray) -> None:
+        """Ends the running episodes' part after the last atomic step, which need not have moved the envs."""
+        row = self.length - 1
+        running = self.rollout.valid[row] & ~self.rollout.ends[row]
+        self.rollout.ends[row] |= running
+        self._final.append(next_board[running])
 
     def finish(self) -> Rollout:
-        self.rollout.resize(self._length)
+        self.rollout.resize(self.length)
         self.rollout.final, self.rollout.episodes = np.concatenate(self._final), np.hstack(self._episodes).T.copy()
         if self._agents:
             self.rollout.agent_returns = dict(zip(self._agents, np.concatenate(self._agent_returns).T, strict=True))
@@ -78,6 +93,6 @@ class Recorder(Observer):
         return rollout
 
     def _next_row(self) -> int:
-        if self._length == len(self.rollout.step):
-            self.rollout.resize(2 * self._length)
-        return self._length
+        if self.length == len(self.rollout.step):
+            self.rollout.resize(2 * self.length)
+        return self.length

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from coagent_rllib.engine.blackboard import ALL, Blackboard
 from coagent_rllib.engine.execution import compile_rule, compute_mask
 from coagent_rllib.engine.functions import FunctionCall, rows_in
-from coagent_rllib.engine.state import ALL, State
+from coagent_rllib.engine.transition import AtomicStep
 from coagent_rllib.engine.under_way import UnderWay
 from coagent_rllib.network.coagent import LAST_REWARD, PREV
 from coagent_rllib.network.layout.wiring import CLOCK, MEMORY, UNDER_WAY, Node, Wiring
@@ -21,10 +22,10 @@ Chooser = Callable[[Node, np.ndarray, np.ndarray, np.ndarray | slice], tuple[np.
 _FEW = 8  # outputs, beyond which one copy by index is faster than a copy of each
 
 
-class Stepper(State):
+class Stepper(Blackboard):
     """An episode is `restart`, and then `observe` and `decide` for each env step.
 
-    A caller that gets outputs from outside takes each turn in halves, `start` and `deliver`, and then calls `advance`.
+    A caller that gives outputs itself takes the turns through a `Walk`, and then calls `advance`.
     Only a critic reads the clock and what is under way, so `clocked=False` may leave their columns at 0.
     """
 
@@ -37,13 +38,14 @@ class Stepper(State):
             self._carried = [(wiring.columns(carried), wiring.columns([name + PREV for name in carried]))]
         self._memories = [(node.name, places[node.name + MEMORY]) for node in wiring.recurrent]
         self.under_way = {name: UnderWay(node, size, node.slots) for name, node in wiring.delayed.items()}
-        self._shown_under_way = list(wiring.delayed) * clocked
+        self._shown_under_way = list(wiring.delayed) if clocked else []
         self.functions = {name: FunctionCall(wiring, node) for name, node in wiring.fixed.items()}
         # The action is read after `advance`, which may deliver the next step's outputs. These are the last step's.
         self._sent = {name: self.held[name].copy() for name in wiring.delayed if name in wiring.actions.outputs}
         # Of the coagents with an `idle`, whether they have delivered on any atomic step of this env step.
-        idling = [*wiring.actions.idle, *wiring.actions.omitted] * (wiring.network.substeps > 1 or bool(self._sent))
-        self._acted = {name: self.executed[name].copy() for name in idling}
+        self._acted: dict[str, np.ndarray] = {}
+        if wiring.network.substeps > 1 or self._sent:
+            self._acted = {name: self.executed[name].copy() for name in (*wiring.actions.idle, *wiring.actions.omitted)}
         self._changed = True  # whether an output on the board has changed on this atomic step
         self._action: Any = None  # of the first env, until an acting coagent executes
         self._schedule = (tuple(wiring.nodes.values()),) * wiring.network.substeps
@@ -92,18 +94,27 @@ class Stepper(State):
                 on_atomic_step()
             self.advance()
 
-    def turn(self, node: Node, choose: Chooser) -> None:
-        """Gives a coagent its turn, and asks `choose` only for the envs in which it executes."""
-        if not (due := node.name in self._always):
-            if not node.policy:
-                return self.call(node)
-            if (due := self.start(node)) is False:
-                return
+    def atomic_step(self, valid: np.ndarray) -> AtomicStep:
+        """Returns what observers see when every coagent has had its turn."""
+        latency = {name: own.latency for name, own in self.under_way.items()} if self.under_way else {}
+        return AtomicStep(valid, self.board, self.step, self.time, self.executed, self.drawn, self.held, latency)
+
+    def turn(self, node: Node, choose: Chooser | None) -> None:
+        """Gives a coagent its turn: its rule says where it executes, and there it gives an output."""
+        due = node.name in self._always or self.start(node)
+        if due is not False:
+            self.execute(node, choose, due is True)
+
+    def execute(self, node: Node, choose: Any, everywhere: bool = False) -> None:
+        """Gets and delivers the outputs of a coagent that has started. `choose` is asked only where it executes."""
+        if not node.policy:
+            return self._call(node)
         rows: Any = ALL
         inputs, state = self.board.take(node.columns, 1), self.model_state[node.name]
-        if due is not True and np.count_nonzero(executed := self.executed[node.name]) < executed.size:
+        if not everywhere and np.count_nonzero(executed := self.executed[node.name]) < executed.size:
             somewhere: Any = executed if node.units == 1 else executed.any(axis=1)
-            if not len(rows := somewhere.nonzero()[0]):
+            rows = somewhere.nonzero()[0]
+            if not len(rows):
                 return
             inputs, state = inputs.take(rows, 0), state[rows] if state.size else state[: len(rows)]
         raw, after = choose(node, inputs, state, rows)
@@ -118,11 +129,10 @@ class Stepper(State):
         """Copies what a function reads in those envs."""
         return {source: rows_in(self.natural(source), rows) for source in node.coagent.inputs}
 
-    def call(self, node: Node) -> None:
-        """Gives a function its turn. It is spared the last observation of an episode, on which no action follows."""
-        if self.start(node) is not False and len(
-            rows := (self.executed[node.name][:, 0] & ~self.signals.idle).nonzero()[0]
-        ):
+    def _call(self, node: Node) -> None:
+        """Calls a function. It is spared the last observation of an episode, on which no action follows."""
+        rows = (self.executed[node.name][:, 0] & ~self.signals.idle).nonzero()[0]
+        if len(rows):
             self.deliver(node, self.functions[node.name](self.function_inputs(node, rows), len(rows)), rows)
 
     def start(self, node: Node) -> Any:
@@ -133,7 +143,7 @@ class Stepper(State):
             self.executed[name][...] = due = self._rules[name](self.rng)
         if name in self.wiring.masks:
             if isinstance(node.coagent.mask, Function) and self.executed[name].any():
-                compute_mask(self, node)
+                compute_mask(node.coagent.mask, self, node)
             self.signals.require_mask(name, self.executed[name])
         return due
 

@@ -1,13 +1,15 @@
 """One coagent's description."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from gymnasium import Space
+from numpy.typing import ArrayLike
 
 from coagent_rllib.errors import CoagentError, brief, suggest
 from coagent_rllib.network.functions import read_function
@@ -25,6 +27,7 @@ PREV = "@prev"
 LAST_REWARD = "reward@last"  # as an input: the team's reward for the last env step, and 0 at first
 ALIKE = "@alike"  # as a policy: one for each group of such coagents whose spaces are equal
 OMIT = "omit"
+Data = Mapping[str, Any]  # a value as a file spells it
 _OF_A_LEARNER = ("model", "policy", "units", "mask", "reward")
 
 
@@ -35,27 +38,46 @@ class Coagent:
     The `Network` that holds it checks it, so that an error can give its name.
     """
 
-    inputs: Any = ()
-    output: Any = None
-    execute: Any = 1.0
-    initial: Any = "uniform"
+    inputs: Sequence[str] | str = ()
+    output: int | Space | Data | None = None
+    execute: float | Rule | Callable[..., Any] | Data = 1.0
+    initial: str | ArrayLike | Initial | Data = "uniform"
     execute_first: bool = False
-    model: Any = "mlp"
+    model: str | Callable[..., Any] | Model | Data = "mlp"
     policy: str | None = None
     units: int | None = None
     execution_cost: float = 0.0
-    mask: Any = None
+    mask: Signal | Function | Callable[..., Any] | Data | None = None
     execution_budget: float | None = None
-    reward: Any = None
-    idle: Any = None
-    latency: Any = 0
+    reward: Signal | Data | None = None
+    idle: str | ArrayLike | Data | None = None
+    latency: int | Sequence[float] | Latency | Data = 0
     concurrency: int = 1
-    function: Any = None
+    function: str | Callable[..., Any] | None = None
     batched: bool = False
 
     @property
     def learns(self) -> bool:
         return self.function is None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Coagent) and to_data(read_coagent(self)) == to_data(read_coagent(other))
+
+    def __hash__(self) -> int:
+        return hash(values.items(self.inputs, "inputs"))
+
+
+class CheckedCoagent(Coagent):
+    """A coagent as a `Network` holds it: each field has one type."""
+
+    inputs: tuple[str, ...]
+    output: Space | None
+    execute: Rule
+    initial: Initial
+    model: Model
+    mask: Signal | Function | None
+    reward: Signal | None
+    latency: Latency
 
     @property
     def holds(self) -> bool:
@@ -66,12 +88,6 @@ class Coagent:
     def calls_function(self) -> bool:
         """Whether a function of the user's reads its inputs and the step, to say when it executes or what is legal."""
         return isinstance(self.execute, Function) or isinstance(self.mask, Function)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Coagent) and to_data(read_coagent(self)) == to_data(read_coagent(other))
-
-    def __hash__(self) -> int:
-        return hash(values.items(self.inputs, "inputs"))
 
 
 @contextmanager
@@ -84,10 +100,8 @@ def _under(key: str) -> Iterator[None]:
         raise
 
 
-def read_coagent(given: Any) -> Coagent:
-    """Checks a Coagent or its mapping. In the result, `output` is a space, `execute` a `Rule`,
-    `initial` an `Initial`, `model` a `Model`, `latency` a `Latency`, `reward` a `Signal`, and `mask` one or a
-    `Function`."""
+def read_coagent(given: Any) -> CheckedCoagent:
+    """Checks a Coagent or its mapping."""
     if not isinstance(given, Coagent):
         data = values.mapping(given, "a coagent", [field.name for field in fields(Coagent)])
         given = Coagent(**{key: value for key, value in data.items() if value is not None})
@@ -119,7 +133,7 @@ def read_coagent(given: Any) -> Coagent:
         latency = Latency.read(given.latency)
     if output is not None:
         initial.check(Output(output))
-    checked = Coagent(
+    checked = CheckedCoagent(
         inputs=inputs,
         output=output,
         execute=rule,
@@ -140,7 +154,8 @@ def read_coagent(given: Any) -> Coagent:
     )
     if checked.learns and checked.batched:
         raise CoagentError("batched says how a function is called, but it has none. Remove it.", ("batched",))
-    for key in () if checked.learns else [key for key in to_data(checked) if key in _OF_A_LEARNER]:
+    if not checked.learns and (keys := [key for key in to_data(checked) if key in _OF_A_LEARNER]):
+        key = keys[0]
         raise CoagentError(f"it is a function, which learns nothing, so {key} has no meaning. Remove either.", (key,))
     return checked
 
@@ -170,7 +185,7 @@ def _read_budget(given: Any, rule: Rule) -> float | None:
     return budget
 
 
-def to_data(coagent: Coagent) -> dict[str, Any]:
+def to_data(coagent: CheckedCoagent) -> dict[str, Any]:
     """Returns the mapping of a checked coagent, without the keys that are at their default."""
     data = {
         **vars(coagent),

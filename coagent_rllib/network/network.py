@@ -7,9 +7,11 @@ from typing import Any
 from gymnasium.spaces import Box
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
-from coagent_rllib.network.coagent import ALIKE, LAST_REWARD, PREV, Coagent, to_data
+from coagent_rllib.network.coagent import ALIKE, LAST_REWARD, PREV, CheckedCoagent, Coagent, to_data
 from coagent_rllib.network.layout.actions import action_coagents, read_action
+from coagent_rllib.network.model_checks import declared_traits, require_alike, require_discrete_inputs
 from coagent_rllib.network.order import execution_order, layers
+from coagent_rllib.network.rules import When
 from coagent_rllib.network.sections import about, read_coagents, read_views
 from coagent_rllib.network.signal import Signal
 from coagent_rllib.network.views import View
@@ -19,7 +21,7 @@ from coagent_rllib.parsing.names import check_names
 _KEYS = ("coagents", "action", "views", "substeps", "action_mask", "duration", "team_reward")
 
 
-def agent_names(name: str, coagent: Coagent) -> list[str]:
+def agent_names(name: str, coagent: CheckedCoagent) -> list[str]:
     """Returns the coagent's name, or one name for each of its units."""
     return [name] if coagent.units is None else [f"{name}_{unit}" for unit in range(coagent.units)]
 
@@ -27,7 +29,7 @@ def agent_names(name: str, coagent: Coagent) -> list[str]:
 class Network:
     """An immutable graph of coagents. It holds no weights. docs/networks.md explains each argument."""
 
-    coagents: Mapping[str, Coagent]
+    coagents: Mapping[str, CheckedCoagent]
     views: Mapping[str, View]
     substeps: int
     action_mask: bool
@@ -112,7 +114,7 @@ class Network:
         policy = self.coagents[name].policy
         return name if policy is None or policy == ALIKE else policy  # until the spaces are known
 
-    def _needs(self, coagent: Coagent) -> list[str]:
+    def _needs(self, coagent: CheckedCoagent) -> list[str]:
         """Returns the coagents that must take their turn first."""
         for source in coagent.inputs:
             of_the_env = source in ("obs", LAST_REWARD) or source in self.views
@@ -120,13 +122,14 @@ class Network:
                 known = ["obs", *self.views, *self.coagents, *(name + PREV for name in self.coagents), LAST_REWARD]
                 raise CoagentError(f"unknown input {brief(source)}. {suggest(source, known)}", ("inputs",))
         needs = [source for source in coagent.inputs if source in self.coagents]
-        if (trigger := coagent.execute.trigger) is not None:
+        if isinstance(coagent.execute, When):
+            trigger = coagent.execute.when
             if trigger not in self.coagents:
                 raise CoagentError(
                     f"when names no coagent: {brief(trigger)}. {suggest(trigger, self.coagents)}", ("execute",)
                 )
-            if self.coagents[trigger].output is not None:
-                coagent.execute.check(self.coagents[trigger].output)
+            if (output := self.coagents[trigger].output) is not None:
+                coagent.execute.check(output)
             if (self.coagents[trigger].units or 1) not in (1, coagent.units):
                 raise CoagentError(
                     f"when names the population {trigger!r}, which triggers unit by unit. Give both the same units.",
@@ -141,24 +144,14 @@ class Network:
         return needs
 
     def _check_models(self) -> None:
-        """Checks what `Wiring` checks in full, where declared outputs already show the mistake."""
-        first: dict[str, str] = {}
+        boxes = {name for name, coagent in self.coagents.items() if isinstance(coagent.output, Box)}
+        first: dict[str, str] = {}  # coagent of each policy
         for name, coagent in self.coagents.items():
             with about(name):
-                for source in coagent.inputs:
-                    sender = self.coagents.get(source.removesuffix(PREV))
-                    if coagent.model.kind == "tabular" and sender and isinstance(sender.output, Box):
-                        raise continuous_input(source)
-                other = first.setdefault(self.policy_of(name), name) if coagent.learns else name
-                twin = self.coagents[other]
-                if other == name:
-                    continue
-                if None not in (twin.output, coagent.output) and twin.output != coagent.output:
-                    raise unlike(self.policy_of(name), other, "output", coagent.output, twin.output)
-                if twin.units != coagent.units:
-                    raise unlike(self.policy_of(name), other, "units", coagent.units, twin.units)
-                if twin.model.to_data() != coagent.model.to_data():
-                    raise unlike(self.policy_of(name), other, "model", coagent.model.to_data(), twin.model.to_data())
+                require_discrete_inputs(coagent, (s for s in coagent.inputs if s.removesuffix(PREV) in boxes))
+                policy = self.policy_of(name)
+                if coagent.learns and (other := first.setdefault(policy, name)) != name:
+                    require_alike(policy, other, declared_traits(coagent), declared_traits(self.coagents[other]))
 
     def __setattr__(self, key: str, value: object) -> None:
         raise AttributeError("a Network is immutable. Edit network.to_dict(), and call Network.from_dict().")
@@ -200,17 +193,3 @@ def read_team_reward(given: Any, key: str, words: tuple[str, ...] = ("mean", "su
 def _unpickle(data: Mapping[str, Any]) -> Network:
     """Rebuilds a network. Stored checkpoints name this function. Of a classmethod, Ray would store the bytecode."""
     return Network.from_dict(data)
-
-
-def continuous_input(source: str) -> CoagentError:
-    return CoagentError(
-        f"a tabular model cannot read the continuous input {source!r}. Use the linear or mlp model.", ("model",)
-    )
-
-
-def unlike(policy: str, other: str, key: str, found: object, expected: object) -> CoagentError:
-    return CoagentError(
-        f"it shares policy {policy!r} with {other!r}, but differs in {key}: {brief(found)} against "
-        f"{brief(expected)}. Make them alike, or give each its own policy.",
-        ("policy",),
-    )

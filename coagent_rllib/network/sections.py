@@ -4,7 +4,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from coagent_rllib.errors import CoagentError, brief, label_of, located
-from coagent_rllib.network.coagent import Coagent, read_coagent
+from coagent_rllib.network.coagent import CheckedCoagent, read_coagent
 from coagent_rllib.network.layout.outputs import Output
 from coagent_rllib.network.views import View
 from coagent_rllib.parsing import limits, values
@@ -16,14 +16,14 @@ def about(name: str) -> AbstractContextManager[None]:
     return located("coagents", name, label=f"coagent {name!r}")
 
 
-def read_coagents(given: Any) -> dict[str, Coagent]:
+def read_coagents(given: Any) -> dict[str, CheckedCoagent]:
     with located("coagents"):
         given = values.mapping(given, "coagents")
         if not given:
             raise CoagentError("a network needs at least one coagent under 'coagents'.")
         limits.require_within(len(given), limits.COAGENTS, "coagents", "Group like coagents with 'units'.")
-    coagents: dict[str, Coagent] = {}
-    units = inputs = features = written = 0
+    coagents: dict[str, CheckedCoagent] = {}
+    units = features = 0
     for key, description in given.items():
         with located("coagents", label_of(key)):
             name = read_name(key, "a coagent's name")
@@ -31,21 +31,15 @@ def read_coagents(given: Any) -> dict[str, Coagent]:
                 raise CoagentError(f"two coagents are named {name!r}. Rename one.")
         with about(name):
             coagents[name] = coagent = read_coagent(description)
-            arrays = (coagent.model.logits, coagent.initial.value, coagent.initial.probabilities)
             units += coagent.units or 1
-            inputs += len(coagent.inputs)
             features += 0 if coagent.output is None else Output(coagent.output).features * (coagent.units or 1)
-            written += sum(array.size for array in arrays if array is not None)
             limits.require_within(units, limits.UNITS, "units in all", "Use smaller populations.")
-            limits.require_within(inputs, limits.INPUTS, "inputs in all", "Group like coagents with 'units'.")
             limits.require_within(features, limits.ALL_FEATURES, "output features in all", "Use smaller outputs.")
-            limits.require_within(written, limits.WRITTEN, "logits and initial values in all", "Leave some out.")
     return coagents
 
 
 def read_views(given: Any) -> dict[str, View]:
     views: dict[str, View] = {}
-    entries = 0
     with located("views"):
         given = values.mapping(given, "views")
         limits.require_within(len(given), limits.VIEWS, "views", "Use fewer.")
@@ -54,7 +48,5 @@ def read_views(given: Any) -> dict[str, View]:
                 name = read_name(key, "a view's name")
                 if name in views:
                     raise CoagentError(f"two views are named {name!r}. Rename one.")
-                views[name] = view = View.read(description)
-                entries += len(view.indices or ()) + len(view.key or ())
-                limits.require_within(entries, limits.INPUTS, "indices and keys in all views", "Use fewer.")
+                views[name] = View.read(description)
     return views

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.parsing import limits, values
+from coagent_rllib.parsing import values
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,6 @@ class Signal:
         path = tuple(values.text(part, source) for part in values.items(given, source))
         if not path:
             raise CoagentError(f"the {source} of {key} is empty. Give a key, or a list of keys.", (key, source))
-        limits.require_within(len(path), limits.NESTING, f"keys in {key}", "Nest it less deeply.")
         return cls(source, path)
 
     def to_data(self) -> dict[str, Any]:

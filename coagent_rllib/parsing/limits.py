@@ -5,7 +5,7 @@ from coagent_rllib.errors import CoagentError
 COAGENTS = 10_000
 VIEWS = 10_000
 UNITS = 1_000_000  # in the whole network
-INPUTS = 1_000_000  # names under `inputs` in the whole network; likewise the indices of all views
+ENTRIES = 1_000_000  # of one list
 FEATURES = 1_000_000  # in one observation or output, after one-hot encoding
 ALL_FEATURES = 10_000_000  # of the observation, the views and all outputs together
 READS = 50_000_000  # features that the coagents read, summed over them
@@ -15,7 +15,6 @@ LATENCY = 100_000  # atomic steps
 CONCURRENCY = 1_000
 START = 10**15  # of a discrete space, either side of 0; float64 still counts exactly there
 TABLE = 2**24  # entries; float32 counts exactly up to here, which the row lookup relies on
-WRITTEN = 2**25  # numbers under `logits` and `initial` in the whole network
 PARAMETERS = 500_000_000  # in the whole network
 HEADS = 10_000  # of one model
 CELL = 16_384  # of a recurrent model

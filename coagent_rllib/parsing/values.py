@@ -93,7 +93,7 @@ def items(value: object, key: str) -> tuple[Any, ...]:
         return (value,)
     if not isinstance(value, Sequence):
         raise _refuse(key, "a list", value)
-    limits.require_within(len(value), limits.INPUTS, f"entries in {key}", "Use fewer.")
+    limits.require_within(len(value), limits.ENTRIES, f"entries in {key}", "Use fewer.")
     return tuple(value)
 
 

@@ -7,8 +7,8 @@ import gymnasium as gym
 import numpy as np
 from pettingzoo import AECEnv
 
+from coagent_rllib.engine.walk import Walk, one_by_one
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.network.layout.wiring import Node
 from coagent_rllib.network.network import Network
 from coagent_rllib.pettingzoo.game import Game
 
@@ -20,13 +20,7 @@ class CoagentAECEnv(Game, AECEnv):
 
     def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
         super().__init__(env, network)
-        self._before: dict[str, list[Node]] = {}  # the functions whose turns come just before a coagent's
-        self._last: list[Node] = []
-        for name, node in self.wiring.nodes.items():
-            if node.coagent.learns:
-                self._before[name], self._last = self._last, []
-            else:
-                self._last.append(node)
+        self.walk = Walk(self.stepper, *one_by_one(self.wiring, self.wiring.learners))
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
         self._begin(seed, options)
@@ -54,23 +48,19 @@ class CoagentAECEnv(Game, AECEnv):
         node, unit = self.seats[agent]
         self._take(agent, action)
         self.last_turn, self.last_executes = agent, np.array([self.infos[agent]["executes"]])
-        if unit == node.units - 1:
-            self.stepper.deliver(node, self.stepper.drawn[node.name])
         self._cumulative_rewards[agent] = 0.0
         self.infos[agent] = self._info(agent, asked=False)
         if self._paid:  # clearing on every turn would cost the square of the number of agents
             self._clear_rewards()
-        self._paid = self._turn == len(self.possible_agents) - 1
+        self._paid = unit == node.units - 1 and self.walk.answer()
         if not self._paid:
             self._ask(self._turn + 1)
             return
-        self._call(self._last)
-        rewards, terminated, truncated = self._end_atomic_step()
-        self.rewards = self._by_agent(rewards)
+        self.rewards = self._by_agent(self._end_atomic_step())
         self._accumulate_rewards()
-        if terminated or truncated:
-            self.terminations = dict.fromkeys(self.agents, terminated)
-            self.truncations = dict.fromkeys(self.agents, truncated)
+        if self.terminated or self.truncated:
+            self.terminations = dict.fromkeys(self.agents, self.terminated)
+            self.truncations = dict.fromkeys(self.agents, self.truncated)
             self.infos = {agent: self._info(agent, asked=False) for agent in self.agents}
             self.agent_selection = self.agents[0]
         else:
@@ -90,10 +80,9 @@ class CoagentAECEnv(Game, AECEnv):
 
     def _ask(self, turn: int) -> None:
         self._turn, self.agent_selection = turn, self.possible_agents[turn]
-        node, unit = self.seats[self.agent_selection]
+        _, unit = self.seats[self.agent_selection]
         if unit == 0:
-            self._call(self._before[node.name])
-            self.stepper.start(node)
+            self.walk.ask()
         self.infos[self.agent_selection] = self._info(self.agent_selection, asked=True)
 
 

@@ -9,8 +9,11 @@ import numpy as np
 from gymnasium.spaces import Box, MultiBinary, Space
 
 from coagent_rllib.architectures import resolve
-from coagent_rllib.engine.state import execution_cost, require_finite_reward
+from coagent_rllib.engine.blackboard import execution_cost
+from coagent_rllib.engine.episodes import Episodes
 from coagent_rllib.engine.stepper import Stepper
+from coagent_rllib.engine.transition import Transition
+from coagent_rllib.engine.walk import Walk
 from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.network.layout.outputs import Output
 from coagent_rllib.network.layout.wiring import MASK, Node, Wiring
@@ -18,9 +21,12 @@ from coagent_rllib.network.network import Network, agent_names
 from coagent_rllib.parsing import values
 from coagent_rllib.parsing.space_data import space_from_data, space_to_data
 from coagent_rllib.parsing.spaces import pick
+from coagent_rllib.simulators.copies import Answer
 from coagent_rllib.simulators.env_state import state_space_of
 from coagent_rllib.simulators.registry import make_env
 from coagent_rllib.simulators.teams.joint import joined, joined_for
+
+_THE_ENV = np.ones(1, bool)
 
 
 def features_space(width: int) -> Box:
@@ -43,6 +49,9 @@ def _as_gymnasium_takes_it(mask: np.ndarray, output: Output) -> Any:
 
 
 class Game:
+    """A subclass sets `walk`, which says who is asked when."""
+
+    walk: Walk
     turns_per_atomic_step = 1
     paid: Callable[[float], float] | None = None  # what agents get for a reward, if not the reward itself
 
@@ -74,21 +83,40 @@ class Game:
             name: space_from_data(space_to_data(n.output.space), "output") for name, n in self.wiring.learners.items()
         }
         self.action_spaces = {agent: copy.copy(fresh[node.name]) for agent, (node, _) in self.seats.items()}
+        self.episode = Episodes(self.stepper)
         # The wrapped env's last step.
         self.env_observation: Any = None
         self.env_action: Any = None
-        self.env_reward = 0.0  # the team's
-        self.own_rewards = np.zeros(len(self.wiring.rewards))
-        self.team_return = 0.0  # in this episode
-        self.agent_returns: dict[Any, float] = {}  # of a multi-agent env, in this episode
-        self.duration = 0.0  # the time that the last atomic step let pass
         self.env_info: dict[str, Any] = {}
-        self.last_board = self.stepper.board[0]  # as the last atomic step left it
-        self.last_time = 0.0  # at which that step began
-        self.last_executed: dict[str, np.ndarray] = {}  # whether each coagent's units executed on it
+        # The last atomic step.
+        self.last_step = self.stepper.atomic_step(_THE_ENV).copy()
+        self.last_transition: Transition | None = None  # if it moved the env
         self.last_rewards: list[float] = []  # that it paid on each channel
-        self.terminated = False  # whether it was the episode's last, and not for a time limit
-        self.last_latency: dict[str, np.ndarray] = {}
+
+    @property
+    def env_reward(self) -> float:
+        """The team's reward on the last atomic step."""
+        return 0.0 if self.last_transition is None else self.last_transition.reward.item()
+
+    @property
+    def duration(self) -> float:
+        """The time that the last atomic step let pass."""
+        return 0.0 if self.last_transition is None else self.last_transition.duration.item()
+
+    @property
+    def terminated(self) -> bool:
+        return self.last_transition is not None and self.last_transition.terminated.item()
+
+    @property
+    def truncated(self) -> bool:
+        return self.last_transition is not None and self.last_transition.unfinished.item()
+
+    @property
+    def agent_returns(self) -> dict[Any, float]:
+        """The returns of a multi-agent env's agents in this episode."""
+        if self.episode.agent_returns is None:
+            return {}
+        return dict(zip(self.stepper.rewards.agents, self.episode.agent_returns[0].tolist(), strict=False))
 
     def observation_space(self, agent: str) -> Space:
         return self.observation_spaces[agent]
@@ -118,9 +146,10 @@ class Game:
             self.stepper.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
         self.env_observation, self.env_info = self.env.reset(seed=seed, options=options)
         self.stepper.clear()  # agents can look before their turn, and must not see the last episode
-        self.stepper.restart()
+        self.episode.begin()
         self.stepper.signals.idle[:] = False
-        self.duration, self.team_return, self.agent_returns = 0.0, 0.0, {}
+        self.walk.stop = 0
+        self.last_transition = None
         self.stepper.observe_one(self.env_observation, self.env_info)
         self.agents = list(self.possible_agents)
 
@@ -149,54 +178,35 @@ class Game:
                 raise CoagentError(f"agent {agent!r} executes, but gave no action.")
             self.stepper.drawn[node.name][0, unit] = node.output.raw(answer, f"the action of agent {agent!r}")
 
-    def _call(self, functions: list[Node]) -> None:
-        """Takes the turns of functions, which are part of the env and no agents."""
-        for node in functions:
-            self.stepper.call(node)
-
-    def _end_atomic_step(self) -> tuple[list[float], bool, bool]:
-        """Moves the env if that is due. Returns the reward of each channel, terminated and truncated."""
-        stepper, terminated, truncated = self.stepper, False, False
-        self.last_board, self.env_reward = stepper.board[0].copy(), 0.0
-        self.last_time, self.duration = float(stepper.time[0]), 0.0
-        self.own_rewards = np.zeros(len(self.own_rewards))
+    def _end_atomic_step(self) -> list[float]:
+        """Moves the env if that is due. Returns the reward of each channel."""
+        stepper = self.stepper
+        self.last_step = stepper.atomic_step(_THE_ENV).copy()
         cost = float(execution_cost(self.wiring, stepper.executed, (1,))[0])
-        self.last_executed = {name: executed[0].copy() for name, executed in stepper.executed.items()}
-        self.last_latency = {name: own.latency[0].copy() for name, own in stepper.under_way.items()}
         stepper.advance()
+        self.last_transition = None
+        rewards = [0.0] * (1 + len(self.wiring.rewards))
         if stepper.step[0] % self.wiring.network.substeps == 0:
-            self.env_action = sent = stepper.action_one()
-            if self.wiring.actions.omitted:  # an episode keeps whole actions
-                self.env_action = pick(self.wiring.action_space, stepper.action(), 0)
-            self.env_observation, reward, terminated, truncated, self.env_info = self.env.step(sent)
-            try:
-                self.env_reward = float(np.asarray(reward).item())
-            except (TypeError, ValueError):
-                raise CoagentError(f"the env's reward must be one number, but is {brief(reward)}.") from None
-            require_finite_reward(self.env_reward)
-            if stepper.rewards.wanted:
-                self._read_rewards()
-            self.team_return += self.env_reward
-            stepper.earn(self.env_reward)
-            if self.wiring.network.duration is not None:
-                stepper.elapse(np.array([terminated]), [self.env_observation], [self.env_info])
-            self.duration = float(stepper.duration[0])
+            self.last_transition = transition = self.episode.count(self._move_env(), _THE_ENV)
             stepper.observe_one(self.env_observation, self.env_info)
-            stepper.signals.idle[:] = terminated or truncated  # a CoMDP takes more turns, to show the last inputs
-        rewards = [self.env_reward, *self.own_rewards.tolist()]
+            stepper.signals.idle[:] = transition.done  # a CoMDP takes more turns, to show the last inputs
+            rewards[0] = self.env_reward
+            if transition.own_rewards is not None:
+                rewards[1:] = transition.own_rewards[0].tolist()
         self.last_rewards = [(self.paid(reward) if self.paid else reward) - cost for reward in rewards]
-        self.terminated = bool(terminated)
-        return self.last_rewards, self.terminated, bool(truncated and not terminated)
+        return self.last_rewards
 
-    def _read_rewards(self) -> None:
-        reader = self.stepper.rewards
-        self.env_reward = reader.read_one(self.env_reward, self.env_observation, self.env_info)
-        if reader.own is not None:
-            self.own_rewards = reader.own[0]
-        for agent, reward in zip(
-            reader.agents, () if reader.by_agent is None else reader.by_agent[0].tolist(), strict=False
-        ):
-            self.agent_returns[agent] = self.agent_returns.get(agent, 0.0) + reward
+    def _move_env(self) -> Answer:
+        self.env_action = sent = self.stepper.action_one()
+        if self.wiring.actions.omitted:  # an episode keeps whole actions
+            self.env_action = pick(self.wiring.action_space, self.stepper.action(), 0)
+        self.env_observation, reward, terminated, truncated, self.env_info = self.env.step(sent)
+        try:
+            rewards = np.array([float(np.asarray(reward).item())])
+        except (TypeError, ValueError):
+            raise CoagentError(f"the env's reward must be one number, but is {brief(reward)}.") from None
+        flags = np.array([[bool(terminated)], [bool(truncated)], [bool(terminated or truncated)]])
+        return Answer([self.env_observation], rewards, flags[0], flags[1], flags[2], [self.env_info])
 
     def _by_agent(self, rewards: list[float]) -> dict[str, float]:
         return {agent: rewards[self.seats[agent][0].channel] for agent in self.agents}

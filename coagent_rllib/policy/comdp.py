@@ -7,9 +7,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from coagent_rllib.engine.walk import Walk, one_by_one
 from coagent_rllib.errors import CoagentError, brief, suggest
 from coagent_rllib.learning.models import build_models
-from coagent_rllib.network.layout.wiring import Node
 from coagent_rllib.network.network import Network
 from coagent_rllib.parsing import values
 from coagent_rllib.pettingzoo.game import Game
@@ -94,11 +94,8 @@ class _Others(Game):
         self._connectors = (
             policy.connectors if isinstance(policy, CoagentPolicy) else Connectors(self.env.observation_space)
         )
-        self._choose = filtered_chooser(self._models, self._connectors, self.stepper.rng)
-        nodes = list(self.wiring.nodes.values())
-        position = nodes.index(self._node)
-        self._earlier, self._later = nodes[:position], nodes[position + 1 :]
-        self.terminated = self.truncated = False
+        self.walk = Walk(self.stepper, *one_by_one(self.wiring, [self._node.name]))
+        self.walk.choose = filtered_chooser(self._models, self._connectors, self.stepper.rng)
 
     @property
     def over(self) -> bool:
@@ -107,26 +104,22 @@ class _Others(Game):
     def begin(self, seed: int | None, options: dict[str, Any] | None) -> None:
         self._begin(seed, options)
         if seed is not None:
-            self._choose = filtered_chooser(self._models, self._connectors, self.stepper.rng)
-        self.terminated = self.truncated = self._answered = False
+            self.walk.choose = filtered_chooser(self._models, self._connectors, self.stepper.rng)
+        self._answered = False
         self._open_account()
 
     def play(self, gamma: float) -> None:
         """Goes on until the agent executes or the episode ends."""
         while not self.over:
             if self._answered:
-                self._turns(self._later)
-                rewards, self.terminated, self.truncated = self._end_atomic_step()
-                self._reward += self._discount * rewards[self._node.channel]
-                if self.stepper.step[0] % self.wiring.network.substeps == 0:
-                    self._discount *= gamma**self.duration
-                    self._env_steps += 1
-                    self._env_return += self.env_reward
-            # Also after the last step, so that a time limit is bootstrapped from inputs that are up to date.
-            self._turns(self._earlier)
+                self.walk.answer()
+                self._add_to_account(self._end_atomic_step()[self._node.channel], gamma)
             if self.over:
+                self.walk.take_turns_before()  # so that a time limit is bootstrapped from inputs that are up to date
                 return
-            self._turns([self._node])  # for the other units of its population; `answer` overwrites its own
+            self.walk.ask()
+            # For the other units of its population. `answer` overwrites its own.
+            self.stepper.execute(self._node, self.walk.choose)
             self._answered = not self.stepper.executed[self._node.name][0, self._unit]
             if not self._answered:
                 return
@@ -134,9 +127,7 @@ class _Others(Game):
     def answer(self, action: Any) -> None:
         self._require_episode()
         if not self.over:
-            raw = self.stepper.drawn[self._node.name].copy()
-            raw[0, self._unit] = self._node.output.raw(action, "the action")
-            self.stepper.deliver(self._node, raw)
+            self.stepper.drawn[self._node.name][0, self._unit] = self._node.output.raw(action, "the action")
             self._answered = True
 
     def view(self) -> tuple[np.ndarray, dict[str, Any]]:
@@ -154,6 +145,9 @@ class _Others(Game):
     def _open_account(self) -> None:
         self._reward, self._discount, self._env_steps, self._env_return = 0.0, 1.0, 0, 0.0
 
-    def _turns(self, nodes: list[Node]) -> None:
-        for node in nodes:
-            self.stepper.turn(node, self._choose)
+    def _add_to_account(self, reward: float, gamma: float) -> None:
+        self._reward += self._discount * reward
+        if self.last_transition is not None:
+            self._discount *= gamma**self.duration
+            self._env_steps += 1
+            self._env_return += self.env_reward

@@ -67,7 +67,7 @@ class CoagentPolicy:
             raise CoagentError(f"{type(algorithm).__name__} is not an Algorithm that trains a coagent network.")
         results = algorithm.learner_group.foreach_learner(lambda learner: learner.policy())
         wiring, models, env = next(iter(results)).get()
-        if wiring.state_space is not None:  # which only a critic reads
+        if wiring.env_state_space is not None:  # which only a critic reads
             wiring = Wiring(wiring.network, wiring.observation_space, wiring.action_space)
         if env is not None:
             mode = algorithm.config.gym_env_vectorize_mode

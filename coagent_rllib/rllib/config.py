@@ -19,7 +19,7 @@ from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.sharing import waits_for_spaces, with_shared_policies
 from coagent_rllib.parsing import values
-from coagent_rllib.rllib.envs import STATE_SPACE, WRAPPED_SPACES, DefaultMode, context_of, make_single
+from coagent_rllib.rllib.envs import ENV_STATE_SPACE, WRAPPED_SPACES, DefaultMode, context_of, make_single
 from coagent_rllib.rllib.learner import CoagentLearner
 from coagent_rllib.rllib.modules import build_spec, read_critic_model
 from coagent_rllib.rllib.runners.hooks import needs_turns
@@ -198,7 +198,7 @@ class CoagentPPOConfig(PPOConfig):
     def get_multi_rl_module_spec(self, *, spaces: Any = None, inference_only: bool = False, **kwargs: Any) -> Any:
         network = network_of(self)
         with located("network"):
-            (observations, actions), (states, _) = spaces[WRAPPED_SPACES], spaces.get(STATE_SPACE, (None, None))
+            (observations, actions), (states, _) = spaces[WRAPPED_SPACES], spaces.get(ENV_STATE_SPACE, (None, None))
             wiring = Wiring(network, observations, actions, states)
         return build_spec(wiring, model_options(self), "none" if inference_only else self.critic, self.critic_model)
 

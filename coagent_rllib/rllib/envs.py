@@ -22,7 +22,7 @@ from coagent_rllib.simulators.teams.joint import joined
 from coagent_rllib.simulators.vector_envs import ASYNC, NATIVE, SYNC, CopyPlan, name_of, one_copy, vectorise
 
 WRAPPED_SPACES = "__wrapped_env__"  # in a runner's `get_spaces()`
-STATE_SPACE = "__env_state__"  # the same, with critic_state. RLlib wants a pair under every key.
+ENV_STATE_SPACE = "__env_state__"  # the same, with critic_state. RLlib wants a pair under every key.
 AGENT_RETURNS = "agent_episode_returns_mean"
 EXECUTION_RATE = "execution_rate"
 

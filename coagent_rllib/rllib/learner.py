@@ -19,7 +19,8 @@ from coagent_rllib.errors import CoagentError, NonFiniteError, warn
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.update.batch import Batch, CreditOptions
 from coagent_rllib.learning.update.hindsight import obstacles
-from coagent_rllib.learning.update.losses import Loss, Objective, ValueObjective
+from coagent_rllib.learning.update.losses import Loss
+from coagent_rllib.learning.update.objectives import Objective, ValueObjective
 from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.prices import Price
 from coagent_rllib.learning.update.update import CRITIC, UpdateSettings, update

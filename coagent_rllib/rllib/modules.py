@@ -142,7 +142,7 @@ def build_spec(wiring: Wiring, options: ModelOptions, critic: str, critic_model:
     }
     if (kind := values.choice(critic, "critic", CRITICS)) != "none":
         settings = {"wiring": wiring, "kind": kind, "critic_model": read_critic_model(critic_model)}
-        space = features_space(len(wiring.state_columns))
+        space = features_space(len(wiring.critic_columns))
         specs[CRITIC] = RLModuleSpec(
             CriticModule, space, space, learner_only=True, model_config={"name": CRITIC, "options": options, **settings}
         )

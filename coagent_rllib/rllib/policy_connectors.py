@@ -5,6 +5,7 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -25,8 +26,9 @@ from ray.rllib.env.utils.infinite_lookback_buffer import InfiniteLookbackBuffer
 from ray.rllib.utils.filter import RunningStat
 from ray.rllib.utils.numpy import SMALL_NUMBER
 
-from coagent_rllib.engine.state import ALL
+from coagent_rllib.engine.blackboard import ALL
 from coagent_rllib.engine.stepper import Chooser, Stepper
+from coagent_rllib.engine.walk import Turns, Walk, one_by_one
 from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.network.layout.wiring import Node, Wiring
 from coagent_rllib.parsing.spaces import pick, stack
@@ -300,22 +302,25 @@ class _OnEnv(_Frozen):
 class _OnTurns(_Frozen):
     """Runs connectors on turns. As in training, every coagent takes one, whether it executes or not."""
 
+    @cached_property
+    def _turns(self) -> tuple[Turns, Turns]:
+        return one_by_one(self._wiring, self._wiring.learners)
+
     def _step(self, stepper: Stepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any) -> Any:
         stepper.observe_one(observation, info)
-        for _ in range(self._wiring.network.substeps):
-            for node in self._wiring.nodes.values():
-                if not node.coagent.learns:
-                    stepper.call(node)
-                    continue
-                executes = bool(np.any(stepper.start(node)))
-                seen = self._seen(node, stepper.board.take(node.row, 1), {**info, "executes": executes}, reward)
-                chosen = choose(node, seen[:, : len(node.columns)], stepper.model_state[node.name], ALL)
-                raw, state = self._answered(node, *chosen)
-                if executes:
-                    stepper.remember(node, state)
-                    stepper.deliver(node, raw)
-                reward = 0.0
-            stepper.advance()
+        walk = Walk(stepper, *self._turns)
+        for _ in range(self._wiring.network.substeps * len(self._wiring.learners)):
+            (node,) = walk.ask()
+            executed = stepper.executed[node.name]
+            seen = self._seen(node, stepper.board.take(node.row, 1), {**info, "executes": bool(executed.any())}, reward)
+            chosen = choose(node, seen[:, : len(node.columns)], stepper.model_state[node.name], ALL)
+            raw, state = self._answered(node, *chosen)
+            if executed.any():
+                stepper.remember(node, state)
+                stepper.drawn[node.name][executed] = raw[executed]
+            reward = 0.0
+            if walk.answer():
+                stepper.advance()
         return stepper.action_one()
 
     def _seen(self, node: Node, inputs: np.ndarray, info: dict[str, Any], reward: Any) -> np.ndarray:

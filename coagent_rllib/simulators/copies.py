@@ -1,7 +1,7 @@
 """Steps the copies of an env, and hides how each of Gymnasium's three autoreset modes ends an episode."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
@@ -20,8 +20,19 @@ def env_seeds(seeds: int | np.random.SeedSequence, count: int) -> list[int]:
     return (sequence.generate_state(count) % SEED_LIMIT).tolist()
 
 
+class Answer(NamedTuple):
+    """What N envs return for a step. Where an episode has just ended, it has the true last observation and info."""
+
+    observation: Any
+    reward: np.ndarray
+    terminated: np.ndarray
+    truncated: np.ndarray
+    done: np.ndarray
+    info: Infos
+
+
 class Copies:
-    """A vector env, with its last answer as attributes. `step` is followed by `resume`."""
+    """A vector env. `step` is followed by `resume`, after which `observation` and `info` are what to act on."""
 
     def __init__(self, env: VectorEnv) -> None:
         self.env = env
@@ -33,8 +44,7 @@ class Copies:
             raise CoagentError(f"the vector env has the unknown autoreset mode {mode!r}.") from None
         self.resets_by_step = self.mode == AutoresetMode.NEXT_STEP
         self.resetting = self._nobody = np.zeros(env.num_envs, bool)  # the envs whose next step only resets them
-        self.terminated = self.truncated = self.done = self._nobody
-        self.reward: Any = None
+        self._done = self._nobody
         self.observation: Any = None
         self.info: Infos = {}
         self.seeds: Iterator[int] = iter(())  # for the next resets that take one
@@ -45,26 +55,27 @@ class Copies:
         self.resetting, seed = self._nobody, self._next_seeds(~self._nobody)
         self.observation, self.info = self._call("reset()", lambda: self.env.reset(seed=seed))
 
-    def step(self, action: Any, each: bool = False) -> None:
+    def step(self, action: Any, each: bool = False) -> Answer:
         """Takes a batch of actions or, with `each`, a list of them."""
         env: Any = self.env
         answer = self._call("step()", lambda: env.step_each(action) if each else env.step(action))
-        self.observation, self.reward, terminated, self.truncated, self.info = answer
-        self.terminated, self.done = np.asarray(terminated, bool), np.logical_or(terminated, self.truncated)
+        self.observation, reward, terminated, truncated, self.info = answer
+        self._done = np.logical_or(terminated, truncated)
+        observation, info = self.observation, self.info
+        if self.mode is AutoresetMode.SAME_STEP and self._done.any():
+            observation, info = self._before_the_resets()
+        return Answer(observation, reward, np.asarray(terminated, bool), truncated, self._done, info)
 
-    def last(self) -> tuple[Any, Infos]:
-        """Returns the observations and infos, with an episode's true last ones where it has just ended."""
-        if self.mode != AutoresetMode.SAME_STEP or not self.done.any():
-            return self.observation, self.info
+    def _before_the_resets(self) -> tuple[Any, Infos]:
         space, rows = self.env.single_observation_space, list(enumerate(by_env(self.info, self.env.num_envs)))
-        seen = [info["final_obs"] if self.done[row] else pick(space, self.observation, row) for row, info in rows]
-        return stack(space, seen), [info.get("final_info", {}) if self.done[row] else info for row, info in rows]
+        seen = [info["final_obs"] if self._done[row] else pick(space, self.observation, row) for row, info in rows]
+        return stack(space, seen), [info.get("final_info", {}) if self._done[row] else info for row, info in rows]
 
     def resume(self) -> np.ndarray:
-        """Returns which envs now begin an episode, and makes `observation` and `info` what to act on."""
-        fresh = self.done
+        """Returns which envs now begin an episode."""
+        fresh = self._done
         if self.resets_by_step:
-            fresh, self.resetting = self.resetting, self.done
+            fresh, self.resetting = self.resetting, self._done
         elif self.mode == AutoresetMode.DISABLED and fresh.any():
             self.observation, info = self._call("reset()", lambda: self._reset_some(fresh))
             if info or self.info:  # a partial reset reports only its own envs

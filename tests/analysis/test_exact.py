@@ -7,7 +7,7 @@ from hypothesis import given, settings
 
 from coagent_rllib import CoagentError, Network, architectures
 from coagent_rllib.analysis.exact import ExactSolver, exact_gradient
-from coagent_rllib.engine.state import execution_cost
+from coagent_rllib.engine.blackboard import execution_cost
 from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.learning.models import build_models, chooser
 from coagent_rllib.parsing.spaces import stack

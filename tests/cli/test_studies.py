@@ -127,7 +127,7 @@ def test_only_mappos_critic_sees_the_whole_state(coagent):
     from coagent_rllib.rllib.baselines.trainer import baseline_config
 
     experiment = Experiment.load("gridworld-paper")
-    for central, width in ((False, 2), (True, 2 + len(experiment.wiring.state_columns))):
+    for central, width in ((False, 2), (True, 2 + len(experiment.wiring.critic_columns))):
         config = baseline_config(plan(experiment).rllib, experiment.wiring, "mappo" if central else "ippo")
         module = config.get_multi_rl_module_spec(env=config.env(config.env_config)).build()["act"]
         critic, actor = (module.critic, module.actor) if central else (module, module)

@@ -43,3 +43,7 @@ def step(stepper, **outputs):
 def near(flags, probability):
     """Whether the share of true flags is within four standard errors of `probability`."""
     return abs(np.mean(flags) - probability) <= 4 * np.sqrt(probability * (1 - probability) / np.size(flags))
+
+
+def logits_of(model, inputs, one_row=False):
+    return model.sampling_step(one_row)(inputs, model.blueprint.initial_state(len(inputs)))[0]

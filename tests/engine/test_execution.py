@@ -3,7 +3,7 @@ import pytest
 from gymnasium.spaces import Box, Discrete, MultiBinary, MultiDiscrete
 
 from coagent_rllib import CoagentError, Every, When
-from coagent_rllib.engine.state import execution_cost
+from coagent_rllib.engine.blackboard import execution_cost
 from tests.engine.driving import near, start, step, wire
 
 

@@ -8,7 +8,8 @@ from gymnasium.spaces import Discrete
 
 from coagent_rllib import Coagent, Every, Network, architectures
 from coagent_rllib.engine.evaluation import play_episodes
-from coagent_rllib.engine.loop import Loop, Observer
+from coagent_rllib.engine.loop import Adapter, Loop
+from coagent_rllib.engine.transition import Observer
 from coagent_rllib.learning.models import build_models, chooser
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.simulators.vector_envs import NATIVE, vectorise
@@ -37,27 +38,34 @@ def always(value):
     return lambda node, inputs, state, rows: (np.full((len(inputs), node.units, 1), value), state)
 
 
-@pytest.mark.parametrize(("mode", "begins"), [(NATIVE, ["on_begin"]), ("sync", [])])
-def test_the_hooks_come_in_the_order_of_an_env_step(mode, begins):
+@pytest.mark.parametrize(("mode", "resets"), [(NATIVE, ["after_reset"]), ("sync", [])])
+def test_the_hooks_come_in_the_order_of_an_env_step(mode, resets):
     calls = []
-    hooks = {name: lambda self, *_, name=name: calls.append(name) for name in vars(Observer) if name.startswith("on_")}
-    loop = Loop(vectorise([Countdown], mode), wired(substeps=2), None, type("Noting", (Observer,), hooks)())
+
+    def noting(kind):
+        names = [name for name, value in vars(kind).items() if callable(value)]
+        hooks = {name: lambda self, given=None, name=name: (calls.append(name), given)[1] for name in names}
+        return type("Noting", (kind,), hooks)()
+
+    loop = Loop(vectorise([Countdown], mode), wired(substeps=2), None, noting(Observer))
+    loop.adapter = noting(Adapter)
     loop.run(always(1), 2)
-    step = ["on_atomic_step", "on_atomic_step", "on_action", "on_outcome", "on_env_step"]
-    assert calls == ["on_reset", "on_begin", *step, *step, *begins]
+    step = ["on_atomic_step", "on_atomic_step", "action", "after_step", "on_env_step"]
+    assert calls == ["on_start", "before_reset", "after_reset", *step, *step, *resets]
 
 
-def test_an_observer_may_replace_the_action_and_what_is_seen():
-    class Between(Observer):
-        def on_action(self, loop):
-            loop.action = loop.action + 1
+def test_an_adapter_may_replace_the_action_and_what_is_seen():
+    class Between(Adapter):
+        def action(self, action):
+            return action + 1
 
-        def on_outcome(self, loop):
-            loop.seen = np.array([4])
+        def after_step(self, transition):
+            self.reward, self.seen = transition.reward, np.array([4])
 
-    loop = Loop(vectorise([Countdown]), wired(), None, Between())
+    loop = Loop(vectorise([Countdown]), wired(), None)
+    loop.adapter = Between()
     loop.run(always(1), 1)
-    assert (loop.reward.tolist(), loop.stepper.critic_inputs().tolist()) == ([2], [[0, 0, 0, 0, 1]])
+    assert (loop.adapter.reward.tolist(), loop.stepper.critic_inputs().tolist()) == ([2], [[0, 0, 0, 0, 1]])
 
 
 @pytest.mark.parametrize("copies", [1, 3, 16])

@@ -14,6 +14,7 @@ from coagent_rllib.experiment.files.experiment import Experiment
 from coagent_rllib.experiment.runs.trainers import plan
 from coagent_rllib.rllib import CoagentPPO
 from tests.configs import small
+from tests.engine.driving import logits_of
 
 pytestmark = pytest.mark.parametrize("stored", sorted(Path(__file__).parent.glob("v*")), ids=lambda path: path.name)
 
@@ -27,7 +28,7 @@ def scores(policy):
         inputs[name] = np.pad(
             inputs[name], [(0, 0), (0, model.blueprint.row_width - model.blueprint.width)], constant_values=1
         )
-    return {name: model.snapshot()(inputs[name]).tolist() for name, model in policy.models.items()}
+    return {name: logits_of(model, inputs[name]).tolist() for name, model in policy.models.items()}
 
 
 def assert_the_stored_policy(policy, stored):

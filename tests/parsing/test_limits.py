@@ -65,20 +65,6 @@ def test_too_large_a_network_is_refused_before_it_is_allocated(what):
     assert peak_bytes(refuse) < 20e6
 
 
-@pytest.mark.parametrize(
-    ("limit", "description"),
-    [
-        ("INPUTS", {"coagents": many(60, {"output": 2, "inputs": ["obs", "act"]})}),
-        ("INPUTS", {"coagents": {}, "views": many(60, {"indices": [0, 0]})}),
-        ("WRITTEN", {"coagents": many(60, {"output": 2, "model": {"kind": "tabular", "logits": [0, 0]}})}),
-    ],
-)
-def test_limits_hold_for_the_sum_over_a_network(monkeypatch, limit, description):
-    monkeypatch.setattr(f"coagent_rllib.parsing.limits.{limit}", 100)
-    with pytest.raises(CoagentError, match=r"102 .* in all.* more than the limit of 100"):
-        wire(**description)
-
-
 def test_aliases_in_an_action_or_a_space_are_not_followed_to_their_end(monkeypatch):
     with pytest.raises(CoagentError, match="lists 'a' twice"):
         wire({"a": {}}, action=aliased("a", 15))

@@ -9,6 +9,7 @@ from scipy.special import softmax
 from coagent_rllib import CoagentError, Network
 from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.learning.update import credit, epochs, losses
+from coagent_rllib.learning.update.model_rows import ModelRows
 from coagent_rllib.rllib import CoagentPGConfig, ExecutionMaskCallback
 from tests import networks
 from tests.configs import GRID, learns, small, toy, train_once
@@ -131,7 +132,7 @@ def test_entropy_and_kl_count_only_executions(build, monkeypatch, term, fixed):
     if not fixed:
         first = Rollout.executions
         monkeypatch.setattr(Rollout, "executions", lambda self, name: first(self, "act"))
-        monkeypatch.setattr(losses.Loss, "_masked", lambda self, terms, rows: terms)
+        monkeypatch.setattr(ModelRows, "executed", lambda self, rows=None: None)
     moved, _ = train_once(build(small(GRID, network, **SGD, **term)))
     by_state = moved["rare"][:27].reshape(3, 9)
     assert by_state[:, 0].any()
@@ -173,8 +174,8 @@ def test_a_baseline_sees_nothing_of_this_steps_outputs(build):
     wiring = build(small(GRID, NETWORK)).env_runner.module.model_config["wiring"]
     columns = np.arange(wiring.width)
     for name in NETWORK.coagents:
-        assert not np.isin(columns[wiring.places[name]], wiring.state_columns).any()
-        assert np.isin(columns[wiring.places[f"{name}@prev"]], wiring.state_columns).all()
+        assert not np.isin(columns[wiring.places[name]], wiring.critic_columns).any()
+        assert np.isin(columns[wiring.places[f"{name}@prev"]], wiring.critic_columns).all()
 
 
 @pytest.mark.parametrize(("prize", "clip", "fits"), [(1e-3, np.inf, True), (1e4, np.inf, True), (1e4, 10.0, False)])

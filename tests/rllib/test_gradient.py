@@ -72,7 +72,7 @@ def test_on_the_same_draws_both_samplers_give_the_same_gradient(network, gamma):
     with runner_of(small(GRID, network(), "turns", env_config=limit, num_envs_per_env_runner=1)) as runner:
         wiring, game, streams = runner.wiring, runner.env.envs[0].unwrapped.game, []
         restart = game.stepper.restart
-        game.stepper.restart = lambda: (streams.append(copy.deepcopy(game.stepper.rng)), restart())
+        game.stepper.restart = lambda rows: (streams.append(copy.deepcopy(game.stepper.rng)), restart(rows))
         (turns,) = runner.rollouts(num_episodes=episodes)
 
     vector, replayed = Sampler(make_vector_env(GRID, limit, 1, "sync"), wiring), []

@@ -18,7 +18,7 @@ from ray.tune.search.variant_generator import generate_variants
 from coagent_rllib import Coagent, CoagentError, CoagentPolicy, Network
 from coagent_rllib.errors import CoagentWarning
 from coagent_rllib.rllib import CoagentLearner, CoagentPG, CoagentPGConfig, CoagentPPO, CoagentPPOConfig, with_coagents
-from coagent_rllib.rllib.drivers.settings import read_settings
+from coagent_rllib.rllib.settings.file_keys import read_settings
 from coagent_rllib.rllib.settings.unsupported import RENAMED
 from tests.configs import OPTION_CRITIC, small, weights
 from tests.rllib.building import built, heard, trained

@@ -20,6 +20,7 @@ from coagent_rllib import Coagent, CoagentError, CoagentPolicy, Network, comdp, 
 from coagent_rllib.errors import CoagentWarning
 from coagent_rllib.parsing.spaces import leaves, reach
 from tests.configs import small
+from tests.engine.driving import logits_of
 from tests.policy.test_export import Exported
 
 STEPS = 24
@@ -199,7 +200,7 @@ def test_the_commands_and_comdp_use_the_filters(sampler, build, coagent, tmp_pat
     inputs, _ = env.reset(seed=0)
     while not over:
         seen = policy.connectors.filters.inputs("slow", inputs[None])
-        inputs, _, over, _, _ = env.step(int(policy.models["slow"].snapshot()(seen).argmax()))
+        inputs, _, over, _, _ = env.step(int(logits_of(policy.models["slow"], seen).argmax()))
     assert Script.played == actions
 
     if sampler == "vector":

@@ -24,7 +24,8 @@ from coagent_rllib.experiment.runs.evaluation import evaluate
 from coagent_rllib.experiment.runs.trainers import plan
 from coagent_rllib.experiment.studies.arms import arms_of
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
-from coagent_rllib.learning.update.losses import Objective, PolicyLoss
+from coagent_rllib.learning.update.losses import PolicyLoss
+from coagent_rllib.learning.update.objectives import Objective
 from coagent_rllib.rllib import (
     CoagentEnv,
     CoagentLearner,

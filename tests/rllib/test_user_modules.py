@@ -29,6 +29,7 @@ from coagent_rllib.parsing.spaces import leaves, reach, stack
 from coagent_rllib.policy.export import export_onnx
 from coagent_rllib.rllib.settings.models import model_options
 from tests.configs import small, train_once, weights
+from tests.engine.driving import logits_of
 from tests.rllib.building import built, heard
 
 PICTURE = Box(0, 255, (6, 8, 3), np.uint8)
@@ -245,7 +246,7 @@ def test_every_activation_is_rllibs_in_torch_and_in_numpy():
             expected = nn.functional.linear(activate(nn.functional.linear(inputs, *first)), *head).relu()
             expected = 100 * nn.functional.linear(expected, *last)
             logits, backward = model.numpy_pass(learning=True)(inputs.numpy())
-            one_row = model.snapshot(one_row=True)(inputs[:1].numpy())
+            one_row = logits_of(model, one_row=True, inputs=inputs[:1].numpy())
             for found in (model(inputs).detach().numpy(), logits, one_row):
                 np.testing.assert_allclose(100 * found[:, -1], expected.detach()[: len(found)], atol=1e-4)
             weight, gradient = model.body.layers[0].weight, np.zeros_like(logits)

@@ -76,15 +76,17 @@ def execution_probability(
     elif isinstance(rule, Flag):
         probability = 1.0 * signals.flags[node.name].values[among[inputs.state], unit]
     elif isinstance(rule, Function):
-        probability = _call(node, inputs, among, np.arange(among.size), step)[:, unit]
+        probability = _call(rule, node, inputs, among, np.arange(among.size), step)[:, unit]
     else:
         raise CoagentError(f"the exact solver does not know the execute rule {brief(rule)}. Write it as a function.")
     return np.where(step == 0, 1.0, probability) if node.coagent.execute_first else probability
 
 
-def _call(node: Node, inputs: Inputs, among: Combinations, chosen: np.ndarray, step: np.ndarray) -> np.ndarray:
+def _call(
+    rule: Function, node: Node, inputs: Inputs, among: Combinations, chosen: np.ndarray, step: np.ndarray
+) -> np.ndarray:
     """Calls the user's function, and returns probabilities [chosen, units]."""
-    given = np.asarray(node.coagent.execute.function(inputs.values(node, among, chosen), step.copy()), np.float64)
+    given = np.asarray(rule.function(inputs.values(node, among, chosen), step.copy()), np.float64)
     fits = given.shape in ((), step.shape, (len(step), 1), (len(step), node.units))
     if not (fits and ((given >= 0) & (given <= 1)).all()):
         raise CoagentError(
@@ -96,6 +98,7 @@ def _call(node: Node, inputs: Inputs, among: Combinations, chosen: np.ndarray, s
 
 def legal(node: Node, inputs: Inputs, among: Combinations, chosen: np.ndarray, step: np.ndarray) -> np.ndarray:
     """Calls the user's mask function, and returns booleans [chosen, units, outputs]."""
+    assert isinstance(node.coagent.mask, Function)
     given, width = node.coagent.mask.function(inputs.values(node, among, chosen), step.copy()), node.output.features
     masks = np.concatenate(given, axis=-1) if isinstance(given, tuple) else np.asarray(given)
     if masks.shape not in ((width,), (len(step), width), (len(step), 1, width), (len(step), node.units, width)):

@@ -1,16 +1,14 @@
 """Runs a policy, and records who executed and what each held on every atomic step."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from coagent_rllib.engine.evaluation import play_episodes
-from coagent_rllib.engine.loop import Loop, Observer
+from coagent_rllib.engine.transition import AtomicStep, Observer, Transition
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.parsing.spaces import categories, leaves
 from coagent_rllib.policy.trained import CoagentPolicy, filtered_chooser
@@ -46,34 +44,30 @@ def step_limit(wiring: Wiring) -> int:
 
 
 class _Traces(Observer):
-    """Hands on each episode when it ends."""
+    """Hands on each episode of a single env when it ends."""
 
-    def __init__(self, take: Callable[[Episode], None]) -> None:
-        self._take, self._steps = take, defaultdict[int, list[Any]](list)  # by env
-        self._outcomes = defaultdict[int, list[tuple[float, float]]](list)
+    def __init__(self, wiring: Wiring, take: Callable[[Episode], None]) -> None:
+        self._wiring, self._take = wiring, take
+        self._steps: list[AtomicStep] = []
+        self._outcomes: list[tuple[float, float]] = []
 
-    def on_atomic_step(self, loop: Loop) -> None:
-        for row in np.flatnonzero(loop.valid).tolist():
-            latency = {name: own.latency for name, own in loop.stepper.under_way.items()}
-            parts = loop.stepper.held, loop.stepper.executed, latency
-            self._steps[row].append([{name: array[row].copy() for name, array in part.items()} for part in parts])
+    def on_atomic_step(self, step: AtomicStep) -> None:
+        self._steps.append(step._replace(board=np.zeros(0), drawn={}).copy())
 
-    def on_env_step(self, loop: Loop) -> None:
-        for row in np.flatnonzero(loop.valid).tolist():
-            self._outcomes[row].append((loop.reward[row], loop.stepper.duration[row]))
-            if loop.done[row]:
-                nodes, steps, (rewards, durations) = (
-                    loop.wiring.nodes,
-                    self._steps.pop(row),
-                    np.transpose(self._outcomes.pop(row)),
-                )
-                held = {
-                    name: node.output.seen(np.array([step[0][name] for step in steps])) for name, node in nodes.items()
-                }
-                executed = {name: np.array([step[1][name] for step in steps]) for name in nodes}
-                latency = {name: np.array([step[2][name] for step in steps]) for name in loop.wiring.delayed}
-                finished = bool(loop.terminated[row]) or len(rewards) < step_limit(loop.wiring)
-                self._take(Episode(held, executed, latency, rewards, durations, finished))
+    def on_env_step(self, transition: Transition) -> None:
+        self._outcomes.append((transition.reward[0], transition.duration[0]))
+        if not transition.done[0]:
+            return
+        wiring, steps = self._wiring, self._steps
+        rewards, durations = np.transpose(self._outcomes)
+        held = {
+            name: node.output.seen(np.array([s.held[name][0] for s in steps])) for name, node in wiring.nodes.items()
+        }
+        executed = {name: np.array([step.executed[name][0] for step in steps]) for name in wiring.nodes}
+        latency = {name: np.array([step.latency[name][0] for step in steps]) for name in wiring.delayed}
+        finished = bool(transition.terminated[0]) or len(rewards) < step_limit(wiring)
+        self._take(Episode(held, executed, latency, rewards, durations, finished))
+        self._steps, self._outcomes = [], []
 
 
 class _Borrowed(gym.wrappers.TimeLimit):
@@ -86,4 +80,5 @@ class _Borrowed(gym.wrappers.TimeLimit):
 def record(policy: CoagentPolicy, env: gym.Env, episodes: int, seed: int, take: Callable[[Episode], None]) -> None:
     """Plays that many episodes in `env`, which is as the policy sees it, and calls `take` with each."""
     choose, seeds = partial(filtered_chooser, policy.models, policy.connectors), env_seeds(seed, episodes)
-    play_episodes(partial(_Borrowed, env, step_limit(policy.wiring)), 1, policy.wiring, choose, seeds, _Traces(take))
+    wiring = policy.wiring
+    play_episodes(partial(_Borrowed, env, step_limit(wiring)), 1, wiring, choose, seeds, _Traces(wiring, take))

@@ -17,6 +17,7 @@ from gymnasium.spaces import Discrete
 from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.network.coagent import LAST_REWARD, PREV
 from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.rules import When
 from coagent_rllib.policy.trained import CoagentPolicy
 
 _MOST_OPTIONS, _MOST_CELLS, _MOST_COAGENTS = 12, 2_500, 6
@@ -101,6 +102,7 @@ def _termination(policy: CoagentPolicy, stepper: Stepper, name: str) -> np.ndarr
     """Computes the probability that all triggers fire. A clock, flag or function at their head counts as due."""
     probability, rule = np.ones(stepper.size), policy.wiring.nodes[name].coagent.execute
     for trigger in _triggers(policy.wiring, name):
+        assert isinstance(rule, When)
         probability *= _probability(policy, stepper, trigger, rule.equals - trigger.output.low[0])
         rule = trigger.coagent.execute
     return probability * getattr(rule, "probability", 1)
@@ -109,6 +111,7 @@ def _termination(policy: CoagentPolicy, stepper: Stepper, name: str) -> np.ndarr
 def _probability(policy: CoagentPolicy, stepper: Stepper, node: Node, category: int) -> np.ndarray:
     """Computes, for each state, the probability that the coagent gives that category if it executes."""
     model = policy.models[node.policy]
-    logits = model.snapshot()(policy.connectors.filters.inputs(node.name, stepper.inputs(node)))
+    inputs = policy.connectors.filters.inputs(node.name, stepper.inputs(node))
+    logits, _ = model.sampling_step()(inputs, stepper.model_state[node.name])
     outputs = model.distribution.standard(np.full((stepper.size, 1, 1), category, np.float32))
     return np.exp(model.distribution.log_probability(logits, outputs).value[:, 0], dtype=float)

@@ -10,7 +10,7 @@ from torch import nn
 
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
 from coagent_rllib.learning.update.hindsight import obstacles
-from coagent_rllib.network.coagent import LAST_REWARD, PREV, Coagent
+from coagent_rllib.network.coagent import LAST_REWARD, PREV, CheckedCoagent
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.signal import Signal
 
@@ -95,12 +95,12 @@ def space_text(space: Space) -> str:
     return f"{type(space).__name__}({', '.join(map(str, parts[:_LISTED]))}{', …' * (len(parts) > _LISTED)})"
 
 
-def timing_text(coagent: Coagent) -> str | None:
+def timing_text(coagent: CheckedCoagent) -> str | None:
     if not coagent.latency:
         return None
     return f"latency {coagent.latency}" + f", {coagent.concurrency:,} at once" * (coagent.concurrency > 1)
 
 
-def rule_text(coagent: Coagent) -> str:
+def rule_text(coagent: CheckedCoagent) -> str:
     rule = coagent.execute
     return f"first step, or {rule}" if coagent.execute_first and not rule.always else str(rule)

@@ -8,7 +8,7 @@ from gymnasium.vector import VectorEnv
 
 from coagent_rllib.learning.online.actor_critic import ActorCritic
 from coagent_rllib.learning.online.settings import ActorCriticSettings
-from coagent_rllib.network.coagent import Coagent
+from coagent_rllib.network.coagent import CheckedCoagent, Coagent
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import Network
 from coagent_rllib.simulators.registry import make_env, make_vector_env
@@ -17,7 +17,7 @@ _GRID = "coagent_envs/Gridworld-v0"
 _SENSOR = Coagent(["obs"], 2, execute=0.5, model="tabular")
 
 PAPER_NETWORK = Network(
-    {"left": _SENSOR, "right": _SENSOR, "act": Coagent(["left", "right"], execute=0.5, model="tabular")}, "act"
+    {"left": _SENSOR, "right": _SENSOR, "act": CheckedCoagent(["left", "right"], execute=0.5, model="tabular")}, "act"
 )
 PAPER_SETTINGS = ActorCriticSettings(
     gamma=1.0, lambda_=0.8085, lr={"left": 0.02842, "right": 0.02842, "act": 0.1598}, critic_lr=0.024686

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from coagent_rllib.engine.blackboard import ALL
 from coagent_rllib.engine.realtime.pool import Execution, Pool
 from coagent_rllib.engine.realtime.ticks import Ticks
-from coagent_rllib.engine.state import ALL
 from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.engine.under_way import FREE, UNANSWERED, UnderWay
 from coagent_rllib.network.layout.wiring import Node, Wiring
@@ -47,10 +47,11 @@ class ClockStepper(Stepper):
             self._collect()
         super().arrive()
 
-    def turn(self, node: Node, choose: Chooser) -> None:
+    def execute(self, node: Node, choose: Any, everywhere: bool = False) -> None:
+        """Hands the execution of a coagent with a latency to its workers."""
         if node.name not in self.pools:
-            return super().turn(node, choose)
-        if self.start(node) is False or not self.executed[node.name].any():
+            return super().execute(node, choose, everywhere)
+        if not self.executed[node.name].any():
             return
         request: tuple[Any, ...]
         if node.coagent.learns:

@@ -1,17 +1,17 @@
-"""Reads YAML 1.2, and so JSON, as plain data. No tag builds an object, and sizes are bounded as it goes."""
+"""Reads YAML 1.2, and so JSON, as plain data. No tag builds an object, and no alias makes it huge."""
 
-import copy
 import io
 import re
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ruamel.yaml import YAML, events
+from ruamel.yaml import YAML, MappingNode, Node, ScalarNode
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.reader import ReaderError
 from ruamel.yaml.representer import SafeRepresenter
+from ruamel.yaml.resolver import VersionedResolver
+from ruamel.yaml.tag import Tag
 
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.experiment.files.document import Document, KeyPath
@@ -29,7 +29,9 @@ _WORDS |= {f"{sign}.inf": float(f"{sign}inf") for sign in ("", "+", "-")}
 _LOOSE = re.compile(r"yes|no|on|off|[-+0-9._]+e[0-9]+", re.IGNORECASE)
 _LONGEST_NUMBER = 100
 _TEXT_TAG = "tag:yaml.org,2002:str"
-_PLAIN_TAGS = {None, _TEXT_TAG, *(f"tag:yaml.org,2002:{kind}" for kind in ("int", "float", "bool", "map", "seq"))}
+_NO_TAG = "?"
+_TOO_DEEP = f"it is nested more deeply than the limit of {DEEPEST} levels."
+_PLAIN_TAGS = {_NO_TAG, _TEXT_TAG, *(f"tag:yaml.org,2002:{kind}" for kind in ("int", "float", "bool", "map", "seq"))}
 # YAML would take a // comment for part of a key or a value. Strings, # comments and URLs are passed over.
 _JSON = re.compile(r"""\s*+(?:\{\s*+(?:"|/[/*])|/[/*])""")
 _JSON_PARTS = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*|\w://|(/[/*])""")
@@ -48,21 +50,23 @@ def read_document(path: Path) -> Document:
 
 
 def parse(text: str, source: str) -> Document:
-    builder = _Builder(text, source)
+    converter = _Converter(text, source)
     try:
         with warnings.catch_warnings(action="ignore"):
-            return Document(builder.document(), source, builder.places, frozenset(builder.loose))
+            return Document(converter.document(), source, converter.places, frozenset(converter.loose))
     except CoagentError:
         raise
     except MarkedYAMLError as error:
         mark, earlier = error.problem_mark or error.context_mark, error.context_mark
         context = f" ({error.context} from line {earlier.line + 1})" if error.context and earlier else ""
-        raise builder.error(mark.line if mark else 0, f"this is not valid YAML: {error.problem}{context}.") from None
+        raise converter.error(mark.line if mark else 0, f"this is not valid YAML: {error.problem}{context}.") from None
     except ReaderError as error:
         line = text.count("\n", 0, error.position)
-        raise builder.error(line, f"it holds the control character U+{error.character:04X}. Is this text?") from None
+        raise converter.error(line, f"it holds the control character U+{error.character:04X}. Is this text?") from None
     except (YAMLError, AssertionError, ValueError, OverflowError) as error:  # from odd directives and escapes
-        raise builder.error(builder.line, f"what follows is not valid YAML: {error}.") from None
+        raise CoagentError(f"{source}: this is not valid YAML: {error}.") from None
+    except RecursionError:
+        raise CoagentError(f"{source}: {_TOO_DEEP}") from None
 
 
 def with_override(document: Document, override: str) -> Document:
@@ -104,14 +108,21 @@ _Representer.add_representer(str, _Representer.text)
 _Representer.add_representer(dict, _Representer.mapping)
 
 
-class _Builder:
+class _Untyped(VersionedResolver):
+    """Leaves a node without a tag of its own marked as such. YAML's guesses differ between its versions."""
+
+    def resolve(self, kind: Any, value: Any, implicit: Any) -> Tag:
+        return Tag(suffix=_NO_TAG)
+
+
+class _Converter:
+    """Turns the library's nodes into plain data, and notes the line of each key."""
+
     def __init__(self, text: str, source: str) -> None:
         self.places: dict[KeyPath, str] = {}
         self.loose: set[KeyPath] = set()
-        self.line = 0
         self._source, self._text = source, text
-        self._anchors: dict[str, tuple[Any, int, int]] = {}  # each with its number of values and its depth
-        self._count = self._reached = 0
+        self._count = 0
 
     def error(self, line: int, message: str) -> CoagentError:
         shown = "".join(self._text.split("\n")[line : line + 1]).partition("#")[0]
@@ -119,90 +130,74 @@ class _Builder:
         return CoagentError(" ".join([f"{self._source}, line {line + 1}: {message}", *hints]))
 
     def document(self) -> Any:
-        self._events: Iterator[Any] = YAML(typ="safe", pure=True).parse(self._text)
+        yaml = YAML(typ="safe", pure=True)
+        yaml.Resolver = _Untyped
         found = None
-        for event in self._events:
-            if isinstance(event, events.DocumentStartEvent):
-                value = self._value(next(self._events), ())
-                if found is not None and value is not None:
-                    raise self.error(event.start_mark.line, "a second document begins. Keep one experiment in a file.")
-                found = value if found is None else found
+        for node in yaml.compose_all(self._text):
+            value = self._value(node, ())
+            if found is None:
+                found = value
+            elif value is not None:
+                raise self.error(node.start_mark.line, "a second document begins. Keep one experiment in a file.")
         return found
 
-    def _value(self, event: Any, path: KeyPath, is_key: bool = False) -> Any:
-        self.line = event.start_mark.line
-        if isinstance(event, events.AliasEvent):
-            if event.anchor not in self._anchors:
-                raise self.error(self.line, f"the alias *{event.anchor} has no finished anchor before it.")
-            value, count, depth = self._anchors[event.anchor]
-            self._grow(count, len(path) + depth)
-            return copy.deepcopy(value)
-        if event.tag not in _PLAIN_TAGS:
-            raise self.error(self.line, f"the tag {brief(event.tag)} is not allowed: a file is data. Remove it.")
-        count, reached, self._reached = self._count, self._reached, 0
-        self._grow(1, len(path))
-        if isinstance(event, events.ScalarEvent):
-            value = self._scalar(event)
-            if not (is_key or event.style or event.tag) and _LOOSE.fullmatch(event.value):
-                self.loose.add(path)
-        elif isinstance(event, events.MappingStartEvent):
-            value = self._mapping(path)
-        else:
-            value = [self._item(item, (*path, str(index))) for index, item in enumerate(self._inside())]
-        if event.anchor:
-            self._anchors[event.anchor] = value, self._count - count, self._reached - len(path)
-        self._reached = max(reached, self._reached)
-        return value
-
-    def _item(self, event: Any, path: KeyPath) -> Any:
-        if path[:-1] == ("wrappers",):  # elsewhere a list is blamed as a whole, and may be huge
-            self.places[path] = f"{self._source}, line {event.start_mark.line + 1}"
-        return self._value(event, path)
-
-    def _inside(self) -> Iterator[Any]:
-        while not isinstance(event := next(self._events), events.CollectionEndEvent):
-            yield event
-
-    def _grow(self, count: int, depth: int) -> None:
-        self._count, self._reached = self._count + count, max(self._reached, depth)
-        if depth > DEEPEST:
-            raise self.error(self.line, f"it is nested more deeply than the limit of {DEEPEST} levels.")
+    def _value(self, node: Node, path: KeyPath, is_key: bool = False) -> Any:
+        line = node.start_mark.line
+        self._count += 1
+        if node.tag not in _PLAIN_TAGS:
+            raise self.error(line, f"the tag {brief(node.tag)} is not allowed: a file is data. Remove it.")
+        if len(path) > DEEPEST:
+            raise self.error(line, _TOO_DEEP)
         if self._count > MOST_VALUES:
-            raise self.error(self.line, f"with aliases written out, it passes the limit of {MOST_VALUES:,} values.")
+            raise self.error(line, f"with aliases written out, it passes the limit of {MOST_VALUES:,} values.")
+        if isinstance(node, ScalarNode):
+            if not (is_key or node.style) and node.tag == _NO_TAG and _LOOSE.fullmatch(node.value):
+                self.loose.add(path)
+            return self._scalar(node)
+        if isinstance(node, MappingNode):
+            return self._mapping(node, path)
+        if path == ("wrappers",):  # elsewhere a list is blamed as a whole, and may be huge
+            for index, item in enumerate(node.value):
+                self._note_place((*path, str(index)), item)
+        return [self._value(item, (*path, str(index))) for index, item in enumerate(node.value)]
 
-    def _scalar(self, event: Any) -> Any:
+    def _note_place(self, path: KeyPath, node: Node) -> None:
+        self.places[path] = f"{self._source}, line {node.start_mark.line + 1}"
+
+    def _scalar(self, node: ScalarNode) -> Any:
+        line, start = node.start_mark.line, node.start_mark.index
         # JSON writes rare characters as two escapes.
-        word = event.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+        word = node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
         if UNDECODED in word:
-            raise self.error(self.line, f"{brief(word)} is not in UTF-8, and its code page is unknown. Save as UTF-8.")
-        if event.style or event.tag == _TEXT_TAG:
+            raise self.error(line, f"{brief(word)} is not in UTF-8, and its code page is unknown. Save as UTF-8.")
+        if node.style or node.tag == _TEXT_TAG:
             return word
-        start = event.start_mark.index
         if re.fullmatch(r"0[0-9]{2}", word) and re.fullmatch(r"[0-9],", self._text[max(0, start - 2) : start]):
-            raise self.error(self.line, "a comma splits a number in two. Write 100_000, and 0.5.")
+            raise self.error(line, "a comma splits a number in two. Write 100_000, and 0.5.")
         if "\xa0" in word or "\u200b" in word:
-            raise self.error(self.line, f"{brief(word)} holds an invisible character. Remove it.")
+            raise self.error(line, f"{brief(word)} holds an invisible character. Remove it.")
         return plain_value(word)
 
-    def _mapping(self, path: KeyPath) -> dict[Any, Any]:
+    def _mapping(self, node: MappingNode, path: KeyPath) -> dict[Any, Any]:
         own: dict[Any, Any] = {}
         merged: dict[Any, Any] = {}
         lines: dict[str, int] = {}
-        for event in self._inside():
-            line = self.line = event.start_mark.line
-            if not isinstance(event, events.ScalarEvent):
-                raise self.error(line, "a key must be a name, not a list, a mapping or an alias.")
-            key = self._value(event, path, is_key=True)
-            key = key if type(key) in (int, str) else event.value  # a coagent may be named null or true
+        for key_node, value_node in node.value:
+            line = key_node.start_mark.line
+            if not isinstance(key_node, ScalarNode):
+                raise self.error(line, "a key must be a name, not a list or a mapping.")
+            key = self._value(key_node, path, is_key=True)
+            key = key if type(key) in (int, str) else key_node.value  # a coagent may be named null or true
             if str(key) in lines:
                 first = lines[str(key)] + 1
                 raise self.error(line, f"the key {brief(key)} is repeated from line {first}. Keep one of them.")
-            lines[str(key)], self.places[(*path, str(key))] = line, f"{self._source}, line {line + 1}"
-            value = self._value(next(self._events), (*path, str(key)))
-            if value is None and not event.style and (type(key) is int or ":" in key):
+            lines[str(key)] = line
+            self._note_place((*path, str(key)), key_node)
+            value = self._value(value_node, (*path, str(key)))
+            if value is None and not key_node.style and (type(key) is int or ":" in key):
                 cause = "a comma splits a number in two" if type(key) is int else "a space must follow the colon"
                 raise self.error(line, f"the key {brief(key)} has no value: perhaps {cause}.")
-            if key != "<<" or event.style:
+            if key != "<<" or key_node.style:
                 own[key] = value
                 continue
             for part in value if isinstance(value, list) else [value]:

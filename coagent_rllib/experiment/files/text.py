@@ -1,20 +1,12 @@
 """From the bytes of a file to its text, however it was saved."""
 
-import codecs
+import json
 from pathlib import Path
 
 from coagent_rllib.errors import CoagentError
 
 LARGEST_FILE = 2**21
 UNDECODED = "\ufffd"  # stands for a byte of a legacy code page, which is harmless in a comment
-
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_text(path: Path) -> str:
@@ -29,10 +21,8 @@ def read_text(path: Path) -> str:
 
 
 def decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and content.count(0) > len(content) // 8:  # UTF-16 without a mark
-        encoding = "utf-16-le" if content[1::2].count(0) >= content[0::2].count(0) else "utf-16-be"
-    text = content.decode(encoding, "replace").lstrip("\ufeff").rstrip("\x1a\0")  # old editors end with these
+    text = content.decode(json.detect_encoding(content), "replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")  # old editors end with these
     # YAML 1.2 breaks lines at these alone, but the parser would also do so at three more.
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.translate(dict.fromkeys((0x85, 0x2028, 0x2029), UNDECODED))

@@ -10,8 +10,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+from coagent_rllib.experiment.runs import kill_timer
+
 INTERRUPTS = ("SIGINT", "SIGTERM")
-_UPDATE_SECONDS = 14.0  # that SIGTERM waits for an update, which leaves time to save before the kill_timer kills
+_UPDATE_SECONDS = 14.0  # that SIGTERM waits for an update, which leaves time to save before the kill timer fires
 _TOLD = {
     "SIGINT": b"\nStopping after this iteration. Press Ctrl-C again to stop at once.\n",
     "SIGTERM": b"\nSIGTERM: stopping within seconds.\n",

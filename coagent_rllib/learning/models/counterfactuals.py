@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from coagent_rllib.learning.models.critics import ValueModel
-from coagent_rllib.learning.models.numpy.dense import NumpyDense, has_numpy_form
-from coagent_rllib.learning.models.policy_model import PolicyModel
+from coagent_rllib.learning.models.layers.dense import Dense
+from coagent_rllib.learning.models.numpy.passes import numpy_form
+from coagent_rllib.learning.models.policy_model import PolicyModel, logits_from
 from coagent_rllib.network.layout.features import Segment
 
 _CHUNK = 2**17  # numbers that stay in the cache
@@ -39,7 +40,7 @@ def variants(
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Yields some rows at a time, with the model's results for their variants: [rows * variants, units, width]."""
     count = edits[0].amounts.shape[1]
-    dense = NumpyDense(model.body) if has_numpy_form(model.body) else None
+    dense = numpy_form(model.body) if isinstance(model.body, Dense) else None
     if dense is None:
         start, directions, numpy_pass = prepared, None, model.numpy_pass()
     else:
@@ -58,6 +59,6 @@ def variants(
             yield rows, numpy_pass(flat)[0]
         elif isinstance(model, PolicyModel):
             masks = prepared[rows, model.blueprint.width :].repeat(count, axis=0)
-            yield rows, model.completed(dense.from_sums(flat), masks)
+            yield rows, logits_from(model)(dense.from_sums(flat), masks)
         else:
             yield rows, dense.from_sums(flat)

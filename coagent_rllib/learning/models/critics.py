@@ -7,15 +7,14 @@ from torch import nn
 
 from coagent_rllib.learning.models.layers.assembly import layers_for
 from coagent_rllib.learning.models.moments import Moments, preparation, standardiser_for
-from coagent_rllib.learning.models.numpy.dense import NumpyDense, has_numpy_form
-from coagent_rllib.learning.models.numpy.passes import Pass, device_of, results_of, through_torch
+from coagent_rllib.learning.models.numpy.passes import Pass, device_of, numpy_form, results_of, through_torch
 from coagent_rllib.learning.models.options import ModelOptions
 from coagent_rllib.network.layout.features import Segment
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.model import Model
 
 CRITICS = ("shared", "local", "none")
-STATE = ""  # the key of the value of the whole state, which is no policy's name
+GLOBAL = ""  # the key of the value function that sees the env and the whole network, which is no policy's name
 
 
 class ValueModel(nn.Module):
@@ -34,9 +33,7 @@ class ValueModel(nn.Module):
 
     def numpy_pass(self, learning: bool = False) -> Pass:
         """Maps prepared inputs to [B, 1, units], in units of `spread` around `centre`, until the weights change."""
-        if has_numpy_form(self.body):
-            return NumpyDense(self.body, learning)
-        return through_torch(self.body, device_of(self), learning)
+        return numpy_form(self.body, learning) or through_torch(self.body, device_of(self), learning)
 
     def predict(self, inputs: np.ndarray) -> np.ndarray:
         """Returns values [B, units]."""
@@ -69,8 +66,8 @@ class Critic(nn.Module):
         own = {
             name: ValueModel(b.segments + b.state_segments, b.units, model, options) for name, b in blueprints.items()
         }
-        state = ValueModel(wiring.state_segments, 1, model, options, 1 + len(wiring.rewards))
-        self.by_policy = {**own, STATE: state}  # a ModuleDict would refuse names such as "keys"
+        state = ValueModel(wiring.critic_segments, 1, model, options, 1 + len(wiring.rewards))
+        self.by_policy = {**own, GLOBAL: state}  # a ModuleDict would refuse names such as "keys"
         self.heads = nn.ModuleList([state] if self.shared else own.values())
         # Last, since a saved optimiser knows parameters by their place, and version 1 lacks these.
         self.bootstrap = None if self.shared else state

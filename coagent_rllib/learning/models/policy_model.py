@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,24 +14,33 @@ from coagent_rllib.learning.models.layers.assembly import PerUnit, layers_for
 from coagent_rllib.learning.models.layers.decoding import float_segments
 from coagent_rllib.learning.models.layers.dense import Dense
 from coagent_rllib.learning.models.layers.heads import Heads
-from coagent_rllib.learning.models.layers.recurrent import Cell, Layout, Recurrent
+from coagent_rllib.learning.models.layers.recurrent import Cell, Recurrent
 from coagent_rllib.learning.models.layers.table import Table
 from coagent_rllib.learning.models.layers.user_module import user_units
 from coagent_rllib.learning.models.moments import ByteRange, preparation, standardiser_for
-from coagent_rllib.learning.models.numpy.cells import NumpyRecurrent, has_numpy_cell
-from coagent_rllib.learning.models.numpy.dense import NumpyDense, has_numpy_form, on_one_row
-from coagent_rllib.learning.models.numpy.passes import Backward, Pass, add_gradient, device_of, through_torch
+from coagent_rllib.learning.models.numpy.dense import on_one_row
+from coagent_rllib.learning.models.numpy.passes import (
+    Backward,
+    Layout,
+    Pass,
+    add_gradient,
+    device_of,
+    numpy_form,
+    through_torch,
+)
 from coagent_rllib.learning.models.options import ModelOptions
 from coagent_rllib.network.layout.blueprint import Blueprint
 from coagent_rllib.network.layout.wiring import Node, Wiring
 
+Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 _LAST_GAIN = 0.01  # policies start close to uniform
 
 
 class PolicyModel(nn.Module):
-    """Maps (inputs, state) to (logits, state), whatever its kind: `step` in torch, `sampling_step` in NumPy.
+    """Maps (inputs, state) to (logits, state), whatever its kind.
 
-    All other methods take rows, in which any mask and then any state follow the inputs.
+    `forward` and `step` are the reference, in torch. Samplers call `sampling_step`, and losses `numpy_pass`. A row is
+    the inputs, then any mask, and then any state.
     """
 
     def __init__(self, blueprint: Blueprint, options: ModelOptions) -> None:
@@ -81,36 +89,70 @@ class PolicyModel(nn.Module):
             bias[:] = distribution.from_table(torch.tensor(prior).log())
         return body
 
+    def forward(self, rows: Tensor) -> Tensor:
+        """Maps rows to logits [B, units, width]."""
+        return self._of_prepared(self._prepared(rows))
+
     def step(self, inputs: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """Maps [B, features] and [B, units, size] to logits [B, units, width] and the next state."""
+        """Does `forward` for inputs [B, features] and a state [B, units, size], and also returns the next state."""
         if not self.blueprint.state_size:
             return self(inputs), state
         prepared = self._prepared(torch.cat([inputs, state.flatten(1)], 1))
         results, state = self.body(prepared)
         return self._logits(results, prepared), state
 
-    def sampling_step(self, one_row: bool = False) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
-        if not isinstance(self.body, Recurrent):
-            logits_of = self.snapshot(one_row)
-            return lambda inputs, state: (logits_of(inputs), state)
-        if not has_numpy_cell(self.body):
-            return self._step_through_torch
-        fast, prepare = NumpyRecurrent(self.body), preparation(self.standardiser)
+    def sampling_step(self, one_row: bool = False) -> Step:
+        """Returns `step` on NumPy arrays, valid until the weights next change. `one_row` promises batches of one."""
         read, width = self.read_width, self.blueprint.width
+        to_logits, prepare = logits_from(self), preparation(self.standardiser)
+        if isinstance(self.body, Recurrent):
+            if (cell := numpy_form(self.body)) is None:
+                return self._step_through_torch
 
-        def step(inputs: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            results, state = fast.step(prepare(inputs[:, :read]), state)
-            return self.completed(results, inputs[:, width:]), state
+            def step(inputs: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                results, state = cell.step(prepare(inputs[:, :read]), state)
+                return to_logits(results, inputs[:, width:]), state
 
-        return step
+            return step
+        if isinstance(self.body, Table) and not self.blueprint.mask_width:
+            look_up = self.body.numpy_lookup(self.distribution.from_table)
+            return lambda inputs, state: (look_up(inputs), state)
+        if one_row and isinstance(self.body, Dense) and (on_row := on_one_row(self.body, self.standardiser)):
+            if self.blueprint.mask_width:
+                return lambda inputs, state: (to_logits(on_row(inputs[:, :read]), inputs[:, width:]), state)
+            if self.log_std is not None:
+                return lambda inputs, state: (to_logits(on_row(inputs), inputs), state)
+            return lambda inputs, state: (on_row(inputs), state)
+        forward = self.numpy_pass()
+        return lambda inputs, state: (forward(prepare(inputs))[0], state)
+
+    def numpy_pass(self, learning: bool = False) -> Pass:
+        """Maps standardised rows to logits and a backward, on NumPy arrays, until the weights next change."""
+        body, log_std = numpy_form(self.body, learning), self.log_std
+        if body is None:
+            return through_torch(self._of_prepared, device_of(self), learning)
+        if log_std is None and not self.blueprint.mask_width:
+            return body
+        to_logits = logits_from(self)
+        read = None if self.blueprint.state_size else self.read_width
+        mask = slice(self.blueprint.width, self.blueprint.width + self.blueprint.mask_width)
+
+        def forward(prepared: np.ndarray, *layout: Layout) -> tuple[np.ndarray, Backward]:
+            results, to_body = body(prepared[:, :read], *layout)
+
+            def backward(gradient: np.ndarray) -> None:
+                to_body(gradient[..., : results.shape[-1]])
+                if log_std is not None:
+                    add_gradient(log_std, gradient[..., results.shape[-1] :].sum(axis=0))
+
+            return to_logits(results, prepared[:, mask]), backward
+
+        return forward
 
     @torch.no_grad()
     def _step_through_torch(self, inputs: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         logits, after = self.step(*(torch.as_tensor(part, device=device_of(self)) for part in (inputs, state)))
         return logits.cpu().numpy(), after.cpu().numpy()
-
-    def forward(self, rows: Tensor) -> Tensor:
-        return self._of_prepared(self._prepared(rows))
 
     def _prepared(self, rows: Tensor) -> Tensor:
         if self.standardiser is None:
@@ -130,62 +172,6 @@ class PolicyModel(nn.Module):
             logits = torch.cat([logits, self.log_std.expand(len(logits), -1, -1)], -1)
         return self.distribution.restrict(logits, prepared[:, width : width + masked]) if masked else logits
 
-    def numpy_pass(self, learning: bool = False) -> Pass:
-        """Maps standardised inputs to logits, on NumPy arrays, until the weights next change."""
-        width, log_std, body = self.blueprint.width, self.log_std, self._numpy_form(learning)
-        if body is None:
-            return through_torch(self._of_prepared, device_of(self), learning)
-        read = None if self.blueprint.state_size else self.read_width
-        mask = slice(width, width + self.blueprint.mask_width)
-
-        def masked(prepared: np.ndarray, *layout: Layout) -> tuple[np.ndarray, Backward]:
-            logits, backward = body(prepared[:, :read], *layout)
-            return self.distribution.restrict(logits, prepared[:, mask]), backward
-
-        if log_std is None:
-            return masked if self.blueprint.mask_width else body
-        spread = log_std.detach().numpy()
-
-        def with_spread(prepared: np.ndarray, *layout: Layout) -> tuple[np.ndarray, Backward]:
-            means, to_body = body(prepared, *layout)
-
-            def backward(gradient: np.ndarray) -> None:
-                to_body(gradient[..., : means.shape[-1]])
-                add_gradient(log_std, gradient[..., means.shape[-1] :].sum(axis=0))
-
-            return _with_spread(means, spread), backward
-
-        return with_spread
-
-    def _numpy_form(self, learning: bool) -> Pass | None:
-        if isinstance(self.body, Recurrent):
-            return NumpyRecurrent(self.body, learning) if has_numpy_cell(self.body) else None
-        if isinstance(self.body, Heads):
-            return self.body.numpy_form(learning) if has_numpy_form(self.body.body) else None
-        return NumpyDense(self.body, learning) if has_numpy_form(self.body) else None
-
-    def completed(self, results: np.ndarray, masks: np.ndarray) -> np.ndarray:
-        """Makes logits of what a fast form gave."""
-        if self.log_std is not None:
-            return _with_spread(results, self.log_std.detach().numpy())
-        return self.distribution.restrict(results, masks) if self.blueprint.mask_width else results
-
-    def snapshot(self, one_row: bool = False) -> Callable[[np.ndarray], np.ndarray]:
-        """Returns `forward` on NumPy arrays, valid until the weights next change. `one_row` promises batches of one."""
-        if isinstance(self.body, Table) and not self.blueprint.mask_width:
-            return self.body.snapshot(self.distribution.from_table)
-        results = on_one_row(self.body, self.standardiser) if one_row and has_numpy_form(self.body) else None
-        if results is None:
-            forward, prepare = self.numpy_pass(), preparation(self.standardiser)
-            return lambda inputs: forward(prepare(inputs))[0]
-        if self.log_std is not None:
-            spread = self.log_std.detach().numpy()
-            return lambda inputs: _with_spread(results(inputs), spread)
-        if not self.blueprint.mask_width:
-            return results
-        read, width = self.read_width, self.blueprint.width
-        return lambda inputs: self.distribution.restrict(results(inputs[:, :read]), inputs[:, width:])
-
     def weights_of(self, unit: int) -> Iterator[Tensor]:
         """Yields views of one unit's parameters."""
         body = self.body.body if isinstance(self.body, Heads) else self.body
@@ -196,10 +182,19 @@ class PolicyModel(nn.Module):
             yield parameter.detach().unflatten(0, (self.blueprint.units, -1))[unit]
 
 
-def _with_spread(means: np.ndarray, log_std: np.ndarray) -> np.ndarray:
-    logits = np.empty((*means.shape[:2], means.shape[2] + log_std.shape[1]), means.dtype)
-    logits[..., : means.shape[2]], logits[..., means.shape[2] :] = means, log_std
-    return logits
+def logits_from(model: PolicyModel) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """Returns what makes logits of the results of a body's NumPy form and of the rows' masks."""
+    if model.log_std is None:
+        return model.distribution.restrict if model.blueprint.mask_width else lambda results, masks: results
+    log_std = model.log_std.detach().cpu().numpy()
+
+    def with_spread(means: np.ndarray, masks: np.ndarray) -> np.ndarray:
+        logits = np.empty((*means.shape[:2], means.shape[2] + log_std.shape[1]), means.dtype)
+        logits[..., : means.shape[2]] = means
+        logits[..., means.shape[2] :] = log_std
+        return logits
+
+    return with_spread
 
 
 def build_model(policy: str, blueprint: Blueprint, options: ModelOptions) -> PolicyModel:
@@ -221,16 +216,13 @@ def chooser(
 
     `note` is shown the logits behind each draw.
     """
-    parts: dict[str, Any] = {}
-    for name, model in models.items():  # one without a state is spared the call that would hand it on
-        step = model.sampling_step(one_row) if model.blueprint.state_size else model.snapshot(one_row)
-        parts[name] = step, model.distribution.draw
+    parts = {name: (model.sampling_step(one_row), model.distribution.draw) for name, model in models.items()}
 
     def choose(
         node: Node, inputs: np.ndarray, state: np.ndarray, rows: np.ndarray | slice
     ) -> tuple[np.ndarray, np.ndarray]:
         step, draw = parts[node.policy]
-        logits, state = step(inputs, state) if state.size else (step(inputs), state)
+        logits, state = step(inputs, state)
         if note is not None:
             note(node, logits, rows)
         return draw(logits, rng), state

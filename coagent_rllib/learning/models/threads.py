@@ -8,8 +8,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import nn
 
-from coagent_rllib.learning.models.layers.heads import Heads
-from coagent_rllib.learning.models.numpy.dense import has_numpy_form
+from coagent_rllib.learning.models.numpy.passes import runs_in_numpy
 
 
 @cache
@@ -24,9 +23,7 @@ def limited_threads(cores: float, bodies: Iterable[nn.Module] | None = None) -> 
     Idle threads spin, so torch and NumPy's BLAS cannot share the cores. BLAS gets them if all `bodies` run in NumPy.
     """
     before, count = torch.get_num_threads(), max(1, int(cores))
-    in_numpy = (
-        count > 1 and bodies is not None and all(has_numpy_form(b.body if isinstance(b, Heads) else b) for b in bodies)
-    )
+    in_numpy = count > 1 and bodies is not None and all(map(runs_in_numpy, bodies))
     torch.set_num_threads(1 if in_numpy else count)
     pools = [(pool, pool.num_threads) for pool in _blas().lib_controllers]  # `limit` would describe each anew
     try:

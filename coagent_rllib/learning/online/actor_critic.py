@@ -16,8 +16,9 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from coagent_rllib.engine.agent_returns import AgentReturns
-from coagent_rllib.engine.loop import Loop, Observer
-from coagent_rllib.engine.state import execution_cost
+from coagent_rllib.engine.blackboard import execution_cost
+from coagent_rllib.engine.loop import Loop
+from coagent_rllib.engine.transition import AtomicStep, Observer, Transition
 from coagent_rllib.errors import CoagentError, NonFiniteError, warn
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.online.actors import Actor, observation_critic
@@ -83,8 +84,10 @@ class ActorCritic(Observer):
         while left.any():
             episodes, fresh = self._env_step(wanted)
             finished.append(episodes)
-            left = left - self._loop.done
-            wanted = (wanted & ~self._loop.done) | (fresh & (left > 0))
+            done = np.zeros(self.trials, bool)
+            done[episodes[:, 0].astype(int)] = True
+            left = left - done
+            wanted = (wanted & ~done) | (fresh & (left > 0))
         return np.concatenate(finished)
 
     def models(self, trial: int = 0) -> dict[str, PolicyModel]:
@@ -152,29 +155,29 @@ class ActorCritic(Observer):
             self._critic.mark(where, self._everyone, np.ones((self.trials, 1), np.float32))
         return self._critic.read(where, self._everyone)[:, 0]
 
-    def on_atomic_step(self, loop: Loop) -> None:
-        self._expected += execution_cost(self.wiring, loop.stepper.executed, (self.trials,))
+    def on_atomic_step(self, step: AtomicStep) -> None:
+        self._expected += execution_cost(self.wiring, step.executed, (self.trials,))
 
-    def on_env_step(self, loop: Loop) -> None:
-        ended = loop.done.nonzero()[0]
-        self._finished = np.stack([ended, loop.returns[ended], loop.lengths[ended]], axis=1)
-        if loop.agent_returns is not None:
-            for returns in loop.agent_returns[ended].tolist():
-                self.agent_returns.add(dict(zip(loop.stepper.rewards.agents, returns, strict=True)))
-        self._bootstrap = np.where(loop.unfinished, self._value(), 0) if loop.unfinished.any() else 0
+    def on_env_step(self, transition: Transition) -> None:
+        ended = transition.done.nonzero()[0]
+        self._finished = np.stack([ended, transition.returns[ended], transition.lengths[ended]], axis=1)
+        if transition.agent_returns is not None:
+            for returns in transition.agent_returns[ended].tolist():
+                self.agent_returns.add(dict(zip(transition.agents, returns, strict=True)))
+        self._bootstrap = np.where(transition.unfinished, self._value(), 0) if transition.unfinished.any() else 0
 
     def _env_step(self, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Lets the `valid` trials learn from one step. Returns the finished episodes, and which trials begin anew."""
         loop, gamma = self._loop, self.settings.gamma
         with np.errstate(over="ignore", invalid="ignore"):
             loop.valid, self._expected = valid, self._value(mark=True).astype(np.float64)
-        fresh = loop.step(self._choose)
+        transition, fresh = loop.step(self._choose)
         self.env_steps += valid
         duration: Any = 1.0 if self.wiring.network.duration is None else self._stepper.duration
         with np.errstate(over="ignore", invalid="ignore"):
-            onward = gamma**duration * np.where(loop.done, self._bootstrap, self._value()).astype(np.float64)
-            error = np.where(valid, loop.reward + onward - self._expected, 0)
-            self._learn(error, (gamma * self.settings.lambda_) ** duration * (valid & ~loop.done))
+            onward = gamma**duration * np.where(transition.done, self._bootstrap, self._value()).astype(np.float64)
+            error = np.where(valid, transition.reward + onward - self._expected, 0)
+            self._learn(error, (gamma * self.settings.lambda_) ** duration * (valid & ~transition.done))
         return self._finished, fresh
 
     def _learn(self, error: np.ndarray, decay: np.ndarray) -> None:

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coagent_rllib.engine.blackboard import execution_cost
 from coagent_rllib.engine.boards import Selection, chunks, rows_of, select
 from coagent_rllib.engine.rollout import Rollout
-from coagent_rllib.engine.state import execution_cost
-from coagent_rllib.learning.models.critics import STATE, Critic, ValueModel
+from coagent_rllib.learning.models.critics import GLOBAL, Critic, ValueModel
 from coagent_rllib.learning.update import credit, hindsight
 from coagent_rllib.learning.update.deliveries import Deliveries
 from coagent_rllib.learning.update.prices import charges
@@ -138,8 +138,8 @@ def _credit_rollout(
     ends = (rollout.ends | ~rollout.valid)[..., None]
     bootstrap = np.zeros(reward.shape)
     if critic is not None:
-        final = rollout.final[:, wiring.state_columns]
-        bootstrap[rollout.ends & ~rollout.terminated] = _predict(critic.by_policy[STATE], final)
+        final = rollout.final[:, wiring.critic_columns]
+        bootstrap[rollout.ends & ~rollout.terminated] = _predict(critic.by_policy[GLOBAL], final)
 
     def credit_by(reader: CriticInputs | None, channels: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Returns λ-returns and advantages [T, N, channels or units]."""
@@ -156,12 +156,12 @@ def _credit_rollout(
         returns, advantages = credit_by(None)
     else:
         positions = np.flatnonzero(rollout.valid)
-        states = select(rollout.board, wiring.state_columns, positions)
+        states = select(rollout.board, wiring.critic_columns, positions)
         trace = np.where(rollout.step % rollout.substeps == 0, decay, 1.0)[..., None]
-        reader = CriticInputs(critic.by_policy[STATE], positions, wiring.state_columns, states, trace)
+        reader = CriticInputs(critic.by_policy[GLOBAL], positions, wiring.critic_columns, states, trace)
         returns, advantages = credit_by(reader)
         state_rows = partial(_state_rows, number, returns)
-        critics[STATE].append(state_rows(positions, states))
+        critics[GLOBAL].append(state_rows(positions, states))
 
     for name, node in wiring.learners.items():
         positions = rollout.executions(name)
@@ -184,8 +184,8 @@ def _credit_rollout(
             baselines = np.zeros(len(deliveries.positions))
             if critic is not None and len(baselines):
                 hidden = deliveries.hidden_states(wiring)
-                baselines = _predict(critic.by_policy[STATE], hidden)[:, node.channel]
-                critics[STATE].append(state_rows(deliveries.positions, hidden))
+                baselines = _predict(critic.by_policy[GLOBAL], hidden)[:, node.channel]
+                critics[GLOBAL].append(state_rows(deliveries.positions, hidden))
             own_returns = returns[..., channel]
             uncut = credit_by(None, slice(node.channel, node.channel + 1))[0] - (own_returns - target)
             target = deliveries.advantages(discount, own_returns, baselines, target, uncut)
@@ -214,8 +214,8 @@ def _return_changes(
     deliveries: Deliveries | None,
 ) -> np.ndarray:
     """Computes how a critic would have bootstrapped from other held outputs: [T, N, shifts, variables]."""
-    final = rollout.final[:, wiring.state_columns]
-    last = hindsight.value_changes(critic.by_policy[STATE], final, wiring.state_columns, wiring, node)
+    final = rollout.final[:, wiring.critic_columns]
+    last = hindsight.value_changes(critic.by_policy[GLOBAL], final, wiring.critic_columns, wiring, node)
     values, bootstrap = np.zeros((2, *rollout.valid.shape, *last.shape[1:]), np.float32)
     bootstrap[rollout.ends & ~rollout.terminated] = last
     if (reader.trace < 1).any():

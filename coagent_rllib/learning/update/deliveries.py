@@ -63,7 +63,7 @@ class Deliveries:
 
     def hidden_states(self, wiring: Wiring) -> np.ndarray:
         """Returns the critic's inputs at `positions`, with the old output in place of the new, and marked as such."""
-        node, board, columns = self._node, self._rollout.board, wiring.state_columns
+        node, board, columns = self._node, self._rollout.board, wiring.critic_columns
         states = columns_of(board, columns, self.positions)
         old = columns_of(board, wiring.columns([node.name]), self.positions - self.row.shape[1])
         states[:, np.isin(columns, wiring.columns([node.name + PREV]))] = old

@@ -24,6 +24,7 @@ from coagent_rllib.learning.models.moments import preparation
 from coagent_rllib.learning.update.prices import Price
 from coagent_rllib.learning.update.sequences import Sequences, first_rows
 from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.rules import When
 
 SETTLED = 5  # updates within the budget. Before that a gate may overspend: some tasks are learned in no other way
 LOWEST = 0.85  # of the budget, while executions have a price
@@ -43,6 +44,7 @@ def keep_within(
             continue
         node, budget = wiring.nodes[name], wiring.budgets[name]
         rule = node.coagent.execute
+        assert isinstance(rule, When)  # or it could have no budget
         model = models[wiring.nodes[rule.trigger].policy]
         rate_of = _rate(node, wiring.nodes[rule.trigger], rule.equals, model, rollouts)
         rate = rate_of()[0]

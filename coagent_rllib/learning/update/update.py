@@ -14,7 +14,8 @@ from coagent_rllib.learning.update.bound import bounded
 from coagent_rllib.learning.update.epochs import run_epochs
 from coagent_rllib.learning.update.hindsight import posteriors
 from coagent_rllib.learning.update.lambda_warning import check_lambda
-from coagent_rllib.learning.update.losses import HindsightLoss, Loss, Objective, PolicyLoss, ValueLoss, ValueObjective
+from coagent_rllib.learning.update.losses import HindsightLoss, Loss, PolicyLoss, ValueLoss
+from coagent_rllib.learning.update.objectives import Objective, ValueObjective
 from coagent_rllib.learning.update.prices import Price, adjust
 from coagent_rllib.learning.update.projection import keep_within
 from coagent_rllib.network.layout.wiring import Wiring
@@ -55,10 +56,8 @@ def update(
     """
     check_lambda(rollouts, wiring, settings.credit.lambda_)
     known = [posteriors(rollout, wiring, models) for rollout in rollouts] if settings.hindsight else None
-    prices, longest = (
-        {name: own.price for name, own in settings.prices.items()},
-        next(iter(models.values())).options.max_seq_len,
-    )
+    prices = {name: own.price for name, own in settings.prices.items()}
+    longest = next(iter(models.values())).options.max_seq_len
     credit = replace(settings.credit, prices=prices, max_seq_len=longest)
     batch = build_batch(rollouts, wiring, critic, credit, known)
     minibatches = max(1, round(batch.env_steps / settings.minibatch_size)) if settings.minibatch_size else 1
@@ -80,7 +79,7 @@ def update(
             if len(rows.atomic_step)
         ]
     for _, loss in losses:
-        loss.steps_in_place = steps_in_place
+        loss.rows.steps_in_place = steps_in_place
 
     idle = [
         (view, view.clone())
@@ -98,7 +97,7 @@ def update(
         for view, before in idle:  # momentum must not move a unit that never executed
             view.copy_(before)
         for _, loss in losses:
-            loss.update_moments()
+            loss.rows.update_moments()
         keep_within({name: settings.prices[name] for name in settings.projected}, rollouts, wiring, models)
     learned_from = [replace(rollout, reward=clipped(rollout.reward, credit.clip_rewards)) for rollout in rollouts]
     adjust(settings.prices, learned_from, wiring, batch.spread)
@@ -106,7 +105,7 @@ def update(
 
 
 def theorem(wiring: Wiring, gamma: float) -> UpdateSettings:
-    """Returns the recipe of the plain policy gradient over whole episodes."""
+    """Returns the settings of the plain policy gradient over whole episodes."""
     return UpdateSettings(CreditOptions(gamma), dict.fromkeys(wiring.blueprints, Objective()), by_episode=True)
 
 

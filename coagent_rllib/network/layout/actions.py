@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest
-from coagent_rllib.network.coagent import OMIT, Coagent
+from coagent_rllib.network.coagent import OMIT, CheckedCoagent
 from coagent_rllib.network.layout.outputs import Output
 from coagent_rllib.network.sections import about
 from coagent_rllib.parsing import limits, values
@@ -56,7 +56,7 @@ class Partial(dict):
 class ActionPlan:
     """Splits the action. `outputs` holds that of each acting coagent, in the order of the action's components."""
 
-    def __init__(self, action: Any, coagents: Mapping[str, Coagent], space: Space) -> None:
+    def __init__(self, action: Any, coagents: Mapping[str, CheckedCoagent], space: Space) -> None:
         self._coagents = coagents
         self._space = space
         self.outputs: dict[str, Output] = {}
@@ -108,7 +108,7 @@ class ActionPlan:
             for end, far in (("low", -np.inf), ("high", np.inf))
         )
 
-    def _add_idle(self, name: str, coagent: Coagent) -> None:
+    def _add_idle(self, name: str, coagent: CheckedCoagent) -> None:
         if not isinstance(coagent.idle, str):
             self.idle[name] = raw = self.outputs[name].raw(coagent.idle, "idle")
             if (self.outputs[name].seen(raw).astype(np.float32) != raw).any():

@@ -14,13 +14,15 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from coagent_rllib.errors import CoagentError, brief, located
-from coagent_rllib.network.coagent import LAST_REWARD, PREV, Coagent
+from coagent_rllib.network.coagent import LAST_REWARD, PREV, CheckedCoagent
 from coagent_rllib.network.layout.actions import ActionPlan
 from coagent_rllib.network.layout.blueprint import Blueprint
 from coagent_rllib.network.layout.clock import Clock
 from coagent_rllib.network.layout.features import Encoder, Segment
 from coagent_rllib.network.layout.outputs import Output
-from coagent_rllib.network.network import Network, continuous_input, unlike
+from coagent_rllib.network.model_checks import require_alike, require_discrete_inputs
+from coagent_rllib.network.network import Network
+from coagent_rllib.network.rules import Function, When
 from coagent_rllib.network.sections import about
 from coagent_rllib.network.sharing import with_shared_policies
 from coagent_rllib.network.signal import ACTION_MASK, Signal
@@ -35,7 +37,7 @@ class Node:
     """A coagent whose output and inputs are known."""
 
     name: str
-    coagent: Coagent
+    coagent: CheckedCoagent
     policy: str  # "" for a function
     output: Output
     units: int
@@ -48,19 +50,19 @@ class Node:
         return _slots(self.coagent)
 
 
-def _slots(coagent: Coagent) -> int:
+def _slots(coagent: CheckedCoagent) -> int:
     """Counts the executions of one unit that can be under way in simulated time."""
     return min(coagent.concurrency, coagent.latency.high)
 
 
 class Wiring:
-    """With `state_space`, the critic also reads the env's own state, which comes in the info under `ENV_STATE`."""
+    """With `env_state_space`, the critic also reads the env's own state, which comes in the info under `ENV_STATE`."""
 
     def __init__(
-        self, network: Network, observation_space: Space, action_space: Space, state_space: Space | None = None
+        self, network: Network, observation_space: Space, action_space: Space, env_state_space: Space | None = None
     ) -> None:
         self.network = network = with_shared_policies(network, observation_space, action_space)
-        self.state_space = state_space
+        self.env_state_space = env_state_space
         self.observation_space, self.action_space = observation_space, action_space
         self.actions = ActionPlan(network.action, network.coagents, action_space)
         self.clock = Clock(network)
@@ -71,12 +73,13 @@ class Wiring:
         self.unencoded: dict[str, Space] = {}  # what only functions read, and no model could
         self.aliases: set[str] = set()  # the views that are only a run of the observation's columns
         self.flags: dict[str, Signal] = {}  # by coagent
-        self.masks: dict[str, Any] = {}  # a Signal or a Function
+        self.masks: dict[str, Signal | Function] = {}
         self.rewards = list(dict.fromkeys(c.reward for c in network.coagents.values() if c.reward))
         self._channels = {signal: index for index, signal in enumerate(self.rewards, 1)}
         self.budgets = {name: c.execution_budget for name, c in network.coagents.items() if c.execution_budget}
 
-        outputs = {name: self.actions.outputs.get(name) or Output(c.output) for name, c in network.coagents.items()}
+        declared = {name: c.output for name, c in network.coagents.items() if c.output is not None}
+        outputs = {name: self.actions.outputs.get(name) or Output(declared[name]) for name in network.coagents}
         read = {source for coagent in network.coagents.values() for source in coagent.inputs}
         self._place_observation(read)
         if LAST_REWARD in read:
@@ -89,15 +92,17 @@ class Wiring:
         reads = sum(place.stop - place.start for place in places)
         limits.require_within(reads, limits.READS, "features read in all", "Give coagents fewer or smaller inputs.")
 
-        # The Markov state of network and env. An output that is neither held nor read later adds nothing.
-        state = [*(["obs"] if "obs" in self.encoders else self.encoders), *remembered, CLOCK]
-        state += [name + FLAG for name in self.flags] + [LAST_REWARD] * (LAST_REWARD in read)
-        if state_space is not None:
+        # What makes network and env Markov. An output that is neither held nor read later adds nothing.
+        for_critic = [*(["obs"] if "obs" in self.encoders else self.encoders), *remembered, CLOCK]
+        for_critic += [name + FLAG for name in self.flags]
+        if LAST_REWARD in read:
+            for_critic.append(LAST_REWARD)
+        if env_state_space is not None:
             with located(label="the env's state()"):
-                self.state_encoder = Encoder(state_space)
-            self._place(ENV_STATE, self.state_encoder.segments)
-            state.append(ENV_STATE)
-        self.public_columns = self.columns(state)
+                self.env_state_encoder = Encoder(env_state_space)
+            self._place(ENV_STATE, self.env_state_encoder.segments)
+            for_critic.append(ENV_STATE)
+        self.public_columns = self.columns(for_critic)
 
         self.nodes: dict[str, Node] = {}
         self.blueprints: dict[str, Blueprint] = {}
@@ -110,9 +115,9 @@ class Wiring:
         self.delayed = {name: node for name, node in self.nodes.items() if node.coagent.latency}
         self.recurrent = [node for node in self.learners.values() if self.blueprints[node.policy].state_size]
         # Our own critic reads the models' states too.
-        self.state_columns = np.concatenate([self.public_columns, *map(self.shown_columns, self.recurrent)])
-        self.state_segments = tuple(segment for source in state for segment in self.segments[source])
-        self.state_segments += tuple(s for node in self.recurrent for s in self.blueprints[node.policy].state_segments)
+        self.critic_columns = np.concatenate([self.public_columns, *map(self.shown_columns, self.recurrent)])
+        self.critic_segments = tuple(segment for source in for_critic for segment in self.segments[source])
+        self.critic_segments += tuple(s for node in self.recurrent for s in self.blueprints[node.policy].state_segments)
         total = sum(blueprint.parameter_bound() for blueprint in self.blueprints.values())
         limits.require_within(total, limits.PARAMETERS, "parameters", "Use smaller models or fewer units.")
 
@@ -183,7 +188,7 @@ class Wiring:
                     self.masks[name] = mask
                     self._place(name + MASK, (Segment(shape=(units * outputs[name].features,)),))
 
-    def _mask_of(self, name: str, output: Output) -> Signal | None:
+    def _mask_of(self, name: str, output: Output) -> Signal | Function | None:
         coagent = self.network.coagents[name]
         if not (self.network.action_mask and name in self.actions.outputs):
             if coagent.mask is not None and not output.sizes:
@@ -233,8 +238,8 @@ class Wiring:
     def _add_node(self, name: str, outputs: dict[str, Output]) -> None:
         coagent, policy = self.network.coagents[name], self.network.policy_of(name)
         coagent.initial.check(outputs[name])
-        if coagent.execute.trigger:
-            coagent.execute.check(outputs[coagent.execute.trigger].space)
+        if isinstance(coagent.execute, When):
+            coagent.execute.check(outputs[coagent.execute.when].space)
         if not coagent.learns:
             columns = self.columns([source for source in coagent.inputs if source not in self.unencoded])
             self.nodes[name] = Node(name, coagent, "", outputs[name], 1, columns, columns)
@@ -254,28 +259,28 @@ class Wiring:
                 "List one for each value of a Discrete output.",
                 ("model", "prior"),
             )
+        require_discrete_inputs(coagent, (s for s in coagent.inputs if not self._is_discrete(s)))
         if coagent.model.kind == "tabular":
-            for source in coagent.inputs:
-                if not all(segment.sizes for segment in self.segments[source]):
-                    raise continuous_input(source)
             blueprint.check_table()
         shared = self.blueprints.setdefault(policy, blueprint)
-        for key, shape in _SHAPES.items():
-            if shape(shared) != shape(blueprint):
-                raise unlike(policy, self.members[policy][0].name, key, shape(blueprint), shape(shared))
+        if shared is not blueprint:
+            require_alike(policy, self.members[policy][0].name, _traits(blueprint), _traits(shared))
         columns = self.columns([*coagent.inputs, *([name + MASK] if masked else [])])
         row = columns
         if shared.state_size:
             self._place(name + MEMORY, (Segment(shape=(units * shared.state_size,)),))
             row = np.concatenate([columns, self.columns([name + MEMORY])])
-        channel = self._channels.get(coagent.reward, 0)
+        channel = 0 if coagent.reward is None else self._channels[coagent.reward]
         self.nodes[name] = Node(name, coagent, policy, outputs[name], units, columns, row, channel)
         self.members.setdefault(policy, []).append(self.nodes[name])
 
-    def _head_inputs(self, coagent: Coagent) -> tuple[int, ...]:
+    def _is_discrete(self, source: str) -> bool:
+        return all(segment.sizes for segment in self.segments[source])
+
+    def _head_inputs(self, coagent: CheckedCoagent) -> tuple[int, ...]:
         count = 1
         for source in coagent.model.heads:
-            if not all(segment.sizes for segment in self.segments[source]):
+            if not self._is_discrete(source):
                 raise CoagentError(f"heads needs a discrete input, but {source!r} is continuous.", ("model", "heads"))
             for size in (size for segment in self.segments[source] for size in segment.sizes):
                 limits.require_within(count := count * size, limits.HEADS, "heads", "Name an input with fewer values.")
@@ -285,12 +290,13 @@ class Wiring:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Wiring, (self.network, self.observation_space, self.action_space, self.state_space)
+        return Wiring, (self.network, self.observation_space, self.action_space, self.env_state_space)
 
 
-_SHAPES: dict[str, Any] = {
-    "input sizes": lambda blueprint: [segment.sizes or segment.shape for segment in blueprint.segments],
-    "output": lambda blueprint: blueprint.output.space,
-    "the place of heads among the inputs": lambda blueprint: blueprint.head_inputs,
-    "masking": lambda blueprint: bool(blueprint.mask_width),
-}
+def _traits(blueprint: Blueprint) -> dict[str, Any]:
+    return {
+        "input sizes": [segment.sizes or segment.shape for segment in blueprint.segments],
+        "output": blueprint.output.space,
+        "the place of heads among the inputs": blueprint.head_inputs,
+        "masking": bool(blueprint.mask_width),
+    }

@@ -12,7 +12,7 @@ from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.distributions import Gaussian
 from coagent_rllib.network.coagent import LAST_REWARD, PREV
 from coagent_rllib.network.layout.wiring import Node, Wiring
-from coagent_rllib.network.rules import Every, Flag, When
+from coagent_rllib.network.rules import Every, Flag, Probability, When
 from coagent_rllib.policy.connectors import Connectors
 from coagent_rllib.policy.export import draws, encoding
 from coagent_rllib.policy.export.graph import Graph
@@ -111,6 +111,7 @@ class EnvStep:
             return graph.op("And", self._delivered[rule.when], graph.op("Equal", self._held[rule.when], category))
         if isinstance(rule, Flag):
             return self._signals[node.name, "flag"]
+        assert isinstance(rule, Probability)  # a function has been refused
         if rule.always:
             return graph.op("Equal", self._step, self._step)  # true, in the size of the batch
         return graph.op("Less", self.noise.take(node, "execute", substep), rule.probability)

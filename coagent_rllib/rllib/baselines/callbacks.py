@@ -4,20 +4,20 @@ from typing import Any
 
 from coagent_rllib.rllib.turns.callback import ExecutionMaskCallback
 from coagent_rllib.rllib.turns.stock.learner import prepare_learners
-from coagent_rllib.rllib.turns.stock.recorder import Recorder
+from coagent_rllib.rllib.turns.stock.turn_notes import TurnNotes
 
 
 class TimedCallback(ExecutionMaskCallback):
     """Masks the idle turns and discounts by the env's time. As in RLlib's own GAE, the value of every turn is read."""
 
-    def _recorder_for(self, env: Any, config: Any) -> Recorder:
-        return Recorder(env, env.game, self.executes, read_when_idle=env.game.wiring.learners)
+    def _notes_for(self, env: Any, config: Any) -> TurnNotes:
+        return TurnNotes(env, env.game, self.executes, read_when_idle=env.game.wiring.learners)
 
     def on_algorithm_init(self, *, algorithm: Any, **kwargs: Any) -> None:
         prepare_learners(algorithm)
 
     def on_episode_start(self, *, env_index: int, **kwargs: Any) -> None:
-        self._recorders[env_index].begin()
+        self._notes[env_index].begin()
 
 
 class UntimedCallback(TimedCallback):

@@ -9,7 +9,7 @@ from ray.rllib.connectors.env_to_module import MeanStdFilter
 from ray.rllib.core.columns import Columns
 from ray.rllib.utils.spaces.space_utils import unsquash_action
 
-from coagent_rllib.engine.loop import Loop, Observer
+from coagent_rllib.engine.transition import AtomicStep, Observer, Transition
 from coagent_rllib.network.layout.wiring import Node, Wiring
 from coagent_rllib.network.network import agent_names
 from coagent_rllib.rllib.baselines.envs import mixed_raw
@@ -25,30 +25,31 @@ class StockChooser(Observer):
         self._agents = {name: agent_names(name, node.coagent) for name, node in wiring.learners.items()}
         mapping = runner.config.policy_mapping_fn
         self._modules = {agent: runner.module[mapping(agent)] for own in self._agents.values() for agent in own}
-        self._states: dict[str, Any] = {}  # by agent, with a row for each env. RLlib's LSTM starts at 0.
+        self._recurrent = {agent for agent, module in self._modules.items() if module.get_initial_state()}
+        self._states: dict[str, Any] = {}  # by agent, with a row for each env
+
+    def on_start(self, envs: int) -> None:
+        for agent in self._recurrent:  # RLlib's LSTM starts at 0
+            first = self._modules[agent].get_initial_state()
+            self._states[agent] = tree.map_structure(lambda part: torch.zeros(envs, *part.shape), first)
 
     def __call__(self, node: Node, inputs: np.ndarray, state: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray]:
         with torch.random.fork_rng(devices=[]):  # training's own random numbers stay as they are
             torch.default_generator.manual_seed(int(self._rng.integers(2**62)))
             return np.stack([self._draw(node, agent, inputs, rows) for agent in self._agents[node.name]], 1), state
 
-    def on_reset(self, loop: Loop) -> None:
-        for agent, module in self._modules.items():
-            if first := module.get_initial_state():
-                self._states[agent] = tree.map_structure(lambda part: torch.zeros(loop.size, *part.shape), first)
-
-    def on_atomic_step(self, loop: Loop) -> None:
+    def on_atomic_step(self, step: AtomicStep) -> None:
         for name, node in self._wiring.learners.items():
             for unit, agent in enumerate(self._agents[name]):
-                rows = np.flatnonzero(loop.stepper.executed[name][:, unit] | self._every_turn)
-                if agent in self._states and len(rows):
-                    after = self._run(node, agent, loop.stepper.inputs(node)[rows], rows)[Columns.STATE_OUT]
+                rows = np.flatnonzero(step.executed[name][:, unit] | self._every_turn)
+                if agent in self._recurrent and len(rows):
+                    after = self._run(node, agent, step.board[rows][:, node.columns], rows)[Columns.STATE_OUT]
                     for kept, new in zip(tree.flatten(self._states[agent]), tree.flatten(after), strict=True):
                         kept[rows] = new
 
-    def on_begin(self, loop: Loop, rows: np.ndarray) -> None:
+    def on_env_step(self, transition: Transition) -> None:
         for part in tree.flatten(self._states):
-            part[rows] = 0
+            part[transition.answer.done] = 0
 
     @torch.no_grad()
     def _run(self, node: Node, agent: str, inputs: np.ndarray, rows: Any) -> dict[str, Any]:

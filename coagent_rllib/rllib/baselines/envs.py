@@ -17,7 +17,7 @@ from coagent_rllib.network.layout.wiring import MASK
 from coagent_rllib.pettingzoo.game import Game, features_space
 from coagent_rllib.pettingzoo.parallel import parallel_env
 from coagent_rllib.rllib.turns.env import TurnEnv
-from coagent_rllib.rllib.turns.stock.recorder import TURN, Turn
+from coagent_rllib.rllib.turns.stock.turn_notes import TURN, Turn
 from coagent_rllib.simulators.fitting import Fitting
 from coagent_rllib.simulators.registry import make_env
 
@@ -71,7 +71,7 @@ def _env_seed(run: int | None, given: int | None) -> int | None:
 
 
 def _totals(game: Game) -> tuple[float, int]:
-    return game.team_return, int(game.stepper.step[0]) // game.wiring.network.substeps
+    return game.episode.returns.item(), game.episode.lengths.item()
 
 
 def _info(game: Game, agent: str, own: Mapping[str, Any]) -> dict[str, Any]:

@@ -94,7 +94,7 @@ def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
             specs[policy_of[agent]] = RLModuleSpec(kind, model_config=given)
     config.multi_agent(policies=list(specs), policy_mapping_fn=lambda agent, *_, **__: policy_of[agent])
     config.rl_module(rl_module_spec=MultiRLModuleSpec(rl_module_specs=specs))
-    if options.normalize_observations and any(s.observed and not s.sizes for s in wiring.state_segments):
+    if options.normalize_observations and any(s.observed and not s.sizes for s in wiring.critic_segments):
         config.env_runners(env_to_module_connector=_filters)
     return config
 

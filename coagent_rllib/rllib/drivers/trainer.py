@@ -22,10 +22,10 @@ from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
-from coagent_rllib.rllib.drivers.settings import read_settings
 from coagent_rllib.rllib.envs import AGENT_RETURNS, EXECUTION_RATE
 from coagent_rllib.rllib.learner import PRICE
 from coagent_rllib.rllib.local import apart_from_signals, start_local_ray
+from coagent_rllib.rllib.settings.file_keys import read_settings
 
 # Written out in a run folder, so that a later release's defaults cannot change the run.
 _STORED = (

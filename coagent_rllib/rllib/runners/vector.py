@@ -20,6 +20,7 @@ from ray.rllib.utils.checkpoints import Checkpointable
 from ray.rllib.utils.framework import get_device
 from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME, SAMPLE_TIMER
 
+from coagent_rllib.engine.loop import Adapter
 from coagent_rllib.engine.rollout import Rollout
 from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.errors import CoagentError
@@ -27,7 +28,7 @@ from coagent_rllib.learning.models import chooser
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.rllib.base_runner import NetworkRunner, weights_in
 from coagent_rllib.rllib.envs import (
-    STATE_SPACE,
+    ENV_STATE_SPACE,
     WRAPPED_SPACES,
     InfosByEnv,
     context_of,
@@ -37,7 +38,7 @@ from coagent_rllib.rllib.envs import (
 )
 from coagent_rllib.rllib.runners import connectors, hooks
 from coagent_rllib.rllib.runners.episode import EnvEpisode
-from coagent_rllib.rllib.runners.episode_observer import EpisodeObserver
+from coagent_rllib.rllib.runners.episode_adapter import EpisodeAdapter
 from coagent_rllib.rllib.runners.samples import packed
 from coagent_rllib.simulators.env_state import state_space_of
 
@@ -55,7 +56,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         self.hooks = {hook: hooks.hooks_of(config, self._callbacks, hook) for hook in hooks.EPISODE_HOOKS}
         self._has_user_code = any(self.hooks.values()) or hooks.has_connectors(config)
         self._sampler: Sampler | None = None
-        self._episode_observer: EpisodeObserver | None = None
+        self._episode_adapter: EpisodeAdapter | None = None
         self._envs_made = 0
         self.num_envs = config.num_envs_per_env_runner
         self.spaces = dict(kwargs.get("spaces") or {})
@@ -73,14 +74,14 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
             self.stop()
         except Exception as error:
             logger.warning("The env could not be closed before it was made again: %r", error)
-        config, self._sampler, self._episode_observer = self.config, None, None
+        config, self._sampler, self._episode_adapter = self.config, None, None
         as_stock = self._has_user_code or config.custom_evaluation_function is not None
         self.env = env = InfosByEnv(make_vector(config, self.worker_index or 0, as_stock))
         self._envs_made += 1
         self.spaces[INPUT_ENV_SPACES] = env.observation_space, env.action_space
         self.spaces[INPUT_ENV_SINGLE_SPACES] = env.single_observation_space, env.single_action_space
         if (state := state_space_of(env)) is not None:
-            self.spaces[STATE_SPACE] = state, env.single_action_space
+            self.spaces[ENV_STATE_SPACE] = state, env.single_action_space
         arguments = {"env_runner": self, "metrics_logger": self.metrics, "env": env.unwrapped}
         arguments["env_context"] = context_of(config, self.worker_index or 0)
         make_callback(
@@ -206,7 +207,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         bodies = (model.body for model in self._models.values())
         with self.metrics.log_time(SAMPLE_TIMER), limited_threads(self.config.num_cpus_per_env_runner, bodies):
             while wanted:
-                sampler, observer = self._prepared(shown, explore, random_actions)
+                sampler, adapter = self._prepared(shown, explore, random_actions)
                 note = sampler.recorder.note_logits if weights else None
                 choose, failed = chooser(self._models, sampler.rng if explore else None, note=note), False
                 try:
@@ -220,9 +221,9 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
                     failures, failed = 1 if len(rollouts[-1].episodes) else failures + 1, True
                     self._recover(sampler, error, failures)
                 rollouts[-1].drawn_by = weights
-                if observer is not None:
-                    episodes += observer.take(cut=not (whole or failed))
-                    earned = observer.earned = earned | observer.earned
+                if adapter is not None:
+                    episodes += adapter.take(cut=not (whole or failed))
+                    earned = adapter.earned = earned | adapter.earned
                 count -= len(rollouts[-1].episodes)
                 wanted = failed and count > 0 and sum(rollout.env_steps() for rollout in rollouts) < env_steps
             if shown:
@@ -230,7 +231,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         log_rollouts(self.metrics, rollouts, each=shown)
         return episodes if shown else [rollout for rollout in rollouts if rollout.valid.any()]
 
-    def _prepared(self, shown: bool, explore: bool, random_actions: bool) -> tuple[Sampler, EpisodeObserver | None]:
+    def _prepared(self, shown: bool, explore: bool, random_actions: bool) -> tuple[Sampler, EpisodeAdapter | None]:
         if self.env is None:
             self.make_env()
         if self._sampler is None:
@@ -238,13 +239,14 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
             self._sampler = Sampler(self.env.env, self.module.model_config["wiring"], seeds)
         sampler = self._sampler
         if not shown:
-            sampler.observers, self._episode_observer = [sampler.recorder], None
+            sampler.adapter = Adapter()
+            self._episode_adapter = None
             return sampler, None
-        if self._episode_observer is None or not sampler.running:
-            self._episode_observer = EpisodeObserver(self, sampler, sampler.recorder)
-            sampler.observers = [sampler.recorder, self._episode_observer]
-        self._episode_observer.explore, self._episode_observer.random_actions = explore, random_actions
-        return sampler, self._episode_observer
+        if self._episode_adapter is None or not sampler.running:
+            self._episode_adapter = EpisodeAdapter(self, sampler, sampler.recorder)
+            sampler.adapter = self._episode_adapter
+        self._episode_adapter.explore, self._episode_adapter.random_actions = explore, random_actions
+        return sampler, self._episode_adapter
 
     def _recover(self, sampler: Sampler, error: Exception, failures: int) -> None:
         if not sampler.copies.failed or isinstance(error, CoagentError):

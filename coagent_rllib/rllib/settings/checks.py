@@ -6,11 +6,11 @@ from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.utils.schedules.scheduler import Scheduler
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
-from coagent_rllib.learning.update.hindsight import CREDITS
 from coagent_rllib.learning.update.update import CRITIC
 from coagent_rllib.network.network import Network
 from coagent_rllib.parsing import values
 from coagent_rllib.rllib.compat import versions
+from coagent_rllib.rllib.settings.file_keys import read_setting
 from coagent_rllib.rllib.settings.models import model_options
 from coagent_rllib.rllib.settings.unsupported import RENAMED, UNSUPPORTED, WITHOUT_EFFECT, refuse
 
@@ -50,15 +50,13 @@ def own_setting(config: Any, key: str) -> Any:
     given = (
         getattr(config, key, default) if hasattr(config, "network") else config.learner_config_dict.get(key, default)
     )
-    if key == "credit":
-        return values.choice(given, key, CREDITS)
-    return values.number(given, key, 1e-12) if key == "max_kl" and given is not None else given
+    return given if key == "discount_weighting" else read_setting(key, given)
 
 
 def check_learning(config: Any, network: Network, has_critic: bool) -> None:
     """Checks what holds for a config that was wired by hand, too."""
     for key in ("gamma", "lambda_"):
-        values.number(getattr(config, key), key, 0, 1)
+        read_setting(key, getattr(config, key))
     _check_clip(config.clip_param)
     # RLlib sets an evaluation's batch_mode itself, and nothing learns there.
     if not has_critic and config.batch_mode != "complete_episodes" and not config.in_evaluation:

@@ -103,7 +103,7 @@ def warn_of_model_settings(config: Any, wiring: Wiring) -> None:
     if options.initial_log_std and set(gaussian) == {"custom"}:
         warn("initial_log_std has no effect: a model of your own gives its own log standard deviations.")
     readers = [(blueprint.model, blueprint.segments) for blueprint in wiring.blueprints.values()]
-    readers += [] if config.critic == "none" else [(Model.read(config.critic_model), wiring.state_segments)]
+    readers += [] if config.critic == "none" else [(Model.read(config.critic_model), wiring.critic_segments)]
     deep = ("mlp", *GATES)
     images = any(is_image(segment, options) for model, own in readers if model.kind in deep for segment in own)
     defaults = vars(DefaultModelConfig())

@@ -12,8 +12,8 @@ from coagent_rllib.rllib.turns.env import CoagentEnv, split_answer
 from coagent_rllib.rllib.turns.filters import merge_agents_apart
 from coagent_rllib.rllib.turns.stock import checks
 from coagent_rllib.rllib.turns.stock.learner import prepare_learners
-from coagent_rllib.rllib.turns.stock.recorder import Recorder, log_execution_rates
 from coagent_rllib.rllib.turns.stock.runner import apply_action_masks, check_runners, prepare_env
+from coagent_rllib.rllib.turns.stock.turn_notes import TurnNotes, log_execution_rates
 from coagent_rllib.rllib.turns.trace import Fragment, Trace, Turn
 
 _KEY = "coagent_fragment"
@@ -29,14 +29,14 @@ class ExecutionMaskCallback(RLlibCallback):
     def __init__(self) -> None:
         super().__init__()
         self._traces: dict[int, Trace] = {}  # by env, for CoagentLearner
-        self._recorders: dict[int, Recorder] = {}  # by env, for stock PPO
+        self._notes: dict[int, TurnNotes] = {}  # by env, for stock PPO
         merge_agents_apart()
 
     def executes(self, env: CoagentEnv) -> np.ndarray:
         """Returns the mask of the turn just taken: one flag for each unit."""
         return env.last_executes
 
-    def _recorder_for(self, env: Any, config: Any) -> Recorder:
+    def _notes_for(self, env: Any, config: Any) -> TurnNotes:
         return prepare_env(env, checks.checked_game(env, config), config, self.executes)
 
     def on_algorithm_init(self, *, algorithm: Any, **kwargs: Any) -> None:
@@ -50,15 +50,15 @@ class ExecutionMaskCallback(RLlibCallback):
             return
         try:
             checks.check_config(config)
-            self._recorders = dict(enumerate(self._recorder_for(single.unwrapped, config) for single in env.envs))
+            self._notes = dict(enumerate(self._notes_for(single.unwrapped, config) for single in env.envs))
         except CoagentError:
             if not env_runner.worker_index:  # a remote one would die unheard, so `on_algorithm_init` raises it
                 raise
 
     def on_episode_start(self, *, episode: Any, env: Any, env_index: int, **kwargs: Any) -> None:
-        if self._recorders:
-            self._recorders[env_index].begin()
-            apply_action_masks(kwargs["env_runner"], self._recorders)
+        if self._notes:
+            self._notes[env_index].begin()
+            apply_action_masks(kwargs["env_runner"], self._notes)
             return
         single = env.envs[env_index].unwrapped
         if not isinstance(single, CoagentEnv):
@@ -66,8 +66,8 @@ class ExecutionMaskCallback(RLlibCallback):
         self._traces[env_index] = Trace(episode.id_, single.game)
 
     def on_episode_step(self, *, episode: Any, env: Any, env_index: int, **kwargs: Any) -> None:
-        if self._recorders:
-            self._recorders[env_index].note(episode)
+        if self._notes:
+            self._notes[env_index].note(episode)
             return
         single, trace = env.envs[env_index].unwrapped, self._traces[env_index]
         name, executes = single.last_turn, self.executes(single)
@@ -83,11 +83,11 @@ class ExecutionMaskCallback(RLlibCallback):
         if name == single.possible_agents[-1]:
             trace.end_atomic_step()
         if episode.is_done:
-            episode.custom_data[_KEY] = trace.take(episode.is_terminated, done=True)
+            episode.custom_data[_KEY] = trace.take()
 
     def on_sample_end(self, *, samples: list[Any], env_runner: Any, **kwargs: Any) -> None:
-        if self._recorders:
-            log_execution_rates(env_runner.metrics, list(self._recorders.values()))
+        if self._notes:
+            log_execution_rates(env_runner.metrics, list(self._notes.values()))
             return
         traces = {trace.episode_id: trace for trace in self._traces.values()}
         for episode in samples:

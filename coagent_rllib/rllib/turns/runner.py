@@ -16,7 +16,7 @@ from coagent_rllib.engine.loop import EndlessError
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.rllib.base_runner import NetworkRunner
-from coagent_rllib.rllib.envs import STATE_SPACE, WRAPPED_SPACES, log_rollouts, make_single, seeds_of
+from coagent_rllib.rllib.envs import ENV_STATE_SPACE, WRAPPED_SPACES, log_rollouts, make_single, seeds_of
 from coagent_rllib.rllib.settings.models import network_of
 from coagent_rllib.rllib.turns.callback import ExecutionMaskCallback, fragments_of
 from coagent_rllib.rllib.turns.env import CoagentEnv
@@ -202,7 +202,9 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
         if self.env is None:
             return self.spaces
         wiring = self.env.envs[0].unwrapped.wiring
-        state = {} if wiring.state_space is None else {STATE_SPACE: (wiring.state_space, wiring.action_space)}
+        state = (
+            {} if wiring.env_state_space is None else {ENV_STATE_SPACE: (wiring.env_state_space, wiring.action_space)}
+        )
         return {**super().get_spaces(), **state, WRAPPED_SPACES: (wiring.observation_space, wiring.action_space)}
 
     def set_state(self, state: dict[str, Any]) -> None:

@@ -8,15 +8,16 @@ from scipy import stats
 from torch import distributions as reference
 
 from coagent_rllib import Coagent, Network
+from coagent_rllib.learning.models import activations
 from coagent_rllib.learning.models.critics import ValueModel
 from coagent_rllib.learning.models.distributions import distribution_of
-from coagent_rllib.learning.models.layers import activations
 from coagent_rllib.learning.models.layers.dense import Dense
 from coagent_rllib.learning.models.moments import Moments, preparation
 from coagent_rllib.learning.models.numpy.dense import NumpyDense
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_models
 from coagent_rllib.learning.update.batch import ModelBatch
-from coagent_rllib.learning.update.losses import Objective, PolicyLoss, ValueLoss, ValueObjective
+from coagent_rllib.learning.update.losses import PolicyLoss, ValueLoss
+from coagent_rllib.learning.update.objectives import Objective, ValueObjective
 from coagent_rllib.network.layout.outputs import Output
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.model import Model
@@ -168,7 +169,7 @@ def test_the_policy_loss_has_the_gradient_of_ppos(space, parts, model, units):
 @pytest.mark.parametrize("clip", [np.inf, 20.0])
 def test_the_value_loss_has_the_gradient_of_the_squared_error(clip):
     wiring = Wiring(Network({"act": Coagent(["obs"])}, "act"), Box(-1, 1, (3,)), Discrete(2))
-    model = ValueModel(wiring.state_segments, 2, Model("mlp"), ModelOptions())
+    model = ValueModel(wiring.critic_segments, 2, Model("mlp"), ModelOptions())
     model.body.layers[-1].weight.detach().normal_(std=0.1)
     inputs, targets, executed = torch.randn(200, 3), 3 + 5 * torch.randn(200, 2), torch.rand(200, 2) < 0.7
     loss = ValueLoss(

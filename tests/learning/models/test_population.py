@@ -9,7 +9,8 @@ from coagent_rllib import Coagent, Network
 from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.models.policy_model import build_models
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
-from coagent_rllib.learning.update.losses import Objective, PolicyLoss
+from coagent_rllib.learning.update.losses import PolicyLoss
+from coagent_rllib.learning.update.objectives import Objective
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.simulators.registry import make_vector_env
 
@@ -40,7 +41,7 @@ def gradients(coagents, script, objective, weights_of):
         put(0)
         loss = PolicyLoss(model, batch.policies[name], objective, batch.env_steps)
         put(100)
-        loss.backward(np.arange(len(loss.atomic_step)))
+        loss.backward(np.arange(len(loss.rows.atomic_step)))
         found[name] = [parameter.grad for parameter in model.parameters()]
     return found
 

@@ -11,6 +11,7 @@ from coagent_rllib.learning.online.actor_critic import ActorCritic
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.simulators.registry import make_vector_env
 from tests.configs import toy
+from tests.engine.driving import logits_of
 from tests.toy_envs import Match
 
 BOX, IMAGE = spaces.Box(-1, 1, (3,)), spaces.Box(0, 1, (6, 6, 1))
@@ -35,7 +36,7 @@ def test_an_untrained_output_has_its_prior(prior, model, observation):
     model = built(single({**model, "prior": prior}, len(prior), units=2), observation)[1]["unit"]
     inputs = np.ones((1, model.blueprint.width), np.float32)
     inputs[:, -2:] = 0
-    scores = model.snapshot()(inputs)[0]
+    scores = logits_of(model, inputs)[0]
     logits = scores if len(prior) > 2 else np.concatenate([0 * scores, scores], axis=1)
     np.testing.assert_allclose(softmax(logits, axis=1), [prior] * 2, atol=1e-6)
 
@@ -63,7 +64,7 @@ def test_linear_options_can_differ_by_state_only_with_heads(heads, tmp_path):
     CoagentPolicy(wiring, models).save(tmp_path)
     for name in ("act", "terminate"):
         inputs = np.float32([[*np.eye(3)[state], *np.eye(3)[option]] for state in (0, 1) for option in (0, 1)])
-        a, b, c, d = CoagentPolicy.load(tmp_path).models[name].snapshot()(inputs).ravel()
+        a, b, c, d = logits_of(CoagentPolicy.load(tmp_path).models[name], inputs).ravel()
         assert (abs((a - b) - (c - d)) > 1e-6) == heads
 
 
@@ -116,6 +117,6 @@ def test_the_exact_solver_and_the_online_learner_start_from_the_prior():
     assert abs(found[0, 0]) < abs(exact_gradient(Match(), network(kind="tabular"), 0.9).gradient["act"][0, 0])
     envs, spaces_ = make_vector_env(toy("Match"), {}, 1), (Match.observation_space, Match.action_space)
     model = ActorCritic(envs, Wiring(network(kind="linear", prior=[0.8, 0.2]), *spaces_)).models()["act"]
-    assert model.snapshot()(np.ones((1, 1), np.float32)).item() == pytest.approx(np.log(0.25))
+    assert logits_of(model, np.ones((1, 1), np.float32)).item() == pytest.approx(np.log(0.25))
     with pytest.raises(CoagentError, match="actor_critic has no heads"):
         ActorCritic(envs, Wiring(network(kind="linear", heads="obs"), *spaces_))

@@ -9,10 +9,8 @@ from gymnasium.spaces import Box, Discrete
 
 from coagent_rllib import Coagent, CoagentError, Network
 from coagent_rllib.learning.models import ModelOptions, build_models
-from coagent_rllib.learning.models.layers.recurrent import Layout
 from coagent_rllib.learning.models.multiply_adds import multiply_adds
-from coagent_rllib.learning.models.numpy.cells import has_numpy_cell
-from coagent_rllib.learning.models.numpy.passes import through_torch
+from coagent_rllib.learning.models.numpy.passes import Layout, through_torch
 from coagent_rllib.learning.update.sequences import Sequences, first_rows
 from coagent_rllib.network.layout.wiring import Wiring
 
@@ -35,7 +33,7 @@ def model_of(model, action_space=None, options=None, **settings):
 )
 def test_the_fast_form_gives_the_logits_and_the_gradient_of_autograd(kind, model, settings):
     model, rng = model_of({"kind": kind, "cell": 6, **model}, **settings), np.random.default_rng(0)
-    assert has_numpy_cell(model.body)
+    assert model.body.runs_in_numpy
     layout, width = Layout([30, 30, 7, 2, 1]), model.blueprint.width
     rows = rng.normal(size=(70, model.blueprint.row_width)).astype(np.float32)
     rows[:, width - 1] = np.sign(rows[:, width - 1])

@@ -16,7 +16,7 @@ from coagent_rllib.analysis.gradcheck import Tally, sample_episodes
 from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.engine.under_way import UnderWay
 from coagent_rllib.learning.models import ModelOptions, build_models, chooser
-from coagent_rllib.learning.models.critics import STATE, Critic
+from coagent_rllib.learning.models.critics import GLOBAL, Critic
 from coagent_rllib.learning.update import hindsight
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
 from coagent_rllib.learning.update.update import theorem
@@ -149,10 +149,10 @@ class Table:
     """A critic with the mean return of each distinct row of those columns. It is exact if they are a Markov state."""
 
     def __init__(self, rollouts, wiring, gamma, blind=()):
-        self.shared, self.by_policy = True, {STATE: self}
-        self._kept = ~np.isin(wiring.state_columns, wiring.columns(list(blind)))
+        self.shared, self.by_policy = True, {GLOBAL: self}
+        self._kept = ~np.isin(wiring.critic_columns, wiring.columns(list(blind)))
         self._values = {}
-        rows = build_batch(rollouts, wiring, self, CreditOptions(gamma)).critics[STATE]
+        rows = build_batch(rollouts, wiring, self, CreditOptions(gamma)).critics[GLOBAL]
         states, which = np.unique(self._read(rows.inputs), axis=0, return_inverse=True)
         means = np.bincount(which.ravel(), rows.target[:, 0]) / np.bincount(which.ravel())
         self._values = dict(zip(map(bytes, states), means, strict=True))
@@ -215,7 +215,7 @@ def test_the_solver_sends_an_idle_value_between_deliveries_and_refuses_a_random_
 def test_the_critic_learns_each_delivery_with_the_new_output_hidden(monkeypatch):
     rollouts, wiring, _ = sampled(Ladder, copier(latency=2), 50)
     critic = Critic(wiring, "shared", Model("linear"), ModelOptions())
-    rows = build_batch(rollouts, wiring, critic, CreditOptions(0.9)).critics[STATE]
+    rows = build_batch(rollouts, wiring, critic, CreditOptions(0.9)).critics[GLOBAL]
     hidden, shown = rows.inputs[:, -1] == -1, rows.inputs[:, -1] == 1
     assert (hidden.sum(), len(np.unique(rows.inputs[hidden], axis=0)), len(np.unique(rows.inputs[shown], axis=0))) == (
         50,
@@ -224,7 +224,7 @@ def test_the_critic_learns_each_delivery_with_the_new_output_hidden(monkeypatch)
     )
     assert (rows.target[hidden] == rows.target[shown]).all()
     monkeypatch.setattr("coagent_rllib.engine.boards.WIDE", 1)  # as for images, whose inputs stay on their boards
-    wide = build_batch(rollouts, wiring, critic, CreditOptions(0.9)).critics[STATE].inputs
+    wide = build_batch(rollouts, wiring, critic, CreditOptions(0.9)).critics[GLOBAL].inputs
     assert not isinstance(wide, np.ndarray)
     assert (np.asarray(wide) == rows.inputs).all()
 

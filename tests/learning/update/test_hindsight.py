@@ -18,7 +18,8 @@ from coagent_rllib.learning.models import ModelOptions, build_models, chooser
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update import hindsight
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
-from coagent_rllib.learning.update.losses import HindsightLoss, Objective, PolicyLoss
+from coagent_rllib.learning.update.losses import HindsightLoss, PolicyLoss
+from coagent_rllib.learning.update.objectives import Objective
 from coagent_rllib.learning.update.update import ascent, theorem
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.model import Model

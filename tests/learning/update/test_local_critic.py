@@ -13,7 +13,7 @@ from torch import nn
 from coagent_rllib import CoagentError, Network, aec_env
 from coagent_rllib.engine.sampler import Sampler
 from coagent_rllib.learning.models import ModelOptions
-from coagent_rllib.learning.models.critics import STATE, Critic
+from coagent_rllib.learning.models.critics import GLOBAL, Critic
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.model import Model
@@ -178,13 +178,15 @@ def test_a_local_critic_of_version_1_restores_and_trains_on(build):
     learner.set_state(as_version_1(source.get_state()))
     new.env_runner_group.sync_weights(from_worker_or_learner_group=new.learner_group, inference_only=True)
     torch.testing.assert_close(learner.critic.heads.state_dict(), source.critic.heads.state_dict())
-    states = np.eye(len(learner.wiring.state_columns), dtype=np.float32)
-    assert learner.critic.by_policy[STATE].predict(states) == pytest.approx(source.critic.by_policy["terminate"].centre)
+    states = np.eye(len(learner.wiring.critic_columns), dtype=np.float32)
+    assert learner.critic.by_policy[GLOBAL].predict(states) == pytest.approx(
+        source.critic.by_policy["terminate"].centre
+    )
     new.train()
-    assert learner.critic.by_policy[STATE].predict(states).std() > 0
+    assert learner.critic.by_policy[GLOBAL].predict(states).std() > 0
     moments = learner.get_optimizer("_critic").state
     # Each update has four steps, and `terminate` and the state have rows in all of them.
-    heads = [learner.critic.by_policy[name] for name in ("terminate", STATE)]
+    heads = [learner.critic.by_policy[name] for name in ("terminate", GLOBAL)]
     assert [{int(moments[p]["step"]) for p in head.parameters()} for head in heads] == [{8}, {4}]
 
 

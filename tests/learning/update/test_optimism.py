@@ -8,6 +8,7 @@ from coagent_rllib import CoagentError, CoagentPolicy
 from coagent_rllib.learning.update.credit import tilt
 from coagent_rllib.rllib import CoagentPGConfig
 from tests.configs import small
+from tests.engine.driving import logits_of
 
 
 class Gamble(gym.Env):
@@ -47,7 +48,7 @@ def test_it_takes_a_gamble_until_its_schedule_ends(build, optimism, chosen):
     algorithm = build(config.coagents(optimism=optimism))
     for _ in range(10):
         algorithm.train()
-    logit = CoagentPolicy.from_algorithm(algorithm).models["act"].snapshot()(np.zeros((1, 0))).item()
+    logit = logits_of(CoagentPolicy.from_algorithm(algorithm).models["act"], np.zeros((1, 0))).item()
     assert (logit > 0) == chosen
 
 

@@ -11,13 +11,13 @@ from gymnasium.vector.utils import batch_space
 from scipy import stats
 
 from coagent_rllib import Coagent, Network
+from coagent_rllib.engine.blackboard import ALL
 from coagent_rllib.engine.sampler import Sampler
-from coagent_rllib.engine.state import ALL
 from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.learning.models import ModelOptions, build_models, chooser
 from coagent_rllib.learning.update.batch import CreditOptions
 from coagent_rllib.learning.update.hindsight import obstacles
-from coagent_rllib.learning.update.losses import Objective
+from coagent_rllib.learning.update.objectives import Objective
 from coagent_rllib.learning.update.update import UpdateSettings, ascent
 from coagent_rllib.network.layout.wiring import Wiring
 

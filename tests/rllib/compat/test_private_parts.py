@@ -15,9 +15,8 @@ from coagent_rllib.rllib import CoagentLearner, CoagentPPO, TurnsRunner
 from coagent_rllib.rllib.baselines.learner import BaselineLearner
 from coagent_rllib.rllib.compat import versions
 from coagent_rllib.rllib.config import CoagentPPOConfig
-from coagent_rllib.rllib.drivers import settings
 from coagent_rllib.rllib.modules import CoagentModule
-from coagent_rllib.rllib.settings import checks
+from coagent_rllib.rllib.settings import checks, file_keys
 from tests.configs import small
 
 pytestmark = pytest.mark.contract
@@ -57,6 +56,6 @@ def test_a_built_algorithms_config_is_frozen_and_a_copy_is_not(build):
 
 def test_every_setting_that_we_list_is_one_of_rllibs():
     config = CoagentPPOConfig()
-    absent = [key for key in (*checks.UNSUPPORTED, *settings._READERS) if not hasattr(config, key)]
+    absent = [key for key in (*checks.UNSUPPORTED, *file_keys._READERS) if not hasattr(config, key)]
     assert [key for key in absent if not versions.lacks(key)] == []
     assert all(getattr(config, key, default) == default for key, default in versions.LATER_SETTINGS.items())

@@ -130,7 +130,7 @@ def test_the_critic_sees_the_flags():
     with runner_of(small(Junction, TIMED)) as runner:
         (rollout,) = runner.rollouts(num_timesteps=40)
     flags = np.concatenate([rollout.executed[name] for name in ("north", "south")], axis=-1)
-    np.testing.assert_equal(rollout.board[..., runner.wiring.state_columns[-2:]], flags)
+    np.testing.assert_equal(rollout.board[..., runner.wiring.critic_columns[-2:]], flags)
 
 
 def test_the_pettingzoo_envs_pass_their_checkers_and_report_durations():

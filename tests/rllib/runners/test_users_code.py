@@ -74,7 +74,7 @@ def test_coagents_views_and_the_critic_see_what_the_connectors_give():
         config.env_runners(env_to_module_connector=lambda *_: [FlattenObservations(), MeanStdFilter()])
     ) as runner:
         (rollout,) = runner.rollouts(num_timesteps=100)
-    states = np.concatenate([rollout.board[rollout.valid], rollout.final])[:, runner.wiring.state_columns]
+    states = np.concatenate([rollout.board[rollout.valid], rollout.final])[:, runner.wiring.critic_columns]
     assert states.shape[1] == 7
     assert 1 < np.abs(states).max() <= 10  # the env shows over 100
     assert 0 < np.abs(rollout.board[..., runner.wiring.nodes["act"].columns]).max() <= 10

@@ -52,7 +52,7 @@ def test_each_own_reward_has_a_value_and_a_scale_of_its_own(build):
     for _ in range(6):
         algorithm.train()
     critic, wiring = algorithm.learner_group._learner.critic.by_policy[""], algorithm.learner_group._learner.wiring
-    states = np.ones((2, len(wiring.state_columns)), np.float32)
+    states = np.ones((2, len(wiring.critic_columns)), np.float32)
     states[1, :2] = -1
     np.testing.assert_allclose(critic.predict(states)[:, 1:] / [1000, 0.001], [[1, 1], [0, 0]], atol=0.15)
 

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from coagent_rllib.learning.models.layers import activations
+from coagent_rllib.learning.models import activations
+from coagent_rllib.learning.models.numpy.dense import NumpyDense
 
 
 class Layer(nn.Module):
@@ -46,3 +47,12 @@ class Dense(nn.Module):
                 weight = layer.weight.unflatten(0, (self.units, -1))
                 flow = torch.einsum("bui,uoi->buo", by_unit, weight).flatten(1) + layer.bias
         return flow.view(-1, self.units, self.outputs)
+
+    @property
+    def runs_in_numpy(self) -> bool:
+        if not all(name in activations.IN_NUMPY for name in self.activations):
+            return False
+        return self.layers[0].weight.is_cpu and (self.units == 1 or len(self.layers) == 1)
+
+    def numpy_form(self, learning: bool) -> NumpyDense:
+        return NumpyDense(self, learning)

@@ -4,8 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from coagent_rllib.learning.models.numpy.dense import NumpyDense
-from coagent_rllib.learning.models.numpy.passes import Backward, Pass
+from coagent_rllib.learning.models.numpy.passes import Backward, Pass, numpy_form, runs_in_numpy
 from coagent_rllib.network.layout.blueprint import Blueprint
 
 
@@ -28,8 +27,12 @@ class Heads(nn.Module):
         head = (inputs @ self.strides + self.first_head).round().long().clamp(0, self.count - 1)
         return logits[torch.arange(logits.shape[0], device=logits.device), :, head]
 
+    @property
+    def runs_in_numpy(self) -> bool:
+        return runs_in_numpy(self.body)
+
     def numpy_form(self, learning: bool) -> Pass:
-        body = NumpyDense(self.body, learning)
+        body: Pass = numpy_form(self.body, learning)
         return lambda inputs: self.fast_pick(*body(inputs), inputs)
 
     def fast_pick(self, logits: np.ndarray, to_body: Backward, inputs: np.ndarray) -> tuple[np.ndarray, Backward]:

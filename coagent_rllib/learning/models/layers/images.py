@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.learning.models.layers.activations import Activation
+from coagent_rllib.learning.models.activations import Activation
 from coagent_rllib.learning.models.options import Filter, ModelOptions
 from coagent_rllib.network.layout.features import Segment
 from coagent_rllib.parsing import limits

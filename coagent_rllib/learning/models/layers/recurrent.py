@@ -1,29 +1,19 @@
 """Recurrent models in torch, which is the reference. `numpy/cells.py` must give what they give."""
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from coagent_rllib.learning.models.layers.assembly import PerUnit, layers_for
 from coagent_rllib.learning.models.layers.dense import Dense
 from coagent_rllib.learning.models.layers.heads import Heads
+from coagent_rllib.learning.models.numpy.cells import NumpyRecurrent
+from coagent_rllib.learning.models.numpy.passes import Layout
 from coagent_rllib.learning.models.options import ModelOptions
 from coagent_rllib.network.layout.blueprint import DEFAULT_ENCODER, Blueprint
 from coagent_rllib.network.model import GATES, Model
-
-
-class Layout(NamedTuple):
-    """Says how rows form sequences: first come the first rows of all, longest sequence first, then the second rows."""
-
-    counts: list[int]  # of the sequences that have a first row, a second, and so on
-    executed: np.ndarray | None = None  # [rows, units], where some units of a population hold
-
-    def steps(self) -> list[slice]:
-        return [slice(*pair) for pair in pairwise(accumulate(self.counts, initial=0))]
 
 
 class Cell(nn.Module):
@@ -84,6 +74,16 @@ class Recurrent(nn.Module):
         found = [self._unroll(number, inputs, state, layout) for number, state in enumerate(states)]
         logits = torch.cat([logits for logits, _ in found], 1)
         return self.heads.pick(logits, inputs) if self.heads else logits, torch.stack([last for _, last in found], 1)
+
+    @property
+    def runs_in_numpy(self) -> bool:
+        cell = self.units[0]
+        if len(self.units) > 1 or not isinstance(cell, Cell):
+            return False
+        return isinstance(cell.encoder, Dense) and cell.encoder.runs_in_numpy and cell.head.runs_in_numpy
+
+    def numpy_form(self, learning: bool) -> NumpyRecurrent:
+        return NumpyRecurrent(self, learning)
 
     def _unroll(self, number: int, inputs: Tensor, state: Tensor, layout: Layout | None) -> tuple[Tensor, Tensor]:
         unit = self.units[number]

@@ -29,7 +29,7 @@ class Table(nn.Module):
         flat = self.logits.view(len(self.logits), -1, self.logits.shape[-1])
         return flat.index_select(1, self.rows(inputs)).transpose(0, 1)
 
-    def snapshot(self, finish: Callable[[Tensor], Tensor]) -> Callable[[np.ndarray], np.ndarray]:
+    def numpy_lookup(self, finish: Callable[[Tensor], Tensor]) -> Callable[[np.ndarray], np.ndarray]:
         """Returns the same lookup in NumPy, of `finish(logits)`."""
         table = finish(self.logits.detach().view(len(self.logits), -1, self.logits.shape[-1]))
         by_row, strides = table.transpose(0, 1).cpu().numpy().copy(), self.strides.cpu().numpy()

@@ -5,29 +5,22 @@ is computed as (1 + tanh(x / 2)) / 2, so that one call serves all gates.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from torch import nn
 
-from coagent_rllib.learning.models.layers.recurrent import Cell, Layout, Recurrent
-from coagent_rllib.learning.models.numpy.dense import NumpyDense, has_numpy_form
-from coagent_rllib.learning.models.numpy.passes import Backward, backward_unavailable, product_adder
+from coagent_rllib.learning.models.numpy.dense import NumpyDense
+from coagent_rllib.learning.models.numpy.passes import Backward, Layout, backward_unavailable, product_adder
 
 # Takes the derivative by the outputs. Returns those by the inputs' share of the gates and by the state's share.
 _Through = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _HALF, _ONE = np.array(0.5, np.float32), np.array(1, np.float32)
 
 
-def has_numpy_cell(body: nn.Module) -> bool:
-    if not (isinstance(body, Recurrent) and len(body.units) == 1 and isinstance(cell := body.units[0], Cell)):
-        return False
-    return has_numpy_form(cell.encoder) and has_numpy_form(cell.head)
-
-
 class NumpyRecurrent:
     """Runs `Recurrent` forward and, with `learning`, backward."""
 
-    def __init__(self, body: Recurrent, learning: bool = False) -> None:
+    def __init__(self, body: Any, learning: bool = False) -> None:
         cell, self._body, self._learning = body.units[0], body, learning
         self._encoder, self._head = NumpyDense(cell.encoder, learning), NumpyDense(cell.head, learning, inner=True)
         self._weight, self._size = cell.weight.detach().numpy(), cell.size

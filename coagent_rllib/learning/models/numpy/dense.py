@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
-from coagent_rllib.learning.models.layers import activations
-from coagent_rllib.learning.models.layers.dense import Dense
+from coagent_rllib.learning.models import activations
 from coagent_rllib.learning.models.moments import Standardiser
 from coagent_rllib.learning.models.numpy.passes import Backward, backward_unavailable, product_adder
 
@@ -19,12 +17,6 @@ Layers = list[tuple[np.ndarray, np.ndarray]]  # each weight, [inputs, outputs], 
 _SMALL = 2**14  # weights in a layer. In larger ones the products are the cost, and a rearranged copy does not pay
 _FEW_INPUTS = 12  # Python sees that so many are within their limits faster than NumPy clips them
 _MANY_ROWS = 24  # on fewer, a call of torch costs more than it saves
-
-
-def has_numpy_form(body: nn.Module) -> bool:
-    if not (isinstance(body, Dense) and all(name in activations.IN_NUMPY for name in body.activations)):
-        return False
-    return body.layers[0].weight.is_cpu and (body.units == 1 or len(body.layers) == 1)
 
 
 class NumpyDense:
@@ -69,8 +61,8 @@ class NumpyDense:
 
 
 def on_one_row(dense: Any, standardiser: Standardiser | None) -> Callable[[np.ndarray], np.ndarray] | None:
-    """Maps raw inputs [1, features] in as few calls of NumPy as it takes, or is None if the model is too large."""
-    if not _are_small(_views(dense)):
+    """Maps raw inputs [1, features] in as few calls of NumPy as it takes, or is None if it does not suit the model."""
+    if not dense.runs_in_numpy or not _are_small(_views(dense)):
         return None
     matrices = [np.concatenate(pair) for pair in _views(dense)]
     rows = [np.ones((1, len(matrix)), np.float32) for matrix in matrices]  # the 1 at the end meets the bias

@@ -1,7 +1,8 @@
 """A model as the sampler and the losses call it: NumPy in, NumPy out, and a way back for the gradient."""
 
 from collections.abc import Callable
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +12,26 @@ Backward = Callable[[np.ndarray], Any]  # takes a loss's derivative by the resul
 Pass = Callable[..., tuple[np.ndarray, Backward]]  # takes rows and, for a recurrent model, perhaps their layout
 
 _CHUNK = 512  # rows that stay in the cache
+
+
+class Layout(NamedTuple):
+    """Says how rows form sequences: first come the first rows of all, longest sequence first, then the second rows."""
+
+    counts: list[int]  # of the sequences that have a first row, a second, and so on
+    executed: np.ndarray | None = None  # [rows, units], where some units of a population hold
+
+    def steps(self) -> list[slice]:
+        return [slice(*pair) for pair in pairwise(accumulate(self.counts, initial=0))]
+
+
+def runs_in_numpy(body: nn.Module) -> bool:
+    """Says whether a body has a NumPy form, for its settings and on its device."""
+    return getattr(body, "runs_in_numpy", False)
+
+
+def numpy_form(body: Any, learning: bool = False) -> Any:
+    """Returns the `Pass` that a body supplies, or None if it runs only in torch."""
+    return body.numpy_form(learning) if runs_in_numpy(body) else None
 
 
 def device_of(module: nn.Module) -> torch.device:

@@ -10,7 +10,7 @@ from ray.rllib.core.columns import Columns
 
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.update import credit
-from coagent_rllib.rllib.turns.stock.recorder import TURN, Turn
+from coagent_rllib.rllib.turns.stock.turn_notes import TURN, Turn
 
 # Columns of a module's batch, beside RLlib's own.
 EXECUTES = "coagent_executes"  # [rows, units]

@@ -14,17 +14,17 @@ from coagent_rllib.pettingzoo.game import Game
 from coagent_rllib.rllib.turns.env import CoagentEnv
 from coagent_rllib.rllib.turns.stock import checks
 from coagent_rllib.rllib.turns.stock.action_masks import ApplyActionMasks
-from coagent_rllib.rllib.turns.stock.recorder import Recorder
 from coagent_rllib.rllib.turns.stock.seats import seats_of
+from coagent_rllib.rllib.turns.stock.turn_notes import TurnNotes
 
 
-def prepare_env(env: Any, game: Game, config: Any, executes: Callable[[Any], np.ndarray]) -> Recorder:
-    """Returns the recorder for one of a runner's envs. `config` is the runner's own copy."""
+def prepare_env(env: Any, game: Game, config: Any, executes: Callable[[Any], np.ndarray]) -> TurnNotes:
+    """Returns the notes for one of a runner's envs. `config` is the runner's own copy."""
     if isinstance(env, CoagentEnv):
         env.scales_actions = config.normalize_actions
     # RLlib loses an agent's recurrent state at a cut, unless its last turn lies within the lookback.
     config.episode_lookback_horizon = max(config.episode_lookback_horizon, 2 * len(seats_of(env, game)))
-    return Recorder(env, game, executes, _asked_by_the_env(game.wiring))
+    return TurnNotes(env, game, executes, _asked_by_the_env(game.wiring))
 
 
 def _asked_by_the_env(wiring: Wiring) -> set[str]:
@@ -58,11 +58,11 @@ def _checked_network(runner: Any) -> Network | CoagentError | None:
     return game.wiring.network
 
 
-def apply_action_masks(runner: Any, recorders: dict[int, Recorder]) -> None:
+def apply_action_masks(runner: Any, all_notes: dict[int, TurnNotes]) -> None:
     """Adds the connector once. A runner has no pipeline yet when its envs are made, so this waits for an episode."""
-    if not recorders[0].game.wiring.masks:
+    if not all_notes[0].game.wiring.masks:
         return
     pipeline = runner._module_to_env
     if not isinstance(pipeline.connectors[0], ApplyActionMasks):
         pipeline.prepend(ApplyActionMasks())
-    pipeline.connectors[0].recorders = recorders
+    pipeline.connectors[0].all_notes = all_notes

@@ -12,7 +12,7 @@ from scipy.special import softmax
 from coagent_rllib import Network, exact_gradient
 from coagent_rllib.analysis.gradcheck import cosine_distance
 from coagent_rllib.network.layout.wiring import Wiring
-from coagent_rllib.rllib.turns.stock.recorder import TURN
+from coagent_rllib.rllib.turns.stock.turn_notes import TURN
 from tests.rllib.turns.stock.configs import ENVS, ONE_STEP, Linear, learner_of, stock, weights, with_module
 
 pytestmark = pytest.mark.filterwarnings("ignore:stock PPO builds its own modules")

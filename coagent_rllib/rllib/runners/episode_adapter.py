@@ -1,4 +1,4 @@
-"""Observes the loop, and shows its episodes to the user's callbacks and connectors as stock RLlib's runner does.
+"""Shows the loop's episodes to the user's callbacks and connectors as stock RLlib's runner does.
 
 Steps are noted a batch at a time, and copied into an episode only when someone is about to look at it.
 """
@@ -11,8 +11,9 @@ from gymnasium.spaces import Dict, Space, Tuple
 from ray.rllib.core.columns import Columns
 from ray.rllib.utils.metrics import ENV_TO_MODULE_CONNECTOR, MODULE_TO_ENV_CONNECTOR
 
-from coagent_rllib.engine.loop import Loop, Observer
+from coagent_rllib.engine.loop import Adapter, Loop
 from coagent_rllib.engine.recorder import Recorder
+from coagent_rllib.engine.transition import Transition
 from coagent_rllib.parsing.spaces import leaves, reach, stack
 from coagent_rllib.rllib.runners.connectors import Scaling, acted, observed
 from coagent_rllib.rllib.runners.episode import EnvEpisode, Origin
@@ -31,9 +32,10 @@ class _Round(NamedTuple):
     outputs: dict[str, list[Any]]  # what module-to-env connectors added
 
 
-class EpisodeObserver(Observer):
+class EpisodeAdapter(Adapter):
     def __init__(self, runner: Any, loop: Loop, recorder: Recorder) -> None:
         self._runner, self._wiring, self._env, self._recorder = runner, loop.wiring, loop.copies.env, recorder
+        self._loop = loop
         self._observation_space, self._action_space = self._env.single_observation_space, self._env.single_action_space
         self._scaling = Scaling(self._action_space)
         self._hooks, self._size = runner.hooks, loop.size
@@ -51,37 +53,39 @@ class EpisodeObserver(Observer):
         if loop.running:
             self._join(loop)
 
-    def on_reset(self, loop: Loop) -> None:
+    def before_reset(self) -> None:
         self._muted[:], self._shared = False, {}
         for row in range(self._size):
             self._create(row)
         self.earlier.clear()
         self.earned.clear()
 
-    def on_action(self, loop: Loop) -> None:
-        loop.action, self._actions, self._outputs = self._act(loop.action)
+    def action(self, action: Any) -> Any:
+        for_envs, self._actions, self._outputs = self._act(action)
+        return for_envs
 
-    def on_outcome(self, loop: Loop) -> None:
-        copies = loop.copies
-        (observation, info), fresh = copies.last(), copies.resetting.tolist()
-        flags = copies.terminated.tolist(), np.asarray(copies.truncated).tolist()
-        observations, rewards = _rows(self._observation_space, observation), list(np.array(copies.reward))
-        now = _Round(observations, self._actions, rewards, self._infos(info), *flags, self._outputs)
+    def after_step(self, transition: Transition) -> None:
+        answer, resetting = transition.answer, self._loop.copies.resetting
+        fresh = resetting.tolist()
+        flags = answer.terminated.tolist(), np.asarray(answer.truncated).tolist()
+        observations, rewards = _rows(self._observation_space, answer.observation), list(np.array(answer.reward))
+        now = _Round(observations, self._actions, rewards, self._infos(answer.info), *flags, self._outputs)
         self._rounds.append(now)
-        eventful = np.flatnonzero(copies.done | copies.resetting).tolist()
+        eventful = np.flatnonzero(answer.done | resetting).tolist()
         for row in range(self._size) if self._live else eventful:
             if fresh[row]:
                 self._start(row, now.observations[row], now.infos[row])
             else:
                 self._catch_up(row)
         if self._filtered:
-            columns = {Columns.OBS: observations, Columns.ACTIONS: now.actions, Columns.REWARDS: copies.reward}
-            columns |= {Columns.INFOS: now.infos, Columns.TERMINATEDS: copies.terminated}
-            loop.seen = self._observe(self._episodes, columns | {Columns.TRUNCATEDS: copies.truncated})
-        self._announce(loop, eventful)
+            columns = {Columns.OBS: observations, Columns.ACTIONS: now.actions, Columns.REWARDS: answer.reward}
+            columns |= {Columns.INFOS: now.infos, Columns.TERMINATEDS: answer.terminated}
+            self.seen = self._observe(self._episodes, columns | {Columns.TRUNCATEDS: answer.truncated})
+        self._announce(transition, eventful)
 
-    def on_begin(self, loop: Loop, rows: np.ndarray) -> None:
-        observations, infos = _rows(self._observation_space, loop.copies.observation), self._infos(loop.copies.info)
+    def after_reset(self, rows: np.ndarray) -> None:
+        copies = self._loop.copies
+        observations, infos = _rows(self._observation_space, copies.observation), self._infos(copies.info)
         begun = np.flatnonzero(rows).tolist()
         for row in begun:
             self._start(row, observations[row], infos[row])
@@ -89,10 +93,10 @@ class EpisodeObserver(Observer):
             columns = {Columns.OBS: [observations[row] for row in begun], Columns.INFOS: [infos[row] for row in begun]}
             seen = self._observe([self._episodes[row] for row in begun], columns)
             if len(begun) == self._size:
-                loop.seen = seen
+                self.seen = seen
             else:
                 for path, _ in leaves(self._wiring.observation_space):
-                    reach(loop.seen, path)[begun] = reach(seen, path)
+                    reach(self.seen, path)[begun] = reach(seen, path)
         for row in begun:
             self._call("on_episode_start", row)
 
@@ -118,8 +122,8 @@ class EpisodeObserver(Observer):
             if not loop.copies.resetting[row]:
                 episode = self._episodes[row]
                 episode.add_env_reset(observations[row], infos[row])
-                episode.t = episode.t_started = int(loop.lengths[row])
-                self.earned[episode.id_] = float(loop.returns[row])
+                episode.t = episode.t_started = int(loop.running_episodes.lengths[row])
+                self.earned[episode.id_] = float(loop.running_episodes.returns[row])
 
     def _create(self, row: int) -> None:
         episode = EnvEpisode(observation_space=self._observation_space, action_space=self._action_space)
@@ -155,10 +159,11 @@ class EpisodeObserver(Observer):
         )
         self._copied[row] = len(self._rounds)
 
-    def _announce(self, loop: Loop, eventful: list[int]) -> None:
+    def _announce(self, transition: Transition, eventful: list[int]) -> None:
         """Calls the hooks. Envs beyond the wanted episodes run a spare one, as in RLlib, whose end is never shown."""
-        valid, fresh, done, stop = loop.valid, loop.copies.resetting, loop.copies.done, self._size
-        if not loop.admitting and valid.any() and not (valid & ~done).any():
+        valid, fresh, done = transition.valid, self._loop.copies.resetting, transition.answer.done
+        stop = self._size
+        if not self._loop.admitting and valid.any() and not (valid & ~done).any():
             stop = np.flatnonzero(valid)[-1] + 1  # RLlib stops at the last wanted episode's end
         self._muted[stop:] = True
         for row in range(self._size) if self._hooks["on_episode_step"] else eventful:

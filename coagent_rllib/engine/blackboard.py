@@ -1,4 +1,4 @@
-"""The state of one network in each of N envs, and how the envs' observations enter it."""
+"""What the coagents of one network read and write in each of N envs, and how the envs' observations enter it."""
 
 import copy
 import math
@@ -20,7 +20,9 @@ ALL = slice(None)
 _SHORT = 64  # Python checks an observation of up to so many features faster than NumPy does
 
 
-class State:
+class Blackboard:
+    """Holds the board, and beside it each coagent's raw outputs and recurrent state."""
+
     def __init__(self, wiring: Wiring, size: int) -> None:
         self.wiring, self.size, nodes = wiring, size, wiring.nodes
         self.board = np.zeros((size, wiring.width), np.float32)
@@ -50,13 +52,13 @@ class State:
         self.clear()
         space = wiring.observation_space
         only_copied = self._encoded == ["obs"] and not (
-            self._natural or wiring.flags or wiring.masks or wiring.state_space
+            self._natural or wiring.flags or wiring.masks or wiring.env_state_space
         )
         short = isinstance(space, Box) and len(space.shape) == 1 and space.shape[0] <= _SHORT
         self._copied_shape = space.shape if only_copied and short else None
 
     def _bind(self) -> None:
-        """Makes what refers to the arrays' memory, which a copy of the state must make anew."""
+        """Makes what refers to the arrays' memory, which a copy must make anew."""
         self._copied_into = self.board[0, self.wiring.places.get("obs", ALL)]
 
     def clear(self) -> None:
@@ -84,10 +86,10 @@ class State:
             self._natural[source] = stack(space, [pick(space, batch, row) for row in range(self.size)])
         if wiring.flags or wiring.masks:
             self.signals.observe(observation if raw is None else raw, info)
-        if wiring.state_space is not None:
-            states = stack(wiring.state_space, [own[ENV_STATE] for own in by_env(info, self.size)])
+        if wiring.env_state_space is not None:
+            states = stack(wiring.env_state_space, [own[ENV_STATE] for own in by_env(info, self.size)])
             with located(label="the env's state()"):
-                wiring.state_encoder.write(out := self.board[:, wiring.places[ENV_STATE]], states)
+                wiring.env_state_encoder.write(out := self.board[:, wiring.places[ENV_STATE]], states)
             if not np.isfinite(out).all():
                 raise NonFiniteError(f"the env's state() is not finite: {brief(states)}.")
 
@@ -148,8 +150,3 @@ def execution_cost(wiring: Wiring, executed: Mapping[str, np.ndarray], shape: tu
         if node.coagent.execution_cost:
             total += node.coagent.execution_cost * executed[name].sum(axis=-1)
     return total
-
-
-def require_finite_reward(reward: Any) -> None:
-    if np.count_nonzero(finite := np.isfinite(reward)) < finite.size:
-        raise NonFiniteError(f"the env's reward is not finite: {np.asarray(reward)[~finite].flat[0]}.")

@@ -27,7 +27,7 @@ class Turn(NamedTuple):
     latency: int = 0  # atomic steps until its output shows
 
 
-class Recorder:
+class TurnNotes:
     """Follows one env. `executes` gives the mask of the turn just taken.
 
     A coagent's value function need not see the output that it holds, so the values of its idle turns are passed over.
@@ -67,12 +67,13 @@ class Recorder:
         executes, substeps = self._masks.pop(agent), game.wiring.network.substeps
         step = int(game.stepper.step[0]) - 1
         has_moved = step + 1 >= substeps
-        latencies = game.last_latency[node.name][units][executes] if node.name in game.last_latency else ()
+        last = game.last_step
+        latencies = last.latency[node.name][0, units][executes] if node.name in last.latency else ()
         return Turn(
             executes=executes,
             terminated=game.terminated,
             unpaid=self._pay_once(agent, episode),
-            time=game.last_time if game.wiring.network.duration else step // substeps,
+            time=last.time.item() if game.wiring.network.duration else step // substeps,
             duration=game.duration,
             trace_duration=float(game.stepper.duration[0]) / substeps if has_moved else 0.0,
             reads_value=node.name in self._read_when_idle or bool(executes.any()),
@@ -90,18 +91,18 @@ class Recorder:
 
     def _count_executions(self) -> None:
         self._atomic_steps += 1
-        for name, executed in self.game.last_executed.items():
+        for name, executed in self.game.last_step.executed.items():
             self._executions[name] += int(np.count_nonzero(executed))
 
 
-def log_execution_rates(metrics: Any, recorders: list[Recorder]) -> None:
+def log_execution_rates(metrics: Any, all_notes: list[TurnNotes]) -> None:
     """Logs the share of atomic steps on which a unit of each coagent executed, since the last call."""
-    steps = sum(recorder._atomic_steps for recorder in recorders)
+    steps = sum(notes._atomic_steps for notes in all_notes)
     if not steps:
         return
-    for name, node in recorders[0].game.wiring.nodes.items():
-        executions = sum(recorder._executions[name] for recorder in recorders)
+    for name, node in all_notes[0].game.wiring.nodes.items():
+        executions = sum(notes._executions[name] for notes in all_notes)
         metrics.log_value((EXECUTION_RATE, name), executions / (steps * node.units), reduce="mean")
-    for recorder in recorders:
-        recorder._executions.clear()
-        recorder._atomic_steps = 0
+    for notes in all_notes:
+        notes._executions.clear()
+        notes._atomic_steps = 0

@@ -142,6 +142,11 @@ _READERS: dict[str, Reader] = {
 }
 
 
+def read_setting(key: str, value: Any) -> Any:
+    """Checks one value, from a file or from Python."""
+    return _READERS[key](value, key)
+
+
 def read_settings(data: Any) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     for given, value in values.mapping(data, "config").items():
