@@ -10,13 +10,16 @@ WORKERS ?= 3
 OLDEST_RAY := $(shell sed -n 's/.*"ray\[rllib\]>=\([0-9.]*\).*/\1/p' pyproject.toml)
 CONTRACT_FILES = $(shell grep -rl --include='test_*.py' mark.contract tests)
 
-.PHONY: demo test test-oldest lint bench
+.PHONY: demo test test-slow test-oldest lint bench
 
 demo: .venv
 	$(BIN)/coagent train cartpole-option-critic
 
 test: .venv
-	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal
+	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal -m 'not slow'
+
+test-slow: .venv
+	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal -m slow
 
 # The contract tests, with the oldest Ray that pyproject.toml admits laid over the installed one.
 test-oldest: .venv

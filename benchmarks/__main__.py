@@ -5,6 +5,7 @@ import os
 import platform
 import subprocess
 import sys
+from pathlib import Path
 
 PARTS = (
     *("throughput", "pipeline", "time_to_solve", "scaling", "team_speed", "memory", "recurrent", "realtime"),
@@ -33,7 +34,8 @@ def main(parts: list[str]) -> int:
     if len(parts) == 1:
         os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", PYTHONWARNINGS="ignore")
         print(f"\n## {parts[0]}\n", flush=True)
-        return importlib.import_module(f"benchmarks.{parts[0]}").main()
+        file = next(Path(__file__).parent.rglob(f"{parts[0]}.py")).relative_to(Path(__file__).parents[1])
+        return importlib.import_module(".".join(file.with_suffix("").parts)).main()
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}", flush=True)
     # A process for each, so that none inherits another's memory.
     runs = {part: subprocess.run([sys.executable, "-Wignore", "-m", "benchmarks", part]) for part in parts or PARTS}

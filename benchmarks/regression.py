@@ -36,7 +36,7 @@ def serve(arms, rounds):
         print(arms[json.loads(line)]() / (time.perf_counter() - start), file=answers)
     return dict.fromkeys(arms, 1.0)
 measure.seconds_per_step = serve
-getattr(importlib.import_module("benchmarks." + sys.argv[1]), sys.argv[2])()
+getattr(importlib.import_module(sys.argv[1]), sys.argv[2])()
 """
 
 
@@ -44,7 +44,8 @@ class Side:
     def __init__(self, root: Path, part: str, seed: int) -> None:
         threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
         env = os.environ | threads | {"PYTHONPATH": os.pathsep.join([str(root), str(root / "envs")])}
-        command, pipe = [sys.executable, "-Wignore", "-c", _SIDE, part, PARTS[part], str(seed)], subprocess.PIPE
+        module = ".".join(next((root / "benchmarks").rglob(f"{part}.py")).relative_to(root).with_suffix("").parts)
+        command, pipe = [sys.executable, "-Wignore", "-c", _SIDE, module, PARTS[part], str(seed)], subprocess.PIPE
         self.process = subprocess.Popen(command, cwd=root, env=env, stdin=pipe, stdout=pipe, text=True)
 
     def arms(self) -> list[str | int]:

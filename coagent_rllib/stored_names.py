@@ -35,6 +35,7 @@ MOVED = {
     "engine.worker": "simulators.env_server",
     "engine.watch": "simulators.call_monitor",
     "engine.state": "engine.blackboard",
+    **_moved("engine", "engine.recording", "boards recorder rollout sampler"),
     "engine.readings": "engine.signals",
     **_moved("multiagent", "simulators", "registry native wrappers env_state"),
     "multiagent.own_code": "simulators.source_digests",

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update.objectives import ValueObjective

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from coagent_rllib.engine.rollout import Rollout
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.rollout import Rollout
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update.batch import build_batch

@@ -14,7 +14,7 @@ from ray import cloudpickle
 from ray.exceptions import RayError
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS
 
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.rllib.base_runner import weights_in
 from coagent_rllib.rllib.group import RunnerGroup

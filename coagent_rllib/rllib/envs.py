@@ -13,7 +13,7 @@ from ray.rllib.utils import metrics as keys
 from ray.tune.registry import ENV_CREATOR, _global_registry
 
 from coagent_rllib.architectures import resolve
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.simulators.call_monitor import CallMonitor
 from coagent_rllib.simulators.fitting import Fitting

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from coagent_rllib import CoagentError, Network, architectures
 from coagent_rllib.analysis.exact import ExactSolver, exact_gradient
 from coagent_rllib.analysis.gradcheck import sample_episodes
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import build_models
 from coagent_rllib.network.layout.wiring import MASK, Wiring
 from coagent_rllib.simulators.vector_envs import vectorise

@@ -215,3 +215,13 @@ def test_the_labels_of_the_time_axis_do_not_overlap(tmp_path, monkeypatch, first
     boxes = [label.get_window_extent(canvas.get_renderer()) for label in shown]
     assert len(boxes) >= 2
     assert not any(one.overlaps(other) for number, one in enumerate(boxes) for other in boxes[:number])
+
+
+def test_a_stock_baseline_says_what_it_cannot_follow(coagent):
+    config = (
+        "{train_batch_size_per_learner: 64, clip_param: [[0, 0.2], [99, 0]], model_config: {head_fcnet_hiddens: [4]}}"
+    )
+    settings = ["algorithm=ippo", "stop={env_steps: 1}", f"config={config}"]
+    said = " ".join(coagent("train", "gridworld-paper", *(f"--set={setting}" for setting in settings)).err.split())
+    assert "no schedule for clip_param" in said
+    assert "do not get head_fcnet_hiddens" in said

@@ -1,4 +1,4 @@
-"""`coagent tune` and `coagent compare`."""
+"""The commands that search and compare: `coagent tune` and `coagent compare`."""
 
 import csv
 import json

@@ -6,7 +6,7 @@ import pytest
 from gymnasium.spaces import Discrete, MultiDiscrete
 
 from coagent_rllib import Coagent, CoagentError, CoagentPolicy, Network, aec_env, exact_gradient, export_onnx
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import build_models, chooser
 from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.learning.update.update import ascent, theorem

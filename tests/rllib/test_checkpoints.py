@@ -8,9 +8,12 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
+from pyarrow import fs
+from ray.rllib.connectors.env_to_module import MeanStdFilter
 
 from coagent_rllib import CoagentError, CoagentPolicy, architectures
-from tests.configs import small, train_once, weights
+from tests.configs import OPTION_CRITIC, small, train_once, weights
+from tests.rllib.building import built
 
 SETTINGS = {"normalize_observations": True, "use_kl_loss": True, "kl_target": 1e-9, "lr": [[0, 0.01], [1000, 0.001]]}
 
@@ -132,3 +135,16 @@ def test_a_policy_from_a_live_algorithm_is_a_copy(build):
     kept = np.concatenate([parameter.detach().numpy().ravel() for parameter in policy.models["act"].parameters()])
     assert (kept == before).all()
     assert (weights(algorithm)["act"] != before).any()
+
+
+@pytest.mark.contract
+def test_a_checkpoint_goes_to_its_path_on_the_given_filesystem(tmp_path):
+    store = fs.SubTreeFileSystem(str(tmp_path), fs.LocalFileSystem())
+    config = small().env_runners(env_to_module_connector=lambda *_: MeanStdFilter())
+    with built(config.copy().coagents(sampler="turns")) as first, built(config.coagents(sampler="auto")) as second:
+        first.train()
+        assert first.save_to_path("bucket/run", filesystem=store) == "bucket/run"
+        second.restore_from_path("bucket/run", filesystem=store)
+        assert second.config.sampler == "turns"
+        assert (weights(second)["act"] == weights(first)["act"]).all()
+    assert CoagentPolicy.load(tmp_path / "bucket/run").network.order == OPTION_CRITIC.order

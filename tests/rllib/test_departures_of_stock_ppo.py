@@ -7,7 +7,7 @@ import pytest
 from scipy.special import softmax
 
 from coagent_rllib import CoagentError, Network
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.learning.update import credit, epochs, losses
 from coagent_rllib.learning.update.model_rows import ModelRows
 from coagent_rllib.rllib import CoagentPGConfig, ExecutionMaskCallback
@@ -149,7 +149,9 @@ def test_each_execution_is_used_once_in_each_epoch(build, sampler, monkeypatch, 
 
     monkeypatch.setattr(losses.PolicyLoss, "backward", counting)
     if not fixed:  # as RLlib does: every minibatch is filled from the module's own rows
-        monkeypatch.setattr(epochs, "deal", lambda _, groups, time: np.arange(32 * groups).reshape(-1, 32) % len(time))
+        monkeypatch.setattr(
+            epochs, "rows_by_group", lambda _, groups, time: np.arange(32 * groups).reshape(-1, 32) % len(time)
+        )
     slow = {"inputs": ["obs"], "output": 2, "execute": {"every": 40}}
     network = Network({"slow": slow, "act": {"inputs": ["slow"]}}, "act")
     config = small(toy("Noise"), network, sampler, train_batch_size_per_learner=320, num_epochs=3)

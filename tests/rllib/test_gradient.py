@@ -11,8 +11,8 @@ from hypothesis import given, settings
 
 from coagent_rllib import Network, exact_gradient
 from coagent_rllib.analysis.gradcheck import cosine_distance, horizon, sample_episodes
-from coagent_rllib.engine.rollout import Rollout
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.rollout import Rollout
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import build_models
 from coagent_rllib.learning.update import credit
 from coagent_rllib.network.layout.wiring import Wiring

@@ -1,11 +1,14 @@
 import sys
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from gymnasium.spaces import Discrete
 
 from coagent_rllib import CoagentError
 from coagent_rllib.simulators.registry import make_env
+from tests.configs import small
+from tests.rllib.building import trained
 
 SPREAD = "pettingzoo/mpe2.simple_spread_v4"
 
@@ -58,3 +61,7 @@ def test_gymnasiums_own_install_advice_is_passed_on(monkeypatch):
     monkeypatch.setitem(gym.registry, "Needy-v0", gym.envs.registration.EnvSpec("Needy-v0", make))
     with pytest.raises(CoagentError, match=r"'Needy-v0' needs a package: .*gymnasium\[box2d\]"):
         make_env("Needy-v0", {})
+
+
+def test_a_time_limit_of_none_is_the_envs_own():
+    assert np.array_equal(trained(small(env_config={"max_episode_steps": None})), trained(small()))

@@ -12,6 +12,7 @@ from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
 from coagent_rllib.learning.update.hindsight import obstacles
 from coagent_rllib.network.coagent import LAST_REWARD, PREV, CheckedCoagent
 from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.network.rules import Function
 from coagent_rllib.network.signal import Signal
 
 _LISTED = 6
@@ -64,7 +65,7 @@ def describe(wiring: Wiring, parameters: Mapping[str, int]) -> dict[str, Any]:
     }
 
 
-def signal_text(signal: Signal | None) -> str | None:
+def signal_text(signal: Signal | Function | None) -> str | None:
     return None if signal is None else str(signal)
 
 

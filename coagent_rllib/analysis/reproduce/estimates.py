@@ -8,7 +8,7 @@ import torch
 from gymnasium.vector import VectorEnv
 
 from coagent_rllib.analysis.gradcheck import sample_episodes
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import PolicyModel, build_models
 from coagent_rllib.learning.update.update import ascent, theorem
 from coagent_rllib.network.layout.wiring import Wiring

@@ -12,9 +12,9 @@ from coagent_rllib.analysis.reproduce.estimates import models_at
 from coagent_rllib.analysis.reproduce.result import Result, mean_and_error, panels
 from coagent_rllib.analysis.reproduce.setting import grid, random_tables, unlimited_grids
 from coagent_rllib.analysis.reproduce.tabular_policy import TabularPolicy
-from coagent_rllib.engine.boards import rows_of
-from coagent_rllib.engine.rollout import Rollout
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.boards import rows_of
+from coagent_rllib.engine.recording.rollout import Rollout
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.update import credit
 from coagent_rllib.learning.update.update import ascent, theorem
 from coagent_rllib.network.layout.wiring import Node

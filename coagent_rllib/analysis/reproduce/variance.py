@@ -14,7 +14,7 @@ from coagent_rllib.analysis.reproduce.estimates import models_at
 from coagent_rllib.analysis.reproduce.gradient import TRIALS, frozen_tables
 from coagent_rllib.analysis.reproduce.result import Result, mean_and_error, panels
 from coagent_rllib.analysis.reproduce.setting import PAPER_NETWORK, grid, unlimited_grids
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import ModelOptions, chooser
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update.batch import CreditOptions

@@ -20,8 +20,8 @@ from coagent_rllib.analysis.gradcheck import Tally, cosine_distance, horizon, sa
 from coagent_rllib.analysis.steep_tables import Tables, steep_tables
 from coagent_rllib.analysis.time_limit import ElapsedLimit
 from coagent_rllib.analysis.verdict import Check, sample_until_resolved, unresolved
-from coagent_rllib.engine.rollout import Rollout
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.rollout import Rollout
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.errors import located
 from coagent_rllib.experiment.files.experiment import BASELINES, Experiment
 from coagent_rllib.experiment.runs.trainers import Plan, plan

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coagent_rllib.engine.blackboard import execution_cost
-from coagent_rllib.engine.boards import Selection, chunks, rows_of, select
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.boards import Selection, chunks, rows_of, select
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.learning.models.critics import GLOBAL, Critic, ValueModel
 from coagent_rllib.learning.update import credit, hindsight
 from coagent_rllib.learning.update.deliveries import Deliveries

@@ -14,8 +14,8 @@ delivery, the credit is the return from the start to the critic's value after th
 
 import numpy as np
 
-from coagent_rllib.engine.boards import columns_of
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.boards import columns_of
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.layout.wiring import UNDER_WAY, Node, Wiring
 

@@ -10,8 +10,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from coagent_rllib.engine.boards import columns_of, rows_of
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.boards import columns_of, rows_of
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.errors import warn
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.counterfactuals import Edit, shifted, variants

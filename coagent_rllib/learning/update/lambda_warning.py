@@ -5,7 +5,7 @@ from weakref import WeakSet
 
 import numpy as np
 
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.errors import warn
 from coagent_rllib.network.layout.wiring import Wiring
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coagent_rllib.engine.boards import WIDE, chunks, portions
+from coagent_rllib.engine.recording.boards import WIDE, chunks, portions
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import ValueModel
 from coagent_rllib.learning.models.moments import preparation

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.errors import warn
 from coagent_rllib.network.layout.wiring import Wiring
 

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from coagent_rllib.engine.boards import portions, rows_of
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.boards import portions, rows_of
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.moments import preparation
 from coagent_rllib.learning.update.prices import Price

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from coagent_rllib.engine.boards import WIDE
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.boards import WIDE
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.learning.models.numpy.passes import Layout
 
 _ROWS, _FEATURES = 1024, 2**20  # that go through a model together, unless one sequence has more

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update.batch import Batch, CreditOptions, build_batch, clipped

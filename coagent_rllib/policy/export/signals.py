@@ -35,6 +35,7 @@ def read_signals(graph: Graph, wiring: Wiring, connectors: Connectors, ports: An
     readers: dict[Signal, list[_Reader]] = defaultdict(list)
     for kind, signals in (("flag", wiring.flags), ("mask", wiring.masks)):
         for name, signal in signals.items():
+            assert isinstance(signal, Signal)  # a function has been refused
             readers[signal].append(_Reader(wiring.nodes[name], kind))
     # Behind connectors that are code, the graph's observation is no longer the env's.
     hidden = connectors.need_code and bool(connectors.env_to_module) and not connectors.by_turns

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.network.layout.wiring import Node, Wiring
 from coagent_rllib.rllib.runners.connectors import NO_SINGLE_MODULE

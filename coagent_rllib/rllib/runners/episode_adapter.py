@@ -12,7 +12,7 @@ from ray.rllib.core.columns import Columns
 from ray.rllib.utils.metrics import ENV_TO_MODULE_CONNECTOR, MODULE_TO_ENV_CONNECTOR
 
 from coagent_rllib.engine.loop import Adapter, Loop
-from coagent_rllib.engine.recorder import Recorder
+from coagent_rllib.engine.recording.recorder import Recorder
 from coagent_rllib.engine.transition import Transition
 from coagent_rllib.parsing.spaces import leaves, reach, stack
 from coagent_rllib.rllib.runners.connectors import Scaling, acted, observed

@@ -13,7 +13,7 @@ from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
 from ray.rllib.utils.spaces.space_utils import batch as batched
 
-from coagent_rllib.engine.rollout import Rollout, rows_of
+from coagent_rllib.engine.recording.rollout import Rollout, rows_of
 from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.rllib.runners.episode import DREW_THEM, EnvEpisode

@@ -21,8 +21,8 @@ from ray.rllib.utils.framework import get_device
 from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME, SAMPLE_TIMER
 
 from coagent_rllib.engine.loop import Adapter
-from coagent_rllib.engine.rollout import Rollout
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.rollout import Rollout
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models import chooser
 from coagent_rllib.learning.models.threads import limited_threads

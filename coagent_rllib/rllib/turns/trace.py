@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 
-from coagent_rllib.engine.recorder import Recorder
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.recorder import Recorder
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.pettingzoo.game import Game
 

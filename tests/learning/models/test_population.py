@@ -6,7 +6,7 @@ import torch
 from gymnasium.spaces import Box
 
 from coagent_rllib import Coagent, Network
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models.policy_model import build_models
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch
 from coagent_rllib.learning.update.losses import PolicyLoss

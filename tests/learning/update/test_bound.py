@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from coagent_rllib import Coagent, CoagentPolicy, Network, architectures
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import build_models, chooser
 from coagent_rllib.learning.update import projection
 from coagent_rllib.learning.update.batch import CreditOptions

@@ -13,7 +13,7 @@ from coagent_rllib import CoagentError, Network, exact_gradient
 from coagent_rllib.analysis.augmented import stages
 from coagent_rllib.analysis.exact import ExactSolver
 from coagent_rllib.analysis.gradcheck import Tally, sample_episodes
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.engine.under_way import UnderWay
 from coagent_rllib.learning.models import ModelOptions, build_models, chooser
 from coagent_rllib.learning.models.critics import GLOBAL, Critic
@@ -223,7 +223,9 @@ def test_the_critic_learns_each_delivery_with_the_new_output_hidden(monkeypatch)
         2,
     )
     assert (rows.target[hidden] == rows.target[shown]).all()
-    monkeypatch.setattr("coagent_rllib.engine.boards.WIDE", 1)  # as for images, whose inputs stay on their boards
+    monkeypatch.setattr(
+        "coagent_rllib.engine.recording.boards.WIDE", 1
+    )  # as for images, whose inputs stay on their boards
     wide = build_batch(rollouts, wiring, critic, CreditOptions(0.9)).critics[GLOBAL].inputs
     assert not isinstance(wide, np.ndarray)
     assert (np.asarray(wide) == rows.inputs).all()

@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, given, settings
 from coagent_rllib import Network, architectures
 from coagent_rllib.analysis.exact import ExactSolver
 from coagent_rllib.analysis.gradcheck import Tally, horizon, sample_episodes
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import ModelOptions, build_models, chooser
 from coagent_rllib.learning.models.critics import Critic
 from coagent_rllib.learning.update import hindsight

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from coagent_rllib import CoagentError, Network, aec_env
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import ModelOptions
 from coagent_rllib.learning.models.critics import GLOBAL, Critic
 from coagent_rllib.learning.update.batch import CreditOptions, build_batch

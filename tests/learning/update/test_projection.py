@@ -7,7 +7,7 @@ import torch
 from gymnasium.spaces import Discrete
 
 from coagent_rllib import Coagent, Network, When, architectures
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import ModelOptions, build_models, chooser
 from coagent_rllib.learning.update import projection
 from coagent_rllib.learning.update.prices import Price

@@ -12,7 +12,7 @@ from scipy import stats
 
 from coagent_rllib import Coagent, Network
 from coagent_rllib.engine.blackboard import ALL
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.learning.models import ModelOptions, build_models, chooser
 from coagent_rllib.learning.update.batch import CreditOptions

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from coagent_rllib import Network
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import build_models, chooser
 from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.update import ascent, theorem

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import ray
 
+from coagent_rllib import CoagentError
 from tests.configs import small, weights
 
 ROOT = Path(__file__).parents[3]
@@ -92,3 +93,11 @@ for path, expected in {saved}.items():
     assert algo.train()["training_iteration"] == 2
 """
     python(code, folder=tmp_path, PYTHONPATH=os.pathsep.join([str(ROOT), str(ROOT / "envs")]))
+
+
+@pytest.mark.contract
+def test_asking_for_a_gpu_starts_no_ray(monkeypatch):
+    monkeypatch.setattr(ray, "is_initialized", lambda: False)
+    monkeypatch.setattr(ray, "init", lambda *_, **__: pytest.fail("Ray was started"))
+    with pytest.raises(CoagentError, match="asks for GPU 99"):
+        small(num_gpus_per_learner=1, local_gpu_idx=99).build_algo()

@@ -4,9 +4,13 @@ import warnings
 
 import numpy as np
 import pytest
+from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 
+from coagent_rllib import CoagentError
 from coagent_rllib.errors import CoagentWarning
+from coagent_rllib.rllib.settings.file_keys import read_settings
+from coagent_rllib.rllib.settings.unsupported import RENAMED
 from tests.configs import small, train_once
 
 MOMENTUM = {"type": "sgd", "momentum": 0.9}
@@ -69,3 +73,16 @@ def test_a_setting_without_effect_is_warned_of(build, env, settings, message):
         str(warning.message).partition("=")[0].split()[0] for warning in caught if warning.category is CoagentWarning
     }
     assert said == ({message} if message else set())
+
+
+def test_a_file_with_an_old_key_is_told_todays():
+    for old, new in RENAMED.items():
+        assert hasattr(PPOConfig(), new.partition(".")[0])
+        with pytest.raises(CoagentError, match=f"Today's key is {new}"):
+            read_settings({old: 1})
+    for given, advice in (
+        ({"model": {"fcnet_hiddens": [8]}}, "model_config"),
+        ({"fcnet_hiddens": [8]}, "model_config"),
+    ):
+        with pytest.raises(CoagentError, match=advice):
+            read_settings(given)

@@ -5,14 +5,14 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.fine_pendulum import STEPS, gap
+from benchmarks.learning.fine_pendulum import STEPS, gap
 from benchmarks.measure import held
 from benchmarks.runs import trained
 
 RATES, SEEDS = (1, 4, 16, 64), range(500, 505)
 GOAL, MOST_EPISODES, MINUTES = -300, 1200, 1 / 6  # simulated minutes in an episode
 LEARNING_RATES = {"learned_hold": 5e-3, "repeat": 2e-3, "flat": 3e-3}
-PICTURE = Path(__file__).parents[1] / "docs/images/control-rate.png"
+PICTURE = Path(__file__).parents[2] / "docs/images/control-rate.png"
 
 
 def episodes(arm: str, rate: int, seed: int, lr: float | None = None) -> float:
@@ -25,7 +25,11 @@ def episodes(arm: str, rate: int, seed: int, lr: float | None = None) -> float:
     }[arm]
     config = {"gamma": 0.95 ** (1 / rate), "lambda_": 0.9 ** (1 / rate), "lr": lr or LEARNING_RATES[arm]}
     config |= {"train_batch_size_per_learner": 2500 * rate, "minibatch_size": 250 * rate, "num_epochs": 4}
-    settings = ["env=benchmarks.fine_pendulum:FinePendulum-v0", f"env_config.rate={rate}", f"network={network}"]
+    settings = [
+        "env=benchmarks.learning.fine_pendulum:FinePendulum-v0",
+        f"env_config.rate={rate}",
+        f"network={network}",
+    ]
     settings += [f"config={config | {'num_envs_per_env_runner': 50, 'gym_env_vectorize_mode': 'vector_entry_point'}}"]
     settings += [f"stop={{return: {GOAL}, env_steps: {MOST_EPISODES * STEPS * rate}}}"]
     with trained("pendulum-hold", seed, *settings) as run:

@@ -45,7 +45,7 @@ class Frames(gym.Env):
 
 
 gym.register("Frames-v0", Frames)
-ENV = "benchmarks.memory:Frames-v0"
+ENV = "benchmarks.speed.memory:Frames-v0"
 
 
 def _peak_above_idle(work: Callable[[], Any]) -> int:

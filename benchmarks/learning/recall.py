@@ -1,6 +1,7 @@
 """The peers of the recurrent tuned configs: a frame stack, RecurrentPPO, and a flat GRU on the long T-maze.
 
-`python -m benchmarks.recall ARM [NAME...]` takes one of `stack`, `recurrent_ppo` and `far`, and only those configs.
+`python -m benchmarks.learning.recall ARM [NAME...]` takes one of `stack`, `recurrent_ppo` and `far`, and only those
+configs.
 """
 
 import sys
@@ -9,8 +10,8 @@ import time
 import numpy as np
 from torch import nn
 
-from benchmarks.recurrent import recurrent_ppo
 from benchmarks.runs import evaluated, shown, trained
+from benchmarks.speed.recurrent import recurrent_ppo
 from coagent_rllib import CoagentPolicy
 from coagent_rllib.experiment.files.experiment import Experiment
 from coagent_rllib.experiment.runs.evaluation import evaluate

@@ -2,8 +2,8 @@
 
 from benchmarks import arms
 from benchmarks.arms import ONE_COAGENT, OPTION_CRITIC, iterations, ours
-from benchmarks.hand_written import hand_written
 from benchmarks.measure import held, seconds_per_step
+from benchmarks.speed.hand_written import hand_written
 
 
 def main() -> int:

@@ -6,7 +6,7 @@ import pytest
 from gymnasium.spaces import Box, Dict, Discrete
 
 from coagent_rllib import Coagent, Network, When
-from coagent_rllib.engine import boards
+from coagent_rllib.engine.recording import boards
 from coagent_rllib.learning.update import model_rows, projection
 from coagent_rllib.network.layout.wiring import Wiring
 from tests.configs import small, train_once

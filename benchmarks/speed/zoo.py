@@ -1,4 +1,4 @@
-"""python -m benchmarks.zoo SEED: Stable-Baselines3 on CartPole with RL Baselines3 Zoo's tuned settings."""
+"""python -m benchmarks.speed.zoo SEED: Stable-Baselines3 on CartPole with RL Baselines3 Zoo's tuned settings."""
 
 import json
 import sys

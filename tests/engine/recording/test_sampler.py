@@ -7,7 +7,7 @@ import pytest
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
 from coagent_rllib import architectures
-from coagent_rllib.engine.sampler import Sampler
+from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import build_models, chooser
 from coagent_rllib.learning.update.credit import lambda_returns
 from coagent_rllib.network.layout.wiring import Wiring

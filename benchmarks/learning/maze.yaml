@@ -1,4 +1,4 @@
-# The task of benchmarks/planner.py, which measures the planner's latency and puts it in place of this one.
+# The task of benchmarks/learning/planner.py, which measures the planner's latency and puts it in place of this one.
 env: maze:Maze-v0
 network:
   views: {where: {key: where}, senses: {key: senses}}

@@ -1,6 +1,6 @@
 """A really slow planner at 500 Hz, trained under its measured latency and without, against what fits into a tick.
 
-`python -m benchmarks.planner SEED...` takes only those seeds. It needs an idle machine.
+`python -m benchmarks.learning.planner SEED...` takes only those seeds. It needs an idle machine.
 """
 
 import json

@@ -1,8 +1,9 @@
 """LunarLander's return against latency: a slow and a fast coagent together, each alone, and the ceiling.
 
-`python -m benchmarks.latency ARM LATENCY SEED...` measures only those, and `python -m benchmarks.latency report`
-nothing. Every result replaces its row in latency.csv, from which the bars and the picture are made.
-`python -m benchmarks.latency search ARM` tries that arm's `CANDIDATES` on a seed that is not reported.
+`python -m benchmarks.learning.latency ARM LATENCY SEED...` measures only those, and `python -m
+benchmarks.learning.latency report` nothing. Every result replaces its row in latency.csv, from which the bars and the
+picture are made. `python -m benchmarks.learning.latency search ARM` tries that arm's `CANDIDATES` on a seed that is not
+reported.
 """
 
 import csv
@@ -21,8 +22,8 @@ from coagent_rllib.experiment.runs.evaluation import evaluate
 
 NAME, LATENCY, HZ, EPISODES = "lunarlander-latency", 12, 50, 100
 SEEDS, CURVE_SEEDS, CURVE = range(500, 505), range(500, 501), (4, 24)
-RESULTS, PICTURE = Path(__file__).with_suffix(".csv"), Path(__file__).parents[1] / "docs/images/latency.png"
-_SEE = "see: {inputs: [obs], output: {kind: box, shape: [8]}, function: benchmarks.latency:same, batched: true"
+RESULTS, PICTURE = Path(__file__).with_suffix(".csv"), Path(__file__).parents[2] / "docs/images/latency.png"
+_SEE = "see: {inputs: [obs], output: {kind: box, shape: [8]}, function: benchmarks.learning.latency:same, batched: true"
 _SLOW = ("config.lambda_=0.985", "config.train_batch_size_per_learner=8192", "config.minibatch_size=1024")
 _SHORT = ("stop.env_steps=1e6", "config.lr=[[0, 2.5e-3], [1e6, 0]]", "config.entropy_coeff=[[0, 0.01], [8e5, 0]]")
 _FAST = "network.coagents={act: {inputs: [gyro], model: {hidden: [32, 32]}}}"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from coagent_rllib.engine.boards import PackedBoards, blank_boards, columns_of, rows_of, select
+from coagent_rllib.engine.recording.boards import PackedBoards, blank_boards, columns_of, rows_of, select
 from coagent_rllib.network.layout.wiring import Node, Wiring
 
 _NOT_BY_STEP = ("substeps", "final", "episodes", "drawn_by", "agent_returns")

@@ -37,7 +37,7 @@ def kept(env: str, scale: float) -> bool:
         "config={}",
         f"stop={{env_steps: {ENV_STEPS}}}",
     ]
-    settings.append(f"wrappers=[{{'benchmarks.holding:Scaled': {{factor: {scale}}}}}]")
+    settings.append(f"wrappers=[{{'benchmarks.learning.holding:Scaled': {{factor: {scale}}}}}]")
     found = [evaluated("pendulum-hold", seed, *settings, env_steps=16_000) for seed in SEEDS]
     used = np.array([one.decisions / one.length / BUDGETS[env] for one in found])
     returns = np.round([one.result / scale for one in found])

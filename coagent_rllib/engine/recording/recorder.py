@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.engine.groups import Group
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.engine.transition import AtomicStep, Observer, Transition
 from coagent_rllib.network.layout.wiring import Node, Wiring
 

@@ -1,4 +1,6 @@
-"""Each tuned config on seeds that it was not tuned on. `python -m benchmarks.tuned_configs NAME...` takes only those.
+"""Each tuned config on seeds that it was not tuned on.
+
+`python -m benchmarks.learning.tuned_configs NAME...` takes only those.
 
 One with a goal reports the env steps to it. Any other reports its frozen policy's return and decisions at the end.
 """

@@ -29,7 +29,7 @@ def ours(seed: int) -> tuple[float, float, int]:
 
 
 def main() -> int:
-    runs = [(ours(seed), timed("benchmarks.zoo", seed)) for seed in SEEDS]
+    runs = [(ours(seed), timed("benchmarks.speed.zoo", seed)) for seed in SEEDS]
     medians = []
     for name, own in zip(("cartpole-option-critic", "Stable-Baselines3, Zoo"), zip(*runs, strict=True), strict=True):
         medians.append([statistics.median(column) for column in zip(*own, strict=True)])

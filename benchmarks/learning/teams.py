@@ -1,6 +1,6 @@
 """Standard cooperative tasks: the team against stock IPPO and MAPPO on a short budget, and alone on a full one.
 
-`python -m benchmarks.teams TASK...` takes only those. `--short` or `--full` takes only that half.
+`python -m benchmarks.learning.teams TASK...` takes only those. `--short` or `--full` takes only that half.
 """
 
 import sys

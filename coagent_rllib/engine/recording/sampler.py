@@ -7,8 +7,8 @@ from gymnasium.vector import VectorEnv
 
 from coagent_rllib.engine.groups import GroupedStepper
 from coagent_rllib.engine.loop import Loop
-from coagent_rllib.engine.recorder import Recorder
-from coagent_rllib.engine.rollout import Rollout
+from coagent_rllib.engine.recording.recorder import Recorder
+from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.simulators.copies import env_seeds

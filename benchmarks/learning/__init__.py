@@ -1,0 +1,1 @@
+"""What is learned, and in how many env steps."""
