@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 
 PARTS = (
-    *("throughput", "pipeline", "time_to_solve", "scaling", "team_speed", "memory", "recurrent", "realtime"),
-    *("scale_out", "comdp_sb3", "torchrl_parallel"),
+    *("throughput", "pipeline", "time_to_solve", "scaling", "team_speed", "team_memory", "memory"),
+    *("recurrent", "realtime", "scale_out", "comdp_sb3", "torchrl_parallel"),
 )
 ON_REQUEST = (
     "tuned_configs",

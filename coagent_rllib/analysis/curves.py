@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from coagent_rllib.analysis.statistics import interquartile_mean
+from coagent_rllib.own_files import replacing
 
 Curve = Mapping[str, np.ndarray]  # columns of progress.csv
 _POINTS = 200
@@ -91,10 +92,6 @@ def _label(axes: Any, across: str, up: str, evaluated: bool = False) -> None:
 def _save(figure: Figure, title: str, *files: Path) -> None:
     figure.suptitle(title, parse_math=False)
     for file in files:
-        partial = file.with_name(f"{file.name}.partial")  # a full disk must not cost the picture that is there
-        try:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # a name's script may lack a font
-                figure.savefig(partial, dpi=100, format=file.suffix.lstrip("."))
-            partial.replace(file)
-        finally:
-            partial.unlink(missing_ok=True)
+        # A name's script may lack a font.
+        with replacing(file) as partial, warnings.catch_warnings(action="ignore", category=UserWarning):
+            figure.savefig(partial, dpi=100, format=file.suffix.lstrip("."))

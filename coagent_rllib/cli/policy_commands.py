@@ -10,6 +10,7 @@ from coagent_rllib.cli.console import report, stdout_diverted
 from coagent_rllib.cli.options import Episodes, Json, Name, Out, Run, Seed, Set, app
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.experiment.files import catalogue
+from coagent_rllib.own_files import free_name
 
 EnvSet = Annotated[
     list[str] | None,
@@ -51,7 +52,7 @@ def evaluate(
         policy = env.fitted(policy)
         result = evaluation.evaluate(policy, episodes, seed, greedy, env, max_steps, hz)
         if video is not None:
-            result["video"] = str(video if video.name else run / "episode.gif")
+            result["video"] = str(free_name(video if video.name else run / "episode.gif"))
             evaluation.record(policy, Path(result["video"]), seed, greedy, env)
     report(result, as_json, results.evaluation)
 
@@ -104,6 +105,6 @@ def export(
     from coagent_rllib.policy.trained import CoagentPolicy
 
     with stdout_diverted():
-        file = out or run / "policy.onnx"
+        file = free_name(out or run / "policy.onnx")
         result = {**export_onnx(CoagentPolicy.load(run), file), "out": str(file)}
     report(result, as_json, lambda result, console: console.print(f"The model is {result['out']}"))

@@ -92,12 +92,13 @@ def _components(value: Any, output: Output, batch: tuple[int, ...]) -> np.ndarra
     shapes = [(*batch, *output.shape), *[batch, (*batch, 1)] * (output.width == 1)]
     if found.dtype.kind not in "biuf" or found.shape not in shapes:
         raise ValueError
+    counts = output.sizes or output.whole
     # In the space's own type, as a float64 at a float32 bound lies just outside it.
     with np.errstate(over="ignore"):
-        flat = found.reshape(*batch, -1).astype(np.float64 if output.sizes else output.space.dtype)
+        flat = found.reshape(*batch, -1).astype(np.float64 if counts else output.space.dtype)
         if not (np.isfinite(flat.astype(np.float32)) & (flat >= output.low) & (flat <= output.high)).all():
             raise ValueError
-    if output.sizes and (flat % 1).any():
+    if counts and (flat % 1).any():
         raise ValueError
     return (flat - output.low if output.sizes else flat).astype(np.float32)
 

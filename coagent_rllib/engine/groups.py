@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from coagent_rllib.engine.recording.boards import AT_ONCE
 from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.network.layout.wiring import FLAG, MASK, Node, Wiring
 
@@ -89,16 +90,23 @@ class _Batch:
         envs, members = executed.nonzero()
         if not len(envs):
             return
-        inputs = board.take(self._inputs, 1).reshape(executed.size, -1)
-        inputs = inputs if len(envs) == executed.size else inputs[executed.ravel()]
-        state = self._state[envs, members] if self._state.size else np.zeros((len(envs), 1, 0), np.float32)
-        self._held[envs, members], state = choose(group, inputs, state, envs)
-        if state.size:
-            self._state[envs, members] = state
+        if executed.size * self._inputs.shape[1] <= AT_ONCE or not group.sparse:
+            inputs = board.take(self._inputs, 1).reshape(executed.size, -1)
+            self._draw(choose, inputs if len(envs) == executed.size else inputs[executed.ravel()], envs, members)
+        else:
+            size = max(1, AT_ONCE // self._inputs.shape[1])
+            for part in (slice(first, first + size) for first in range(0, len(envs), size)):
+                self._draw(choose, board[envs[part, None], self._inputs[members[part]]], envs[part], members[part])
         if self._shown:
             encoded = np.empty((len(board) * len(self._shown), len(self._places) // len(self._shown)), np.float32)
             group.output.encode(encoded, self._held[:, self._shown].reshape(len(encoded), 1, -1))
             board[:, self._places] = encoded.reshape(len(board), -1)
+
+    def _draw(self, choose: Chooser, inputs: np.ndarray, envs: np.ndarray, members: np.ndarray) -> None:
+        state = self._state[envs, members] if self._state.size else np.zeros((len(envs), 1, 0), np.float32)
+        self._held[envs, members], state = choose(self._group, inputs, state, envs)
+        if state.size:
+            self._state[envs, members] = state
 
     def _all_have_a_choice(self) -> bool:
         if self._masks is None:

@@ -1,5 +1,6 @@
 """The parts of Gymnasium spaces, and batches of their values."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,7 +10,18 @@ from gymnasium import Space, spaces
 
 from coagent_rllib.parsing.space_data import space_from_data, space_to_data
 
-__all__ = ["assemble", "categories", "leaves", "own_key", "pick", "reach", "space_from_data", "space_to_data", "stack"]
+__all__ = [
+    "assemble",
+    "blank",
+    "categories",
+    "leaves",
+    "own_key",
+    "pick",
+    "reach",
+    "space_from_data",
+    "space_to_data",
+    "stack",
+]
 
 
 def leaves(space: Space, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Space]]:
@@ -77,3 +89,20 @@ def categories(space: Space) -> tuple[np.ndarray, np.ndarray] | None:
     if isinstance(space, spaces.MultiBinary):
         return np.full(math.prod(space.shape), 2), np.zeros(math.prod(space.shape), np.int64)
     return None
+
+
+def blank(space: Space) -> Any:
+    """Returns a member of the space, and always the same one. It stands in for an absent agent's."""
+    return assemble(space, (_blank_leaf(leaf) for _, leaf in leaves(space)))
+
+
+def _blank_leaf(space: Space) -> Any:
+    if isinstance(space, spaces.Box):
+        return np.asarray(np.clip(0, space.low, space.high), space.dtype)
+    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        return space.start
+    if isinstance(space, spaces.MultiBinary):
+        return np.zeros(space.shape, space.dtype)
+    space = copy.deepcopy(space)  # the env's own random stream stays as it is
+    space.seed(0)
+    return space.sample()

@@ -80,7 +80,8 @@ class Game:
         self.observation_spaces = {agent: views[node.name] for agent, (node, _) in self.seats.items()}
         # A space carries a random stream, so each agent gets its own, apart from the env's and the network's.
         fresh = {
-            name: space_from_data(space_to_data(n.output.space), "output") for name, n in self.wiring.learners.items()
+            name: space_from_data(space_to_data(n.output.drawn_space), "output")
+            for name, n in self.wiring.learners.items()
         }
         self.action_spaces = {agent: copy.copy(fresh[node.name]) for agent, (node, _) in self.seats.items()}
         self.episode = Episodes(self.stepper)

@@ -1,6 +1,5 @@
 """The conjugate MDP of one coagent: the env and all other coagents, as that coagent meets them."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from coagent_rllib.engine.walk import Walk, one_by_one
 from coagent_rllib.errors import CoagentError, brief, suggest
 from coagent_rllib.learning.models import build_models
+from coagent_rllib.learning.models.layers.user_module import copied
 from coagent_rllib.network.network import Network
 from coagent_rllib.parsing import values
 from coagent_rllib.pettingzoo.game import Game
@@ -90,7 +90,7 @@ class _Others(Game):
         self._node, self._unit = self.seats[self.agent]
         if self._node.coagent.execute.to_data() == 0 and not self._node.coagent.execute_first:
             raise CoagentError(f"coagent {agent!r} never executes, so it has nothing to learn.", ("coagent",))
-        self._models = copy.deepcopy(policy.models) if isinstance(policy, CoagentPolicy) else build_models(self.wiring)
+        self._models = copied(policy.models) if isinstance(policy, CoagentPolicy) else build_models(self.wiring)
         self._connectors = (
             policy.connectors if isinstance(policy, CoagentPolicy) else Connectors(self.env.observation_space)
         )

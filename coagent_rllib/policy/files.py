@@ -17,6 +17,7 @@ from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.lstm import plain_coagents
 from coagent_rllib.network.model import Model, read_activation, read_hidden
 from coagent_rllib.network.network import Network
+from coagent_rllib.own_files import replacing
 from coagent_rllib.parsing import values
 from coagent_rllib.parsing.plain_data import PYTHON, from_plain, holds_python, key_to_plain, to_plain
 from coagent_rllib.parsing.spaces import leaves, space_from_data, space_to_data
@@ -76,9 +77,8 @@ def write(
     text = json.dumps(description, indent=1, ensure_ascii=False, default=lambda _: PYTHON)
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in ((WEIGHTS, safetensors.torch.save(tensors)), (DESCRIPTION, text.encode())):
-        partial = folder / f"{name}.partial"
-        partial.write_bytes(content)
-        partial.replace(folder / name)
+        with replacing(folder / name) as partial:
+            partial.write_bytes(content)
 
 
 def read(

@@ -15,6 +15,7 @@ from ray.tune.registry import ENV_CREATOR, _global_registry
 from coagent_rllib.architectures import resolve
 from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.simulators.batches.protocols import as_vector_env
 from coagent_rllib.simulators.call_monitor import CallMonitor
 from coagent_rllib.simulators.fitting import Fitting
 from coagent_rllib.simulators.registry import EnvId, make_vector_env, maker
@@ -45,7 +46,7 @@ def fitting_of(config: Any) -> Fitting:
 
 
 def make_one(env: Any, creator: Any, context: EnvContext, finish: Fitting) -> Any:
-    made = maker(env, context, finish)() if creator is None else finish(joined(creator(context)))
+    made = maker(env, context, finish)() if creator is None else finish(joined(as_vector_env(creator(context))))
     if not isinstance(made, gym.Env | gym.vector.VectorEnv):
         raise CoagentError(
             f"a network needs a Gymnasium env, a PettingZoo env or a MultiAgentEnv, but env gave a "
@@ -107,7 +108,7 @@ def make_single(config: Any, context: EnvContext) -> gym.Env:
 
     def make() -> gym.Env:
         made = make_one(config.env, env_creator(config.env), context, finish)
-        if not isinstance(made, gym.Env):
+        if isinstance(made, gym.vector.VectorEnv):
             made.close()
             raise CoagentError("the turns sampler needs single envs, but the creator gave a vector env.")
         return made

@@ -1,6 +1,5 @@
 """Adapts RLlib's learner to `learning.update`."""
 
-import copy
 import inspect
 import math
 from collections.abc import Mapping, Sequence
@@ -16,6 +15,7 @@ from ray.rllib.utils import metrics as keys
 from ray.rllib.utils.schedules.scheduler import Scheduler
 
 from coagent_rllib.errors import CoagentError, NonFiniteError, warn
+from coagent_rllib.learning.models.layers.user_module import copied
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.update.batch import Batch, CreditOptions
 from coagent_rllib.learning.update.hindsight import obstacles
@@ -23,6 +23,7 @@ from coagent_rllib.learning.update.losses import Loss
 from coagent_rllib.learning.update.objectives import Objective, ValueObjective
 from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.prices import Price
+from coagent_rllib.learning.update.scale_warnings import check_scales
 from coagent_rllib.learning.update.update import CRITIC, UpdateSettings, update
 from coagent_rllib.network.layout.wiring import Node
 from coagent_rllib.rllib import policy_connectors, replicas  # noqa: F401  (registers how a policy gets connectors)
@@ -31,6 +32,8 @@ from coagent_rllib.rllib.optimizer_state import restore_optimizer_state
 from coagent_rllib.rllib.optimizer_step import OptimizerStep
 from coagent_rllib.rllib.runners.samples import ShapedRollout, as_batch, drawn_by, rollouts_of
 from coagent_rllib.rllib.settings.checks import check_learning, own_setting, refuse
+from coagent_rllib.rllib.settings.file_keys import read_setting
+from coagent_rllib.rllib.settings.gpus import require_gpu
 from coagent_rllib.rllib.user_modules import load_user_modules
 from coagent_rllib.simulators.registry import describe_env
 
@@ -62,6 +65,7 @@ class CoagentLearner(TorchLearner):
                 )
         self.config.add_default_connectors_to_learner_pipeline = False  # only the user's remain
         super().build()
+        require_gpu(self._device, self.config.num_gpus_per_learner, "num_gpus_per_learner")
         if "wiring" not in (self.module.model_config or {}):
             raise CoagentError("CoagentLearner needs config.rl_module(rl_module_spec=module_spec(env)).")
         self.wiring = self.module.model_config["wiring"]
@@ -77,6 +81,7 @@ class CoagentLearner(TorchLearner):
             own_setting(self.config, "credit") == "hindsight",
             own_setting(self.config, "max_kl"),
         )
+        self._clip_rewards = read_setting("clip_rewards", self.config.clip_rewards)
         self._optimism = Scheduler(getattr(self.config, "optimism", 0.0))
         self._settings = {name: self.config.get_config_for_module(name) for name in self.module.keys()}  # noqa: SIM118
         self._entropy = {name: Scheduler(self._settings[name].entropy_coeff) for name in self.models}
@@ -84,6 +89,7 @@ class CoagentLearner(TorchLearner):
         self.kl_coefficients = {name: self._settings[name].kl_coeff for name in self.models}
         self.prices = {name: Price() for name in self.wiring.budgets}
         self._env_steps = 0
+        self._has_checked_scales = False
         self._own_postprocessing = self._overrides("postprocess_gradients_for_module")
         self._require_learning_gates()
         load_user_modules(self.models)
@@ -158,6 +164,9 @@ class CoagentLearner(TorchLearner):
                 steps_in_place=step.in_place,
             )
             self._report(batch, losses, prices, shuffle)
+        if not self._has_checked_scales:
+            self._has_checked_scales = True
+            check_scales(batch, rollouts, self.models, self._clip_rewards)
         self._env_steps = timesteps.get(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, 0)
         self.after_gradient_based_update(timesteps=timesteps)
         return self.metrics.reduce()
@@ -208,7 +217,7 @@ class CoagentLearner(TorchLearner):
         optimism = float(self._optimism.update(self._env_steps))
         return UpdateSettings(
             CreditOptions(
-                config.gamma, config.lambda_, self._weighting, not self._plain, config.clip_rewards, optimism=optimism
+                config.gamma, config.lambda_, self._weighting, not self._plain, self._clip_rewards, optimism=optimism
             ),
             policies={
                 name: Objective(
@@ -258,7 +267,7 @@ class CoagentLearner(TorchLearner):
     def policy(self) -> tuple[Any, ...]:
         """Returns the arguments of a CoagentPolicy with a copy of the present weights."""
         env = describe_env(self.config.env, self.config.env_config) if isinstance(self.config.env, str) else None
-        return self.wiring, {name: copy.deepcopy(model).cpu() for name, model in self.models.items()}, env
+        return self.wiring, {name: copied(model).cpu() for name, model in self.models.items()}, env
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         own = {"format_version": _STATE_VERSION, "kl": dict(self.kl_coefficients), "env_steps": self._env_steps}

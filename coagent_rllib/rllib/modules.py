@@ -12,7 +12,7 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 
 from coagent_rllib.errors import CoagentError, brief, located
 from coagent_rllib.learning.models.critics import CRITICS, Critic
-from coagent_rllib.learning.models.moments import ByteRange
+from coagent_rllib.learning.models.moments import ByteRange, Standardiser
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
 from coagent_rllib.learning.update.update import CRITIC
 from coagent_rllib.network.layout.wiring import Wiring
@@ -34,8 +34,9 @@ class _Module(TorchRLModule):
             return
         own, state = self.state_dict(), dict(state)
         for prefix, part in self.named_modules() if len(state) < len(own) else ():
-            for key, tensor in part.as_released().items() if isinstance(part, ByteRange) else ():
-                state.setdefault(f"{prefix}.{key}", tensor.cpu().numpy())
+            if isinstance(part, ByteRange | Standardiser):
+                for key, tensor in part.as_released().items():
+                    state.setdefault(f"{prefix}.{key}", tensor.cpu().numpy())
         if {k: tuple(v.shape) for k, v in own.items()} != {k: tuple(v.shape) for k, v in state.items()}:
             raise CoagentError(
                 f"the saved weights do not fit {self.model_config['name']!r}. "

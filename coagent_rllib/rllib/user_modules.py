@@ -11,7 +11,8 @@ from ray.rllib.core.rl_module.apis import SelfSupervisedLossAPI
 from coagent_rllib.errors import brief, warn
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.layers.decoding import examples
-from coagent_rllib.learning.models.layers.user_module import Custom
+from coagent_rllib.learning.models.layers.user_module import Custom, has_own_weights
+from coagent_rllib.learning.models.moments import Standardiser
 from coagent_rllib.learning.models.numpy.passes import device_of
 
 # The classes that draw as a coagent does. RLlib derives those for several components from them under the same name.
@@ -23,11 +24,22 @@ def load_user_modules(models: Mapping[str, PolicyModel]) -> None:
     for name, model in models.items():
         units = [unit for unit in model.modules() if isinstance(unit, Custom) and unit.speaks_rllib]
         spec = model.blueprint.model.custom
-        if path := getattr(spec, "load_state_path", None):
+        path = getattr(spec, "load_state_path", None)
+        if isinstance(model.standardiser, Standardiser) and (path or _comes_with_weights(model)):
+            warn(
+                f"the module of {name!r} comes with weights, and normalize_observations rescales its inputs from the "
+                "first update on. If it was trained on the env's own values, set normalize_observations=False."
+            )
+        if path:
             for unit in units:
                 _load(unit, str(path), name)
         for part in _unused_parts(units[0], spec) if units else ():
             warn(f"the RLModule of {name!r}: {part}")
+
+
+def _comes_with_weights(model: PolicyModel) -> bool:
+    unit = next((part for part in model.modules() if isinstance(part, Custom)), None)
+    return unit is not None and has_own_weights(unit)
 
 
 def _load(unit: Custom, path: str, name: str) -> None:

@@ -8,6 +8,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.parsing.spaces import pick, stack
+from coagent_rllib.simulators.batches.checked import FINAL_INFO, FINAL_OBSERVATION, CheckedBatch
 from coagent_rllib.simulators.call_monitor import CallMonitor
 from coagent_rllib.simulators.checked_env import SEED_LIMIT
 from coagent_rllib.simulators.infos import Infos, by_env
@@ -49,15 +50,18 @@ class Copies:
         self.info: Infos = {}
         self.seeds: Iterator[int] = iter(())  # for the next resets that take one
         self.failed = False  # whether the env's last call raised an error
-        self._monitor = CallMonitor(name_of(env.unwrapped))  # for a vector env that we did not put together
+        self._stepped: Any = env
+        if not isinstance(env, ListsInfos):  # we did not put it together
+            self._monitor = CallMonitor(name_of(env.unwrapped))
+            self._stepped = CheckedBatch(env, self.mode, self._monitor.name)
 
     def reset(self) -> None:
         self.resetting, seed = self._nobody, self._next_seeds(~self._nobody)
-        self.observation, self.info = self._call("reset()", lambda: self.env.reset(seed=seed))
+        self.observation, self.info = self._call("reset()", lambda: self._stepped.reset(seed=seed))
 
     def step(self, action: Any, each: bool = False) -> Answer:
         """Takes a batch of actions or, with `each`, a list of them."""
-        env: Any = self.env
+        env = self._stepped
         answer = self._call("step()", lambda: env.step_each(action) if each else env.step(action))
         self.observation, reward, terminated, truncated, self.info = answer
         self._done = np.logical_or(terminated, truncated)
@@ -68,14 +72,17 @@ class Copies:
 
     def _before_the_resets(self) -> tuple[Any, Infos]:
         space, rows = self.env.single_observation_space, list(enumerate(by_env(self.info, self.env.num_envs)))
-        seen = [info["final_obs"] if self._done[row] else pick(space, self.observation, row) for row, info in rows]
-        return stack(space, seen), [info.get("final_info", {}) if self._done[row] else info for row, info in rows]
+        seen = [
+            info[FINAL_OBSERVATION] if self._done[row] else pick(space, self.observation, row) for row, info in rows
+        ]
+        return stack(space, seen), [info[FINAL_INFO] if self._done[row] else info for row, info in rows]
 
     def resume(self) -> np.ndarray:
         """Returns which envs now begin an episode."""
         fresh = self._done
         if self.resets_by_step:
-            fresh, self.resetting = self.resetting, self._done
+            fresh = self.resetting
+            self.resetting = self._done & ~fresh  # an env may repeat its flags on the step that resets it
         elif self.mode == AutoresetMode.DISABLED and fresh.any():
             self.observation, info = self._call("reset()", lambda: self._reset_some(fresh))
             if info or self.info:  # a partial reset reports only its own envs
@@ -97,11 +104,11 @@ class Copies:
         inner: Any = self.env.unwrapped
         seed = self._next_seeds(mask)
         if isinstance(inner, ListsInfos) or not isinstance(self.env.unwrapped, SyncVectorEnv):
-            return self.env.reset(seed=seed, options={"reset_mask": mask})
+            return self._stepped.reset(seed=seed, options={"reset_mask": mask})
         envs = inner.envs
         inner.envs = [_WithoutOptions(env) if wanted else env for env, wanted in zip(envs, mask.tolist(), strict=True)]
         try:
-            return self.env.reset(seed=seed, options={"reset_mask": mask})
+            return self._stepped.reset(seed=seed, options={"reset_mask": mask})
         finally:
             inner.envs = envs
 

@@ -29,12 +29,21 @@ def state_space_of(env: Any) -> gym.Space | None:
     return env.metadata.get(ENV_STATE)
 
 
+def _declared_space(env: Any) -> Any:
+    """Returns the `state_space` of the outermost wrapper that has one, unless another's `state()` stands before it."""
+    while isinstance(env, gym.Wrapper) and not any(hasattr(env, member) for member in ("state_space", "state")):
+        env = env.env
+    if isinstance(env, gym.Wrapper):
+        return getattr(env, "state_space", None)
+    return getattr(env, "state_space", None) or getattr(getattr(env, "game", None), "state_space", None)
+
+
 class WithState(gym.Wrapper):
     """Adds the state to every info. Without a `state_space`, the env is reset once to learn its shape."""
 
     def __init__(self, env: gym.Env) -> None:
         super().__init__(env)
-        space = getattr(getattr(env.unwrapped, "game", env.unwrapped), "state_space", None)
+        space = _declared_space(env)
         if not isinstance(space, gym.Space):
             env.reset(seed=0)
             if (state := np.asarray(own_state(env))).dtype.kind not in "biuf":

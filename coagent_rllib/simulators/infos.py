@@ -13,7 +13,8 @@ def _by_row(column: Any, size: int) -> Any:
         return by_env(column, size)
     if isinstance(column, tuple) and all(isinstance(part, np.ndarray | Mapping | tuple) for part in column):
         return list(zip(*(_by_row(part, size) for part in column), strict=True))  # a batch of a Tuple space
-    return column if isinstance(column, list | tuple) or np.ndim(column) else [column] * size
+    by_row = (isinstance(column, list | tuple) or np.ndim(column)) and len(column) == size
+    return column if by_row else [column] * size
 
 
 def by_env(infos: Infos, size: int) -> list[Any]:

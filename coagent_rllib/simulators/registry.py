@@ -1,7 +1,6 @@
 """Makes an env from its id, with errors that say what to do."""
 
 import copy
-import pkgutil
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,15 +15,19 @@ from gymnasium.envs.registration import EnvSpec
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.network.network import Network
-from coagent_rllib.simulators import imports
+from coagent_rllib.simulators import factories, imports
+from coagent_rllib.simulators.action_masks import with_masks
+from coagent_rllib.simulators.batches.single import OneOfBatch
+from coagent_rllib.simulators.call_monitor import CallMonitor
+from coagent_rllib.simulators.factories import Factory
 from coagent_rllib.simulators.imports import missing
 from coagent_rllib.simulators.native import native_form
 from coagent_rllib.simulators.source_digests import digests_of
-from coagent_rllib.simulators.teams.joint import is_for_tuples, joined_tuples, joint_env
-from coagent_rllib.simulators.vector_envs import NATIVE, Maker, name_of, one_copy, vectorise
+from coagent_rllib.simulators.teams.joint import is_for_tuples, joined, joined_tuples, joint_env
+from coagent_rllib.simulators.teams.pettingzoo_ids import PETTINGZOO, described_by, pettingzoo_maker
+from coagent_rllib.simulators.vector_envs import COUNT_KEY, NATIVE, Maker, name_of, one_copy, vectorise
 from coagent_rllib.simulators.wrappers import Wrapper, wrap
 
-PETTINGZOO = "pettingzoo/"
 Finish = Callable[[gym.Env], gym.Env] | None  # wraps an env last of all
 
 
@@ -100,6 +103,8 @@ def make_vector_env(
     """
     make, name = maker(env_id, settings, finish), name_of(env_id)
     if mode in (None, NATIVE) and not single and not getattr(env_id, "wrappers", ()):
+        if (factory := factory_of(env_id)) and (batch := _batch(env_id, factory, dict(settings), size)) is not None:
+            return batch
         spec = spec_of(env_id)
         if spec and spec.vector_entry_point and not spec.additional_wrappers:
             native = native_form(spec, settings, size, mode == NATIVE, partial(one_copy, make, name))
@@ -120,65 +125,86 @@ def spec_of(env_id: str) -> EnvSpec | None:
     return gym.registry[name]
 
 
-def pettingzoo_module(env_id: str) -> Any:
-    """Imports the module of a `pettingzoo/MODULE` id."""
+def factory_of(env_id: str) -> Factory | None:
+    """Finds the callable of an id `module:callable`. An id that the module registers comes first."""
+    if env_id.startswith(PETTINGZOO) or ":" not in env_id or spec_of(env_id) is not None:
+        return None
+    folder = getattr(env_id, "folder", None)
     with _explained(env_id, {}):
-        return _pettingzoo_module(env_id.removeprefix(PETTINGZOO), getattr(env_id, "folder", None))
+        make = factories.find(env_id, folder)
+    return None if make is None else Factory(make, folder)
+
+
+def pettingzoo_creators(env_id: str) -> list[Any]:
+    with _explained(env_id, {}):
+        return described_by(env_id, getattr(env_id, "folder", None))
 
 
 def _wrapped(env_id: str, settings: Mapping[str, Any], spec: EnvSpec | None, finish: Finish) -> gym.Env:
-    """Makes a Gymnasium id, or joins the `parallel_env`, or else the `env`, of the module `pettingzoo/MODULE`."""
+    """Makes the env of any id, as one Gymnasium env."""
     if spec is not None:
         gym.registry.setdefault(spec.id, spec)  # a new interpreter lacks what the parent's code registered
     wrappers, folder = (env_id.wrappers, env_id.folder) if isinstance(env_id, EnvId) else ((), None)
     if isinstance(env_id, EnvId):  # an env that changes a list it was given must not change the run's
         settings, wrappers = copy.deepcopy((settings, wrappers))
     with _explained(env_id, settings):
-        env = _bare(str(env_id), settings, folder)
+        env = _bare(env_id, settings)
     try:
         made = wrap(env, wrappers, folder)
-        made = joined_tuples(made) if getattr(env_id, "joins", False) else made
+        made = with_masks(joined_tuples(made) if getattr(env_id, "joins", False) else made)
         return made if finish is None else finish(made)
     except BaseException:
         env.close()
         raise
 
 
-def _pettingzoo_module(name: str, folder: str | None) -> Any:
-    try:
-        return imports.load(name, folder)
-    except ModuleNotFoundError as error:
-        first, parent = name.partition(".")[0], name.rpartition(".")[0]
-        if error.name == first and imports.exists(f"pettingzoo.{first}"):  # one of its own families, such as sisl
-            return _pettingzoo_module(f"pettingzoo.{name}", None)
-        if error.name != name or sys.modules.get(parent) is None:
-            raise
-        # The package is installed, so the name is misspelt or of another version.
-        found = pkgutil.iter_modules(getattr(sys.modules[parent], "__path__", []))
-        known = [f"{PETTINGZOO}{parent}.{module.name}" for module in found]
-        raise CoagentError(
-            f"unknown env {PETTINGZOO + name!r}. {suggest(PETTINGZOO + name, known)}", ("env",)
-        ) from None
-
-
 def _unknown(env_id: str) -> CoagentError:
     module, colon, name = env_id.rpartition(":")
-    hint = f"{module} must gymnasium.register it." if colon else "For an env of your own, write module:Name."
-    return CoagentError(f"unknown env {brief(env_id)}. {suggest(name, gym.registry)} {hint}", ("env",))
+    hint = "For an env of your own, write module:Name."
+    if colon:
+        hint = f"{module} must define it, or gymnasium.register it."
+    members = vars(sys.modules[module]) if module in sys.modules else {}
+    known = [*gym.registry, *(key for key, value in members.items() if callable(value))]
+    return CoagentError(f"unknown env {brief(env_id)}. {suggest(name, known)} {hint}", ("env",))
 
 
-def _bare(env_id: str, settings: Mapping[str, Any], folder: str | None) -> gym.Env:
-    if not env_id.startswith(PETTINGZOO):
-        if ":" in env_id:
-            imports.load(env_id.rpartition(":")[0], folder)
-        return _constructed(env_id, partial(gym.make, env_id), settings)
-    module = _pettingzoo_module(env_id.removeprefix(PETTINGZOO), folder)
-    make = getattr(module, "parallel_env", None) or getattr(module, "env", None)
-    if not callable(make):
-        raise CoagentError(f"the module of env {env_id!r} has no parallel_env() and no env(). Define one.", ("env",))
-    made = _constructed(env_id, make, settings)
+def _bare(env_id: str, settings: Mapping[str, Any]) -> gym.Env:
+    if env_id.startswith(PETTINGZOO):
+        made = _constructed(env_id, pettingzoo_maker(str(env_id), getattr(env_id, "folder", None)), settings)
+        with located("env"):
+            return joint_env(made)
+    if (factory := factory_of(env_id)) is None:
+        return joined(_constructed(env_id, partial(gym.make, str(env_id)), settings))
+    made = _from_factory(env_id, factory, settings, 1)
+    return OneOfBatch(made) if isinstance(made, gym.vector.VectorEnv) else made
+
+
+def _from_factory(env_id: str, factory: Factory, settings: Mapping[str, Any], size: int) -> Any:
+    made = _constructed(env_id, lambda **given: factory.made(given, size), settings)
     with located("env"):
-        return joint_env(made)
+        made = joined(made)
+    if not isinstance(made, gym.Env | gym.vector.VectorEnv):
+        raise CoagentError(
+            f"{name_of(env_id)} gave a {type(made).__name__}. Name what gives a Gymnasium env or vector env, a "
+            "PettingZoo env or a MultiAgentEnv.",
+            ("env",),
+        )
+    return made
+
+
+def _batch(env_id: str, factory: Factory, settings: Mapping[str, Any], size: int) -> gym.vector.VectorEnv | None:
+    """Makes a callable's vector env of that size. Returns None if it gives single envs."""
+    name = name_of(env_id)
+    with _explained(env_id, settings):
+        made = CallMonitor(name).call("its constructor", _from_factory, env_id, factory, copy.deepcopy(settings), size)
+    if isinstance(made, gym.vector.VectorEnv) and made.num_envs == size:
+        return made
+    made.close()
+    if isinstance(made, gym.vector.VectorEnv):
+        raise CoagentError(
+            f"{name} has {made.num_envs} envs, but {COUNT_KEY} is {size}. Make them equal.", (COUNT_KEY,)
+        )
+    return None
 
 
 def _constructed(env_id: str, make: Callable[..., Any], settings: Mapping[str, Any]) -> Any:

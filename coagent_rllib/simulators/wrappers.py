@@ -9,6 +9,7 @@ import numpy as np
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
 from coagent_rllib.parsing import values
+from coagent_rllib.parsing.signatures import signature_of
 from coagent_rllib.simulators import imports
 
 _LIMIT = "max_episode_steps"
@@ -76,7 +77,7 @@ def class_of(name: str, folder: str | None) -> type[gym.Wrapper]:
 
 def parameters_of(kind: type) -> dict[str, inspect.Parameter]:
     """Returns a wrapper's parameters after the env."""
-    return dict(list(inspect.signature(kind.__init__).parameters.items())[2:])  # type: ignore[misc]
+    return dict(list(signature_of(kind.__init__).parameters.items())[2:])  # type: ignore[misc]
 
 
 def wrap(env: gym.Env, wrappers: Sequence[Wrapper], folder: str | None) -> gym.Env:

@@ -12,9 +12,9 @@ import pytest
 from coagent_rllib import CoagentPolicy
 from coagent_rllib.experiment.files.experiment import Experiment
 from coagent_rllib.experiment.runs.trainers import plan
+from coagent_rllib.learning.models.moments import preparation
 from coagent_rllib.rllib import CoagentPPO
 from tests.configs import small
-from tests.engine.driving import logits_of
 
 pytestmark = pytest.mark.parametrize("stored", sorted(Path(__file__).parent.glob("v*")), ids=lambda path: path.name)
 
@@ -28,7 +28,8 @@ def scores(policy):
         inputs[name] = np.pad(
             inputs[name], [(0, 0), (0, model.blueprint.row_width - model.blueprint.width)], constant_values=1
         )
-    return {name: logits_of(model, inputs[name]).tolist() for name, model in policy.models.items()}
+    rows = {name: preparation(model.standardiser)(inputs[name]) for name, model in policy.models.items()}
+    return {name: model.numpy_pass()(rows[name])[0].tolist() for name, model in policy.models.items()}
 
 
 def assert_the_stored_policy(policy, stored):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def find_cycle(inputs: Inputs) -> Cycle:
         rule = node.coagent.execute
         with about(node.name):
             own = Cycle(0, rule.every if isinstance(rule, Every) else 1)
-            cycles = [_probe(node, inputs, _call, "execute") if isinstance(rule, Function) else own]
+            cycles = [_probe(node, inputs, partial(_call, rule), "execute") if isinstance(rule, Function) else own]
             cycles += [_probe(node, inputs, legal, "mask")] if isinstance(node.coagent.mask, Function) else []
         for own in cycles:
             lead, period = max(lead, own.lead, int(node.coagent.execute_first)), math.lcm(period, own.period)

@@ -19,6 +19,7 @@ from coagent_rllib.analysis.inspection.usage_plot import draw_usage
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.learning.models import ModelOptions
 from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.own_files import free_name
 from coagent_rllib.parsing import values
 from coagent_rllib.policy.trained import CoagentPolicy, as_seen_by
 
@@ -74,16 +75,19 @@ def inspect_policy(policy: CoagentPolicy, env: gym.Env, out: Path, *, episodes: 
         "warnings": collapses(wiring, usage),
         "notes": notes,
     }
-    report["files"] += [draw_timeline(wiring, longest, out / "timeline.png"), draw_usage(usage, out / "outputs.png")]
+    report["files"] += [
+        draw_timeline(wiring, longest, free_name(out / "timeline.png")),
+        draw_usage(usage, free_name(out / "outputs.png")),
+    ]
     if mapped:
         report["options"] = mapping.option_maps(policy, combinations)
-        report["files"].append(draw_options(report["options"], env.unwrapped, out / "options.png"))
+        report["files"].append(draw_options(report["options"], env.unwrapped, free_name(out / "options.png")))
     return report
 
 
 def _network(wiring: Wiring, parameters: Mapping[str, int], out: Path) -> dict[str, Any]:
     report = describe(wiring, parameters)
-    return report | {"files": [draw_network(wiring, report, out / "network.png")]}
+    return report | {"files": [draw_network(wiring, report, free_name(out / "network.png"))]}
 
 
 def _check_env(wiring: Wiring, env: gym.Env) -> None:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 
 from coagent_rllib.errors import CoagentError
+from coagent_rllib.own_files import AUTHOR
 
 INK, GREY, RED = "#263040", "#7a8494", "#c8372d"
 _FONT = "DejaVu Sans"  # ships with matplotlib
@@ -51,7 +52,7 @@ def picture(path: Path, width: float, height: float, names: Iterable[str], layou
             yield figure
             try:
                 path.parent.mkdir(parents=True, exist_ok=True)
-                figure.savefig(path, dpi=100, metadata={"Software": None})
+                figure.savefig(path, dpi=100, metadata={"Software": AUTHOR})
             except OSError as error:
                 raise CoagentError(f"{path} cannot be written: {error.strerror}. Choose another folder.") from None
     finally:

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from coagent_rllib.errors import CoagentError
+from coagent_rllib.own_files import AUTHOR, free_name
 
 
 @dataclass(frozen=True)
@@ -19,9 +20,10 @@ class Result:
     picture: Figure
 
     def write(self, folder: Path, name: str) -> list[Path]:
-        image, table = folder / f"{name}.png", folder / f"{name}.csv"
+        image = free_name(folder / f"{name}.png")
+        table = free_name(folder / f"{name}.csv", header=",".join(self.columns).encode())
         try:
-            self.picture.savefig(image, dpi=110)
+            self.picture.savefig(image, dpi=110, metadata={"Software": AUTHOR})
             with table.open("w", newline="", encoding="utf-8") as file:
                 writer = csv.writer(file)
                 writer.writerow(self.columns)

@@ -11,7 +11,7 @@ from coagent_rllib.network.layout.wiring import Wiring
 
 WIDE = 2048  # columns, from which a copy of a whole batch's inputs is too dear
 _NARROW = 32
-_AT_ONCE = 2**20  # features of wide inputs that go through a model together
+AT_ONCE = 2**20  # features of wide inputs that go through a model together
 _BYTE = np.float32(255)
 
 
@@ -130,20 +130,27 @@ class Selection:
         return found
 
 
-def select(boards: Any, columns: np.ndarray, positions: np.ndarray) -> Any:
-    """Returns `columns_of`, or a `Selection` in its place if the inputs are wide."""
-    return Selection([(boards, columns, positions)]) if len(columns) >= WIDE else columns_of(boards, columns, positions)
+def select(boards: Any, columns: np.ndarray, positions: np.ndarray, lazily: bool = False) -> Any:
+    """Returns `columns_of`, or a `Selection` in its place if the inputs are wide or it is asked to."""
+    if lazily or len(columns) >= WIDE:
+        return Selection([(boards, columns, positions)])
+    return columns_of(boards, columns, positions)
+
+
+def is_wide(inputs: Any) -> bool:
+    """Says whether inputs are to be taken a portion at a time."""
+    return isinstance(inputs, Selection) or inputs.shape[1] >= WIDE
 
 
 def portions(inputs: Any, rows: np.ndarray) -> list[np.ndarray]:
     """Splits rows so that a model's activations stay small however wide the inputs are."""
-    size = max(1, _AT_ONCE // inputs.shape[1] if inputs.shape[1] >= WIDE else len(rows))
+    size = max(1, AT_ONCE // inputs.shape[1] if is_wide(inputs) else len(rows))
     return [rows[start : start + size] for start in range(0, max(1, len(rows)), size)]
 
 
 def chunks(inputs: Any, rows: np.ndarray | None = None) -> Iterator[np.ndarray]:
     """Yields those rows of the inputs, or all, as arrays of a size that is safe to hold."""
-    if rows is None and inputs.shape[1] < WIDE:
+    if rows is None and not is_wide(inputs):
         yield inputs
     else:
         yield from (

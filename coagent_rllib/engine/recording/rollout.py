@@ -140,7 +140,9 @@ class Rollout:
 
     def select_inputs(self, node: Node, positions: np.ndarray) -> Any:
         """Returns `inputs`, or a `Selection` in their place if they are wide."""
-        return select(self.board, node.row, positions) if self.seen is None else self.inputs(node, positions)
+        if self.seen is not None:
+            return self.inputs(node, positions)
+        return select(self.board, node.row, positions, lazily=node.sparse)
 
     # RLlib counts what a runner returns through these two.
     def env_steps(self) -> int:

@@ -16,7 +16,8 @@ class Document:
     data: Any
     source: str = "the experiment"
     places: Mapping[KeyPath, str] = field(default_factory=dict)  # such as "file.yaml, line 3"
-    loose: frozenset[KeyPath] = frozenset()  # values whose spelling leaves their type open, as `no` and `1e3` do
+    # The spelling of each value whose type it leaves open, as `no` and `1e3` do.
+    loose: Mapping[KeyPath, str] = field(default_factory=dict)
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -34,13 +35,13 @@ class Document:
 
     def with_values(self, changes: Mapping[str, Any], flag: str | None = None) -> "Document":
         """Returns a copy with new values, or documents of them, at dotted keys. `flag` is then named as their place."""
-        data, places, loose = copy.deepcopy(self.data), dict(self.places), self.loose
+        data, places, loose = copy.deepcopy(self.data), dict(self.places), dict(self.loose)
         for dotted, value in changes.items():
             path = tuple(dotted.split("."))
             data = _replaced(data, path, 0, value.data if isinstance(value, Document) else value)
-            loose = frozenset(key for key in loose if key[: len(path)] != path)
+            loose = {key: text for key, text in loose.items() if key[: len(path)] != path}
             if isinstance(value, Document):
-                loose |= {(*path, *key) for key in value.loose}
+                loose |= {(*path, *key): text for key, text in value.loose.items()}
             if flag:
                 places = {key: place for key, place in places.items() if key[: len(path)] != path}
                 new = (path[:length] for length in range(1, len(path) + 1) if path[:length] not in places)

@@ -3,7 +3,7 @@
 import inspect
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,19 @@ from coagent_rllib.experiment.files.document import KeyPath
 from coagent_rllib.experiment.files.reader import plain_value
 from coagent_rllib.network.functions import function_modules
 from coagent_rllib.parsing import values
-from coagent_rllib.simulators.registry import PETTINGZOO, EnvId, pettingzoo_module, spec_of
+from coagent_rllib.parsing.signatures import signature_of
+from coagent_rllib.simulators.factories import SIZE
+from coagent_rllib.simulators.registry import EnvId, factory_of, pettingzoo_creators, spec_of
+from coagent_rllib.simulators.teams.pettingzoo_ids import PETTINGZOO
 from coagent_rllib.simulators.wrappers import class_of, read_wrappers
 
+Loose = Mapping[KeyPath, str]
 Kinds = dict[str, set[type]]  # which of these each parameter takes
 _SCALARS = (str, bool, int, float)
 _OF_MAKE: Kinds = {"max_episode_steps": {int}, "disable_env_checker": {bool}}
 
 
-def read_env(data: Mapping[str, Any], places: Sequence[Path], loose: Iterable[KeyPath] = ()) -> EnvId:
+def read_env(data: Mapping[str, Any], places: Sequence[Path], loose: Loose) -> EnvId:
     """Reads the env from an experiment's keys. `places` are the folder of its file and the current one."""
     with located("env_code"):
         code = values.mapping(data.get("env_code"), "env_code", ("folder", "digests"))
@@ -35,26 +39,29 @@ def read_env(data: Mapping[str, Any], places: Sequence[Path], loose: Iterable[Ke
         with located("wrappers", str(index)):
             kinds = _kinds_of(class_of(name, env.folder))
             with located(name):
-                own = {path[-1] for path in loose if path[:1] == ("wrappers",) and path[-2:-1] == (name,)}
+                own = {
+                    path[-1]: text
+                    for path, text in loose.items()
+                    if path[:1] == ("wrappers",) and path[-2:-1] == (name,)
+                }
                 arguments.update(_typed(arguments, kinds, own))
     return env
 
 
-def read_env_settings(env_id: str, data: Any, loose: Iterable[KeyPath] = ()) -> dict[str, Any]:
+def read_env_settings(env_id: str, data: Any, loose: Loose, place: KeyPath = ("env_config",)) -> dict[str, Any]:
     """Converts a value only where the env's signature asks for another type, or the file's spelling is `loose`."""
-    with located("env_config"):
+    with located(*place):
         given = {values.text(key, "env_config"): value for key, value in values.mapping(data, "env_config").items()}
     kinds = _kinds_of_env(env_id) if given else {}
-    with located("env_config"):
-        return _typed(given, kinds, {path[1] for path in loose if len(path) == 2 and path[0] == "env_config"})
+    with located(*place):
+        return _typed(given, kinds, {path[-1]: text for path, text in loose.items() if path[:-1] == place})
 
 
 def _kinds_of_env(env_id: str) -> Kinds:
     if env_id.startswith(PETTINGZOO):
-        module = pettingzoo_module(env_id)
-        # PettingZoo's own functions take **kwargs, and hand them to the class raw_env.
-        makers = [getattr(module, name, None) for name in ("raw_env", "env", "parallel_env")]
-        return {key: kinds for make in makers for key, kinds in _kinds_of(make).items()}
+        return {key: kinds for make in pettingzoo_creators(env_id) for key, kinds in _kinds_of(make).items()}
+    if factory := factory_of(env_id):
+        return _kinds_of(factory.make) | {SIZE: {int}}
     if (spec := spec_of(env_id)) is None or spec.entry_point is None:
         return _OF_MAKE
     try:
@@ -75,7 +82,7 @@ def _kinds_of(make: Any) -> Kinds:
     )
     for function in inits or [make]:
         try:
-            parameters = inspect.signature(function).parameters
+            parameters = signature_of(function).parameters
         except (TypeError, ValueError):
             break
         for name, parameter in parameters.items():
@@ -89,12 +96,17 @@ def _kinds_of(make: Any) -> Kinds:
     return found
 
 
-def _typed(given: Mapping[str, Any], kinds: Kinds, loose: set[str]) -> dict[str, Any]:
-    return {key: _like(kinds.get(key) or set(), value, key, key in loose) for key, value in given.items()}
+def _typed(given: Mapping[str, Any], kinds: Kinds, loose: Mapping[str, str]) -> dict[str, Any]:
+    return {key: _like(kinds.get(key) or set(), value, key, loose.get(key)) for key, value in given.items()}
 
 
-def _like(kinds: set[type], value: Any, key: str, loose: bool) -> Any:
-    """Converts one value. The env would take the text "no" for true, and fail on "5" or 1e3 for a count."""
+def _like(kinds: set[type], value: Any, key: str, loose: str | None) -> Any:
+    """Converts one value. The env would take the text "no" for true, and fail on "5" or 1e3 for a count.
+
+    `loose` is its spelling, if that leaves its type open.
+    """
+    if loose and type(value) is int and str in kinds and int not in kinds:  # such as 0x1F
+        return loose
     if value is None or (isinstance(value, str) and str in kinds):
         return value
     if kinds == {bool} and value not in (0, 1):
@@ -109,5 +121,5 @@ def _like(kinds: set[type], value: Any, key: str, loose: bool) -> Any:
             if not kinds:
                 warn(f"{key}: {value} is read as {str(flag).lower()}. Write that, or put it in quotes if it is text.")
             return flag
-    whole = int in kinds and float not in kinds if kinds else loose
+    whole = int in kinds and float not in kinds if kinds else bool(loose)
     return int(value) if whole and isinstance(value, float) and value.is_integer() else value

@@ -26,8 +26,10 @@ from coagent_rllib.network.lstm import with_lstm
 from coagent_rllib.network.network import Network
 from coagent_rllib.parsing import values
 from coagent_rllib.simulators import source_digests
-from coagent_rllib.simulators.registry import EnvId, maker
-from coagent_rllib.simulators.vector_envs import COUNT_KEY, CopyPlan, name_of, one_copy
+from coagent_rllib.simulators.batches.single import FIXED_SIZE
+from coagent_rllib.simulators.factories import SIZE
+from coagent_rllib.simulators.registry import EnvId, factory_of, maker
+from coagent_rllib.simulators.vector_envs import COUNT_KEY, NATIVE, CopyPlan, name_of, one_copy
 
 FORMAT_VERSION = 3
 BASELINES = ("ippo", "ippo-async", "ippo-timed", "mappo", "mappo-timed")  # stock RLlib PPO
@@ -109,6 +111,10 @@ class Experiment:
             algorithm = values.choice(data.get("algorithm", "ppo"), "algorithm", ALGORITHMS)
             with located("config"):
                 config = values.mapping(data.get("config"), "config")
+            config = _with_evaluation_env(config, env, document)
+            if SIZE in env_config and algorithm not in BASELINES and factory_of(env):
+                config = _with_batch_size(config, env_config)
+            with located("config"):
                 copies = _copies(algorithm, config)
             network_data = completed(data["network"], lambda: _probe(env.for_network(None), env_config, copies))
             with located("network"):
@@ -148,10 +154,24 @@ class Experiment:
         """The network as it is trained, and so with `use_lstm` applied."""
         with self.document.blamed(), located("config", "model_config"):
             network = with_lstm(self.network, values.mapping(self.config.get("model_config"), "model_config"))
-        with self.document.blamed(), closing(_probe(self.env, self.env_config, self.copies)) as env, located("network"):
-            wiring = Wiring(network, env.observation_space, env.action_space)
+        observation_space, action_space, _ = self._probed
+        with self.document.blamed(), located("network"):
+            wiring = Wiring(network, observation_space, action_space)
             require_functions(wiring)
             return wiring
+
+    @cached_property
+    def _probed(self) -> tuple[gym.Space, gym.Space, int | None]:
+        with self.document.blamed(), closing(_probe(self.env, self.env_config, self.copies)) as env:
+            return env.observation_space, env.action_space, env.metadata.get(FIXED_SIZE)
+
+    def with_own_batch_size(self) -> "Experiment":
+        """Takes the number of envs from a batched simulator that has a fixed one, unless the file gives it."""
+        size = self._probed[2]
+        stepped_singly = self.algorithm in BASELINES or self.env.wrappers or self.copies.mode not in (None, NATIVE)
+        if size is None or stepped_singly or self.config.keys() & {COUNT_KEY, "trials"}:
+            return self
+        return self.with_values({f"config.{COUNT_KEY}": size})
 
     def to_data(self, config: Mapping[str, Any] | None = None, home: Path | None = None) -> dict[str, Any]:
         """Describes the run as a file that gives it again, without the search. `home` is the run's folder."""
@@ -175,6 +195,25 @@ class Experiment:
             return {"env_folder": folder}
         code = {"folder": folder, "digests": dict(self.env.digests)}
         return {"env_folder": source_digests.relative(folder, home), "env_code": code}
+
+
+def _with_evaluation_env(config: dict[str, Any], env: EnvId, document: Document) -> dict[str, Any]:
+    """Reads the evaluation's `env_config` as that of training is read."""
+    evaluation = config.get("evaluation_config")
+    if not (isinstance(evaluation, Mapping) and "env_config" in evaluation):
+        return config
+    place = ("config", "evaluation_config", "env_config")
+    settings = read_env_settings(env, evaluation["env_config"], document.loose, place)
+    return {**config, "evaluation_config": {**evaluation, "env_config": settings}}
+
+
+def _with_batch_size(config: dict[str, Any], env_config: Mapping[str, Any]) -> dict[str, Any]:
+    with located("env_config"):
+        size = values.whole(env_config[SIZE], SIZE, 1)
+    with located("config"):
+        if values.whole(config.get(COUNT_KEY, size), COUNT_KEY, 1) != size:
+            raise CoagentError(f"{COUNT_KEY} differs from env_config.{SIZE}, which is {size}. Keep one.", (COUNT_KEY,))
+    return {**config, COUNT_KEY: size}
 
 
 def _copies(algorithm: str, config: Mapping[str, Any]) -> CopyPlan:

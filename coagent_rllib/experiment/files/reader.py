@@ -23,10 +23,11 @@ MOST_VALUES = 500_000  # with every alias written out
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _INTEGER = re.compile(rf"[-+]?{_DIGITS}")
 _REAL = re.compile(rf"[-+]?(?:\.{_DIGITS}|{_DIGITS}(?:\.(?:{_DIGITS})?)?)(?:[eE][-+]?[0-9]+)?")
+_OTHER_BASE = re.compile(r"0x[0-9a-fA-F]+|0o[0-7]+")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False, ".nan": float("nan")}
 _WORDS |= {f"{sign}.inf": float(f"{sign}inf") for sign in ("", "+", "-")}
-# YAML 1.1 reads these words as booleans, and people write 1e3 for a count. Python writes a float's as 1e+17.
-_LOOSE = re.compile(r"yes|no|on|off|[-+0-9._]+e[0-9]+", re.IGNORECASE)
+# YAML 1.1 reads these words as booleans, people write 1e3 for a count, and 0x1F may be an address.
+_LOOSE = re.compile(r"yes|no|on|off|[-+0-9._]+e[0-9]+|0[xo][0-9a-f]+", re.IGNORECASE)
 _LONGEST_NUMBER = 100
 _TEXT_TAG = "tag:yaml.org,2002:str"
 _NO_TAG = "?"
@@ -53,13 +54,16 @@ def parse(text: str, source: str) -> Document:
     converter = _Converter(text, source)
     try:
         with warnings.catch_warnings(action="ignore"):
-            return Document(converter.document(), source, converter.places, frozenset(converter.loose))
+            return Document(converter.document(), source, converter.places, converter.loose)
     except CoagentError:
         raise
     except MarkedYAMLError as error:
         mark, earlier = error.problem_mark or error.context_mark, error.context_mark
         context = f" ({error.context} from line {earlier.line + 1})" if error.context and earlier else ""
-        raise converter.error(mark.line if mark else 0, f"this is not valid YAML: {error.problem}{context}.") from None
+        line = mark.line if mark else 0
+        if line and converter.hints(line - 1) and not converter.hints(line):  # the parser stumbles a line later
+            line -= 1
+        raise converter.error(line, f"this is not valid YAML: {error.problem}{context}.") from None
     except ReaderError as error:
         line = text.count("\n", 0, error.position)
         raise converter.error(line, f"it holds the control character U+{error.character:04X}. Is this text?") from None
@@ -81,6 +85,8 @@ def plain_value(word: str) -> Any:
     """Returns what an unquoted scalar stands for. `on`, `no` and dates stay text."""
     if len(word) <= _LONGEST_NUMBER and _REAL.fullmatch(word):
         return int(word) if _INTEGER.fullmatch(word) else float(word)
+    if len(word) <= _LONGEST_NUMBER and _OTHER_BASE.fullmatch(word):
+        return int(word, 0)
     return _WORDS.get(word.lower(), word)
 
 
@@ -120,14 +126,16 @@ class _Converter:
 
     def __init__(self, text: str, source: str) -> None:
         self.places: dict[KeyPath, str] = {}
-        self.loose: set[KeyPath] = set()
+        self.loose: dict[KeyPath, str] = {}
         self._source, self._text = source, text
         self._count = 0
 
     def error(self, line: int, message: str) -> CoagentError:
+        return CoagentError(" ".join([f"{self._source}, line {line + 1}: {message}", *self.hints(line)]))
+
+    def hints(self, line: int) -> list[str]:
         shown = "".join(self._text.split("\n")[line : line + 1]).partition("#")[0]
-        hints = [hint for character, hint in _ODD_CHARACTERS.items() if character in shown]
-        return CoagentError(" ".join([f"{self._source}, line {line + 1}: {message}", *hints]))
+        return [hint for character, hint in _ODD_CHARACTERS.items() if character in shown]
 
     def document(self) -> Any:
         yaml = YAML(typ="safe", pure=True)
@@ -152,7 +160,7 @@ class _Converter:
             raise self.error(line, f"with aliases written out, it passes the limit of {MOST_VALUES:,} values.")
         if isinstance(node, ScalarNode):
             if not (is_key or node.style) and node.tag == _NO_TAG and _LOOSE.fullmatch(node.value):
-                self.loose.add(path)
+                self.loose[path] = node.value
             return self._scalar(node)
         if isinstance(node, MappingNode):
             return self._mapping(node, path)
@@ -187,7 +195,8 @@ class _Converter:
             if not isinstance(key_node, ScalarNode):
                 raise self.error(line, "a key must be a name, not a list or a mapping.")
             key = self._value(key_node, path, is_key=True)
-            key = key if type(key) in (int, str) else key_node.value  # a coagent may be named null or true
+            if not (type(key) is int and _INTEGER.fullmatch(key_node.value)):
+                key = key if type(key) is str else key_node.value  # a coagent may be named null or true
             if str(key) in lines:
                 first = lines[str(key)] + 1
                 raise self.error(line, f"the key {brief(key)} is repeated from line {first}. Keep one of them.")

@@ -13,7 +13,7 @@ from coagent_rllib.network.signal import ACTS
 from coagent_rllib.parsing import values
 from coagent_rllib.simulators.teams.joint import mask_width
 
-_FIX = "Name a PettingZoo env as pettingzoo/MODULE, one with Tuples by agent, or one that joint_env() has joined."
+_FIX = "Name a PettingZoo env, a MultiAgentEnv, or a Gymnasium env with Tuples or Dicts by agent."
 
 
 def completed(network: Any, make_env: Callable[[], gym.Env]) -> Any:

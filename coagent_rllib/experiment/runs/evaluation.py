@@ -17,6 +17,7 @@ from coagent_rllib.experiment.runs.trained_env import TrainedEnv
 from coagent_rllib.learning.models.multiply_adds import multiply_adds
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.own_files import AUTHOR
 from coagent_rllib.policy.trained import CoagentPolicy, as_seen_by, filtered_chooser
 from coagent_rllib.simulators.copies import env_seeds
 from coagent_rllib.simulators.imports import missing
@@ -117,7 +118,7 @@ def record(
             warn(f"the video ends after {_MOST_FRAMES:,} frames, before its episode does.")
         milliseconds = max(20, round(1000 / env.metadata.get("render_fps", 10)))  # viewers slow down shorter frames
     file.parent.mkdir(parents=True, exist_ok=True)
-    frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=milliseconds, loop=0)
+    frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=milliseconds, loop=0, comment=AUTHOR)
 
 
 def _frame(env: gym.Env) -> Image.Image:

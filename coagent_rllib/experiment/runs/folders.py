@@ -2,7 +2,6 @@
 
 import errno
 import os
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
@@ -13,10 +12,17 @@ from filelock import FileLock, Timeout
 
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.experiment.files.reader import read_document
+from coagent_rllib.own_files import replacing
 
 RUNS = Path("runs")
 _LOCK = ".lock"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# The names of all files in a checkpoint: RLlib's, and ours.
+_SAVED = {
+    *("algorithm_state.pkl", "class_and_ctor_args.pkl", "metadata.json", "module_state.pkl", "state.pkl"),
+    *("rllib_checkpoint.json", "progress.json", "atomic_steps.json", "state.safetensors"),
+    *("policy.json", "weights.safetensors"),
+}
 
 
 class WriteError(OSError):
@@ -82,6 +88,8 @@ def claimed(folder: Path) -> Iterator[None]:
     """Makes the folder, and keeps other processes out of it. The lock ends with the process, however that ends."""
     if folder.exists() and not folder.is_dir():
         raise CoagentError(f"{folder} is a file. Give --out a folder.")
+    if (folder / _LOCK).is_file() and (folder / _LOCK).stat().st_size:  # ours is empty, and taking it may empty it
+        raise CoagentError(f"{folder} holds another program's {_LOCK}. Give --out a new or empty folder.")
     try:
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
@@ -102,39 +110,68 @@ def claim_free(stem: str, stack: ExitStack) -> Path:
 
 
 def write_whole(file: Path, text: str) -> None:
-    partial = file.with_name(f"{file.name}.partial")
-    try:
-        with writing(file):
-            partial.write_bytes(text.encode())
-            _flush(partial)
-            partial.replace(file)
-    finally:
-        partial.unlink(missing_ok=True)
+    with writing(file), replacing(file) as partial:
+        partial.write_bytes(text.encode())
+        _flush(partial)
 
 
 def replace_folder(folder: Path, fill: Callable[[Path], None]) -> None:
-    """Fills a new folder and swaps it in. No system does that in one step, so read it through `whole_folder`."""
-    partial, previous = (folder.with_name(f"{folder.name}.{state}") for state in ("partial", "previous"))
-    shutil.rmtree(partial, ignore_errors=True)
+    """Fills a new folder and swaps it in. No system does that in one step, so read it through `whole_folder`.
+
+    Any files that the user has put into the old folder go along.
+    """
+    partial, previous = (folder.with_name(f"{folder.name}.{stage}") for stage in ("partial", "previous"))
+    remove_saved(partial)
     try:
         with writing(folder):
-            partial.mkdir()
+            partial.mkdir(exist_ok=True)
             fill(partial)
             for file in partial.rglob("*"):
                 if file.is_file():
                     _flush(file)
     except OSError:
-        shutil.rmtree(partial, ignore_errors=True)
+        remove_saved(partial)
         raise
     if folder.exists():
-        shutil.rmtree(previous, ignore_errors=True)
-        folder.rename(previous)
+        if whole_folder(folder) == folder:
+            _dissolve(previous, folder)
+            folder.rename(previous)
+        else:
+            _dissolve(folder, partial)  # it holds only the user's files
     partial.rename(folder)
-    shutil.rmtree(previous, ignore_errors=True)
+    _dissolve(previous, folder)
+
+
+def remove_saved(folder: Path) -> None:
+    """Removes the files of a checkpoint or a policy, and the folders that this leaves empty."""
+    if folder.is_symlink():
+        folder.unlink()
+    for place, _, names in os.walk(folder, topdown=False):
+        for name in _SAVED.intersection(names):
+            Path(place, name).unlink()
+        with suppress(OSError):
+            os.rmdir(place)
+
+
+def _dissolve(old: Path, new: Path) -> None:
+    """Removes a checkpoint's folder, and moves what else it holds into `new`."""
+    remove_saved(old)
+    for entry in old.iterdir() if old.is_dir() else ():
+        target = new / entry.name
+        if target.is_dir() and entry.is_dir() and not entry.is_symlink():
+            _dissolve(entry, target)
+            continue
+        while os.path.lexists(target):
+            target = target.with_stem(f"{target.stem}-old")
+        entry.rename(target)
+    with suppress(FileNotFoundError):
+        old.rmdir()
 
 
 def whole_folder(folder: Path) -> Path | None:
-    return next((path for path in (folder, folder.with_name(f"{folder.name}.previous")) if path.is_dir()), None)
+    """Finds the folder that `replace_folder` last finished."""
+    stages = (folder, folder.with_name(f"{folder.name}.previous"))
+    return next((path for path in stages if any(_SAVED.intersection(names) for _, _, names in os.walk(path))), None)
 
 
 def _flush(file: Path) -> None:

@@ -18,6 +18,7 @@ PROGRESS_FILE = "progress.csv"
 COLUMNS = ("iteration", "env_steps", "episodes", "seconds", "return", "length")
 _MOST_COLUMNS = 490  # before those of the whole run; a network of thousands of coagents would drown both files
 _FLUSH_SECONDS = 10.0
+_EVENTS_HEADER = 80  # bytes, which no file with a scalar stays below
 
 
 def to_csv(columns: Sequence[str] | None, rows: Iterable[Iterable[Any]]) -> str:
@@ -33,6 +34,20 @@ def _read(folder: Path) -> tuple[list[str], list[list[str]]]:
     if tuple(header[: len(COLUMNS)]) != COLUMNS or not all(row and row[0].isdecimal() for row in rows):
         raise CoagentError(f"{file} has been changed: it must begin with the columns {', '.join(COLUMNS)}.")
     return header, rows
+
+
+def has_progress(folder: Path) -> bool:
+    file = folder / PROGRESS_FILE
+    return file.is_file() and ",".join(COLUMNS).encode() in file.read_bytes().partition(b"\n")[0]
+
+
+def event_files(folder: Path) -> list[Path]:
+    """Lists the TensorBoard files that a `ProgressLog` wrote: they have its columns, or no scalar at all."""
+
+    def is_ours(content: bytes) -> bool:
+        return len(content) < _EVENTS_HEADER or all(tag.encode() in content for tag in ("episodes", "seconds"))
+
+    return [file for file in folder.glob("events.out.tfevents.*") if file.is_file() and is_ours(file.read_bytes())]
 
 
 def read_curve(folder: Path) -> dict[str, np.ndarray]:

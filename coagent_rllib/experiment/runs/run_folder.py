@@ -2,9 +2,10 @@
 
 import dataclasses
 import json
+import os
 import pickle
 import platform
-import shutil
+import re
 from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -16,29 +17,21 @@ from coagent_rllib import __version__
 from coagent_rllib.errors import CoagentError, brief, located, warn
 from coagent_rllib.experiment.files.catalogue import EXPERIMENT_FILE
 from coagent_rllib.experiment.files.experiment import BASELINES, Experiment
-from coagent_rllib.experiment.files.reader import to_yaml
+from coagent_rllib.experiment.files.reader import parse, to_yaml
 from coagent_rllib.experiment.files.stop import Progress
+from coagent_rllib.experiment.files.text import decode
 from coagent_rllib.experiment.runs import folders
 from coagent_rllib.experiment.runs.periodic_evaluation import EVALUATION_FILE
-from coagent_rllib.experiment.runs.progress_log import PROGRESS_FILE
+from coagent_rllib.experiment.runs.progress_log import PROGRESS_FILE, event_files, has_progress
 from coagent_rllib.experiment.runs.trainers import Trainer, plan
 from coagent_rllib.simulators.vector_envs import COUNT_KEY
 
 FORMAT_VERSION = 1
 CURVE_FILE = "curve.png"
 _RESULT, _PROGRESS, _INIT, _WARNINGS = "result.json", "progress.json", "init.json", "warnings.json"
-_OURS = (
-    PROGRESS_FILE,
-    EVALUATION_FILE,
-    CURVE_FILE,
-    _RESULT,
-    _INIT,
-    _WARNINGS,
-    "events.out.tfevents.*",
-    "policy",
-    "checkpoint",
-    "checkpoint.previous",
-)
+_RESULTS = (PROGRESS_FILE, EVALUATION_FILE, CURVE_FILE, _RESULT)
+_FOLDERS = ("policy", "checkpoint", "checkpoint.previous")
+_WRITTEN_BY_US = re.compile(r"^versions:[\s{]+coagent-rllib:", re.MULTILINE)
 _PACKAGES = ("ray", "torch", "gymnasium", "pettingzoo", "numpy")
 
 
@@ -50,7 +43,7 @@ class RunFolder:
         """Returns the experiment to run: on resuming, the stored one with the given stop rule."""
         if not folders.is_used(self.path):
             return experiment
-        if not self._holds_a_run():
+        if not self.holds_a_run():
             raise CoagentError(f"{self.path} holds files that are not a run's. Give --out a new or empty folder.")
         if resume:
             return self._continued(experiment)
@@ -60,8 +53,12 @@ class RunFolder:
 
     def clear(self) -> None:
         """Removes what a run wrote, and nothing else."""
-        for entry in [entry for pattern in _OURS for entry in self.path.glob(pattern)]:
-            shutil.rmtree(entry) if entry.is_dir() and not entry.is_symlink() else entry.unlink()
+        for name in (*_RESULTS, _INIT, _WARNINGS):
+            (self.path / name).unlink(missing_ok=True)
+        for name in _FOLDERS:
+            folders.remove_saved(self.path / name)
+        for file in event_files(self.path):
+            file.unlink()
 
     def begin(self, experiment: Experiment, settings: Mapping[str, Any], init: Mapping[str, Any] | None = None) -> None:
         versions = {"coagent-rllib": __version__, "python": platform.python_version()}
@@ -133,9 +130,17 @@ class RunFolder:
         with located(label=str(self.path / _WARNINGS)):
             return read_json(self.path / _WARNINGS).get("warnings", []) if (self.path / _WARNINGS).exists() else []
 
-    def _holds_a_run(self) -> bool:
+    def holds_a_run(self) -> bool:
+        """Says whether we wrote this folder. Its experiment.yaml alone does not tell, since users copy that file."""
         file = self.path / EXPERIMENT_FILE
-        return file.is_file() and b"versions:" in file.read_bytes()  # a user's own experiment.yaml has none
+        if not (file.is_file() and _WRITTEN_BY_US.search(text := decode(file.read_bytes()))):
+            return False
+        checkpoint = folders.whole_folder(self.path / "checkpoint")
+        if (checkpoint and (checkpoint / _PROGRESS).is_file()) or has_progress(self.path):
+            return True
+        # It was ended before its first checkpoint.
+        untouched = not any(os.path.lexists(self.path / name) for name in (*_RESULTS, *_FOLDERS))
+        return untouched and text == to_yaml(parse(text, str(file)).data)
 
     def _continued(self, experiment: Experiment) -> Experiment:
         stored = Experiment.load(str(self.path))
@@ -152,7 +157,9 @@ class RunFolder:
             for key in given:
                 if key not in kept and baseline:  # an earlier release did not hand it on
                     warn(f"{self.path} holds a run that began without {key}, and goes on without it.")
-                elif key == COUNT_KEY and given[key] == 1 != kept[key] and baseline:
+                elif key not in kept and key == COUNT_KEY:  # actor_critic stores it as trials
+                    self._require_same(f"config.{key}", given[key], stored.copies.size)
+                elif baseline and key == COUNT_KEY and given[key] == 1 != kept[key]:
                     warn(f"{self.path} holds a run that began with {kept[key]} copies of the env, and keeps them.")
                 elif any(key.startswith(spelled) for spelled in experiment.config):
                     self._require_same(f"config.{key}", given[key], kept.get(key))

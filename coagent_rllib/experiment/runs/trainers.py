@@ -58,6 +58,7 @@ class Plan:
 
 def plan(experiment: Experiment) -> Plan:
     _ = experiment.wiring  # a wrong env or network is reported before Ray is even imported
+    experiment = experiment.with_own_batch_size()
     if experiment.algorithm not in BASELINES:
         with experiment.document.blamed(), located("env"):
             require_storable(experiment.wiring)

@@ -78,9 +78,11 @@ class ArmSearch:
 
 def _warn_of_edges(arm: str, best: Candidate, candidates: list[Candidate]) -> None:
     def size(rate: Any) -> float:
+        if isinstance(rate, Mapping):  # by coagent
+            return max(map(size, rate.values()), default=0.0)
         return float(rate[0][1] if isinstance(rate, list) else rate)  # a schedule's first
 
-    for key in (key for key in best if key.endswith(".lr")):
+    for key in (key for key in best if key.endswith(".lr") and all(one[key] for one in candidates)):
         sizes = {size(candidate[key]) for candidate in candidates}
         if len(sizes) > 1 and size(best[key]) in (min(sizes), max(sizes)):
             warn(f"the best {key} of {arm}, {size(best[key]):g}, lies at the edge of those tried. Widen the search.")

@@ -116,13 +116,21 @@ def _check_stored_runs(folders: Mapping[str, Mapping[int, Path]]) -> dict[str, s
 
 def _claim(out: Path | None, name: str, stack: ExitStack) -> Path:
     folder = out or claim_free(name, stack)
-    if is_used(folder) and not (folder / _ARMS).is_dir():
+    if is_used(folder) and not _holds_a_comparison(folder):
         raise CoagentError(f"{folder} holds files that are not a comparison's. Give --out a new or empty folder.")
     if out:
         stack.enter_context(claimed(out))
     elif folder.name != name:
         warn(f"another comparison is running in {folder.with_name(name)}. To go on with this one, pass --out {folder}.")
     return folder
+
+
+def _holds_a_comparison(folder: Path) -> bool:
+    if any(RunFolder(run).holds_a_run() for run in (folder / _ARMS).glob("*/*")):
+        return True
+    # It was ended before its first run.
+    results = [entry for entry in folder.iterdir() if entry.name != _ARMS and not entry.name.startswith(".")]
+    return (folder / _ARMS).is_dir() and all(map(fairness.is_record, results))
 
 
 def _all_evaluated(out: Path) -> bool:

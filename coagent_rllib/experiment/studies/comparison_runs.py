@@ -14,6 +14,7 @@ from coagent_rllib.experiment.runs.interrupts import Interrupts
 from coagent_rllib.experiment.runs.periodic_evaluation import PeriodicEvaluation
 from coagent_rllib.experiment.runs.progress_log import read_curve
 from coagent_rllib.experiment.runs.run_folder import RunFolder
+from coagent_rllib.experiment.runs.trainers import plan
 from coagent_rllib.experiment.runs.training import ProgressCallback, train
 from coagent_rllib.experiment.studies.workload import spoken
 
@@ -114,7 +115,7 @@ class Runner:
         with tempfile.TemporaryDirectory() as folder, self.interrupts.deferred():
             stop = Path(folder, "stop")
             works = [partial(_train_apart, job, self.budget, self.episodes, self.address, stop) for job in jobs]
-            side_by_side(works, self.jobs, go_on, ended)
+            side_by_side(works, [plan(job.experiment).rllib for job in jobs], self.jobs, go_on, ended)
         for result in results.values():
             if isinstance(result, BaseException) and not self.interrupts.first:
                 raise result

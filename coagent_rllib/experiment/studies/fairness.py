@@ -50,6 +50,11 @@ def _shown(value: Any) -> str:
     return "unset" if value is None else brief(value)
 
 
+def is_record(file: Path) -> bool:
+    """Says whether `same_episodes` wrote that file."""
+    return file.name == _FILE and b'"format_version"' in file.read_bytes()
+
+
 def same_episodes(out: Path, episodes: int, begun: bool) -> int:
     """Returns how many episodes to evaluate: as many as the runs that `out` holds, so all meet the same starts."""
     kept = read_json(out / _FILE).get("episodes", episodes) if begun and (out / _FILE).exists() else episodes

@@ -1,6 +1,5 @@
 """The baselines that learn nothing: random actions, and a function of the user's. They are only evaluated."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +17,7 @@ from coagent_rllib.experiment.runs.periodic_evaluation import evaluation_row
 from coagent_rllib.network.functions import FunctionName
 from coagent_rllib.network.layout.outputs import Output
 from coagent_rllib.network.layout.wiring import Node
+from coagent_rllib.parsing.signatures import signature_of
 from coagent_rllib.parsing.spaces import leaves, reach
 from coagent_rllib.simulators import imports
 from coagent_rllib.simulators.registry import maker
@@ -52,7 +52,7 @@ def read_script(given: str, experiment: Experiment) -> FunctionName:
 
 def _caller(script: FunctionName) -> Callable[[Any, Any], Any]:
     function = imported_function(script)
-    signature = inspect.signature(function)
+    signature = signature_of(function)
     required = [one for one in signature.parameters.values() if one.default is one.empty]
     if len(required) == 1 and "info" not in signature.parameters:
         return lambda observation, info: function(observation)

@@ -19,7 +19,7 @@ from coagent_rllib.experiment.runs.trainers import plan
 from coagent_rllib.experiment.runs.training import iterate
 
 WINNER_FILE = "best.yaml"
-_SEARCH_FILE = "search.yaml"
+_SEARCH_FILE, _RANKING_FILE = "search.yaml", "ranking.csv"
 _FIGURES = ("return", "length", "env_steps", "seconds", "stopped_by")
 
 
@@ -91,10 +91,16 @@ def tune(
         ]
         if ranking[0].error:
             raise CoagentError(f"every trial failed. The first said: {ranking[0].error}")
-        cells = ([*map(json.dumps, row["values"].values()), *(row[key] for key in _FIGURES)] for row in rows)
-        write_whole(out / "ranking.csv", to_csv([*ranking[0].values, *_FIGURES], cells))
+        cells = ([*map(json.dumps, row["values"].values()), *_figures(row)] for row in rows)
+        write_whole(out / _RANKING_FILE, to_csv([*ranking[0].values, *_FIGURES], cells))
         write_whole(out / WINNER_FILE, to_yaml(experiment.with_values(ranking[0].values).to_data()))
     return {"ranking": rows, "best": str(out / WINNER_FILE), "out": str(out)}
+
+
+def _figures(row: Mapping[str, Any]) -> list[Any]:
+    """Returns a trial's cells of the ranking. One that met no stop rule has failed, or the scheduler ended it."""
+    stopped_by = "error" if row["error"] else row["stopped_by"] or "scheduler"
+    return [stopped_by if key == "stopped_by" else row[key] for key in _FIGURES]
 
 
 def _varied(experiment: Experiment, changes: Mapping[str, Any]) -> Experiment:
@@ -111,7 +117,9 @@ def _open(out: Path, experiment: Experiment, resume: bool) -> bool:
     if not is_used(out):
         write_whole(out / _SEARCH_FILE, to_yaml(data))
         return False
-    if not (resume and (out / _SEARCH_FILE).is_file()):
+    # A copy of search.yaml makes no search, if results of the user's lie beside it.
+    ours = (out / "trials").is_dir() or not any((out / name).exists() for name in (_RANKING_FILE, WINNER_FILE))
+    if not (resume and ours and (out / _SEARCH_FILE).is_file()):
         raise CoagentError(f"{out} is in use. Pass --resume if it holds this search, or change --out.")
     stored = read_document(out / _SEARCH_FILE).data
     keys = [key for key in data | stored if key not in ("format_version", "env_folder")]

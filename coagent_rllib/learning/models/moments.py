@@ -40,27 +40,53 @@ class Moments(nn.Module):
         self.variance.copy_((1 - share) * (self.variance + share * gap.square()) + share * variance)
 
 
-class Standardiser(Moments):
-    """Standardises the real-valued columns that come from the env, and leaves the others alone."""
+class _Scaler(nn.Module):
+    """Has buffers that the weights of earlier releases lack."""
 
-    chosen: Tensor
+    def as_released(self) -> dict[str, Tensor]:
+        """Returns those buffers, with the values under which such weights go on reading their inputs as they did."""
+        raise NotImplementedError
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
+        for key, tensor in self.as_released().items():
+            state.setdefault(prefix + key, tensor)
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+
+class Standardiser(Moments, _Scaler):
+    """Standardises the real-valued columns that come in units of their own, and leaves the others alone.
+
+    Before policy format 4, `version` 0, it took only the env's columns, and took a small spread for none.
+    """
+
+    observed: Tensor
+    standardised: Tensor
+    version: Tensor
 
     def __init__(self, segments: Sequence[Segment]) -> None:
-        chosen = np.repeat([s.observed and not s.sizes for s in segments], [s.width for s in segments])
-        super().__init__(len(chosen))
-        self.register_buffer("chosen", torch.as_tensor(chosen), persistent=False)
+        widths = [segment.width for segment in segments]
+        super().__init__(sum(widths))
+        for key in ("observed", "standardised"):
+            chosen = np.repeat([getattr(segment, key) and not segment.sizes for segment in segments], widths)
+            self.register_buffer(key, torch.as_tensor(chosen), persistent=False)
+        self.register_buffer("version", torch.ones(1, dtype=torch.float64))
+
+    def as_released(self) -> dict[str, Tensor]:
+        unused = {} if self.observed.any() else self.state_dict()  # there was no standardiser at all
+        return {**unused, "version": torch.zeros_like(self.version)}
 
     def terms(self) -> tuple[Tensor, Tensor, Tensor]:
-        shift = torch.where(self.chosen, self.mean, 0)
-        gain = torch.where(self.chosen, (self.variance + 1e-8).rsqrt(), 1)
-        return shift.float(), gain.float(), torch.where(self.chosen, _CLIP, torch.inf)
+        chosen, floor = (self.standardised, 1e-12) if self.version.item() else (self.observed, 1e-8)
+        shift = torch.where(chosen, self.mean, 0)
+        gain = torch.where(chosen, (self.variance + floor).rsqrt(), 1)
+        return shift.float(), gain.float(), torch.where(chosen, _CLIP, torch.inf)
 
     def forward(self, inputs: Tensor) -> Tensor:
         shift, gain, limit = self.terms()
         return torch.clamp((inputs - shift) * gain, -limit, limit)
 
 
-class ByteRange(nn.Module):
+class ByteRange(_Scaler):
     """Scales each uint8 observation by the range that it uses, where the board has divided it by 255.
 
     A grid of small codes is often declared up to 255, so only its values tell it from an image. The range is the least
@@ -95,13 +121,7 @@ class ByteRange(nn.Module):
     forward = Standardiser.forward
 
     def as_released(self) -> dict[str, Tensor]:
-        """Returns the state that reads inputs as weights from before policy format 3 did, and goes on doing so."""
         return {key: torch.full_like(tensor, 255) for key, tensor in self.state_dict().items()}
-
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
-        for key, tensor in self.as_released().items():
-            state.setdefault(prefix + key, tensor)
-        super()._load_from_state_dict(state, prefix, *arguments)
 
 
 def preparation(standardiser: Standardiser | ByteRange | None) -> Callable[[np.ndarray], np.ndarray]:
@@ -125,6 +145,6 @@ def preparation(standardiser: Standardiser | ByteRange | None) -> Callable[[np.n
 
 def standardiser_for(segments: Sequence[Segment], wanted: bool) -> Any:
     """Returns what scales a model's inputs, if anything does: a `Standardiser`, or else a `ByteRange`."""
-    if wanted and any(segment.observed and not segment.sizes for segment in segments):
+    if wanted and any(segment.standardised for segment in segments):
         return Standardiser(segments)
     return ByteRange(segments) if any(segment.pixels for segment in segments) else None

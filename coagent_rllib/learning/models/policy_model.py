@@ -61,6 +61,8 @@ class PolicyModel(nn.Module):
         self.body: nn.Module
         if kind == "tabular":
             self.body = Table(blueprint)
+            if blueprint.model.logits is None:
+                self._start_inside_bounds(self.body.logits.detach())
         elif kind == "custom":
             modules = user_units(blueprint, distribution.table_width)
             self.body = Recurrent(modules, blueprint) if blueprint.state_size else PerUnit(modules)
@@ -84,10 +86,22 @@ class PolicyModel(nn.Module):
             body = layers_for(blueprint.model, self.options, blueprint.segments, outputs, blueprint.units, gain)
             last = [part for part in body.modules() if isinstance(part, Dense)]
             body = Heads(body, blueprint) if blueprint.head_inputs else body
-        for dense in last if prior else ():
-            bias = dense.layers[-1].bias.detach().view(-1, distribution.width)
-            bias[:] = distribution.from_table(torch.tensor(prior).log())
+        for dense in last:
+            bias = dense.layers[-1].bias.detach()
+            if prior:
+                bias.view(-1, distribution.width)[:] = distribution.from_table(torch.tensor(prior).log())
+            elif dense.outputs == outputs:
+                self._start_inside_bounds(bias.view(-1, outputs // blueprint.heads))
         return body
+
+    def _start_inside_bounds(self, logits: Tensor) -> None:
+        """Moves the means of a Gaussian whose bounds would clip most of its first draws."""
+        output = self.blueprint.output
+        if spreads := self.distribution.spreads:
+            first = self.distribution.width - 2 * spreads
+            logits[..., first : first + spreads] += torch.from_numpy(
+                (output.mixed.real if output.mixed else output).first_mean
+            )
 
     def forward(self, rows: Tensor) -> Tensor:
         """Maps rows to logits [B, units, width]."""

@@ -13,7 +13,7 @@ from coagent_rllib.engine.recording.boards import Selection, chunks, rows_of, se
 from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.learning.models.critics import GLOBAL, Critic, ValueModel
 from coagent_rllib.learning.update import credit, hindsight
-from coagent_rllib.learning.update.deliveries import Deliveries
+from coagent_rllib.learning.update.deliveries import Deliveries, hidden_inputs
 from coagent_rllib.learning.update.prices import charges
 from coagent_rllib.learning.update.sequences import first_rows
 from coagent_rllib.network.coagent import PREV
@@ -26,7 +26,7 @@ class CreditOptions:
     lambda_: float = 1.0
     discount_weighting: bool = True
     standardise: bool = False
-    clip_rewards: bool | float | None = None  # as in RLlib: True keeps the sign alone
+    clip_rewards: bool | float | Sequence[float] | None = None  # as in RLlib: True keeps the sign alone
     prices: Mapping[str, float] = field(default_factory=dict)  # of the coagents that have a budget
     optimism: float = 0.0  # on standardised credit
     max_seq_len: int = 20  # executions of a recurrent coagent
@@ -163,6 +163,14 @@ def _credit_rollout(
         state_rows = partial(_state_rows, number, returns)
         critics[GLOBAL].append(state_rows(positions, states))
 
+    late = {name: Deliveries(rollout, node) for name, node in wiring.learners.items() if name in wiring.delayed}
+    baselines = np.zeros(reward.shape)  # on the steps with a delivery
+    if critic is not None and any(len(own.positions) for own in late.values()):
+        positions = np.unique(np.concatenate([own.positions for own in late.values()]))
+        hidden = hidden_inputs(rollout, wiring, [wiring.nodes[name] for name in late], positions)
+        baselines.reshape(-1, baselines.shape[2])[positions] = _predict(critic.by_policy[GLOBAL], hidden)
+        critics[GLOBAL].append(state_rows(positions, hidden))
+
     for name, node in wiring.learners.items():
         positions = rollout.executions(name)
         channel = slice(node.channel, node.channel + 1)
@@ -172,23 +180,19 @@ def _credit_rollout(
             columns = node.columns[: wiring.blueprints[node.policy].width]  # without the action mask
             columns = np.concatenate([columns, wiring.shown_columns(node)])
             # Like the state's value, it reads the board, and never what connectors made of that.
-            own = select(rollout.board, columns, positions)
+            own = select(rollout.board, columns, positions, lazily=node.sparse)
             trace = np.where(rollout.executed[name], np.expand_dims(decay, -1), 1.0)
             reader = CriticInputs(critic.by_policy[node.policy], positions, columns, own, trace)
             (returns, advantages), channel = credit_by(reader, channel), slice(None)
             critics[node.policy].append(
                 ModelBatch(number[positions], own, executed, rows_of(returns, positions), outputs)
             )
-        target, deliveries = advantages[..., channel], Deliveries(rollout, node) if name in wiring.delayed else None
+        target, deliveries = advantages[..., channel], late.get(name)
         if deliveries is not None:
-            baselines = np.zeros(len(deliveries.positions))
-            if critic is not None and len(baselines):
-                hidden = deliveries.hidden_states(wiring)
-                baselines = _predict(critic.by_policy[GLOBAL], hidden)[:, node.channel]
-                critics[GLOBAL].append(state_rows(deliveries.positions, hidden))
+            own_channel = slice(node.channel, node.channel + 1)
             own_returns = returns[..., channel]
-            uncut = credit_by(None, slice(node.channel, node.channel + 1))[0] - (own_returns - target)
-            target = deliveries.advantages(discount, own_returns, baselines, target, uncut)
+            uncut = credit_by(None, own_channel)[0] - (own_returns - target)
+            target = deliveries.advantages(discount, own_returns, baselines[..., own_channel], target, uncut)
         rows = ModelBatch(number[positions], inputs, executed, rows_of(target, positions), outputs)
         if rollout.logits and name in rollout.logits:
             rows.logits = rows_of(rollout.logits[name], positions)
@@ -250,7 +254,9 @@ def _predict(head: ValueModel, inputs: Any) -> np.ndarray:
     return np.concatenate([head.predict(part) for part in chunks(inputs)])
 
 
-def clipped(reward: np.ndarray, limit: bool | float | None) -> np.ndarray:
+def clipped(reward: np.ndarray, limit: bool | float | Sequence[float] | None) -> np.ndarray:
+    if isinstance(limit, Sequence):
+        return np.clip(reward, limit[0], limit[1])
     if limit is True:
         return np.sign(reward)
     return np.clip(reward, -limit, limit) if limit else reward

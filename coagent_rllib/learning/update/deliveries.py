@@ -7,10 +7,13 @@ starts on step t and is delivered on step m, with D the product of the discounts
 
 The baseline b must not depend on the output. It is the critic's value of step m with that output hidden, and the critic
 learns these values beside its others. Its value of keeping the old output is too low a baseline, and learns far worse.
+All outputs that are delivered on one step are hidden together, or a team would need a row of the critic for each agent.
 
 An output that is dropped, or that the episode's termination overtakes, gets 0. If the rollout is cut before the
 delivery, the credit is the return from the start to the critic's value after the cut, which reads what is under way.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -25,7 +28,6 @@ class Deliveries:
 
     def __init__(self, rollout: Rollout, node: Node) -> None:
         assert rollout.latency is not None
-        self._rollout, self._node = rollout, node
         started, latency = rollout.executed[node.name] & rollout.valid[..., None], rollout.latency[node.name]
         length, ends = len(started), (rollout.ends | ~rollout.valid)[..., None]
         row = np.broadcast_to(np.arange(length)[:, None, None], started.shape)
@@ -61,21 +63,22 @@ class Deliveries:
         before = logs.cumsum(axis=0) - logs
         return np.exp(np.minimum(self.at(before) - before, 0))
 
-    def hidden_states(self, wiring: Wiring) -> np.ndarray:
-        """Returns the critic's inputs at `positions`, with the old output in place of the new, and marked as such."""
-        node, board, columns = self._node, self._rollout.board, wiring.critic_columns
-        states = columns_of(board, columns, self.positions)
-        old = columns_of(board, wiring.columns([node.name]), self.positions - self.row.shape[1])
-        states[:, np.isin(columns, wiring.columns([node.name + PREV]))] = old
-        states[:, np.isin(columns, wiring.columns([node.name + UNDER_WAY])[-node.units :])] *= -1  # who has delivered
-        return states
-
     def advantages(
         self, discount: np.ndarray, returns: np.ndarray, baselines: np.ndarray, plain: np.ndarray, uncut: np.ndarray
     ) -> np.ndarray:
-        """Computes A. `baselines` has one for each of `positions`. `plain` and `uncut` are the advantages from the
-        start, with the usual λ and with a λ of 1."""
-        by_step = np.zeros((*discount.shape, 1))
-        by_step.ravel()[self.positions] = baselines
-        delivered = self.shown * self.discounts(discount) * self.at(returns - by_step)
+        """Computes A. `baselines` is [T, N, 1]. `plain` and `uncut` are the advantages from the start, with the
+        usual λ and with a λ of 1."""
+        delivered = self.shown * self.discounts(discount) * self.at(returns - baselines)
         return np.where(self.at_once, plain, np.where(self.cut, uncut, delivered))
+
+
+def hidden_inputs(rollout: Rollout, wiring: Wiring, nodes: Sequence[Node], positions: np.ndarray) -> np.ndarray:
+    """Returns the critic's inputs there, with those coagents' old outputs in place of the new, and marked as such."""
+    column_of = np.zeros(wiring.width, int)  # among the critic's, for each of the board's
+    column_of[wiring.critic_columns] = np.arange(len(wiring.critic_columns))
+    inputs = columns_of(rollout.board, wiring.critic_columns, positions)
+    old = columns_of(rollout.board, wiring.columns([node.name for node in nodes]), positions - rollout.valid.shape[1])
+    inputs[:, column_of[wiring.columns([node.name + PREV for node in nodes])]] = old
+    has_delivered = np.concatenate([wiring.columns([node.name + UNDER_WAY])[-node.units :] for node in nodes])
+    inputs[:, column_of[has_delivered]] *= -1
+    return inputs

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coagent_rllib.engine.recording.boards import WIDE, chunks, portions
+from coagent_rllib.engine.recording.boards import chunks, is_wide, portions
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import ValueModel
 from coagent_rllib.learning.models.moments import preparation
@@ -32,7 +32,7 @@ class ModelRows:
         self._standardiser = model.standardiser
         self._prepare = preparation(model.standardiser)
         # Wide rows, such as images, are prepared a minibatch at a time.
-        self._prepared = None if batch.inputs.shape[1] >= WIDE else self._prepare(np.asarray(batch.inputs, np.float32))
+        self._prepared = None if is_wide(batch.inputs) else self._prepare(np.asarray(batch.inputs, np.float32))
         self._executed = None if batch.executed.all() else batch.executed.astype(np.float32)
         self._units = batch.executed.shape[1]
 

@@ -106,6 +106,9 @@ def make_optimizer(parameters: list[torch.nn.Parameter], settings: Mapping[str, 
             key: value for key, value in values.mapping(settings, kind, sorted(known)).items() if key != "type"
         }
         try:
-            return _KINDS[kind](parameters, **{"fused": True, **arguments})
+            if "betas" in arguments:  # torch wants two floats, where a file may have [0, 0.99]
+                arguments["betas"] = tuple(values.number(b, "betas") for b in values.items(arguments["betas"], "betas"))
+            fused = not (arguments.get("foreach") or arguments.get("differentiable"))  # torch refuses either with it
+            return _KINDS[kind](parameters, **{"fused": fused, **arguments})
         except (TypeError, ValueError, RuntimeError) as error:
             raise CoagentError(str(error)) from None

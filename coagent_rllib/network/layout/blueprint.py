@@ -57,7 +57,7 @@ class Blueprint:
     def state_size(self) -> int:
         """The numbers that each unit remembers between its executions."""
         if self.model.kind == "custom":
-            return user_state_size(self.model.custom, self.width, self.input_space, self.output.space)
+            return user_state_size(self.model.custom, self.width, self.input_space, self.output.drawn_space)
         return {"gru": 1, "lstm": 2}.get(self.model.kind, 0) * self.cell
 
     @property

@@ -30,6 +30,7 @@ class Segment:
     shape: tuple[int, ...] = ()
     observed: bool = False  # from the env, not from a coagent
     pixels: bool = False  # uint8 with two axes or more, and divided by 255
+    unscaled: bool = False  # a coagent's real output, in units of its own
 
     @cached_property
     def binary(self) -> bool:
@@ -40,6 +41,11 @@ class Segment:
         if not self.sizes:
             return math.prod(self.shape)
         return len(self.sizes) if self.binary else sum(self.sizes)
+
+    @property
+    def standardised(self) -> bool:
+        """Whether `normalize_observations` applies to it."""
+        return (self.observed or self.unscaled) and not self.sizes
 
     @property
     def image(self) -> bool:

@@ -18,6 +18,7 @@ from coagent_rllib.parsing import limits
 from coagent_rllib.parsing.spaces import assemble, categories, leaves, reach
 
 _LARGEST = np.finfo(np.float32).max
+_NO_BOUND = 2**31 - 1  # an integer Box has its type's last value in place of infinity
 
 
 def uniform(numbers: np.ndarray) -> np.ndarray:
@@ -27,6 +28,7 @@ def uniform(numbers: np.ndarray) -> np.ndarray:
 
 class Output:
     mixed: "Mixed | None" = None
+    whole = False  # whether it is a Box of integers, to which a Gaussian's draw is rounded
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -37,6 +39,10 @@ class Output:
             self.low, self.high = found[1], found[1] + found[0] - 1
         elif isinstance(space, spaces.Box) and space.low.dtype.kind == "f":
             self.low, self.high = space.low.ravel(), space.high.ravel()
+        elif isinstance(space, spaces.Box):
+            self.whole = True
+            low, high = space.low.ravel().astype(np.float64), space.high.ravel().astype(np.float64)
+            self.low, self.high = np.where(low > -_NO_BOUND, low, -np.inf), np.where(high < _NO_BOUND, high, np.inf)
         elif (
             isinstance(space, spaces.Tuple | spaces.Dict)
             and len({categories(part) is None for _, part in leaves(space)}) == 2
@@ -46,7 +52,7 @@ class Output:
         else:
             raise CoagentError(
                 f"a coagent cannot put out {brief(space)}. Use a Discrete, MultiDiscrete, MultiBinary or "
-                "floating-point Box space, or a Tuple or Dict that has both discrete and continuous parts.",
+                "Box space, or a Tuple or Dict that has both discrete and continuous parts.",
                 ("output",),
             )
         self.width = len(self.low)
@@ -82,8 +88,32 @@ class Output:
         return {}
 
     def seen(self, raw: np.ndarray) -> np.ndarray:
-        """Clips raw outputs to what other coagents see."""
-        return raw if self.sizes else np.minimum(np.maximum(raw, self._bounds[0]), self._bounds[1])
+        """Clips raw outputs, and perhaps rounds them, to what other coagents see."""
+        if self.sizes:
+            return raw
+        clipped = np.minimum(np.maximum(raw, self._bounds[0]), self._bounds[1])
+        return np.rint(clipped) if self.whole else clipped
+
+    @cached_property
+    def drawn_space(self) -> Space:
+        """The space for a model of another library, which would refuse a Box of integers."""
+        if not self.whole:
+            return self.space
+        low, high = (bound.astype(np.float32).reshape(self.shape) for bound in (self.low, self.high))
+        return spaces.Box(low, high)
+
+    @cached_property
+    def first_mean(self) -> np.ndarray:
+        """Where an untrained Gaussian lies, in units of `scale`: at 0, or 1 inside a single bound that excludes 0."""
+        from_low = (self.low >= 0) & (self.high >= 1e30)
+        from_high = (self.high <= 0) & (self.low <= -1e30)
+        return np.where(from_low, self.low + 1, np.where(from_high, self.high - 1, 0)).astype(np.float32)
+
+    @property
+    def has_unit_scale(self) -> bool:
+        """Whether an untrained Gaussian's draws are of about the size that a model reads best."""
+        centre, radius = self.scale
+        return bool(((np.abs(centre + self.first_mean) + radius <= 10) & (radius >= 0.1)).all())
 
     @cached_property
     def _counts_from_low(self) -> bool:

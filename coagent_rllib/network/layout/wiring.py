@@ -6,7 +6,8 @@ the step before, the clock, and, as the step found them, the outputs under way a
 Each reader has a list of columns.
 """
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +31,7 @@ from coagent_rllib.parsing import limits
 
 MASK, FLAG, MEMORY, UNDER_WAY = "@mask", "@flag", "@memory", "@under way"  # after a coagent's name
 CLOCK, ENV_STATE = "@clock", "@state"
+_LONG_ONE_HOT = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,7 @@ class Node:
     columns: np.ndarray  # of its inputs and its mask
     row: np.ndarray  # those, and then the columns of its model's state
     channel: int = 0  # the reward that it learns from: 0 for the team's, and else 1 + its place in `Wiring.rewards`
+    sparse: bool = False  # whether it reads a long one-hot constant, which is too dear to copy for each execution
 
     @property
     def slots(self) -> int:
@@ -72,6 +75,7 @@ class Wiring:
         self.encoders: dict[str, Encoder] = {}
         self.unencoded: dict[str, Space] = {}  # what only functions read, and no model could
         self.aliases: set[str] = set()  # the views that are only a run of the observation's columns
+        self._one_hot: set[str] = set()  # the constant views that share their columns
         self.flags: dict[str, Signal] = {}  # by coagent
         self.masks: dict[str, Signal | Function] = {}
         self.rewards = list(dict.fromkeys(c.reward for c in network.coagents.values() if c.reward))
@@ -158,6 +162,8 @@ class Wiring:
 
     def _place_observation(self, read: set[str]) -> None:
         self._place_encoder("obs", self.observation_space, read)  # if no model can read it, the critic gets the views
+        constants = [view for name, view in self.network.views.items() if name in read and view.value is not None]
+        sizes = Counter(int(view.space.n) for view in constants if isinstance(view.space, spaces.Discrete))
         for name, view in self.network.views.items():
             with located("views", name, label=f"view {name!r}"):
                 space = view.space_within(self.observation_space)
@@ -168,8 +174,24 @@ class Wiring:
                     )
                     self.segments[name] = self.encoders[name].segments
                     self.aliases.add(name)
+                elif name in read and view.value is not None and _shares_columns(space, sizes):
+                    self._place_one_hot(name, space, int(view.value))
                 elif name in read:
                     self._place_encoder(name, space, read)
+
+    def _place_one_hot(self, name: str, space: Any, value: int) -> None:
+        """Places a constant as a window onto one run of zeros with a 1 in its middle, which all of its size share.
+
+        The ids of a team would otherwise take the square of its size.
+        """
+        size, run = int(space.n), f"@one-hot {space.n}"
+        if run not in self.places:
+            self._place(run, (Segment(shape=(2 * size - 1,)),))
+        start = self.places[run].start + size - 1 - (value - int(space.start))
+        self.encoders[name] = Encoder(space)
+        self.places[name] = slice(start, start + size)
+        self.segments[name] = self.encoders[name].segments
+        self._one_hot.add(name)
 
     def _place_signals(self, outputs: dict[str, Output]) -> None:
         if self.network.action_mask and not isinstance(self.action_space, spaces.Discrete):
@@ -221,7 +243,10 @@ class Wiring:
         remembered = []
         for name, coagent in self.network.coagents.items():
             units = coagent.units or 1
-            segments = outputs[name].segments(units)
+            output = outputs[name]
+            real = output.mixed.real if output.mixed else output
+            unscaled = not real.sizes and not (coagent.learns and real.has_unit_scale)
+            segments = tuple(replace(segment, unscaled=unscaled) for segment in output.segments(units))
             carries = name + PREV in read or coagent.holds
             if carries or name in read:
                 self._place(name, segments)
@@ -231,7 +256,7 @@ class Wiring:
             if slots := _slots(coagent):
                 # Each slot's output, whether it will show and how soon it is due, and whether one was just delivered.
                 width = slots * sum(segment.width for segment in segments) + (2 * slots + 1) * units
-                self._place(name + UNDER_WAY, (Segment(shape=(width,)),))
+                self._place(name + UNDER_WAY, (Segment(shape=(width,), unscaled=unscaled),))
                 remembered.append(name + UNDER_WAY)
         return remembered
 
@@ -271,7 +296,8 @@ class Wiring:
             self._place(name + MEMORY, (Segment(shape=(units * shared.state_size,)),))
             row = np.concatenate([columns, self.columns([name + MEMORY])])
         channel = 0 if coagent.reward is None else self._channels[coagent.reward]
-        self.nodes[name] = Node(name, coagent, policy, outputs[name], units, columns, row, channel)
+        sparse = not self._one_hot.isdisjoint(coagent.inputs)
+        self.nodes[name] = Node(name, coagent, policy, outputs[name], units, columns, row, channel, sparse)
         self.members.setdefault(policy, []).append(self.nodes[name])
 
     def _is_discrete(self, source: str) -> bool:
@@ -291,6 +317,10 @@ class Wiring:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Wiring, (self.network, self.observation_space, self.action_space, self.env_state_space)
+
+
+def _shares_columns(space: Space, sizes: Counter[int]) -> bool:
+    return isinstance(space, spaces.Discrete) and int(space.n) >= _LONG_ONE_HOT and sizes[int(space.n)] > 1
 
 
 def _traits(blueprint: Blueprint) -> dict[str, Any]:

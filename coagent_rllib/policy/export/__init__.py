@@ -1,12 +1,12 @@
 """One env step of a whole network as an ONNX model. docs/onnx.md describes its inputs and outputs."""
 
 import json
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.own_files import replacing
 from coagent_rllib.parsing import limits
 from coagent_rllib.policy.trained import CoagentPolicy
 from coagent_rllib.simulators.imports import missing
@@ -73,12 +73,9 @@ def _check(wiring: Wiring) -> None:
 def _write(path: Path, content: bytes) -> None:
     if path.is_dir():
         raise CoagentError(f"{path} is a folder. Name a file, such as {path / 'policy.onnx'}.")
-    partial = path.with_name(f"{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_bytes(content)
-        partial.replace(path)
+        with replacing(path) as partial:
+            partial.write_bytes(content)
     except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
         raise CoagentError(f"{path} cannot be written: {error.strerror}. Choose another place.") from None

@@ -99,7 +99,8 @@ def _one_hot(graph: Graph, flat: str, segment: Segment) -> str:
 
 def seen(graph: Graph, raw: str, output: Output) -> str:
     """Returns raw outputs as others see them, flattened to [batch, units × components]."""
-    return graph.op("Flatten", raw if output.sizes else graph.clip(raw, *_bounds(output)))
+    clipped = raw if output.sizes else graph.clip(raw, *_bounds(output))
+    return graph.op("Flatten", graph.op("Round", clipped) if output.whole else clipped)
 
 
 def read(graph: Graph, raw: str, output: Output, units: int) -> str:
@@ -123,6 +124,7 @@ def act(graph: Graph, wiring: Wiring, held: Mapping[str, str]) -> None:
             part = graph.clip(
                 graph.cast(part, np.float64), *(graph.constant(x, np.float64) for x in (leaf.low, leaf.high))
             )
+            part = graph.op("Round", part) if leaf.whole else part
         graph.output(port_name("action", path), part, np.dtype(space.dtype), leaf.shape)
 
 

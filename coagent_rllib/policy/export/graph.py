@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from onnx import helper, inliner, numpy_helper
 
 from coagent_rllib import __version__
+from coagent_rllib.own_files import AUTHOR
 
 OPSET = 18
 _IR_VERSION = 8  # the oldest for that opset, so that old runtimes load the file
@@ -89,7 +90,7 @@ class Graph:
             ir_version=_IR_VERSION,
             opset_imports=[helper.make_opsetid("", OPSET), helper.make_opsetid(_DOMAIN, 1)],
             functions=self._functions,
-            producer_name="coagent-rllib",
+            producer_name=AUTHOR,
             producer_version=__version__,
         )
         if self._functions:

@@ -42,7 +42,7 @@ def stock_space(output: Output) -> gym.Space:
     if output.mixed:
         return Tuple([MultiDiscrete(list(output.mixed.discrete.sizes)), stock_space(output.mixed.real)])
     if not output.sizes:
-        return Box(output.low, output.high, dtype=output.space.dtype)  # type: ignore[arg-type]
+        return Box(output.low, output.high, dtype=output.drawn_space.dtype)  # type: ignore[arg-type]
     return Discrete(output.sizes[0]) if isinstance(output.space, Discrete) else MultiDiscrete(list(output.sizes))
 
 

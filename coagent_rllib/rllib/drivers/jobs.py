@@ -10,7 +10,7 @@ from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from coagent_rllib.errors import CoagentWarning, warn
-from coagent_rllib.rllib.drivers.trainer import connect, quieten, resources_of
+from coagent_rllib.rllib.drivers.trainer import connect, own_gpus, quieten, require_ray_gpus, resources_of
 
 _POLL_SECONDS = 0.2
 
@@ -22,6 +22,7 @@ def reserve_jobs(jobs: int, configs: Sequence[Any], address: str | None) -> int:
     connect(address, jobs * max(1, need["CPU"]))
     # With more, each job could hold some of its runners and wait for the rest.
     found = ray.cluster_resources()
+    require_ray_gpus(max(map(own_gpus, configs), default=0))
     room = max(1, min([jobs, *(int(found.get(kind, 0) // amount) for kind, amount in need.items() if amount)]))
     if room < jobs:
         warn(f"--jobs {jobs}: Ray has the CPUs and GPUs for {room} run(s) at a time.")
@@ -29,9 +30,16 @@ def reserve_jobs(jobs: int, configs: Sequence[Any], address: str | None) -> int:
 
 
 def side_by_side(
-    works: Sequence[Callable[[], Any]], jobs: int, go_on: Callable[[], bool], ended: Callable[[int, Any], None]
+    works: Sequence[Callable[[], Any]],
+    configs: Sequence[Any],
+    jobs: int,
+    go_on: Callable[[], bool],
+    ended: Callable[[int, Any], None],
 ) -> None:
-    """Calls each of `works`, and `ended` with its place and its result or error. Begins none once `go_on` fails."""
+    """Calls each of `works`, and `ended` with its place and its result or error. Begins none once `go_on` fails.
+
+    `configs` has the AlgorithmConfig that each trains, or None.
+    """
     here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
     task = ray.remote(num_cpus=0, max_retries=0, scheduling_strategy=here)(_call)
     waiting, running = list(enumerate(works)), dict[Any, int]()
@@ -39,7 +47,7 @@ def side_by_side(
         while (wanted := go_on() and waiting) or running:
             if wanted and len(running) < jobs:
                 index, work = waiting.pop(0)
-                running[task.remote(work, os.getcwd())] = index
+                running[task.options(num_gpus=own_gpus(configs[index])).remote(work, os.getcwd())] = index
                 continue
             for reply in ray.wait(list(running), timeout=_POLL_SECONDS)[0]:
                 try:

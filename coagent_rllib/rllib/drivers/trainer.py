@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import ray
+import torch
 from ray.exceptions import RayTaskError
 from ray.rllib.core import ALL_MODULES
 from ray.rllib.utils import metrics as keys
@@ -26,6 +27,7 @@ from coagent_rllib.rllib.envs import AGENT_RETURNS, EXECUTION_RATE
 from coagent_rllib.rllib.learner import PRICE
 from coagent_rllib.rllib.local import apart_from_signals, start_local_ray
 from coagent_rllib.rllib.settings.file_keys import read_settings
+from coagent_rllib.rllib.settings.gpus import require_gpu
 
 # Written out in a run folder, so that a later release's defaults cannot change the run.
 _STORED = (
@@ -106,8 +108,20 @@ def reserve(config: Any, address: str | None) -> None:
         return
     needed = resources_of(config).required_resources
     connect(address, needed.get("CPU", 0))
-    if address is None and needed.get("GPU", 0) > (found := ray.cluster_resources().get("GPU", 0)):
-        raise CoagentError(f"the config asks for {needed['GPU']:g} GPU(s), but Ray finds {found:g}.", ("config",))
+    if address is None:
+        require_ray_gpus(needed.get("GPU", 0))
+    require_gpu("cuda" if torch.cuda.is_available() else "cpu", own_gpus(config), "num_gpus_per_learner")
+
+
+def require_ray_gpus(needed: float) -> None:
+    """Refuses what would wait for ever for a GPU."""
+    if needed > (found := ray.cluster_resources().get("GPU", 0)):
+        raise CoagentError(f"the config asks for {needed:g} GPU(s), but Ray finds {found:g}.", ("config",))
+
+
+def own_gpus(config: Any) -> float:
+    """Returns the GPUs that a run needs in its own process, for a learner that is not remote."""
+    return 0 if config is None or config.num_learners else config.num_gpus_per_learner
 
 
 class AlgorithmTrainer:
@@ -139,7 +153,9 @@ class AlgorithmTrainer:
         metrics |= execution_rates_in(results)
         prices = results.get(keys.LEARNER_RESULTS, {}).get(ALL_MODULES, {}).get(PRICE, {})
         metrics |= {f"{PRICE}/{name}": price for name, price in prices.items()}
-        if evaluated := results.get(keys.EVALUATION_RESULTS, {}).get(keys.ENV_RUNNER_RESULTS):
+        interval = self.algorithm.config.evaluation_interval
+        evaluated = results.get(keys.EVALUATION_RESULTS, {}).get(keys.ENV_RUNNER_RESULTS)
+        if evaluated and self.algorithm.iteration % interval == 0:  # RLlib repeats the last result in between
             metrics["evaluation_return"] = evaluated.get(keys.EPISODE_RETURN_MEAN)
         env_steps = int(sampled.get(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, 0))
         return env_steps, self.algorithm.finished_episodes, _numbers(metrics) | losses_in(results)

@@ -12,7 +12,7 @@ from ray.tune.logger import TBXLoggerCallback
 from ray.tune.schedulers import ASHAScheduler, PopulationBasedTraining
 
 from coagent_rllib.analysis.events import EventWriter
-from coagent_rllib.rllib.drivers.trainer import connect, quieten, resources_of
+from coagent_rllib.rllib.drivers.trainer import connect, quieten, require_ray_gpus, resources_of
 
 _NAME = "trials"
 _VALUES = "values"
@@ -42,10 +42,11 @@ def run(
     study: Study, out: Path, resume: bool, address: str | None, watch: Callable[[int, int], None] | None
 ) -> list[Outcome]:
     needs = [resources_of(config) for config in study.configs if config is not None]
-    largest = max(
-        needs, key=lambda need: need.required_resources["CPU"], default=tune.PlacementGroupFactory([{"CPU": 1}])
-    )
-    connect(address, largest.required_resources["CPU"])
+    largest = max(needs, key=_gpus_and_cpus, default=tune.PlacementGroupFactory([{"CPU": 1}]))
+    gpus, cpus = _gpus_and_cpus(largest)
+    connect(address, cpus)
+    if address is None:
+        require_ray_gpus(gpus)
     os.environ.setdefault("RAY_CHDIR_TO_TRIAL_DIR", "0")
     os.environ.setdefault("TUNE_GLOBAL_CHECKPOINT_S", "5")  # what a kill can lose of the list of trials
     trainable = tune.with_resources(_trainable(study.make), largest)
@@ -92,6 +93,10 @@ def run(
         )
         for result in grid
     ]
+
+
+def _gpus_and_cpus(need: Any) -> tuple[float, float]:
+    return need.required_resources.get("GPU", 0), need.required_resources["CPU"]
 
 
 def _scheduler(study: Study) -> Any:

@@ -40,6 +40,7 @@ from coagent_rllib.rllib.runners import connectors, hooks
 from coagent_rllib.rllib.runners.episode import EnvEpisode
 from coagent_rllib.rllib.runners.episode_adapter import EpisodeAdapter
 from coagent_rllib.rllib.runners.samples import packed
+from coagent_rllib.rllib.settings.gpus import require_gpu
 from coagent_rllib.simulators.env_state import state_space_of
 
 logger = logging.getLogger("coagent_rllib")
@@ -90,7 +91,9 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
 
     def make_module(self) -> None:
         self.module = self.config.get_multi_rl_module_spec(spaces=self.spaces, inference_only=True).build()
-        device = get_device(self.config, self.config.num_gpus_per_env_runner if self.worker_index else 0)
+        gpus = self.config.num_gpus_per_env_runner if self.worker_index else 0
+        device = get_device(self.config, gpus)
+        require_gpu(device, gpus, "num_gpus_per_env_runner")
         self._models = {name: module.to(device).model for name, module in self.module.items()}
 
     def sample(

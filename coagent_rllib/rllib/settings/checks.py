@@ -55,7 +55,7 @@ def own_setting(config: Any, key: str) -> Any:
 
 def check_learning(config: Any, network: Network, has_critic: bool) -> None:
     """Checks what holds for a config that was wired by hand, too."""
-    for key in ("gamma", "lambda_"):
+    for key in ("gamma", "lambda_", "clip_rewards"):
         read_setting(key, getattr(config, key))
     _check_clip(config.clip_param)
     # RLlib sets an evaluation's batch_mode itself, and nothing learns there.

@@ -9,6 +9,7 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 
@@ -55,7 +56,12 @@ def _schedule(value: Any, key: str) -> Any:
 
 
 def _clip_rewards(value: Any, key: str) -> Any:
-    word = isinstance(value, bool) or (isinstance(value, str) and value.isalpha())
+    if isinstance(value, list | tuple):
+        if len(value) != 2:
+            raise CoagentError(f"{key} is {brief(value)}. Give true, a limit, or a pair [low, high].", (key,))
+        low = -math.inf if value[0] == -math.inf else values.number(value[0], key)
+        return [low, math.inf if value[1] == math.inf else values.number(value[1], key, low)]
+    word = isinstance(value, bool | np.bool_) or (isinstance(value, str) and value.isalpha())
     return values.flag(value, key) if word else values.number(value, key, 0)
 
 
@@ -90,7 +96,8 @@ def _overrides(value: Any, key: str) -> dict[str, Any]:
 def _evaluation(value: Any, key: str) -> dict[str, Any]:
     with located(key):
         given = values.mapping(value, key, ("explore", "env_config", "num_envs_per_env_runner"))
-        return {k: _mapping(v, k) if k == "env_config" else _READERS[k](v, k) for k, v in given.items()}
+        # The experiment has read env_config, by the env's own types.
+        return {k: values.mapping(v, k) if k == "env_config" else _READERS[k](v, k) for k, v in given.items()}
 
 
 _READERS: dict[str, Reader] = {

@@ -62,7 +62,6 @@ WITHOUT_EFFECT = {
         ("update_worker_filter_stats", "use_worker_filter_stats"),
         "Today's keys are broadcast_env_runner_states and merge_env_runner_states.",
     ),
-    "delay_between_env_runner_restarts_s": "Ray restarts a failed runner at once.",
     "evaluation_auto_duration_max_env_steps_per_sample": "Each request plays one whole episode in each env.",
 }
 # The keys of older RLlib releases, with today's.

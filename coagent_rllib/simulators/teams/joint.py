@@ -12,8 +12,10 @@ from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.network.layout.actions import Partial
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.signal import ACTS, AGENT_REWARD, WOULD_ACT
-from coagent_rllib.parsing.spaces import assemble, leaves
+from coagent_rllib.parsing.spaces import blank
+from coagent_rllib.simulators.action_masks import with_masks
 from coagent_rllib.simulators.env_state import own_state
+from coagent_rllib.simulators.teams.dicts import DictsByAgent, has_dicts
 from coagent_rllib.simulators.teams.protocols import Outcome, Tuples, has_tuples, protocol_of
 
 _IMMUTABLE = (int, float, str, np.generic)
@@ -21,12 +23,14 @@ _MAPPINGS = (dict, Mapping)  # the first is tested far faster
 
 
 class JointEnv(gym.Env):
+    is_joint = True
+
     def __init__(self, env: Any) -> None:
         if (protocol := protocol_of(env) or (Tuples(env) if has_tuples(env) else None)) is None:
             found = f"the class {env.__name__}" if isinstance(env, type) else f"a {type(env).__name__}"
             raise CoagentError(
                 f"joint_env needs a PettingZoo env or an RLlib MultiAgentEnv, but got {found}. Pass the env itself, "
-                "such as module.parallel_env() or MyEnv(config). A Gymnasium env needs Tuples by agent."
+                "such as module.parallel_env() or MyEnv(config). A Gymnasium env needs Tuples or Dicts by agent."
             )
         if not protocol.agents:
             raise CoagentError("joint_env needs an env that lists all its agents under possible_agents.")
@@ -36,7 +40,7 @@ class JointEnv(gym.Env):
         own = {agent: protocol.spaces_of(agent) for agent in protocol.agents}
         self.observation_space = spaces.Dict([(agent, seen) for agent, (seen, _) in own.items()])
         self.action_space = spaces.Dict([(agent, taken) for agent, (_, taken) in own.items()])
-        self._blanks = {agent: _blank(seen) for agent, (seen, _) in own.items()}
+        self._blanks = {agent: blank(seen) for agent, (seen, _) in own.items()}
         self._all_legal = {a: np.ones(width, np.int8) for a, (_, taken) in own.items() if (width := mask_width(taken))}
         self._unpaid = dict.fromkeys(own, 0.0)
         self._infos: Mapping[Any, Any] = {}
@@ -108,10 +112,10 @@ class JointEnv(gym.Env):
                 f"agents are {brief(self._protocol.agents)}. List every agent that may come under possible_agents."
             )
         observation, info, latest, shown = {}, dict(outcome.infos), self._latest, outcome.observations
-        for agent, blank in self._blanks.items():
+        for agent, unseen in self._blanks.items():
             # A copy, since the env may write over the last observation of an agent that it no longer shows.
             if (fresh := shown.get(agent)) is None:
-                observation[agent] = _copied(latest.get(agent, blank))
+                observation[agent] = _copied(latest.get(agent, unseen))
             else:
                 observation[agent] = latest[agent] = fresh.copy() if type(fresh) is np.ndarray else _copied(fresh)
             own, acts = info.get(agent), agent in asked
@@ -147,26 +151,11 @@ def _copied(value: Any) -> Any:
     return value if isinstance(value, _IMMUTABLE) else copy.deepcopy(value)
 
 
-def _blank(space: Space) -> Any:
-    """Returns what an agent observes before it has come: a member of the space, and always the same one."""
-    return assemble(space, (_blank_leaf(leaf) for _, leaf in leaves(space)))
-
-
-def _blank_leaf(space: Space) -> Any:
-    if isinstance(space, spaces.Box):
-        return np.asarray(np.clip(0, space.low, space.high), space.dtype)
-    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
-        return space.start
-    if isinstance(space, spaces.MultiBinary):
-        return np.zeros(space.shape, space.dtype)
-    space = copy.deepcopy(space)  # the env's own random stream stays as it is
-    space.seed(0)
-    return space.sample()
-
-
 def joined(env: Any) -> Any:
     """Joins a multi-agent env, and returns anything else as it is."""
-    return env if protocol_of(env) is None else JointEnv(env)
+    if protocol_of(env) is not None:
+        return JointEnv(env)
+    return DictsByAgent(env) if has_dicts(env) else env
 
 
 def is_for_tuples(network: Network) -> bool:
@@ -181,14 +170,14 @@ def joined_tuples(env: Any) -> Any:
 
 def joined_for(env: gym.Env, network: Network) -> gym.Env:
     """Joins an env of Tuples if the network is written for that. To any other network it is a single agent's."""
-    return joined_tuples(env) if is_for_tuples(network) else env
+    return with_masks(joined_tuples(env) if is_for_tuples(network) else env)
 
 
 def joint_env(env: Any) -> gym.Env:
     """Makes one Gymnasium env of a cooperative PettingZoo env, parallel or AEC, or of an RLlib MultiAgentEnv.
 
-    It also takes a Gymnasium env with Tuples by agent and a list of rewards. Observations, actions and infos are dicts
+    It also takes a Gymnasium env with Tuples or Dicts by agent. Observations, actions and infos are then dicts
     by agent. Each agent's info has `acts`, and `action_mask` if its action is discrete. Only those that act are given
     their action. The reward is the mean over all of `possible_agents`, and each one's info has its `agent_reward`.
     """
-    return JointEnv(env)
+    return with_masks(DictsByAgent(env) if protocol_of(env) is None and has_dicts(env) else JointEnv(env))

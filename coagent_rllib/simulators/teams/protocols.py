@@ -9,6 +9,7 @@ from pettingzoo import AECEnv, ParallelEnv
 
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network.signal import ACTS
+from coagent_rllib.parsing.spaces import blank
 
 ByAgent = Mapping[Any, Any]
 _ALL = "__all__"
@@ -53,9 +54,12 @@ class Parallel:
         # An agent that the env speaks of again, and not as done, has come back.
         self._left = {agent for agent in self._left if agent not in terminations}
         self._left.update(agent for flags in everyone if any(flags.values()) for agent, done in flags.items() if done)
+        if self._left:  # so has one that leaves `agents`, once it is listed again
+            self._left.intersection_update(self.env.agents)
         present = self._present()
         # RLlib's wrapper also ends the episode when all of which the env spoke are terminated, or all truncated.
-        over = not present or any(flags and all(flags.values()) for flags in everyone)
+        all_done = any(flags and all(flags.values()) for flags in everyone)
+        over = not present or (all_done and not any(a in observations and a not in before for a in present))
         return Outcome(_unless_busy(cut if over else present, infos), observations, infos, rewards, over, bool(cut))
 
     def _present(self) -> list[Any]:
@@ -96,7 +100,7 @@ class Turns(Parallel):
 
 
 class OnDemand(Parallel):
-    """Steps RLlib's MultiAgentEnv. Those that get an observation are asked, unless they have left."""
+    """Steps RLlib's MultiAgentEnv. Those that get an observation are asked, unless they are done."""
 
     def _roster(self) -> list[Any]:
         env = self.env
@@ -130,6 +134,8 @@ class OnDemand(Parallel):
     def step(self, actions: ByAgent) -> Outcome:
         observations, rewards, terminations, truncations, infos = self.env.step(actions)
         self._came.update(observations)
+        # One that is shown again, and not as done, has come back.
+        self._left -= {a for a in self._left if a in observations and not (terminations.get(a) or truncations.get(a))}
         before = self._came - self._left
         self._left.update(agent for agent in self.agents if terminations.get(agent) or truncations.get(agent))
         terminated, truncated = bool(terminations.get(_ALL)), bool(truncations.get(_ALL))
@@ -147,7 +153,10 @@ class OnDemand(Parallel):
 
 
 class Tuples(Parallel):
-    """Steps a Gymnasium env whose observation and action are Tuples by agent, and whose reward is a list. All act."""
+    """Steps a Gymnasium env whose observation and action are Tuples by agent, and whose reward is a list.
+
+    All are asked but those that a list of flags marks as done, or their info as busy. They get a blank action.
+    """
 
     def _roster(self) -> list[Any]:
         return [f"agent_{number}" for number in range(len(self.env.action_space))]
@@ -159,32 +168,49 @@ class Tuples(Parallel):
     def reset(self, seed: int | None, options: dict[str, Any] | None) -> Outcome:
         observations, info = self.env.reset(seed=seed, options=options)
         self._require_each(observations, "observation")
-        return Outcome(self.agents, dict(zip(self.agents, observations, strict=True)), info, {})
+        self._present_agents = self.agents
+        self._asked = _unless_busy(self.agents, info) if info else self.agents
+        return Outcome(self._asked, dict(zip(self.agents, observations, strict=True)), info, {})
 
     def step(self, actions: ByAgent) -> Outcome:
+        if len(self._asked) < len(self.agents):
+            actions = {**{a: blank(self.spaces_of(a)[1]) for a in self.agents if a not in self._asked}, **actions}
         observations, rewards, terminated, truncated, info = self.env.step(tuple(map(actions.get, self.agents)))
         if not isinstance(rewards, _SEQUENCES) and not np.ndim(rewards):  # all earn the one reward
             rewards = [rewards] * len(self.agents)
+        agents = asked = self.agents
         if type(terminated) is not bool or type(truncated) is not bool:
-            terminated, truncated = _of_all(terminated), _of_all(truncated)
-        agents = self.agents
+            asked, terminated, truncated = self._by_flags(terminated, truncated)
         if not len(observations) == len(rewards) == len(agents):
             self._require_each(observations, "observation")
             self._require_each(rewards, "reward")
         seen, paid = {}, {}
         for number, agent in enumerate(agents):
             seen[agent], paid[agent] = observations[number], rewards[number]
-        return Outcome([] if terminated else agents, seen, info, paid, terminated or truncated, not terminated)
+        self._asked = _unless_busy(asked, info) if info else asked
+        return Outcome([] if terminated else self._asked, seen, info, paid, terminated or truncated, not terminated)
+
+    def _by_flags(self, terminations: Any, truncations: Any) -> tuple[list[Any], bool, bool]:
+        """Returns who goes on, or would have, and whether the episode is terminated or truncated."""
+        for flags, what in ((terminations, "termination"), (truncations, "truncation")):
+            if np.size(flags) != 1:
+                self._require_each(np.ravel(flags), what)
+        terminated, truncated = (
+            np.broadcast_to(np.ravel(flags), len(self.agents)).astype(bool) for flags in (terminations, truncations)
+        )
+        over = bool((terminated | truncated).all())
+        gone = terminated if over else terminated | truncated
+        going_on = [agent for agent, done in zip(self.agents, gone.tolist(), strict=True) if not done]
+        if over:
+            going_on = [agent for agent in going_on if agent in self._present_agents]
+        self._present_agents = going_on
+        return going_on, over and not going_on, over and bool(going_on)
 
     def _require_each(self, given: Any, what: str) -> None:
         if len(given) != len(self.agents):
             raise CoagentError(
                 f"the env has {len(self.agents)} agents, but its {what} is {brief(given)}. Give one for each."
             )
-
-
-def _of_all(flags: Any) -> bool:
-    return bool(flags if isinstance(flags, np.bool_) else np.all(flags))
 
 
 def has_tuples(env: Any) -> bool:

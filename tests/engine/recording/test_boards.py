@@ -7,7 +7,7 @@ from gymnasium.spaces import Box, Dict, Discrete
 
 from coagent_rllib import Coagent, Network, When
 from coagent_rllib.engine.recording import boards
-from coagent_rllib.learning.update import model_rows, projection
+from coagent_rllib.learning.update import projection
 from coagent_rllib.network.layout.wiring import Wiring
 from tests.configs import small, train_once
 
@@ -52,11 +52,11 @@ def network():
 )
 def test_packed_boards_give_the_update_of_plain_ones(build, monkeypatch, sampler, settings):
     monkeypatch.setattr(projection, "SETTLED", 0)
-    monkeypatch.setattr(boards, "_AT_ONCE", 2**14)  # seven rows
+    monkeypatch.setattr(boards, "AT_ONCE", 2**14)  # seven rows
     config = small(Cameras, network(), sampler, optimizer={"type": "sgd"}, lr=0.01, num_epochs=1, **settings)
     packed, (rollout,) = train_once(build(config))
     assert (rollout.board.pixels.dtype, rollout.board.pixels.shape[2]) == (np.uint8, 2 * 24 * 24 * 2)  # views add none
-    for module in (boards, model_rows):
+    for module in (boards,):
         monkeypatch.setattr(module, "WIDE", 10**9)
     plain, (reference,) = train_once(build(config))
     np.testing.assert_array_equal(rollout.board[:], reference.board)

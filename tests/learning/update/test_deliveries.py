@@ -263,7 +263,7 @@ def test_posterior_and_credit_are_those_of_rollouts_that_are_played_again(case, 
     def again(place, value):
         outputs = {name: array.copy() for name, array in rollout.outputs.items()}
         outputs["slow"][place] = value
-        return play(lambda recorder: lambda own, _, state, rows: (outputs[own.name][recorder._length][rows], state))
+        return play(lambda recorder: lambda own, _, state, rows: (outputs[own.name][recorder.length][rows], state))
 
     rollout = play(lambda _: chooser(models, np.random.default_rng(0)))
     rows = build_batch([rollout], wiring, critic, options, [hindsight.posteriors(rollout, wiring, models)])

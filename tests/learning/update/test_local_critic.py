@@ -83,7 +83,7 @@ def on_turns(cut):
             trace.end_atomic_step()
             if step + 1 == cut:
                 rollouts.append(trace.take().rollout)
-        rollouts.append(trace.take(terminated=True, done=True).rollout)
+        rollouts.append(trace.take().rollout)
     return rollouts
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 import tree
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.learning.models.layers.decoding import decode, examples
@@ -30,6 +31,7 @@ class Custom(nn.Module):
 
     def __init__(self, blueprint: Blueprint, outputs: int, in_space: bool) -> None:
         super().__init__()
+        self.outputs = outputs
         self.blueprint, self.space = blueprint, blueprint.input_space if in_space else None
         given = f"a batch of {brief(self.space)}" if in_space else f"[B, {blueprint.width}]"
         expected = f"its module must map {given} to [B, {outputs}]"
@@ -72,7 +74,9 @@ class Custom(nn.Module):
         shaped = [part.reshape(-1, *shape).contiguous() for part, shape in zip(parts, self._shapes, strict=True)]
         observation = tree.map_structure(lambda part: part[:, None], self.observation(inputs))  # an axis of time
         batch = {"obs": observation, "state_in": tree.unflatten_as(self._nesting, shaped)}
-        found = self.module.eval().forward_train(batch | {"seq_lens": torch.ones_like(state[:, 0], dtype=torch.int64)})
+        found = _without_noise(self.module).forward_train(
+            batch | {"seq_lens": torch.ones_like(state[:, 0], dtype=torch.int64)}
+        )
         after = torch.cat([part.flatten(1) for part in tree.flatten(found["state_out"])], 1)
         return found["action_dist_inputs"][:, 0], after - self.first_state
 
@@ -82,8 +86,7 @@ class Custom(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         if self._shapes:  # as at an episode's start
             return self.decode(self.advance(inputs, inputs.new_zeros(len(inputs), len(self.first_state)))[0])
-        # Dropout and batch statistics would score an output by another distribution than drew it.
-        module, observation = self.module.eval(), self.observation(inputs)
+        module, observation = _without_noise(self.module), self.observation(inputs)
         if self.speaks_rllib:
             return module.forward_train({"obs": observation})["action_dist_inputs"][:, None]
         return module(observation)[:, None]
@@ -147,9 +150,9 @@ def _compute_alike(flat: Custom, own: Custom) -> bool:
 def _build(blueprint: Blueprint, outputs: int, space: Any) -> Any:
     given = blueprint.model.custom
     if isinstance(given, nn.Module):
-        module = copy.deepcopy(given)
+        module = copied(given)
     elif hasattr(given, "module_class") or hasattr(given, "forward_train"):
-        module = build_rl_module(given, blueprint.width, space, blueprint.output.space)
+        module = build_rl_module(given, blueprint.width, space, blueprint.output.drawn_space)
     else:
         module = given(blueprint.width, outputs)
     if not isinstance(module, nn.Module):
@@ -163,4 +166,45 @@ def _prepare_rl_module(module: Any) -> None:
 
 
 def _stay_in_eval_mode(module: nn.Module, mode: bool = True) -> nn.Module:
-    return type(module).train(module, False)
+    return _with_trainable_rnns(type(module).train(module, False))
+
+
+def _without_noise(module: Any) -> Any:
+    """Turns off dropout and batch statistics, which would score an output by another distribution than drew it."""
+    return _with_trainable_rnns(module.eval())
+
+
+def _with_trainable_rnns(module: nn.Module) -> nn.Module:
+    """Puts torch's RNNs back into training mode, without their dropout. In eval mode cuDNN refuses their backward."""
+    for part in module.modules():
+        if isinstance(part, nn.RNNBase):
+            part.training = True
+            part.dropout = 0.0
+    return module
+
+
+class _Detaching(TorchFunctionMode):
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), more: Any = None) -> Any:
+        if function is Tensor.__deepcopy__ and not arguments[0].is_leaf:
+            return arguments[0].detach().clone()
+        return function(*arguments, **(more or {}))
+
+
+def copied(module: Any) -> Any:
+    """Deep-copies a module, even one that keeps a result of its last pass, as those with `weight_norm` do."""
+    with _Detaching():
+        return copy.deepcopy(module)
+
+
+def has_own_weights(unit: Custom) -> bool:
+    """Says whether a module's weights were made elsewhere, and not drawn when it was built: a second build has them."""
+    with torch.random.fork_rng(devices=[]), unlogged():
+        again = _build(unit.blueprint, unit.outputs, unit.space).state_dict()
+    weights = {key: weight.detach().cpu() for key, weight in unit.module.named_parameters() if weight.ndim > 1}
+    return any(
+        weight.unique().numel() > 2
+        and key in again
+        and not nn.parameter.is_lazy(again[key])
+        and weight.equal(again[key].cpu())
+        for key, weight in weights.items()
+    )

@@ -18,21 +18,21 @@ class ApplyActionMasks(ConnectorV2):
 
     def __init__(self, input_observation_space: Any = None, input_action_space: Any = None) -> None:
         super().__init__(input_observation_space, input_action_space)
-        self.recorders: dict[int, Any] = {}  # by the env's index
+        self.all_notes: dict[int, Any] = {}  # by the env's index
 
     def __call__(
         self, *, batch: dict[str, Any], episodes: list[Any], shared_data: dict[str, Any], **kwargs: Any
     ) -> dict[str, Any]:
-        recorders = {episode.id_: self.recorders[index] for index, episode in enumerate(episodes)}
+        all_notes = {episode.id_: self.all_notes[index] for index, episode in enumerate(episodes)}
         for module, rows in shared_data["memorized_map_structure"].items():
-            masks = [_mask(recorders[episode_id], agent) for episode_id, agent in rows]
+            masks = [_mask(all_notes[episode_id], agent) for episode_id, agent in rows]
             if any(mask is not None for mask in masks):
                 _restrict(module, batch[module], masks)
         return batch
 
 
-def _mask(recorder: Any, agent: str) -> np.ndarray | None:
-    game, (node, units) = recorder.game, recorder.seats[agent]
+def _mask(notes: Any, agent: str) -> np.ndarray | None:
+    game, (node, units) = notes.game, notes.seats[agent]
     if node.name not in game.wiring.masks:
         return None
     by_unit = game.stepper.board[0, game.wiring.places[node.name + MASK]].reshape(node.units, -1)
