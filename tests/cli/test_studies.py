@@ -36,6 +36,8 @@ def test_tune_ranks_trials_resumes_and_writes_a_winner_that_trains(coagent):
     assert [trial["values"] for trial in result["ranking"]] == [
         {"config.lr": lr, "network.options": 3} for lr in (0.1, 0)
     ]
+    reasons = [row["stopped_by"] for row in csv.DictReader(Path("search/ranking.csv").read_text().splitlines())]
+    assert reasons == [trial["stopped_by"] or "scheduler" for trial in result["ranking"]]
     assert "--resume" in coagent("tune", file, "--out", "search", code=2).err
     assert (
         coagent("tune", file, "--out", "search", "--resume", "--json").json == result

@@ -12,6 +12,7 @@ from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 
 from coagent_rllib import Coagent, CoagentError, CoagentPolicy, Network
+from coagent_rllib.rllib import CoagentLearner
 from coagent_rllib.rllib.drivers import jobs
 from tests.configs import small, weights
 from tests.rllib.building import built
@@ -79,10 +80,12 @@ def test_torchs_rnn_is_differentiated_in_training_mode_as_cudnn_demands():
 
 
 def test_a_learner_that_rllib_would_put_on_the_cpu_fails(monkeypatch):
+    with built(config_for("mlp")) as algorithm:
+        module = algorithm.learner_group._learner.module
     # As in a Ray worker that was given no GPU.
     monkeypatch.setattr("ray.rllib.core.learner.torch.torch_learner.get_device", lambda *_: torch.device("cpu"))
     with pytest.raises(CoagentError, match="num_gpus_per_learner is 1, but this process has no GPU"):
-        config_for("mlp", num_gpus_per_learner=1).build_algo()
+        CoagentLearner(config=config_for("mlp", num_gpus_per_learner=1), module=module).build()
 
 
 @no_gpu

@@ -51,8 +51,9 @@ class TeamDoors(Doors):
         return {"a": 0}, {"a": paid}, *rest
 
 
-def batched(config):
-    return gym.vector.SyncVectorEnv([Doors] * 4)
+class Batched(gym.vector.SyncVectorEnv):
+    def __init__(self, config):
+        super().__init__([Doors] * 4)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +61,7 @@ def batched(config):
     [
         (Doors, MASKED, "vector"),
         (Doors, MASKED, "turns"),
-        (batched, MASKED, "vector"),
+        (Batched, MASKED, "vector"),
         (TeamDoors, architectures.team(["a"], masks=True), "vector"),
     ],
 )

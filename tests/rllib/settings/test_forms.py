@@ -22,7 +22,11 @@ def noting(mode="on", level="0", count: int = 0, **more):
 
 
 def paying(reward):
-    return lambda config: gym.wrappers.TransformReward(gym.make("Pendulum-v1", max_episode_steps=9), reward)
+    class Paying(gym.wrappers.TransformReward):
+        def __init__(self, config):
+            super().__init__(gym.make("Pendulum-v1", max_episode_steps=9), reward)
+
+    return Paying
 
 
 @pytest.mark.parametrize("pair", [(-4.0, -2), [-4, -2.0]])
