@@ -24,6 +24,7 @@ def pages(wanted=lambda page: True):
     return pytest.mark.parametrize("page", list(filter(wanted, PAGES)), ids=lambda page: page.name)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("local_ray")
 @pages(lambda page: blocks(page, "python"))
 def test_python_examples_run(page, coagent, monkeypatch):

@@ -103,6 +103,7 @@ def test_commands_and_flags():
     assert {name: " ".join(own) for name, own in flags.items()} == FLAGS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "unloaded"),
     [

@@ -25,6 +25,7 @@ from coagent_rllib.rllib.modules import build_spec, read_critic_model
 from coagent_rllib.rllib.runners.hooks import needs_turns
 from coagent_rllib.rllib.runners.vector import VectorRunner
 from coagent_rllib.rllib.settings import checks
+from coagent_rllib.rllib.settings.conversion import convert_settings
 from coagent_rllib.rllib.settings.models import model_options, network_of
 from coagent_rllib.rllib.turns.mapping import PolicyMapping, agrees_with
 from coagent_rllib.rllib.turns.runner import TurnsRunner
@@ -133,6 +134,7 @@ class CoagentPPOConfig(PPOConfig):
         with located("network"):
             network = resolve(self.network)
         if not self._is_frozen:
+            convert_settings(self)
             self.critic_state = values.flag(self.critic_state, "critic_state")
             if waits_for_spaces(network):  # RLlib wants the policies before it makes an env
                 with closing(make_single(self, context_of(self, 0))) as env, located("network"):

@@ -52,6 +52,7 @@ def test_tables_default_to_zeros_and_override_the_logits():
     assert exact_gradient(Gridworld(), paper(), 1, zeros).value == pytest.approx(-169 / 6)
 
 
+@pytest.mark.slow
 @settings(max_examples=50, **SEEDED)
 @given(problems())
 def test_random_networks_agree_with_finite_differences(problem):
@@ -79,6 +80,7 @@ def simulate(problem, wiring, episodes):
     return returns
 
 
+@pytest.mark.slow
 @settings(max_examples=25, **SEEDED)
 @given(problems())
 def test_random_networks_agree_with_the_stepper(problem):

@@ -92,6 +92,7 @@ def test_a_team_on_dispatch_earns_what_its_machines_do_apart():
     assert exact_gradient(env, Network.from_dict({**team, "duration": ELAPSED}), 0.9).value == pytest.approx(apart)
 
 
+@pytest.mark.slow
 @settings(max_examples=30, **SEEDED)
 @given(problems(signals=True))
 def test_random_networks_agree_with_finite_differences(problem):
@@ -105,6 +106,7 @@ def sample(make_env, network, episodes):
     return list(sample_episodes(Sampler(env, wiring, 0), models, episodes)), wiring, models
 
 
+@pytest.mark.slow
 @settings(max_examples=5, **SEEDED)
 @given(problems(signals=True))
 def test_random_networks_agree_with_the_sampled_gradient(problem):
@@ -112,6 +114,7 @@ def test_random_networks_agree_with_the_sampled_gradient(problem):
     assert estimate.agrees_with(exact_gradient(problem.make_env(), problem.network, problem.gamma).gradient)
 
 
+@pytest.mark.slow
 def test_an_estimator_that_ignores_a_signal_fails():
     network = single(ELAPSED, execute={"flag": {"info": ["act", "acts"]}}, mask={"info": ["act", "mask"]})
 

@@ -98,6 +98,7 @@ def recorded(recording, monkeypatch):
         monkeypatch.setattr(gradient_check, name, remembering)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("recorded")
 def test_the_default_check_passes_the_right_update():
     result = check_gradient(paper())
@@ -106,6 +107,7 @@ def test_the_default_check_passes_the_right_update():
     assert max(result["second_check"]["resolution"].values()) <= 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("recorded")
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_default_check_fails_a_broken_update(fault, monkeypatch):
@@ -114,6 +116,7 @@ def test_the_default_check_fails_a_broken_update(fault, monkeypatch):
     assert (result["verdict"], result["passed"]) == ("failed", False)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("recorded", "short_preparation")
 def test_the_default_check_on_turns_tells_a_right_update_from_a_broken_one(monkeypatch):
     """The faults lie in the update, which both samplers share. These two are the faintest."""
@@ -129,6 +132,7 @@ def test_the_default_check_on_turns_tells_a_right_update_from_a_broken_one(monke
             assert check_gradient(experiment)["verdict"] == "failed", fault
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "critic"), [("pg", "local"), ("ppo", "none")])
 @pytest.mark.usefixtures("short_preparation")
 def test_the_experiments_own_objective_and_critic_are_run(algorithm, critic, monkeypatch):
@@ -145,6 +149,7 @@ def test_the_experiments_own_objective_and_critic_are_run(algorithm, critic, mon
     assert (experiment.wiring.blueprints["act"].width in widths) == (critic == "local")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [None, "halved", "no discount weights"])
 def test_the_actor_critic_is_checked_on_its_own_code(fault, monkeypatch):
     if fault == "halved":
@@ -163,6 +168,7 @@ def test_stock_ppo_gets_no_pass(algorithm):
     assert "not run" in result["reason"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_preparation")
 def test_few_episodes_are_inconclusive_and_a_seed_repeats():
     result = check_gradient(paper(), 200)
@@ -171,6 +177,7 @@ def test_few_episodes_are_inconclusive_and_a_seed_repeats():
     assert check_gradient(paper(), 200) == result
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_preparation")
 def test_a_policy_without_any_gradient_is_not_waited_for():
     idle = {"inputs": ["obs"], "output": 2, "model": "tabular"}
@@ -179,6 +186,7 @@ def test_a_policy_without_any_gradient_is_not_waited_for():
     assert result["second_check"]["episodes"] < 50_000
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_preparation")
 def test_a_goal_too_far_to_be_seen_is_inconclusive_at_the_cap(monkeypatch):
     monkeypatch.setattr(gradient_check, "_NATIVE", gradient_check._Budget(10_000, 40_000, 40_000))
@@ -187,6 +195,7 @@ def test_a_goal_too_far_to_be_seen_is_inconclusive_at_the_cap(monkeypatch):
     assert 30_000 / horizon(0.7) < result["second_check"]["episodes"] < 50_000 / 29  # the longest, and the shortest
 
 
+@pytest.mark.slow
 def test_the_standard_error_of_a_scale_is_its_spread_and_no_check_raises_an_alarm():
     wiring, gamma, checks = paper().wiring, 0.7, []
     solver, rng = ExactSolver(gym.make(paper().env), wiring.network, gamma), np.random.default_rng(0)

@@ -46,6 +46,7 @@ def brief(algorithm, **config):
     return experiment(env="Brief-v0", network=network, algorithm=algorithm, config={"gamma": 1e-7, **config})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "config"), [("pg", {"sampler": "vector"}), ("pg", {"sampler": "turns"}), ("actor_critic", {})]
 )
@@ -57,6 +58,7 @@ def test_episodes_are_cut_by_elapsed_time(algorithm, config):
     assert abs(result["estimate"]["act"][0] - 0.25) > 4 * result["stderr"]["act"][0]
 
 
+@pytest.mark.slow
 def test_a_learner_that_ignores_durations_fails(monkeypatch):
     def elapse(stepper, *_):
         stepper.time += 1

@@ -192,6 +192,7 @@ def test_an_endless_episode_is_cut(tmp_path):
     assert "1 of 1 episodes had not ended after 2,000 env steps" in printed(report)
 
 
+@pytest.mark.slow
 def test_the_maps_hold_each_options_policy_and_terminations(tmp_path):
     """The names are scrambled, so that only the structure can tell which coagent does what."""
     names = {"terminate2": "act", "terminate1": "p", "option1": "q", "option2": "terminate", "act": "option"}
@@ -232,6 +233,7 @@ def test_a_missing_map_is_explained(tmp_path):
     assert "'layer1', which is not a single Discrete output" in report["notes"][0]
 
 
+@pytest.mark.slow
 def test_every_kind_of_output_is_drawn_under_any_name_in_silence(tmp_path, caplog):
     key = r"$\frac$ [/red]"
     coagents = {

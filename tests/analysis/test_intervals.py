@@ -25,6 +25,7 @@ def truth_of(shape):
     return stats.trim_mean(SHAPES[shape](np.random.default_rng(0), 400_000), 0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("seeds", [statistics.FEWEST_SEEDS, 23])
 def test_the_interval_of_a_figure_covers(shape, seeds):

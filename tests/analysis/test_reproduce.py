@@ -34,6 +34,7 @@ def reproduced(figure, folder):
         return headline, list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_the_learning_curve_matches_the_reference(tmp_path):
     headline, rows = reproduced("learning-curve", tmp_path / "new" / "folder")
     assert headline["passed"] is True
@@ -41,11 +42,13 @@ def test_the_learning_curve_matches_the_reference(tmp_path):
     assert float(rows[-1]["return"]) == headline["last_return"]
 
 
+@pytest.mark.slow
 def test_a_learner_without_traces_misses_the_reference(monkeypatch):
     monkeypatch.setattr(setting, "PAPER_SETTINGS", dataclasses.replace(setting.PAPER_SETTINGS, lambda_=0))
     assert learning_curve.deviation(*mean_and_error(learning_curve.returns_of(100, seed=0))) > 3
 
 
+@pytest.mark.slow
 def test_the_sampled_gradient_turns_towards_the_exact_one(tmp_path, monkeypatch):
     monkeypatch.setattr(gradient, "TRIALS", 3)
     headline, rows = reproduced("gradient", tmp_path)
@@ -56,6 +59,7 @@ def test_the_sampled_gradient_turns_towards_the_exact_one(tmp_path, monkeypatch)
     assert float(last["from_central_differences"]) == pytest.approx(headline["cosine_distance"], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [-1, 4])
 def test_the_running_estimate_is_unbiased_unless_episodes_are_cut_short(limit):
     size = {"rows": 2, "columns": 2}
@@ -73,6 +77,7 @@ def test_the_running_estimate_is_unbiased_unless_episodes_are_cut_short(limit):
     assert all(within) == (limit == -1)
 
 
+@pytest.mark.slow
 def test_a_baseline_and_hindsight_each_bring_the_estimate_nearer(tmp_path, monkeypatch):
     experiment = variance.experiment
     monkeypatch.setattr(variance, "experiment", lambda trials, episodes, seed: experiment(2, 5000, seed))
@@ -101,6 +106,7 @@ def test_the_closed_forms_hold_on_a_slippery_env_and_only_for_its_gamma():
         assert np.abs(right[name] - exact).max() < 1e-12 < 1e-8 < np.abs(wrong[name] - exact).max()
 
 
+@pytest.mark.slow
 def test_the_theorem_lands_nearer_than_every_shortcut(tmp_path):
     headline, rows = reproduced("shortcuts", tmp_path)
     assert headline["passed"] is True
@@ -108,6 +114,7 @@ def test_the_theorem_lands_nearer_than_every_shortcut(tmp_path):
     assert len(rows) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shortcut", ["no_discount_weighting", "held_outputs"])
 def test_a_shortcut_in_the_theorems_place_fails(shortcut, monkeypatch):
     monkeypatch.setattr(shortcuts, "ESTIMATORS", {"theorem": shortcuts.ESTIMATORS[shortcut]})

@@ -51,6 +51,7 @@ def test_a_script_beside_the_file_and_random_actions_are_judged_without_training
     assert {row["arm"] for row in rows("out/raw.csv")} == {"study"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("action", ["discrete", "multi_discrete", "multi_binary", "box", "mixed"])
 def test_random_actions_are_even_over_any_space(compare, action):
     """Spaces refuses what lies outside its action space, and pays half of all even guesses."""
@@ -64,6 +65,7 @@ def test_random_actions_obey_masks(compare):
     assert compare(file, "random", episodes=8).json["arms"]["random"]["returns"][0] >= -20
 
 
+@pytest.mark.slow
 def test_a_script_for_a_team_runs_in_the_envs_own_process(compare):
     Path("crew.py").write_text("def wait(observation): return dict.fromkeys(observation, 0)\n")
     network = {"architecture": "team", "duration": {"info": "elapsed"}}
@@ -115,6 +117,7 @@ def test_the_late_flat_policy_takes_as_long_as_the_slowest_coagent(compare):
     assert "no coagent of study has a latency" in compare(write(), "flat-latency", code=2).err
 
 
+@pytest.mark.slow
 def test_every_warning_of_the_console_is_in_the_report_and_stays_there(compare, monkeypatch):
     monkeypatch.setattr("coagent_rllib.engine.evaluation.ENDLESS", 2)
     search = {"space": {"config.lr": [1e-4, 1e-3]}}
@@ -128,6 +131,7 @@ def test_every_warning_of_the_console_is_in_the_report_and_stays_there(compare, 
     assert all(f"- {warning}\n" in report for warning in shown)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("baseline", "lacked"),
     [
@@ -145,6 +149,7 @@ def test_no_arm_is_tuned_over_a_setting_that_it_lacks(compare, baseline, lacked)
     assert theirs["trials"] == len(list(Path("out/arms", baseline).glob("trial-*"))) == 2
 
 
+@pytest.mark.slow
 def test_an_arm_that_lacks_the_whole_search_trains_no_trial(compare):
     file = write(network={"architecture": "option_critic"}, search={"space": {"network.options": [2, 3]}})
     arms = compare(file, "repeat", "flat").json["arms"]
@@ -178,6 +183,7 @@ class Pair(ParallelEnv):
 parallel_env = Pair
 
 
+@pytest.mark.slow
 def test_each_agents_return_is_in_every_log_and_a_stock_policy_is_saved(compare, coagent):
     team = {"env": "pettingzoo/tests.cli.test_baselines", "network": {"architecture": "team", "model": "linear"}}
     online = write("online.json", **team, algorithm="actor_critic", config={})

@@ -17,6 +17,7 @@ def test_list_names_every_tuned_config(coagent):
     assert all(name in coagent("list").out for name in names)
 
 
+@pytest.mark.slow
 def test_gradcheck_gives_the_exact_return_and_passes(coagent):
     result = coagent("gradcheck", "gridworld-paper", "--episodes", 5000, "--json").json
     assert (result["return"], result["passed"]) == (pytest.approx(-169 / 6), True)
@@ -29,6 +30,7 @@ def test_gradcheck_gives_the_exact_return_and_passes(coagent):
     assert result["cosine_distance"]["act"] < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_preparation")
 def test_gradcheck_exits_1_on_a_wrong_estimator(coagent, monkeypatch):
     command = ("gradcheck", "gridworld-paper", "--set", "config.gamma=0.8", "--random-logits", "--episodes", 5000)
@@ -37,6 +39,7 @@ def test_gradcheck_exits_1_on_a_wrong_estimator(coagent, monkeypatch):
     assert "FAILED" in coagent(*command, code=1).out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("change", "passed"), [("seed=1", True), ("algorithm=ippo", None)])
 @pytest.mark.usefixtures("short_preparation")
 def test_an_inconclusive_gradcheck_exits_0_and_claims_no_pass(coagent, change, passed):
@@ -47,6 +50,7 @@ def test_an_inconclusive_gradcheck_exits_0_and_claims_no_pass(coagent, change, p
     assert coagent(*command, "--json").json["passed"] is passed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "settings", "episodes"),
     [

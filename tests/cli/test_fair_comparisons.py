@@ -49,6 +49,7 @@ def test_an_arm_on_another_task_is_marked_wherever_it_is_ranked(coagent):
     assert (marked[0], "env_config.most" in marked[1], "wrappers" in marked[2]) == (None, True, True)
 
 
+@pytest.mark.slow
 def test_a_simulator_that_allows_one_copy_in_a_process_gets_through_the_baselines(coagent):
     config = SMALL | {"gym_env_vectorize_mode": "async"}
     write("other.json", algorithm="actor_critic", config={"gym_env_vectorize_mode": "async"})

@@ -27,6 +27,7 @@ def same(one, other, policy):
     return all(torch.equal(first[key], second[key]) for key in first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["vector", "turns"])
 def test_a_shared_policy_of_two_goes_on_with_four(train, sampler):
     train("two", stop={"env_steps": 640}, config={**SMALL, "lr": 0.2})
@@ -85,6 +86,7 @@ def test_a_run_may_replace_the_one_that_it_starts_from(train):
     assert same("run", "kept", "team")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env", "model"), [("coagent_envs/Gridworld-v0", "tabular"), ("Pendulum-v1", "linear")])
 def test_weights_pass_to_and_from_the_online_actor_critic(train, env, model):
     coagents = {"cells": {"inputs": ["obs"], "output": 3, "units": 2}, "act": {"inputs": ["cells"]}}

@@ -45,6 +45,7 @@ def running(arguments, ready):
                     child.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "code", "extra"),
     [(signal.SIGTERM, 143, ["--set", "config.num_env_runners=1"]), (signal.SIGINT, 130, ONLINE)],
@@ -62,6 +63,7 @@ def test_a_signal_saves_and_exits(coagent, number, code, extra):
     assert saved == json.loads(out)["env_steps"] == logged_steps()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("local_ray")
 def test_a_kill_during_a_checkpoint_write_loses_only_that_checkpoint(coagent):
     def writing():
@@ -85,7 +87,7 @@ def test_a_whole_folder_remains_wherever_the_swap_stops(tmp_path, monkeypatch, r
     folder, rename, left = tmp_path / "checkpoint", Path.rename, [renames]
 
     def save(text):
-        folders.replace_folder(folder, lambda partial: (partial / "state").write_text(text))
+        folders.replace_folder(folder, lambda partial: (partial / "state.pkl").write_text(text))
 
     def failing(self, target):
         left[0] -= 1
@@ -97,6 +99,6 @@ def test_a_whole_folder_remains_wherever_the_swap_stops(tmp_path, monkeypatch, r
     with monkeypatch.context() as patch, suppress(KeyboardInterrupt):
         patch.setattr(Path, "rename", failing)
         save("new")
-    assert (folders.whole_folder(folder) / "state").read_text() == ("new" if renames == 2 else "old")
+    assert (folders.whole_folder(folder) / "state.pkl").read_text() == ("new" if renames == 2 else "old")
     save("newer")
     assert [path.name for path in tmp_path.iterdir()] == ["checkpoint"]

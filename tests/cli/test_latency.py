@@ -47,6 +47,7 @@ def forget(folder):
     sys.path.remove(str(folder.absolute()))
 
 
+@pytest.mark.slow
 def test_from_measuring_a_latency_to_running_on_the_clock(coagent, project, local_ray):
     coagent("train", project / "slow.yaml", "--out", project / "run")
     forget(project)
@@ -100,6 +101,7 @@ def test_a_function_that_fails_ends_the_command_as_an_env_does(coagent, project,
     assert "COAGENT_TRACEBACK" in error
 
 
+@pytest.mark.slow
 def test_the_baselines_run_beside_a_function(coagent, project):
     done = coagent(
         "compare", project / "slow.yaml", "--baselines", "mappo", "ippo-async", "flat", "--seeds", 1, "--episodes", 1
@@ -109,6 +111,7 @@ def test_the_baselines_run_beside_a_function(coagent, project):
     assert all(arm in done.out for arm in ("mappo", "ippo-async", "flat"))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_preparation")
 def test_gradcheck(coagent):
     Path("grid.yaml").write_text(GRID)

@@ -66,6 +66,7 @@ def forget(tmp_path, monkeypatch):
     forget()
 
 
+@pytest.mark.slow
 def test_a_run_finds_its_env_and_wrappers_later_and_after_a_move(coagent, forget, monkeypatch):
     assert coagent("train", "project/e.yaml", "--out", "run", "--json").json["return"] == 15
     for command in ("evaluate", "inspect"):
@@ -87,6 +88,7 @@ def test_a_run_finds_its_env_and_wrappers_later_and_after_a_move(coagent, forget
     assert coagent("evaluate", "../run", "--episodes", 1, "--json").json["return"] == 15
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("local_ray", "forget")
 @pytest.mark.parametrize(
     "overrides",
@@ -103,6 +105,7 @@ def test_every_trainer_and_process_has_them(coagent, overrides):
     assert coagent("train", "project/e.yaml", *flags, "--json").json["return"] == 15
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_preparation")
 def test_gradcheck_lifts_a_time_limit_and_refuses_a_wrapper_that_changes_the_table(coagent):
     check = ("gradcheck", "gridworld-paper", "--episodes", 400, "--json", "--set")

@@ -58,6 +58,7 @@ def test_a_folder_that_is_no_run_is_left_alone(coagent, run, flag, experiment, n
     assert are_kept(files)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["actor_critic", "ppo"])
 @pytest.mark.parametrize("flag", ["--overwrite", "--resume"])
 def test_a_users_files_inside_a_run_outlast_its_saves(coagent, flag, algorithm):

@@ -40,6 +40,7 @@ def saved(folder="run"):
     return json.loads(Path(folder, "checkpoint/progress.json").read_text())["env_steps"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "signals", "then", "code", "steps"),
     [
@@ -117,6 +118,7 @@ def files_of_at_most(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "steps"), [("tabular", 10**6), ({"hidden": [256, 256]}, 30)], ids=["log", "weights"])
 @pytest.mark.curves
 def test_a_full_disk_ends_the_run_and_keeps_the_last_checkpoint(coagent, model, steps):

@@ -39,6 +39,7 @@ def _no_copy_is_left():
     assert not left
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["ppo", "actor_critic"])
 @pytest.mark.parametrize("copies", [ONE, ASYNC], ids=["one", "async"])
 def test_a_run_and_its_policy_keep_to_one_copy_in_a_process(coagent, copies, algorithm):
@@ -78,6 +79,7 @@ def test_so_does_gradcheck(coagent, algorithm, monkeypatch):
     assert coagent("gradcheck", file, "--episodes", 200, "--json").json["passed"]
 
 
+@pytest.mark.slow
 def test_compare_evaluates_beside_a_single_copy_and_gives_all_arms_the_same_starts(coagent):
     file = write("Solo", ONE, env_config={"log": "log"}, stop={"env_steps": 20})
     result = coagent("compare", file, "--baselines", "ippo", "--seeds", 1, "--episodes", 3, "--json").json

@@ -32,6 +32,7 @@ def test_the_time_is_estimated_before_the_first_run(coagent, monkeypatch):
     assert days == pytest.approx(10**8 * step / 1000 / 86_400, rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("local_ray")
 @pytest.mark.exact_streams
 def test_runs_side_by_side_give_what_they_give_one_after_another(coagent):

@@ -26,6 +26,7 @@ def write(name="study.json", **changes):
     return name
 
 
+@pytest.mark.slow
 @pytest.mark.contract
 @pytest.mark.exact_streams
 def test_tune_ranks_trials_resumes_and_writes_a_winner_that_trains(coagent):
@@ -45,6 +46,7 @@ def test_tune_ranks_trials_resumes_and_writes_a_winner_that_trains(coagent):
     assert coagent("train", result["best"], "--json").json["return"] == result["ranking"][0]["return"]
 
 
+@pytest.mark.slow
 def test_tune_under_pbt_on_the_papers_learner(coagent, monkeypatch):
     monkeypatch.setattr("coagent_rllib.rllib.drivers.tuning._PBT_ROUNDS", 3)  # each may start new processes
     search = {"space": {"config.lr": {"loguniform": [1e-4, 0.3]}}, "samples": 2, "scheduler": "pbt"}
@@ -59,6 +61,7 @@ def test_a_mistake_in_a_search_is_found_before_any_trial(coagent):
     assert not Path("runs").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.curves
 def test_every_arm_is_reported_in_the_wrapped_envs_terms(coagent):
     shared = {"env": toy("Script"), "env_config": {"rewards": [1, 2, 4]}, "stop": {"env_steps": 100}}
@@ -76,6 +79,7 @@ def test_every_arm_is_reported_in_the_wrapped_envs_terms(coagent):
     assert Path(result["out"], "curves.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_compare_tunes_every_arm_alike_and_repeats_no_finished_seed(coagent, monkeypatch):
     trained, train = [], comparison_runs.train
 
@@ -112,6 +116,7 @@ def test_the_metric_is_length_where_that_is_asked_for_or_is_the_only_goal():
     assert [Experiment.load(write(**keys)).metric for keys in files] == ["length", "length", "return"]
 
 
+@pytest.mark.slow
 def test_compare_judges_by_length_where_every_return_is_the_same(coagent):
     shared = {"env": "coagent_envs/FourRooms-v0", "stop": {"env_steps": 16_000, "length": 1}}
     shared |= {"network": {"coagents": {"act": {"inputs": ["obs"], "model": "tabular"}}, "action": "act"}}
@@ -142,6 +147,7 @@ def marks_in(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 @pytest.mark.curves
 def test_compare_judges_by_the_frozen_policy_at_even_marks(coagent):
     from coagent_rllib import CoagentPolicy
@@ -167,6 +173,7 @@ def test_compare_judges_by_the_frozen_policy_at_even_marks(coagent):
     assert alone["return"] == json.loads(Path("out/arms/study/seed-0/result.json").read_text())["return"]
 
 
+@pytest.mark.slow
 @pytest.mark.curves
 def test_a_comparison_that_was_never_evaluated_goes_on_by_its_training_episodes(coagent):
     command = (
@@ -188,6 +195,7 @@ def test_a_comparison_that_was_never_evaluated_goes_on_by_its_training_episodes(
     assert "not evaluated" in result.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("budget", "tried"), [(None, [2, 4, 8, 16]), (0.3, [4, 8])])
 def test_repeat_is_tuned_within_the_budget_and_an_edge_is_named(coagent, budget, tried):
     network, config = {"architecture": "learned_hold", "execution_budget": budget}, {"train_batch_size_per_learner": 64}
@@ -202,6 +210,7 @@ def test_repeat_is_tuned_within_the_budget_and_an_edge_is_named(coagent, budget,
     assert "config.lr of repeat" in result.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["ippo", pytest.param("ippo-async", marks=pytest.mark.contract)])
 def test_a_stock_baseline_is_evaluated_as_its_own_runner_would_act(algorithm):
     import numpy as np

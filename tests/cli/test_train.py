@@ -28,6 +28,7 @@ def contents(folder):
     return {file: file.read_bytes() for file in Path(folder).rglob("*") if file.is_file() and file.name != ".lock"}
 
 
+@pytest.mark.slow
 @pytest.mark.curves
 @pytest.mark.usefixtures("short_preparation")
 def test_a_run_from_training_to_export(coagent):
@@ -65,6 +66,7 @@ def test_a_run_from_training_to_export(coagent):
     assert coagent("gradcheck", out, "--episodes", 2000, "--json").json["return"] > -7.5
 
 
+@pytest.mark.slow
 def test_the_demo_reaches_its_goal(coagent):
     result = coagent("train", "cartpole-option-critic", "--json").json
     assert result["stopped_by"] == "return"
@@ -84,6 +86,7 @@ def test_the_first_stop_rule_met_ends_the_run(coagent, key, value):
     assert result["episodes"] >= 100 if key == "length" else result[key] >= value
 
 
+@pytest.mark.slow
 def test_the_stored_experiment_repeats_the_run(coagent):
     coagent("train", *BRIEF, "--out", "a", "--seed", 5)
     coagent("train", "a/experiment.yaml", "--out", "b")
@@ -106,6 +109,7 @@ def test_a_used_folder_is_replaced_only_on_request(coagent):
     assert Experiment.load("run").seed == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["ppo", "pg", "actor_critic", "ippo"])
 def test_a_finished_run_goes_on_to_a_later_stop(coagent, algorithm):
     small = "{}" if algorithm == "actor_critic" else "{train_batch_size_per_learner: 100, num_envs_per_env_runner: 2}"
@@ -117,12 +121,14 @@ def test_a_finished_run_goes_on_to_a_later_stop(coagent, algorithm):
     assert [row["env_steps"] for row in rows("run")] == [*(row["env_steps"] for row in kept), str(second["env_steps"])]
 
 
+@pytest.mark.slow
 def test_the_papers_learner_leaves_an_ordinary_policy(coagent):
     changes = ("--set", "algorithm=actor_critic", "--set", "config={gamma: 1}", "--set", "stop.return=-8")
     assert coagent("train", "gridworld-paper", *changes, "--out", "run", "--json").json["stopped_by"] == "return"
     assert coagent("evaluate", "run", "--json").json["return"] > -10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("what", ["reward", "observation"])
 @pytest.mark.curves
 def test_a_number_that_is_not_finite_leaves_the_last_good_checkpoint(coagent, what):
@@ -143,6 +149,7 @@ def test_what_an_env_prints_stays_out_of_the_json(coagent, tmp_path):
     assert "simulator ready" in done.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "network",
     [

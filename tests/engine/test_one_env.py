@@ -69,6 +69,7 @@ def play_both(env, wiring, models, steps):
         ended = terminated or truncated
 
 
+@pytest.mark.slow
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(st.booleans().flatmap(problems))
 def test_random_networks_draw_the_same(problem):

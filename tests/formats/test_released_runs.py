@@ -97,6 +97,7 @@ def test_its_checkpoint_opens_on_its_own_and_trains(run):
         algorithm.stop()
 
 
+@pytest.mark.slow
 @each_run
 @pytest.mark.exact_streams
 def test_its_policy_earns_what_it_did(run, coagent):

@@ -59,6 +59,7 @@ def test_the_checkpoint_opens_on_its_own(stored):
         algorithm.stop()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("local_ray")
 @pytest.mark.parametrize("run", ["run", "online-run"])
 @pytest.mark.curves

@@ -6,6 +6,7 @@ import os
 import warnings
 
 import numpy as np
+import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
 from hypothesis import HealthCheck, event, given, settings
 from hypothesis import strategies as st
@@ -119,12 +120,14 @@ def test_the_originals_work():
     assert all(works(*original) for original in VALID)
 
 
+@pytest.mark.slow
 @seeded
 @given(anything | st.fixed_dictionaries({"coagents": st.fixed_dictionaries({"a": anything}), "action": st.just("a")}))
 def test_arbitrary_data(data):
     event(works(data, Discrete(3), Discrete(4)))
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=4 * seeded.max_examples)
 @given(st.sampled_from(VALID), st.data())
 def test_a_valid_network_with_one_part_changed(original, data):

@@ -36,7 +36,6 @@ def says(*parts):
         ({"execute_first": 1}, "execute_first", ["true or false"]),
         ({"output": 0}, "output", ["a whole number from 1"]),
         ({"output": Text(3)}, "output", ["cannot put out Text", "Use a Discrete"]),
-        ({"output": Box(0, 3, (1,), int)}, "output", ["floating-point Box"]),
         ({"output": {"kind": "bx"}}, "output", ["Did you mean 'box'?"]),
         ({"output": {"kind": "box", "low": 1, "high": 0}}, "output", ["not a valid space"]),
         ({"output": {"kind": "box", "high": 1e40}}, "output", ["do not fit float32"]),

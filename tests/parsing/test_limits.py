@@ -82,6 +82,7 @@ def population(units):
     return wire(architectures.stochastic_mlp([units], 0.5).coagents)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "size"), [(chain, 1000), (population, 10_000)])
 def test_memory_grows_in_proportion_to_the_network(build, size):
     def run(size):

@@ -53,6 +53,7 @@ def table_policy(env, rng):
     return policy
 
 
+@pytest.mark.slow
 @both_forms
 @pytest.mark.parametrize(("coagents", "substeps"), [(OPTIONS, 1), (SLOW, 2)], ids=["options", "substeps"])
 def test_discounted_turns_give_the_exact_return(form, coagents, substeps):

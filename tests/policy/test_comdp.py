@@ -54,6 +54,7 @@ def test_it_passes_gymnasiums_checker(env, network, coagent):
     check_env(comdp(env, network, coagent, gamma=0.9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("coagent", "unit"), [("pair_1", 1), ("act", 0)])
 def test_its_objective_is_the_networks(coagent, unit):
     """J_i = J, for a table other than the frozen one. Without the reported discount it is not."""

@@ -182,6 +182,7 @@ def test_filters_go_into_the_files_and_into_onnx(case, build, tmp_path):
     assert by_onnx(policy, config, tmp_path) == expected
 
 
+@pytest.mark.slow
 def test_the_commands_and_comdp_use_the_filters(sampler, build, coagent, tmp_path):
     algorithm = trained(build, config := configured(MeanStdFilter, sampler=sampler))
     policy = CoagentPolicy.from_algorithm(algorithm)
@@ -282,6 +283,7 @@ def test_a_file_never_holds_the_text_that_rllib_unpickles(build, tmp_path):
     assert json.dumps(packed) not in (tmp_path / "policy.json").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.contract
 def test_the_statistics_of_remote_runners_reach_the_policy(sampler, build):
     algorithm = build(configured(MeanStdFilter, sampler=sampler).env_runners(num_env_runners=1))

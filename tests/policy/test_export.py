@@ -187,6 +187,7 @@ def assert_same_episodes(policy, folder, size=5, steps=9):
         feed |= {name.removeprefix("next_"): value for name, value in results.items() if name.startswith("next_")}
 
 
+@pytest.mark.slow
 def test_latencies_step_as_the_policy_does(tmp_path):
     coagents = {
         "gate": {"inputs": ["obs"], "output": 2, "units": 2, "latency": {"low": 0, "high": 4}, "concurrency": 3},
@@ -305,11 +306,13 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_it_steps_as_the_policy_does(case, tmp_path):
     assert_same_episodes(CASES[case](), tmp_path)
 
 
+@pytest.mark.slow
 @settings(max_examples=50, deadline=None, derandomize=True, database=None)
 @given(st.tuples(st.booleans(), st.booleans()).flatmap(lambda kinds: networks.problems(*kinds)))
 def test_random_networks_step_as_the_policy_does(tmp_path_factory, problem):
@@ -322,6 +325,7 @@ def test_random_networks_step_as_the_policy_does(tmp_path_factory, problem):
     assert_same_episodes(policy, tmp_path_factory.mktemp("random"), steps=7)
 
 
+@pytest.mark.slow
 def test_a_shared_module_of_the_user_is_exported_quietly_and_without_its_source(tmp_path, capfd):
     twin = {"inputs": ["obs"], "model": Residual, "policy": "arm"}
     policy = policy_of(Network({"left": twin, "right": twin}, ["left", "right"]), action_space=Box(-1, 1, (2,)))

@@ -215,6 +215,7 @@ def survives(running, order, message):
     assert running.report()["failures"]["plan"] == before + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["process", "thread"])
 def test_a_real_worker_that_is_late_raises_or_hangs(kind):
     with relay().realtime(100, {"plan": kind}, timeout=1) as running:
@@ -227,6 +228,7 @@ def test_a_real_worker_that_is_late_raises_or_hangs(kind):
         survives(running, planners.HANG if kind == "process" else planners.SPIN, "gave no answer in 1 s")
 
 
+@pytest.mark.slow
 def test_a_process_that_exits_is_killed_or_gives_a_wrong_value(monkeypatch):
     with relay().realtime(100) as running:
         survives(running, planners.OUTSIDE, "failed: its function returned 999")
@@ -268,6 +270,7 @@ time.sleep(60)
 """
 
 
+@pytest.mark.slow
 def test_a_busy_process_ends_when_its_caller_is_killed():
     with subprocess.Popen([sys.executable, "-c", ORPHANING], stdout=subprocess.PIPE) as caller:
         worker = psutil.Process(int(caller.stdout.readline()))
@@ -276,6 +279,7 @@ def test_a_busy_process_ends_when_its_caller_is_killed():
     assert worker not in psutil.Process().children(recursive=True)
 
 
+@pytest.mark.slow
 def test_a_ray_actor_that_raises_or_exits(local_ray):
     import ray
 

@@ -38,6 +38,7 @@ def running(process):
         return False
 
 
+@pytest.mark.slow
 @each_start
 def test_it_ends_with_a_killed_parent_though_it_holds_the_lock_and_so_do_its_own_children(tmp_path, start):
     fork = "os.fork() or (os.close(1), time.sleep(20), os._exit(0))"  # which must not keep the child alive

@@ -57,6 +57,7 @@ pickle.dump(found, open(f"{sys.argv[1]}/found", "wb"))
 """
 
 
+@pytest.mark.slow
 def test_a_new_process_goes_on_with_everything(build, tmp_path):
     saved = {}
     for sampler in ("vector", "turns"):
@@ -112,6 +113,7 @@ assert not any(name.partition(".")[0] == "ray" for name in sys.modules)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.exact_streams
 def test_a_new_process_repeats_a_policys_actions_without_ray(build, tmp_path):
     algorithm = build(small(normalize_observations=True, lr=0.01))

@@ -160,6 +160,7 @@ def test_each_execution_is_used_once_in_each_epoch(build, sampler, monkeypatch, 
     assert (set(uses.values()) == {3}) == fixed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("critic", ["shared", "local"])
 def test_the_shared_critic_credits_a_coagent_that_cannot_see_the_state(build, critic):
     """With λ = 0 the first action is judged by the next state's value alone, which a blind critic cannot tell."""

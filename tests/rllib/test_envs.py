@@ -75,6 +75,7 @@ def test_spaces_that_no_model_reads_are_refused_with_the_way_out(build, sampler,
         build(small(toy("Spaces"), sampler=sampler, env_config={"observation": observation}))
 
 
+@pytest.mark.slow
 def test_no_illegal_action_is_drawn(build, sampler):
     masked = Network.from_dict({**OPTION_CRITIC.to_dict(), "action_mask": True})
     config = small(toy("Strict"), masked, sampler, evaluation_interval=1, evaluation_config={"explore": False})
@@ -106,6 +107,7 @@ def test_frames_come_through_and_every_env_is_closed(local_ray, sampler, tmp_pat
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_agents_keep_their_order_in_every_process():
     code = "from tests.rllib.test_envs import *; print(CoagentEnv('CartPole-v1', FIVE).possible_agents)"
     other = subprocess.run(
@@ -126,6 +128,7 @@ def test_no_two_envs_runners_or_seeds_share_a_stream(sampler):
         assert len(set(part)) == 8
 
 
+@pytest.mark.slow
 def test_the_same_seed_repeats_a_run(build, sampler):
     runs = []
     for seed in (3, 3, 4):

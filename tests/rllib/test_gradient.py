@@ -53,6 +53,7 @@ def everyone_executes(rollout):
     return replace(rollout, executed={name: np.ones_like(mask) for name, mask in rollout.executed.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("network", "gamma"), [(networks.paper, 1.0), (networks.option, 0.8), (networks.slow, 0.9)])
 def test_the_vector_sampler_agrees_entry_by_entry(network, gamma):
     exact = exact_gradient(gym.make(GRID), network(), gamma).gradient
@@ -65,6 +66,7 @@ def test_the_vector_sampler_agrees_entry_by_entry(network, gamma):
     assert not wrong.agrees_with(exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("network", "gamma"), [(networks.paper, 0.9), (networks.option, 0.8), (networks.slow, 0.9)])
 def test_on_the_same_draws_both_samplers_give_the_same_gradient(network, gamma):
     """Stronger than any statistical test that the turns sampler's speed allows on these networks."""
@@ -102,6 +104,7 @@ def test_the_runners_episodes_agree_and_no_shortcut_does(monkeypatch):
     assert not estimate_gradient(rollouts, wiring, models, 0.6).agrees_with(exact)
 
 
+@pytest.mark.slow
 @settings(max_examples=8, derandomize=True, database=None, deadline=None)
 @given(networks.problems())
 def test_random_networks_agree(problem):
@@ -123,6 +126,7 @@ def flat(tables):
     return np.concatenate([np.ravel(tables[name]) for name in sorted(tables)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "env", "network", "gamma", "sampler", "envs", "steps"),
     [

@@ -52,6 +52,7 @@ class PaperEnv(CoagentEnv):
         super().__init__(gym.make(GRID, rows=2, columns=2), PAPER)
 
 
+@pytest.mark.slow
 def test_a_plain_config_wired_by_hand_learns_the_gridworld(build):
     config = (
         existing(PaperEnv)
@@ -67,6 +68,7 @@ def test_a_plain_config_wired_by_hand_learns_the_gridworld(build):
     assert learns(algorithm, -4.5, 40)
 
 
+@pytest.mark.slow
 @pytest.mark.contract
 def test_an_existing_config_learns_the_gridworld_and_keeps_its_settings(build):
     before = existing().rl_module(model_config={"fcnet_hiddens": [16]})

@@ -127,6 +127,7 @@ def test_a_recurrent_gate_is_projected_into_its_budget(build):
     assert rates == pytest.approx([0.25, 0.2], abs=3 * (0.25 * 0.75 / 4000) ** 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [GRU, RLModuleSpec(LSTMContainingRLModule, model_config={"lstm_cell_size": 8, "dense_layers": [8]})]
 )
@@ -154,6 +155,7 @@ def test_the_turns_sampler_learns_it_too_behind_a_filter(build):
     assert evaluate(CoagentPolicy.from_algorithm(algorithm), 100, 0)["return"] > 0.85
 
 
+@pytest.mark.slow
 def test_remote_runners_and_two_learners_give_one_learners_update_and_a_checkpoint_restores_it(build, tmp_path):
     config = small(network=CASES["options"][1], optimizer={"type": "sgd"}, lr=0.1)
     one, two = build(config.copy().env_runners(num_env_runners=1)), build(config.copy().learners(num_learners=2))
@@ -255,6 +257,7 @@ config:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("local_ray")
 def test_a_file_with_use_lstm_goes_through_every_command(coagent):
     Path("a.yaml").write_text(FILE)
@@ -271,6 +274,7 @@ def test_a_file_with_use_lstm_goes_through_every_command(coagent):
     assert flat["network"]["coagents"]["policy"]["model"] == {"kind": "lstm", "hidden": [4], "cell": 4}
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("local_ray")
 @pytest.mark.parametrize("baseline", ["ippo", "mappo"])
 def test_a_stock_baseline_is_recurrent_in_training_and_in_evaluation(baseline):

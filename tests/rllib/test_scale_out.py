@@ -16,6 +16,7 @@ from tests.configs import runner_of, small, toy, train_once, weights
 from tests.sockets import assert_only_loopback
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["vector", pytest.param("turns", marks=pytest.mark.contract)])
 def test_remote_runners_share_statistics_and_survive_a_kill(build, sampler):
     config = small(sampler=sampler, num_env_runners=2, num_envs_per_env_runner=2, normalize_observations=True)
@@ -41,6 +42,7 @@ def test_remote_runners_share_statistics_and_survive_a_kill(build, sampler):
     assert [(state["model.body.layers.0.weight"] == own).all() for state in states()] == [True, True]
 
 
+@pytest.mark.slow
 @pytest.mark.contract
 @pytest.mark.exact_streams
 def test_two_learners_give_one_learners_update_even_with_a_rare_coagent(build):
@@ -110,6 +112,7 @@ with local_settings():
 """
 
 
+@pytest.mark.slow
 def test_training_and_a_worker_on_the_clock_join_a_cluster_of_two_nodes(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", CLUSTER, tmp_path / "run"], capture_output=True, text=True, timeout=300

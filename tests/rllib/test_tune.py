@@ -29,6 +29,7 @@ def table(result, name):
     return next(CoagentPolicy.load(result.checkpoint.path).models[name].parameters()).detach().numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.contract
 def test_a_grid_over_one_coagents_learning_rate_gives_trials_that_differ(tmp_path):
     overrides = {"option": {"lr": tune.grid_search([0.0, 0.1])}}
@@ -42,6 +43,7 @@ def test_a_grid_over_one_coagents_learning_rate_gives_trials_that_differ(tmp_pat
     assert all(table(result, "act").any() for result in results)
 
 
+@pytest.mark.slow
 def test_asha_searches_over_the_network(tmp_path):
     manager = {
         "inputs": ["obs"],
@@ -58,6 +60,7 @@ def test_asha_searches_over_the_network(tmp_path):
         assert abs(result.metrics["env_runners"]["execution_rate"]["manager"] - chance) < 5 * (0.25 / 1000) ** 0.5
 
 
+@pytest.mark.slow
 def test_pbt_copies_weights_and_its_new_learning_rate_takes_effect(tmp_path):
     network = {"architecture": "option_critic", "model": "tabular"}
     config = small(

@@ -121,6 +121,7 @@ def test_decoding_undoes_the_encoding_of_every_space():
         assert np.array_equal(found, reach(batch, path).astype(found.dtype))
 
 
+@pytest.mark.slow
 def test_a_module_gets_its_input_in_its_own_space_from_training_to_export(sampler, tmp_path):
     network = alone(Eyes)
     with built(small(Scene, network, sampler, env_config={"space": SCENE}, normalize_observations=True)) as algorithm:

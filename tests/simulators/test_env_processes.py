@@ -101,6 +101,7 @@ def test_closing_ends_a_worker_that_hangs(how, monkeypatch):
     assert [process.exitcode for process in envs.processes] == [-signal.SIGKILL] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "count", "advice"),
     [("sync", 2, " 2 copies share this process.*async"), ("sync", 1, "$"), ("async", 1, " It runs alone")],
@@ -183,6 +184,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("start", "loaded"), [("fork", ["torch", "ray"]), ("spawn", []), ("forkserver", [])])
 def test_async_copies_train_under_each_start_method_and_only_a_fork_has_torch_and_ray(tmp_path, start, loaded):
     (script := tmp_path / "script.py").write_text(SCRIPT)

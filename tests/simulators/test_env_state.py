@@ -20,6 +20,7 @@ class Undeclared(gym.Wrapper):
         return np.zeros(5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outer", "space"), [(gym.Wrapper, Privileged.state_space), (Undeclared, Box(-np.inf, np.inf, (5,)))]
 )

@@ -119,6 +119,7 @@ def test_it_learns_and_is_evaluated(coagent, shape):
     assert found["return"] >= good
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_it_is_compared(coagent, shape):
     write(*SHAPES[shape][:3], env_steps=16, train_batch_size_per_learner=16, num_epochs=1)

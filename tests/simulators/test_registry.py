@@ -29,7 +29,7 @@ def test_settings_reach_gymnasium_and_pettingzoo_envs():
         (3, {}, "env", "must be an id"),
         ("absent_package:Env-v0", {}, "env", "^(?!.*pip install).*beside the experiment file"),
         ("myenv.py:Env-v0", {}, "env", "Write myenv for myenv.py"),
-        ("json:Env-v0", {}, "env", "json must gymnasium.register it"),
+        ("json:Env-v0", {}, "env", "json must define it, or gymnasium.register it"),
         ("pettingzoo/sisl.pursuit_v0x", {}, "env", "Did you mean 'pettingzoo/pettingzoo.sisl.pursuit_v"),
         ("CartPole-v1", {"gravity": 1}, "env_config", "unexpected keyword argument 'gravity'$"),
         ("FrozenLake-v1", {"map_name": "5x5"}, "env_config", "cannot be made with {'map_name': '5x5'}"),

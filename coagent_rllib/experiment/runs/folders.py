@@ -126,9 +126,9 @@ def replace_folder(folder: Path, fill: Callable[[Path], None]) -> None:
         with writing(folder):
             partial.mkdir(exist_ok=True)
             fill(partial)
-            for file in partial.rglob("*"):
-                if file.is_file():
-                    _flush(file)
+            written = [file.relative_to(partial) for file in partial.rglob("*") if file.is_file()]
+            for file in written:
+                _flush(partial / file)
     except OSError:
         remove_saved(partial)
         raise
@@ -139,6 +139,8 @@ def replace_folder(folder: Path, fill: Callable[[Path], None]) -> None:
         else:
             _dissolve(folder, partial)  # it holds only the user's files
     partial.rename(folder)
+    for file in () if previous.is_symlink() else written:  # in case another Ray has other names than `_SAVED`
+        (previous / file).unlink(missing_ok=True)
     _dissolve(previous, folder)
 
 

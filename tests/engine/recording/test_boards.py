@@ -42,6 +42,7 @@ def network():
     return Network(coagents, "act", views={key: {"key": key} for key in "abc"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "settings"),
     [

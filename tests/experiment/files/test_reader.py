@@ -128,6 +128,7 @@ def test_overrides_reach_any_key_and_take_the_blame(load):
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}, *a{n}, *a{n}]\n" for n in range(25))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "content",
     ["#" * 2**22, "a: " + "[" * 10_000, BOMB, CLEAN.replace("options: 4", "options: 1e12")],
@@ -154,6 +155,7 @@ PIECES = st.sampled_from([*(bytes([byte]) for byte in b":-[]{},&*!|>'\"%@`#?\t\n
 SEEDED = settings(max_examples=400, derandomize=True, deadline=None, database=None)
 
 
+@pytest.mark.slow
 @SEEDED
 @given(st.lists(st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 4), PIECES | st.binary(max_size=3)), max_size=4))
 def test_damaged_bytes_give_an_experiment_or_our_error(edits):
@@ -170,6 +172,7 @@ def test_damaged_bytes_give_an_experiment_or_our_error(edits):
 KEYS = st.sampled_from(["network", "stop", "search", "config", "env_config", "algorithm", "seed", "search.space"])
 
 
+@pytest.mark.slow
 @SEEDED
 @given(KEYS | WORDS.map("config.{}".format), DATA)
 def test_any_value_gives_a_plan_or_our_error(key, value):
@@ -180,6 +183,7 @@ def test_any_value_gives_a_plan_or_our_error(key, value):
     assert str(found).startswith("the file") if isinstance(found, CoagentError) else "gamma" in found.settings
 
 
+@pytest.mark.slow
 @SEEDED
 @given(st.dictionaries(WORDS, DATA))
 def test_what_we_write_reads_back(data):

@@ -77,7 +77,9 @@ def test_a_mask_that_would_be_ignored_is_pointed_out(plain):
 
 
 def test_an_env_that_is_no_team_is_refused_at_its_line(plain):
-    with pytest.raises(CoagentError, match=r"e.yaml, line 2: .*action is a Dict by agent.*Discrete\(2\).*joint_env"):
+    with pytest.raises(
+        CoagentError, match=r"e.yaml, line 2: .*action is a Dict by agent.*Discrete\(2\).*Dicts by agent"
+    ):
         read("CartPole-v1")
     with pytest.raises(CoagentError, match=r"e.yaml, line 2: .*info\['b'\]\['acts'\]"):
         read(plain(a={"acts": True}))

@@ -33,6 +33,7 @@ class Lamp(gym.Env):
         return np.zeros((4, 4), self.observation_space.dtype), float(action == self.column), True, False, {}
 
 
+@pytest.mark.slow
 def test_small_codes_are_learned_as_well_in_uint8(build, tmp_path):
     found = {}
     for dtype in ("int16", "uint8"):

@@ -53,6 +53,7 @@ def test_a_time_limit_bootstraps_from_the_last_observation_and_termination_does_
     assert learner.get_state()["critic"][0, 0, 0] == pytest.approx(0.1 * target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discount_weighting", [True, False])
 def test_small_steps_follow_the_exact_gradient_only_with_discount_weighting(discount_weighting):
     """With λ = 1 and no critic, the mean update of an episode is lr · dJ/dθ."""

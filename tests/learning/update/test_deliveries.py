@@ -111,6 +111,7 @@ def small_solver(problem):
         raise
 
 
+@pytest.mark.slow
 @settings(max_examples=30, **SEEDED)
 @given(networks.problems(latency=True))
 def test_the_solver_agrees_with_the_stepper_and_with_finite_differences(problem):
@@ -120,6 +121,7 @@ def test_the_solver_agrees_with_the_stepper_and_with_finite_differences(problem)
     assert_matches_differences(solver, problem.tables)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signals", [False, True])
 def test_random_networks_agree_with_the_exact_gradient_under_both_kinds_of_credit(signals):
     met = set()
@@ -164,6 +166,7 @@ class Table:
         return np.array([self._values.get(bytes(row), 0.0) for row in self._read(states)])[:, None]
 
 
+@pytest.mark.slow
 def test_what_is_under_way_makes_the_critics_state_markov():
     """`first` acts only through what `slow` has under way, so at λ = 0 all its credit is the critic's word on that."""
     data = copier(latency=2, concurrency=2).to_dict()
@@ -180,6 +183,7 @@ def test_what_is_under_way_makes_the_critics_state_markov():
         assert (miss < 0.2) == right
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", [1, 2, 3])
 def test_a_cut_before_or_after_the_delivery_leaves_the_gradient_right(cut):
     network = copier(latency={"low": 1, "high": 3}, concurrency=2)
@@ -244,6 +248,7 @@ REWRITTEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["shared", "local"])
 @pytest.mark.parametrize("case", REWRITTEN)
 def test_posterior_and_credit_are_those_of_rollouts_that_are_played_again(case, kind):

@@ -179,6 +179,7 @@ def exact(network, gamma, env=None):
     return ExactSolver(env or gym.make(GRID), network, gamma).solve().gradient
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signals", [False, True])
 def test_random_networks_agree_with_the_exact_gradient(signals):
     served = []
@@ -227,6 +228,7 @@ def relay_agrees(execute, faint=False, **settings):
     return found.agrees_with(exact(network, 0.9, Corridor()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dropped", [None, "a reader of the step before", "readers on later steps"])
 def test_every_later_reader_counts(dropped, monkeypatch):
     evidence = hindsight._evidence
@@ -238,6 +240,7 @@ def test_every_later_reader_counts(dropped, monkeypatch):
     assert relay_agrees(0.6) == (dropped is None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forgetful", [False, True])
 def test_with_an_exact_critic_lambda_leaves_the_gradient_exact(forgetful, monkeypatch):
     """The critic reads the state and `first@prev`, so credit depends on the value that is averaged out."""
@@ -254,6 +257,7 @@ def test_with_an_exact_critic_lambda_leaves_the_gradient_exact(forgetful, monkey
     assert relay_agrees(0.8, faint=True, critic=critic, lambda_=0.2) != forgetful
 
 
+@pytest.mark.slow
 def test_hidden_coagents_get_less_noise_and_the_acting_one_the_same():
     plain, averaged = (estimate(grids(0.9), networks.paper(), 0.9, 4000, averaged=flag) for flag in (False, True))
     for name in ("left", "right"):

@@ -151,6 +151,7 @@ class Late(gym.Env):
         return 2 * self.steps + self.bit, float(self.steps == 8 and action == self.bit), self.steps == 8, False, {}
 
 
+@pytest.mark.slow
 def test_a_coagent_that_holds_for_longer_than_a_fragment_learns(build, sampler):
     """No fragment has both the execution and its reward."""
     network = Network({"act": {"inputs": ["obs"], "model": "tabular", "execute": {"every": 8}}}, "act")

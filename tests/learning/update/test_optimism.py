@@ -41,6 +41,7 @@ def test_a_little_optimism_leaves_the_advantages_as_they_are():
     assert tilt([advantages], [np.ones((3, 1), bool)], 1e-6)(advantages) == pytest.approx(advantages, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("optimism", "chosen"), [(0, 0), (1, 1), ([[0, 1], [1000, 0]], 0)])
 def test_it_takes_a_gamble_until_its_schedule_ends(build, optimism, chosen):
     network = {"coagents": {"act": {"model": "tabular"}}, "action": "act"}

@@ -51,6 +51,7 @@ def trained(algorithm, iterations, name="act"):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [0.01, 100])
 def test_the_budget_is_kept_at_any_reward_scale_and_the_price_follows_the_scale(build, scale):
     network = architectures.learned_hold(0.2, period=2, **LINEAR)

@@ -69,6 +69,7 @@ def test_a_gate_that_has_not_settled_or_has_gone_far_is_left_to_the_price(budget
     assert price.within < projection.SETTLED
 
 
+@pytest.mark.slow
 def test_late_updates_stay_within_the_budget_at_a_constant_lr(build, monkeypatch):
     """One run's share is 0.05 with a standard deviation of 0.03, and without the projection 0.36 with one of 0.08."""
 

@@ -104,6 +104,7 @@ def agrees(found, expected):
     return bool((np.abs(found.mean(axis=0) - expected) <= limit * stats.sem(found) + 1e-7).all())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["gru", "lstm"])
 def test_it_matches_the_exact_gradient_with_either_credit(kind):
     wiring, models = problem(kind)
@@ -114,6 +115,7 @@ def test_it_matches_the_exact_gradient_with_either_credit(kind):
     assert hindsight[:, own].var(axis=0).sum() < plain[:, own].var(axis=0).sum()  # on the same draws
 
 
+@pytest.mark.slow
 def test_it_fails_if_the_state_advances_on_held_steps(monkeypatch):
     turn = Stepper.turn
 
@@ -127,6 +129,7 @@ def test_it_fails_if_the_state_advances_on_held_steps(monkeypatch):
     assert not agrees(sampled(wiring, models), exact(models))
 
 
+@pytest.mark.slow
 def test_it_fails_if_the_state_leaks_across_episodes(monkeypatch):
     restart = Stepper.restart
 
@@ -141,6 +144,7 @@ def test_it_fails_if_the_state_leaks_across_episodes(monkeypatch):
     assert not agrees(sampled(wiring, models), exact(models))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1, 2])
 def test_it_fails_if_the_sequences_are_cut_short(length):
     wiring, models = problem("gru", max_seq_len=length)

@@ -68,6 +68,7 @@ def miss(units):
     return np.mean(misses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [SAME, LARGE, SMALL], ids=str)
 @pytest.mark.parametrize("what", ["observation", "function", "reward", "action"])
 def test_it_is_learned_in_any_units(what, change):

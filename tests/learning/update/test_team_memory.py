@@ -39,6 +39,7 @@ def crowd(agents, arguments, each, options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "each", "options"),
     [

@@ -64,6 +64,7 @@ def test_its_distribution_is_the_product_of_torchs():
         np.testing.assert_allclose(found.gradient, torch.autograd.grad(expected.sum(), logits)[0], rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "sampler"), [(architectures.learned_hold(), "vector"), (architectures.option_critic(2), "turns")]
 )
@@ -88,6 +89,7 @@ def test_others_read_it_and_it_passes_pettingzoos_checker():
     assert (seen[-1]["kind"][0].tolist(), seen[-1]["amount"].tolist()) == ([6], [[1, 4]])
 
 
+@pytest.mark.slow
 def test_onnx_gives_its_most_likely_action_and_draws_like_it(tmp_path):
     policy = policy_of(
         Network({"act": Coagent(["obs", "act@prev"], initial=[1, 1, 2, 0, 0])}, "act"), Box(0, 1, (1,)), ACTION
@@ -108,6 +110,7 @@ def test_onnx_gives_its_most_likely_action_and_draws_like_it(tmp_path):
         assert abs(found.mean() - np.mean(expected)) < 4 * np.std(expected) * (2 / 2000) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["actor_critic", "ppo"])
 def test_every_command_takes_it(coagent, algorithm):
     with open("throw.yaml", "w") as file:

@@ -33,6 +33,7 @@ def test_an_agent_is_asked_only_when_it_executes_and_paid_all_that_came_between(
     assert (env.finished, env.atomic_steps) == ([(127, 7)], 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baseline", ["ippo", "ippo-async", "mappo", "flat"])
 def test_every_baseline_obeys_masks_behind_its_filter_and_counts_env_steps(baseline, monkeypatch, tmp_path):
     """Junction refuses an illegal action."""

@@ -38,6 +38,7 @@ def weights(module):
     return torch.cat([parameter.detach().ravel() for parameter in module.parameters()]).numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["ippo", "mappo"])
 def test_the_scale_of_the_rewards_changes_nothing_that_is_learned(start, algorithm):
     found = []
@@ -70,6 +71,7 @@ def test_a_run_from_before_returns_were_standardised_goes_on_as_it_began(start, 
         warn_of_unscaled_critics({tmp_path: new.experiment})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "action"),
     [("ippo", "start"), ("mappo", "starts"), ("ippo", "bits"), ("ippo-async", "starts"), ("ippo-async", "matrix")],
@@ -82,6 +84,7 @@ def test_a_baseline_learns_any_action_that_a_network_serves(start, algorithm, ac
     assert returns[0] < 0.65 < 0.7 < min(returns[-1], judged)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["ippo", "ippo-async"])
 def test_runs_on_adjacent_seeds_share_no_env_and_every_seed_fits(start, algorithm):
     runs = (start(algorithm, "Seeded", {"most": 10**9}, seed=seed) for seed in (LARGEST_SEED - 1, LARGEST_SEED))

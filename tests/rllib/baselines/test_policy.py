@@ -41,7 +41,7 @@ class Wander(gym.Env):
         self.observation_space = spaces.Box(0, 255, (12, 12, 3), np.uint8) if image else spaces.Box(50, 90, (3,))
 
     def show(self):
-        legal = np.array([self.t % 2, 1, 1 - self.t % 2])
+        legal = 1 * (np.arange(3) != self.t % 3)  # so that no one action is always the likeliest
         return self.observation_space.sample(), {"legal": legal}
 
     def reset(self, *, seed=None, options=None):
@@ -133,6 +133,7 @@ def test_it_draws_what_the_modules_draw(start, tmp_path, monkeypatch, algorithm,
     assert len(np.unique(theirs.round(2), axis=0)) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["mlp", LSTM], ids=["mlp", "lstm"])
 def test_one_that_reads_its_mask_acts_alike_in_one_env_in_a_batch_and_in_onnx(start, tmp_path, model):
     experiment, trainer = start("ippo", {"act": MASKED | {"model": model}})

@@ -141,6 +141,7 @@ def test_a_policy_that_is_not_to_be_trained_stays_as_it_is(start, trained):
     assert [name for name, move in moves(*start(policies_to_train=trained)).items() if move.any()] == trained
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*more than num_epochs")
 @pytest.mark.parametrize(("coagents", "size", "steps"), [({}, 16, 13), (TWINS, 16, 13), ({}, None, 3)])
 def test_an_update_takes_as_many_steps_as_ours(start, coagents, size, steps):
@@ -216,6 +217,7 @@ print(*{"boss", "twin", "act"})
 """
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_a_run_whatever_order_python_gives_a_set(write):
     command = [sys.executable, "-c", _TRAIN, write(coagents=TWINS, minibatch_size=8, num_envs_per_env_runner=2)]
     runs = [subprocess.check_output(command, env={**os.environ, "PYTHONHASHSEED": seed}, text=True) for seed in "12"]

@@ -55,17 +55,20 @@ def python(code, *arguments, folder, **variables):
     return done
 
 
+@pytest.mark.slow
 @pytest.mark.contract
 def test_a_local_algorithm_trains_evaluates_saves_and_restores_without_ray(tmp_path):
     """It fails without any one of the three patches of `light_start`, or that of `RunnerGroup`."""
     python(LOCAL_RUN, folder=tmp_path)
 
 
+@pytest.mark.slow
 def test_the_command_line_starts_no_ray_for_a_local_run(tmp_path):
     settings = ["stop={env_steps: 1}", "config={train_batch_size_per_learner: 64}"]
     python(COMMANDS, "train", "gridworld-paper", *(f"--set={setting}" for setting in settings), folder=tmp_path)
 
 
+@pytest.mark.slow
 def test_the_readmes_example_prints_its_returns_and_nothing_else(tmp_path):
     code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
     done = python(code, folder=tmp_path)

@@ -56,6 +56,7 @@ def alike(build):
     return check
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("callbacks", [Ends, Everything])
 @pytest.mark.parametrize(
     "script",
@@ -66,6 +67,7 @@ def test_training(alike, callbacks, script):
     assert len(alike(pipeline(**script).callbacks(callbacks))[1][0]) > 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -81,6 +83,7 @@ def test_the_runners_settings(alike, settings):
     alike(pipeline(base=14).callbacks(Everything).env_runners(**settings))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("runners", "envs", "episodes"), [(0, 1, 4), pytest.param(0, 2, 6, marks=pytest.mark.contract), (1, 2, 4)]
 )
@@ -109,6 +112,7 @@ class Seen(ConnectorV2):
         return batch
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runners", [pytest.param(0, marks=pytest.mark.contract), 2])
 def test_connectors_with_state_and_a_changed_space(alike, runners):
     config = pipeline(2, runners, ragged=True, nested=not runners).callbacks(Everything)

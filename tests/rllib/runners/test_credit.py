@@ -133,6 +133,7 @@ def test_a_coagent_that_never_executes_stays_as_it_is(build, sampler, critic):
     assert np.isfinite(moved["act"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("amount", [{"num_episodes": 12}, {}], ids=["evaluation", "whole-episode batches"])
 def test_whole_episodes_do_not_favour_short_ones(sampler, amount):
     config = small(toy("Lottery"), managed(1), sampler, num_envs_per_env_runner=8, batch_mode="complete_episodes")

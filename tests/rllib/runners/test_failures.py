@@ -51,6 +51,7 @@ def test_weights_changed_behind_the_runners_back_cost_no_batch(build):
     assert dropped(algorithm.train()) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.contract
 def test_a_runner_that_ray_restarts_unnoticed_draws_with_the_learners_weights(build):
     algorithm = build(small(num_env_runners=1, broadcast_env_runner_states=False, merge_env_runner_states=False))
@@ -87,6 +88,7 @@ class Obedient(gym.Wrapper):
         return super().step(action)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("local_ray")
 def test_an_env_that_raises_on_a_remote_runner_ends_the_command(coagent):
     settings = [f"env={toy('Faulty')}", "env_config={after: 200, what: error}", "config.num_env_runners=1"]
@@ -94,6 +96,7 @@ def test_an_env_that_raises_on_a_remote_runner_ends_the_command(coagent):
     assert "RuntimeError: the simulator is gone" in done.err
 
 
+@pytest.mark.slow
 @pytest.mark.contract
 def test_training_goes_on_beside_a_stalled_runner_and_drops_its_late_reply(build, tmp_path):
     algorithm = build(small(Obedient, env_config={"folder": tmp_path}, num_env_runners=2, sample_timeout_s=3))
@@ -107,6 +110,7 @@ def test_training_goes_on_beside_a_stalled_runner_and_drops_its_late_reply(build
     assert [dropped(algorithm.train()) for _ in range(2)] == [32, 0]
 
 
+@pytest.mark.slow
 def test_a_runner_whose_env_fails_is_restarted_until_that_is_hopeless(build, tmp_path):
     config = small(Obedient, env_config={"folder": tmp_path}, num_env_runners=1, delay_between_env_runner_restarts_s=0)
     algorithm = build(config)
@@ -122,6 +126,7 @@ LOCAL = {"evaluation_interval": 1}
 AUTO = LOCAL | {"evaluation_num_env_runners": 1, "evaluation_parallel_to_training": True, "evaluation_duration": "auto"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "settings"),
     [
@@ -169,6 +174,7 @@ class Door(gym.Env):
         return 0, float(self.steps == 8), bool(action == 0 or self.steps == 8), False, {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planned", [True, False])
 def test_the_mean_step_of_pg_is_the_gradient_on_a_small_batch(build, planned):
     network = Network({"act": {"model": "tabular", "execute": 0, "execute_first": True}}, "act")

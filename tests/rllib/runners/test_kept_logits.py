@@ -33,6 +33,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_update_is_that_of_logits_worked_out_again(build, monkeypatch, case):
     rollouts_of = learner.rollouts_of

@@ -93,6 +93,7 @@ def test_signals_are_read_before_a_filter_in_training_and_by_the_saved_policy(bu
         others.step(others.action_space.sample(info["action_mask"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("critic", ["shared", "local"])
 @pytest.mark.parametrize("substeps", [1, 2])
 def test_a_duration_of_k_is_gamma_and_lambda_to_the_power_k(build, sampler, critic, substeps):
@@ -108,6 +109,7 @@ def test_a_duration_of_k_is_gamma_and_lambda_to_the_power_k(build, sampler, crit
     assert np.abs(timed - moved(0.9**3, 0.8)).max() > 1e-4
 
 
+@pytest.mark.slow
 def test_credit_counts_elapsed_time(sampler):
     lasts = [1, 0, 2.5, 0.5]
     network = Network(

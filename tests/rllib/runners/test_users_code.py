@@ -80,6 +80,7 @@ def test_coagents_views_and_the_critic_see_what_the_connectors_give():
     assert 0 < np.abs(rollout.board[..., runner.wiring.nodes["act"].columns]).max() <= 10
 
 
+@pytest.mark.slow
 def test_a_filter_behind_a_stateless_connector_is_merged_over_runners(build):
     config = ours(pipeline(1, 1, nested=True))
     algorithm = build(config.env_runners(env_to_module_connector=lambda *_: [FlattenObservations(), MeanStdFilter()]))
@@ -216,6 +217,7 @@ def test_a_connector_for_several_agents_stays_at_the_level_of_turns(build, build
         build(config.coagents(sampler="vector"))
 
 
+@pytest.mark.slow
 @pytest.mark.contract
 def test_a_checkpoint_keeps_the_filter_and_the_level_that_it_ran_at(build, sampler, tmp_path):
     config = small(sampler=sampler).env_runners(env_to_module_connector=lambda *_: MeanStdFilter())
@@ -234,6 +236,7 @@ def test_a_checkpoint_keeps_the_filter_and_the_level_that_it_ran_at(build, sampl
         other.restore_from_path(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_training_step_of_ones_own(build):
     algorithm = build(small(num_env_runners=1))
     before = weights(algorithm)["act"]

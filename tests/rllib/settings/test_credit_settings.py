@@ -25,6 +25,7 @@ def moved(algorithm, name):
     return np.abs(weights() - before).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [CoagentPPOConfig, CoagentPGConfig])
 def test_hindsight_reaches_the_learner_and_pays_an_unread_output_nothing(build, sampler, kind):
     settings = {"network": UNREAD, "sampler": sampler, "kind": kind, "lambda_": 1, "optimizer": {"type": "sgd"}}
@@ -33,6 +34,7 @@ def test_hindsight_reaches_the_learner_and_pays_an_unread_output_nothing(build, 
     assert hindsight < 1e-3 * sampled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "algorithm", "episodes"), [("vector", "ppo", 5000), ("turns", "pg", 100)])
 @pytest.mark.usefixtures("short_preparation")
 def test_gradcheck_runs_hindsight(sampler, algorithm, episodes):

@@ -76,6 +76,7 @@ READ_BY_RLLIB = """
     _validate_config broadcast_env_runner_states callbacks_on_algorithm_init callbacks_on_checkpoint_loaded
     callbacks_on_env_runners_recreated callbacks_on_evaluate_end callbacks_on_evaluate_start callbacks_on_train_result
     create_env_on_local_worker custom_resources_for_main_process custom_resources_per_env_runner
+    delay_between_env_runner_restarts_s
     custom_resources_per_learner evaluation_duration evaluation_duration_unit evaluation_error_after_n_consecutive_skips
     evaluation_force_reset_envs_before_iteration evaluation_interval evaluation_num_env_runners
     evaluation_parallel_to_training evaluation_sample_timeout_s evaluation_unhealthy_workers_timeout_s log_level
@@ -85,7 +86,7 @@ READ_BY_RLLIB = """
 """
 RLLIB_PARTS = """
     rllib.algorithms.algorithm rllib.algorithms.utils rllib.algorithms.algorithm_config rllib.env.env_runner_group
-    rllib.core.learner.learner_group tune.trainable.trainable
+    rllib.core.learner.learner_group rllib.utils.actor_manager tune.trainable.trainable
 """
 REFUSED_BY_RLLIB = {
     "entropy_coeff_schedule": [[0, 0.1], [9, 0]],
@@ -153,6 +154,7 @@ def test_no_setting_is_unaccounted_for():
     assert [key for key in STOCK if not (key in named or re.fullmatch(HOOKS, key) or has_no_bearing(key))] == []
 
 
+@pytest.mark.slow
 def test_settings_that_bear_on_learning_change_it():
     same = [
         key

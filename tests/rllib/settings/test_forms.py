@@ -49,6 +49,37 @@ def test_an_optimiser_takes_torchs_choice_of_kernel(kind, arguments):
     np.testing.assert_allclose(trained(small(optimizer={"type": kind, **arguments})), expected, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("key", "given", "meant"),
+    [
+        ("lr", "1e-2", 0.01),
+        ("lr", np.float32(0.125), 0.125),
+        ("entropy_coeff", ((0, "0.5"), (1e3, 0)), [[0, 0.5], [1000, 0]]),
+        ("lambda_", "0.5", 0.5),
+        ("num_epochs", 3.0, 3),
+        ("num_envs_per_env_runner", np.float64(2), 2),
+        ("minibatch_size", "16", 16),
+        ("use_kl_loss", "false", False),
+    ],
+    ids=str,
+)
+def test_text_and_floats_from_python_are_read_as_a_files_are(key, given, meant):
+    assert np.array_equal(trained(small(**{key: given})), trained(small(**{key: meant})))
+
+
+@pytest.mark.parametrize("given", ["many", [1, 2]], ids=str)
+@pytest.mark.parametrize(
+    "key",
+    "lr clip_param optimism train_batch_size_per_learner minibatch_size num_epochs vf_clip_param vf_loss_coeff "  # noqa: SIM905
+    "grad_clip optimizer num_envs_per_env_runner rollout_fragment_length evaluation_interval evaluation_config".split(),
+)
+def test_a_value_of_the_wrong_type_is_named_before_training(key, given):
+    config = small()
+    setattr(config, key, given)  # as Tune does
+    with pytest.raises(CoagentError, match=key):
+        config.validate()
+
+
 def test_adams_betas_may_be_a_list_with_a_whole_number():
     assert np.array_equal(*(trained(small(optimizer={"betas": betas})) for betas in ([0, 0.9], (0.0, 0.9))))
 
@@ -97,6 +128,7 @@ def test_a_module_that_keeps_a_result_is_saved_and_copied(model, tmp_path):
     assert comdp("CartPole-v1", policy, "act").reset(seed=0)[0].shape == (4,)
 
 
+@pytest.mark.slow
 def test_the_online_learner_resumes_with_its_own_count_and_searches_rates_by_coagent(coagent):
     Path("e.yaml").write_text(
         "env: FrozenLake-v1\nalgorithm: actor_critic\nstop: {env_steps: 500}\n"

@@ -38,6 +38,7 @@ def test_a_network_of_one_agent_is_told_of_the_list_of_rewards(coagent):
     assert "use network: team" in coagent("train", "x.yaml", code=1).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", ["lbforaging:Foraging-8x8-2p-2f-coop-v3", "rware:rware-tiny-2ag-v2"])
 def test_foraging_and_the_warehouse_need_two_lines(coagent, env):
     Path("team.yaml").write_text(f"env: {env}\nnetwork: team\n{BRIEF}")
@@ -95,6 +96,7 @@ def test_at_a_time_limit_the_critic_reads_the_flags_that_would_have_come():
     assert env.state()[-2:].tolist() == [1, 1]
 
 
+@pytest.mark.slow
 def test_the_critic_reads_the_envs_state_only_if_asked(build, sampler, tmp_path):
     error, algorithm = value_error(build, {"hidden": True}, sampler, critic_state=True)
     assert error < 0.05

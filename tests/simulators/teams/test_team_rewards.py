@@ -57,6 +57,7 @@ def test_each_own_reward_has_a_value_and_a_scale_of_its_own(build):
     np.testing.assert_allclose(critic.predict(states)[:, 1:] / [1000, 0.001], [[1, 1], [0, 0]], atol=0.15)
 
 
+@pytest.mark.slow
 def test_32_independent_agents_learn_as_fast_as_one_only_on_their_own_rewards(build):
     def share_right(count, reward):
         agents = list(range(count))
@@ -75,6 +76,7 @@ def test_pettingzoo_agents_are_paid_the_same_way():
         assert turns.rewards == at_once.step({"a": 0, "b": 0})[1] == paid
 
 
+@pytest.mark.slow
 def test_rewards_that_cancel_are_pointed_out_unless_each_has_its_own(build, sampler):
     with pytest.warns(CoagentWarning, match="rewards cancel.*reward='own'"):
         build(small(Rivals, team(), sampler, num_envs_per_env_runner=1)).train()
@@ -143,6 +145,7 @@ def test_what_needs_one_reward_says_so(coagent):
     assert "coagent 'act': its reward info['mine'] is missing" in coagent("train", "own.yaml", code=2).err
 
 
+@pytest.mark.slow
 def test_every_command_keeps_to_the_teams_reward(coagent):
     Path("crew.yaml").write_text(
         "env: pettingzoo/tests.simulators.teams.crews\nenv_config: {kind: Salaries}\n"

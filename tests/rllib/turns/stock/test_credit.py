@@ -154,6 +154,7 @@ def test_a_users_learner_connector_sees_and_changes_every_coagents_reward(build,
     assert algorithm.train()["env_runners"]["episode_return_max"] == 21
 
 
+@pytest.mark.slow
 @both_envs
 @pytest.mark.parametrize("model", [{}, {"vf_share_layers": True}, {"use_lstm": True, "max_seq_len": 4}], ids=str)
 def test_a_coagent_that_never_executes_does_not_move(build, kind, model):
@@ -212,6 +213,7 @@ def test_a_unit_that_holds_gets_no_gradient_beside_one_that_executes(build, outp
     assert moved.tolist() == ([1, 1, 1, 0, 0, 0] if output == 3 else [1, 1, 0, 0] * 2)
 
 
+@pytest.mark.slow
 @both_envs
 @pytest.mark.parametrize("model", [{}, {"use_lstm": True, "max_seq_len": 4, "lstm_cell_size": 8}], ids=["mlp", "lstm"])
 @pytest.mark.contract

@@ -109,6 +109,7 @@ def discount_by_turns(turn):
     return turn._replace(duration=1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "kind"),
     [

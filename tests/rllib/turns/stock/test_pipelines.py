@@ -40,6 +40,7 @@ def reaches(algorithm, goal, iterations):
     raise AssertionError(f"the return is {results['episode_return_mean']}")
 
 
+@pytest.mark.slow
 def test_option_critic_learns_cartpole(build):
     """A random policy earns 22."""
     algorithm = build(stock("CartPole-v1", OPTIONS, "PettingZooEnv", **LEARNING, lr=5e-3, lambda_=0.9))
@@ -51,6 +52,7 @@ def test_option_critic_learns_cartpole(build):
     assert rates["terminate"] == rates["act"] == 1 > rates["option"] > 0
 
 
+@pytest.mark.slow
 def test_a_team_learns_dispatch(build):
     """A random team earns 39 in this shift, and one that discounts by turns less. The optimum is 75."""
     config = stock(lambda: Dispatch(shift=30), TEAM, **LEARNING, lr=0.02, gamma=0.9, lambda_=0.7)
@@ -66,6 +68,7 @@ def remote(config):
     return config.env_runners(num_env_runners=1, env_to_module_connector=lambda *_: MeanStdFilter(multi_agent=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", [lstm, with_module, remote])
 @pytest.mark.parametrize("kind", ENVS)
 @pytest.mark.parametrize("task", TASKS)
@@ -82,6 +85,7 @@ def test_it_trains_with_the_users_parts(build, task, kind, variant):
         assert results["env_runners"]["episode_return_max"] <= results["env_runners"]["episode_len_max"] / 3
 
 
+@pytest.mark.slow
 def test_both_envs_give_the_same_update(build):
     found = []
     for kind in ENVS:
@@ -92,6 +96,7 @@ def test_both_envs_give_the_same_update(build):
         np.testing.assert_allclose(found[0][name], found[1][name], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.contract
 def test_it_evaluates_and_goes_on_from_a_checkpoint_with_a_remote_learner(build, tmp_path):
     class Strict(Dispatch):
@@ -208,6 +213,7 @@ def test_a_model_that_has_no_effect_is_pointed_out(build):
         build(cartpole(one(model={"hidden": [4]})))
 
 
+@pytest.mark.slow
 def test_a_failing_env_is_restarted(build):
     steps = [0]
 
