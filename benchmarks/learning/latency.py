@@ -27,15 +27,17 @@ _SEE = "see: {inputs: [obs], output: {kind: box, shape: [8]}, function: benchmar
 _SLOW = ("config.lambda_=0.985", "config.train_batch_size_per_learner=8192", "config.minibatch_size=1024")
 _SHORT = ("stop.env_steps=1e6", "config.lr=[[0, 2.5e-3], [1e6, 0]]", "config.entropy_coeff=[[0, 0.01], [8e5, 0]]")
 _FAST = "network.coagents={act: {inputs: [gyro], model: {hidden: [32, 32]}}}"
+_GRU = "network.coagents={act: {inputs: [gyro, act@prev], model: {kind: gru, hidden: [32], cell: 32}}}"
 # What each arm changes in the tuned config. K is the latency.
 ARMS = {
     "both": ("network.coagents.plan.latency=K",),
     "slow": ("network.coagents={act: {inputs: [obs, act@prev], latency: K}}", "config.credit=sampled", *_SLOW),
-    "fast": (_FAST, "config.credit=sampled", *_SHORT),  # it stops gaining early
+    "fast": (_GRU, "config.credit=sampled", "config.gamma=0.997"),
     "ceiling": (f"network.coagents={{{_SEE}, latency: K}}, act: {{inputs: [gyro, see]}}}}", "config.credit=sampled"),
 }
-_GRU = "network.coagents={act: {inputs: [gyro, act@prev], model: {kind: gru, hidden: [32], cell: 32}}}"
-# What each candidate changes in its arm.
+# Where each search starts. That of the fast arm, which has the most candidates, trains for a third of the steps.
+STARTS = {"slow": ARMS["slow"], "fast": (_FAST, "config.credit=sampled", *_SHORT)}
+# What each candidate changes there.
 CANDIDATES = {
     "slow": [
         (),
@@ -76,7 +78,7 @@ def measure(arm: str, latency: int, seed: int) -> None:
 
 def search(arm: str) -> None:
     for changes in CANDIDATES[arm]:
-        with trained(NAME, 0, *(change.replace("K", str(LATENCY)) for change in ARMS[arm]), *changes) as run:
+        with trained(NAME, 0, *(change.replace("K", str(LATENCY)) for change in STARTS[arm]), *changes) as run:
             found = evaluate(CoagentPolicy.load(run["out"]), 2 * EPISODES, 0)["return"]
         print(f"{arm}: {found:.1f} with {' '.join(changes) or 'no change'}", flush=True)
 

@@ -16,6 +16,8 @@ from coagent_rllib.simulators.action_masks import WithMasks
 from coagent_rllib.simulators.teams.dicts import DictsByAgent
 
 _ONLOOKERS = (
+    DictsByAgent,  # which changes only the infos of an env that gives one reward
+    WithMasks,
     wrappers.TimeLimit,
     wrappers.OrderEnforcing,
     wrappers.PassiveEnvChecker,
@@ -63,9 +65,6 @@ class Numbering:
         return list(range(self.size))
 
 
-_INFOS_ONLY = (DictsByAgent, WithMasks)  # ours. An env with a table has one reward.
-
-
 @dataclass(frozen=True)
 class EnvTable:
     """Describes one move in row `state * actions + action`. Its transitions are those on which the episode goes on."""
@@ -85,7 +84,7 @@ class EnvTable:
 def require_table(env: gym.Env) -> None:
     while isinstance(env, gym.Wrapper):
         passes_on = type(env).step is gym.Wrapper.step and type(env).reset is gym.Wrapper.reset
-        if not (passes_on or type(env) in _ONLOOKERS or type(env) in _INFOS_ONLY):
+        if not (passes_on or type(env) in _ONLOOKERS):
             raise CoagentError(
                 f"the wrapper {type(env).__name__} may change observations, actions or rewards, so the env's table "
                 "P no longer describes it. Give the exact solver the env without that wrapper."
