@@ -54,6 +54,11 @@ def native_form(
     return None
 
 
+def is_built_in(entry_point: Any) -> bool:
+    """Says whether a callable, or its name, is Gymnasium's or ours."""
+    return _package(entry_point) in _TESTED
+
+
 def _package(entry_point: Any) -> str:
     module = entry_point if isinstance(entry_point, str) else getattr(entry_point, "__module__", None) or ""
     return module.partition(":")[0].partition(".")[0]

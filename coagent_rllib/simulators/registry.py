@@ -21,14 +21,14 @@ from coagent_rllib.simulators.batches.single import OneOfBatch
 from coagent_rllib.simulators.call_monitor import CallMonitor
 from coagent_rllib.simulators.factories import Factory
 from coagent_rllib.simulators.imports import missing
-from coagent_rllib.simulators.native import native_form
+from coagent_rllib.simulators.native import is_built_in, native_form
 from coagent_rllib.simulators.source_digests import digests_of
 from coagent_rllib.simulators.teams.joint import is_for_tuples, joined, joined_tuples, joint_env
 from coagent_rllib.simulators.teams.pettingzoo_ids import PETTINGZOO, described_by, pettingzoo_maker
 from coagent_rllib.simulators.vector_envs import COUNT_KEY, NATIVE, Maker, name_of, one_copy, vectorise
 from coagent_rllib.simulators.wrappers import Wrapper, wrap
 
-Finish = Callable[[gym.Env], gym.Env] | None  # wraps an env last of all
+Finish = Callable[[Any], Any] | None  # wraps an env last of all
 
 
 class EnvId(str):
@@ -103,10 +103,10 @@ def make_vector_env(
     """
     make, name = maker(env_id, settings, finish), name_of(env_id)
     if mode in (None, NATIVE) and not single and not getattr(env_id, "wrappers", ()):
-        if (factory := factory_of(env_id)) and (batch := _batch(env_id, factory, dict(settings), size)) is not None:
-            return batch
-        spec = spec_of(env_id)
-        if spec and spec.vector_entry_point and not spec.additional_wrappers:
+        if factory := factory_of(env_id):
+            if (batch := _batch(env_id, factory, dict(settings), size)) is not None:
+                return batch if finish is None else finish(batch)
+        elif (spec := spec_of(env_id)) and spec.vector_entry_point and not spec.additional_wrappers:
             native = native_form(spec, settings, size, mode == NATIVE, partial(one_copy, make, name))
             if native is not None:
                 return native
@@ -127,7 +127,10 @@ def spec_of(env_id: str) -> EnvSpec | None:
 
 def factory_of(env_id: str) -> Factory | None:
     """Finds the callable of an id `module:callable`. An id that the module registers comes first."""
-    if env_id.startswith(PETTINGZOO) or ":" not in env_id or spec_of(env_id) is not None:
+    if env_id.startswith(PETTINGZOO) or ":" not in env_id:
+        return None
+    # A user's class Pendulum is not to be taken for Gymnasium's id of that name.
+    if (spec := spec_of(env_id)) is not None and (is_built_in(env_id) or not is_built_in(spec.entry_point)):
         return None
     folder = getattr(env_id, "folder", None)
     with _explained(env_id, {}):
@@ -173,9 +176,12 @@ def _bare(env_id: str, settings: Mapping[str, Any]) -> gym.Env:
         made = _constructed(env_id, pettingzoo_maker(str(env_id), getattr(env_id, "folder", None)), settings)
         with located("env"):
             return joint_env(made)
-    if (factory := factory_of(env_id)) is None:
-        return joined(_constructed(env_id, partial(gym.make, str(env_id)), settings))
-    made = _from_factory(env_id, factory, settings, 1)
+    if factory := factory_of(env_id):
+        made = _from_factory(env_id, factory, settings, 1)
+    elif (spec := spec_of(env_id)) and spec.entry_point is None and spec.vector_entry_point:
+        made = _constructed(env_id, partial(gym.make_vec, spec.id, 1, NATIVE), settings)
+    else:
+        made = joined(_constructed(env_id, partial(gym.make, str(env_id)), settings))
     return OneOfBatch(made) if isinstance(made, gym.vector.VectorEnv) else made
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.spaces import Box, Dict, Discrete
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 
@@ -157,6 +158,13 @@ def test_evaluation_meets_every_env_of_a_batch_whose_size_is_fixed(coagent):
     assert set(coagent("evaluate", "run", "--episodes", 40, "--json").json["lengths"]) == {2, 3, 4}
 
 
+def test_an_id_that_has_only_a_vector_form_is_trained_and_evaluated(coagent, monkeypatch):
+    monkeypatch.setitem(gym.registry, "Many-v0", EnvSpec("Many-v0", vector_entry_point=f"{BATCHES}:Batched"))
+    write("Many-v0", {"tensors": True}, FLAT, 1)
+    assert coagent("train", "e.yaml", "--out", "run", "--json").json["length"] > 2
+    assert coagent("evaluate", "run", "--episodes", 2, "--json").json["lengths"] == [2, 2]
+
+
 def test_a_pool_that_ignores_the_seed_of_a_reset_is_made_with_it():
     env = make_env(f"{BATCHES}:Pool", {"task_id": "any", "seed": 100})
     Pool.seeds.clear()
@@ -178,12 +186,21 @@ def Shadowed():
     return Single(1)
 
 
+def Pendulum():
+    return Single(5)
+
+
 gym.register("Shadowed", lambda: Single(7))
 
 
 @pytest.mark.parametrize(
     ("name", "settings", "length"),
-    [("by_keyword", "{length: '3', label: 0x1F}", 3), ("by_config", "{length: 0x10}", 16), ("Shadowed", "{}", 7)],
+    [
+        ("by_keyword", "{length: '3', label: 0x1F}", 3),
+        ("by_config", "{length: 0x10}", 16),
+        ("Shadowed", "{}", 7),
+        ("Pendulum", "{}", 5),
+    ],
 )
 def test_settings_come_by_keyword_or_as_one_config_and_a_registered_id_comes_first(name, settings, length):
     experiment = Experiment.read(parse(f"env: {HERE}:{name}\nenv_config: {settings}\nnetwork: option_critic", "e"))

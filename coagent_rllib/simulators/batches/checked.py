@@ -148,9 +148,9 @@ class CheckedBatch:
 
     def _for_team(self, info: Infos, rewards: Mapping[Any, np.ndarray], ended: Mapping[Any, np.ndarray]) -> Infos:
         """Adds who acts and what each agent earned, as a joint env does."""
-        infos = [dict(own) for own in by_env(info, self._size)]
-        if not rewards and not ended and gives_flags(infos[0], self._agents):
+        if not rewards and not ended and gives_flags(info[0] if isinstance(info, list) else info, self._agents):
             return info
+        infos = [dict(own) for own in by_env(info, self._size)]
         for row, own in enumerate(infos):
             places = [own]
             if isinstance(own.get(FINAL_INFO), Mapping):

@@ -1,6 +1,5 @@
 """A Gymnasium env whose observation and action are Dicts by agent, as a team's."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -74,9 +73,9 @@ class DictsByAgent(gym.Wrapper):
 
     def _of_all(self, observation: Any) -> Any:
         """Gives an absent agent its last observation, or a blank one before it has come."""
-        if self._has_flags and len(observation) == len(self._agents):
+        self._latest.update(observation)
+        if len(observation) == len(self._agents):
             return observation
-        self._latest |= copy.deepcopy(dict(observation))
         space: Any = self.observation_space
         return {agent: self._latest[agent] if agent in self._latest else blank(space[agent]) for agent in self._agents}
 
