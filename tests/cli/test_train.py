@@ -75,6 +75,8 @@ def test_the_demo_reaches_its_goal(coagent):
 
 @pytest.mark.parametrize("name", tuned_configs())
 def test_every_tuned_config_is_valid_and_states_its_result(name):
+    if "lunarlander" in str(name):
+        pytest.importorskip("Box2D")
     assert "lr" in plan(Experiment.load(name)).settings
     assert "seeds" in tuned_configs()[name].read_text()
 

@@ -75,7 +75,11 @@ def start():
     for child in started:
         child.kill()
         assert child.join(5)
-    assert set(psutil.Process().children()) <= before
+    # Under forkserver and spawn, multiprocessing keeps helpers of its own.
+    left = [
+        one for one in set(psutil.Process().children()) - before if "from multiprocessing." not in str(one.cmdline())
+    ]
+    assert not left
 
 
 @pytest.mark.parametrize("fresh", [True, False])

@@ -59,7 +59,7 @@ def _convert_schedule(config: Any, key: str) -> None:
             setattr(config, key, read_setting(key, list(given)))
     elif _is_number(given) and not isinstance(given, int | float):
         setattr(config, key, float(given))  # RLlib refuses NumPy's float32
-    elif not _is_number(given) and not (given is None and key == "clip_param"):
+    elif not _is_number(given) and not (given is None and key in ("lr", "clip_param")):
         _convert(config, key)
 
 
