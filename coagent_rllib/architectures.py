@@ -169,7 +169,10 @@ def team(
     for what, listed in (("masks", masked), ("reward", () if isinstance(reward, str) else reward)):
         for key in set(listed) - set(keys):
             raise CoagentError(f"{what} names no agent: {brief(key)}. {suggest(key, keys)}", (what,))
-    names, acts, ids, policy = names_for(keys), values.text(acts, "acts"), values.flag(ids, "ids"), _shared(shared)
+    names = names_for(keys)
+    acts = values.text(acts, "acts")
+    ids = values.flag(ids, "ids")
+    policy = _shared(shared)
     if ids and policy is None:
         warn("ids has no effect: each agent has a policy of its own. Set shared too, or remove it.")
     views: dict[str, Any] = {f"{name} sees": {"key": key} for key, name in names.items()}
@@ -210,7 +213,8 @@ def _sizes(given: Any, key: str) -> list[int]:
 def _options(levels: dict[str, int], cost: float, model: Any, heads: bool, budget: float | None) -> Network:
     """Builds levels of options. Terminations run from the lowest level up, and then choices from the top down."""
     cost = values.number(cost, "execution_cost")
-    heads, tags = values.flag(heads, "heads"), list(levels)
+    heads = values.flag(heads, "heads")
+    tags = list(levels)
 
     def headed(options: Sequence[str]) -> Any:
         if not heads:

@@ -50,7 +50,8 @@ def blame(error: BaseException, culprit: str) -> None:
 
 def env_failure(error: BaseException | None) -> str | None:
     """Describes the env's failure that led to an error, or returns None if none did."""
-    found, seen = None, set()
+    found = None
+    seen = set()
     while error is not None and id(error) not in seen:
         seen.add(id(error))
         if isinstance(cause := getattr(error, "cause", None), BaseException):  # Ray's wrapper of a remote error

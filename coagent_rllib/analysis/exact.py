@@ -106,7 +106,7 @@ class ExactSolver:
         except RuntimeError:  # singular
             lengths = np.array([np.inf])
         if not ((lengths > 0) & (lengths < _LONGEST)).all():
-            fix = "Use a smaller gamma" + ", or longer durations" * bool(self.wiring.network.duration)
+            fix = "Use a smaller gamma" + (", or longer durations" if self.wiring.network.duration else "")
             raise CoagentError(f"with these logits some episodes all but never end. {fix}.", ("gamma",))
         return factors, reward
 
@@ -116,7 +116,8 @@ class ExactSolver:
         found = {}
         for name, shape in self.shapes.items():
             blueprint = self.wiring.blueprints[name]
-            given, one = tables.get(name, blueprint.first_logits), blueprint.table_shape
+            given = tables.get(name, blueprint.first_logits)
+            one = blueprint.table_shape
             with located("tables", name, label=f"the table of {name!r}"):
                 try:
                     logits = np.zeros(one) if given is None else np.asarray(given, np.float64)

@@ -55,10 +55,13 @@ class Tally:
 
     def __init__(self, wiring: Wiring) -> None:
         self._sums = {
-            name: np.zeros((_GROUPS, *[shape.units] * bool(wiring.members[name][0].coagent.units), *shape.table_shape))
+            name: np.zeros(
+                (_GROUPS, *([shape.units] if wiring.members[name][0].coagent.units else []), *shape.table_shape)
+            )
             for name, shape in wiring.blueprints.items()
         }
-        self._counts, self._turns = np.zeros(_GROUPS), itertools.cycle(range(_GROUPS))
+        self._counts = np.zeros(_GROUPS)
+        self._turns = itertools.cycle(range(_GROUPS))
         self.episodes, self.env_steps, self.largest_credit = 0, 0, 0.0
 
     def add(self, sums: Mapping[str, np.ndarray], episodes: int, env_steps: int) -> None:
@@ -85,10 +88,8 @@ class Tally:
                 # Counted apart from the update, whose denominator is on trial too.
                 episodes = int(np.count_nonzero(part.ends & part.valid))
                 env_steps = int(np.count_nonzero(part.valid)) // wiring.network.substeps
-                count, moves = (
-                    episodes if settings.by_episode else env_steps,
-                    ascent([part], wiring, models, critic, settings),
-                )
+                count = episodes if settings.by_episode else env_steps
+                moves = ascent([part], wiring, models, critic, settings)
                 self.add({name: count * move for name, move in moves.items()}, episodes, env_steps)
 
     def estimate(self) -> Estimate:
@@ -100,9 +101,12 @@ class Tally:
         return self._estimate({name: self._sums[name].reshape(_GROUPS, -1) @ unit for name, unit in units.items()})
 
     def _estimate(self, sums: Mapping[str, np.ndarray]) -> Estimate:
-        used, mean, stderr = self._counts > 0, {}, {}
+        used = self._counts > 0
+        mean = {}
+        stderr = {}
         for name, total in sums.items():
-            centre, sizes = total.sum(axis=0) / self.episodes, self._counts[used].reshape(-1, *[1] * (total.ndim - 1))
+            centre = total.sum(axis=0) / self.episodes
+            sizes = self._counts[used].reshape(-1, *[1] * (total.ndim - 1))
             variance = ((total[used] - sizes * centre) ** 2 / sizes).sum(axis=0) / (len(sizes) - 1)
             mean[name], stderr[name] = centre, np.sqrt(variance / self.episodes)
         return Estimate(mean, stderr, self.episodes, self.largest_credit, int(used.sum()))

@@ -43,13 +43,15 @@ def interquartile_interval(scores: np.ndarray) -> Interval:
     low end puts each gap's probability on the score below it, and the high end on the one above. On scores of two
     values, that is Clopper and Pearson's interval.
     """
-    estimate, ordered = float(interquartile_mean(scores)), np.sort(scores)
+    estimate = float(interquartile_mean(scores))
+    ordered = np.sort(scores)
     if np.isnan(estimate):
         return Interval(estimate, withheld="a seed finished no episode")
     if len(scores) < FEWEST_SEEDS:
         return Interval(estimate, withheld=_TOO_FEW)
     cuts = np.sort(np.random.default_rng(0).random((_DRAWS, len(scores)))).clip(0.25, 0.75)
-    weights, gaps = 2 * np.diff(cuts, prepend=0.25, append=0.75), ordered - estimate
+    weights = 2 * np.diff(cuts, prepend=0.25, append=0.75)
+    gaps = ordered - estimate
     low = np.quantile(weights @ np.append(gaps[0], gaps), _TAIL)
     high = np.quantile(weights @ np.append(gaps, gaps[-1]), 1 - _TAIL)
     return Interval(estimate, estimate + min(0, float(low)), estimate + max(0, float(high)))
@@ -62,14 +64,16 @@ def improvement_interval(first: np.ndarray, second: np.ndarray) -> Interval:
     """
     from scipy import optimize, special  # slow to import, and `train` needs none of it
 
-    estimate, seeds = float(probability_of_improvement(first, second)), min(len(first), len(second))
+    estimate = float(probability_of_improvement(first, second))
+    seeds = min(len(first), len(second))
     if np.isnan(estimate):
         return Interval(estimate, withheld="a seed finished no episode")
     if seeds < 2:
         return Interval(estimate, withheld="one seed says nothing of how seeds differ")
 
     def lowest(share: float) -> float:
-        wins, losses = share * seeds, (1 - share) * seeds
+        wins = share * seeds
+        losses = (1 - share) * seeds
 
         def excess(p: float) -> float:
             more = special.betainc(wins + 1, losses, p) if losses else 0

@@ -17,7 +17,9 @@ class ElapsedLimit(gym.Wrapper):
 
     def __init__(self, env: gym.Env, duration: Signal, gamma: float) -> None:
         super().__init__(env)
-        self._duration, self._gamma, self._time = duration, gamma, 0.0
+        self._duration = duration
+        self._gamma = gamma
+        self._time = 0.0
 
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         self._time = 0.0

@@ -28,13 +28,16 @@ class Check:
     @classmethod
     def of(cls, tallies: Sequence[Tally], exact: Exact) -> "Check":
         """Checks tallies of the same episodes. The first gives the figures, and any other only has to agree."""
-        estimate, norms = tallies[0].estimate(), gradient_norms(exact)
-        directions, misses = {name: exact.gradient[name] for name in norms}, []
+        estimate = tallies[0].estimate()
+        norms = gradient_norms(exact)
+        directions = {name: exact.gradient[name] for name in norms}
+        misses = []
         for tally in tallies:
             misses += [tally.estimate().misses(exact.gradient, _SHARE), tally.along(directions).misses(norms, _SHARE)]
         worst = {name: float(np.max([np.max(miss.get(name, 0)) for miss in misses])) for name in exact.gradient}
         along = tallies[0].along(directions)
-        allowed, margin = along.allowances(_SHARE), stats.t.isf(_OVERSIGHTS, along.groups - 1)
+        allowed = along.allowances(_SHARE)
+        margin = stats.t.isf(_OVERSIGHTS, along.groups - 1)
         scale = {name: float(along.mean[name] / norm) for name, norm in norms.items()}
         resolution = {name: float((allowed[name] + margin * along.stderr[name]) / norms[name]) for name in norms}
         return cls(exact, estimate, worst, scale, resolution)
@@ -62,7 +65,8 @@ def sample_until_resolved(
 
     Short of a gross miss, only the noise decides when to stop. Stopping at the first miss would multiply false alarms.
     """
-    more, tally = episodes, tallies[0]
+    more = episodes
+    tally = tallies[0]
     while True:
         draw(more)
         check = Check.of(tallies, exact)

@@ -16,7 +16,7 @@ def show(report: dict[str, Any], console: Console) -> None:
     coagents = report["coagents"]
     headings = ("coagent", "inputs", "output", "executes", "model", "parameters")
     console.print(_table(headings, [_coagent(row) for row in coagents], numbers=("parameters",)))
-    substeps = f", {report['substeps']:,} atomic steps to an env step" * (report["substeps"] > 1)
+    substeps = f", {report['substeps']:,} atomic steps to an env step" if report["substeps"] > 1 else ""
     acting = ", ".join(_few([row["name"] for row in coagents if row["acts"]]))
     console.print(Text(f"{report['parameters']:,} parameters{substeps}. Action: {report['action_space']} by {acting}."))
     served = ", ".join(_few([row["name"] for row in coagents if row["hindsight"]])) or "no coagent"
@@ -30,7 +30,7 @@ def show(report: dict[str, Any], console: Console) -> None:
         console.print(_table(("coagent", *numbers, "outputs held"), rows, numbers))
         returns, lengths = report["returns"], report["lengths"]
         means = f"mean return {fmean(returns):,.5g}, mean length {fmean(lengths):,.5g}"
-        means += f", mean elapsed time {fmean(report['elapsed']):,.5g}" * bool(report["duration"])
+        means += f", mean elapsed time {fmean(report['elapsed']):,.5g}" if report["duration"] else ""
         console.print(Text(f"Episodes: {len(returns):,}, {means}."))
         for note in report["notes"]:
             console.print(Text(note))
@@ -61,14 +61,16 @@ def _coagent(row: Mapping[str, Any]) -> list[str]:
     return [
         row["name"],
         "\n".join(_few([f"{source}: {space}" for source, space in row["inputs"].items()])) or "none",
-        f"{row['units']:,} × " * (row["units"] > 1) + row["output"] + f"\nmask {row['mask']}" * bool(row["mask"]),
+        (f"{row['units']:,} × " if row["units"] > 1 else "")
+        + row["output"]
+        + (f"\nmask {row['mask']}" if row["mask"] else ""),
         row["execute"]
-        + f"; {row['timing']}" * bool(row["timing"])
-        + f"; cost {row['execution_cost']:g}" * bool(row["execution_cost"])
-        + f"; idle {row['idle']}" * (row["idle"] is not None),
+        + (f"; {row['timing']}" if row["timing"] else "")
+        + (f"; cost {row['execution_cost']:g}" if row["execution_cost"] else "")
+        + (f"; idle {row['idle']}" if row["idle"] is not None else ""),
         row["model"]
-        + f", policy {row['policy']}" * (row["policy"] not in (None, row["name"]))
-        + f"\nreward {row['reward']}" * bool(row["reward"]),
+        + (f", policy {row['policy']}" if row["policy"] not in (None, row["name"]) else "")
+        + (f"\nreward {row['reward']}" if row["reward"] else ""),
         f"{row['parameters']:,}",
     ]
 

@@ -80,7 +80,8 @@ def inspect(
 
     with stdout_diverted():
         if catalogue.holds_policy(experiment):
-            policy, out = CoagentPolicy.load(experiment), out or Path(experiment) / "inspect"
+            policy = CoagentPolicy.load(experiment)
+            out = out or Path(experiment) / "inspect"
             policy, overrides = retimed(policy, overrides or ())
             trained = TrainedEnv.of(policy, overrides)
             policy = trained.fitted(policy) if overrides else policy

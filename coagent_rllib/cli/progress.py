@@ -14,8 +14,10 @@ _SECONDS_BETWEEN_LINES = 5.0
 
 class Bar:
     def __init__(self, progress: Progress) -> None:
-        self._progress, self._task = progress, progress.add_task("starting", total=None, note="")
-        self._last, self._labels = ("", 0.0), set[str]()
+        self._progress = progress
+        self._task = progress.add_task("starting", total=None, note="")
+        self._last = ("", 0.0)
+        self._labels = set[str]()
 
     def run(self, label: str, stop: Mapping[str, float], figures: Mapping[str, Any]) -> None:
         shares = [figures[key] / stop[key] for key in ("env_steps", "episodes", "seconds") if stop.get(key)]

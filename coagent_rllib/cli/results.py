@@ -73,7 +73,8 @@ def evaluation(result: Result, console: Console) -> None:
 
 
 def ranking(result: Result, console: Console) -> None:
-    trials, keys = result["ranking"], ("return", "length", "env_steps")
+    trials = result["ranking"]
+    keys = ("return", "length", "env_steps")
     rows = [
         [place, *trial["values"].values(), *map(trial.get, keys), trial["error"] or trial["stopped_by"] or "scheduler"]
         for place, trial in enumerate(trials, 1)

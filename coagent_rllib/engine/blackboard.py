@@ -24,7 +24,9 @@ class Blackboard:
     """Holds the board, and beside it each coagent's raw outputs and recurrent state."""
 
     def __init__(self, wiring: Wiring, size: int) -> None:
-        self.wiring, self.size, nodes = wiring, size, wiring.nodes
+        self.wiring = wiring
+        self.size = size
+        nodes = wiring.nodes
         self.board = np.zeros((size, wiring.width), np.float32)
         self.step = np.zeros(size, np.int64)  # atomic steps since the episode began
         self.time = np.zeros(size)  # that has passed in the episode, for a network with a duration

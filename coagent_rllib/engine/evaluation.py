@@ -22,7 +22,8 @@ class Totals(Observer):
     """Holds each episode's return and length, in the order of the seeds, and each coagent's executions in all."""
 
     def __init__(self, wiring: Wiring, episodes: int) -> None:
-        self.returns, self.lengths = np.zeros(episodes), np.zeros(episodes, int)
+        self.returns = np.zeros(episodes)
+        self.lengths = np.zeros(episodes, int)
         self.executions = dict.fromkeys(wiring.nodes, 0)
         self.agent_returns: dict[Any, float] = {}  # in all, where the env has rewards by agent
         self.cut = 0  # episodes that `limited` ended, and not the env
@@ -57,7 +58,8 @@ def play_episodes(
 ) -> Totals:
     """Plays one episode from each env seed, in at most that many copies. A bare number keeps them in this process."""
     # Not default_rng(seed), which is the env's own stream.
-    rng, totals = np.random.default_rng(np.random.SeedSequence(seeds[0], spawn_key=(1,))), Totals(wiring, len(seeds))
+    rng = np.random.default_rng(np.random.SeedSequence(seeds[0], spawn_key=(1,)))
+    totals = Totals(wiring, len(seeds))
     count, apart = (copies, False) if isinstance(copies, int) else (copies.size, copies.apart(name))
     makers = [make_env] * (stepper.size if stepper else min(count, len(seeds)))
     with closing(vectorise(makers, ASYNC if apart else None, name, resets_by_step=False)) as env:
@@ -97,7 +99,8 @@ class _Cut(gym.Wrapper):
         return self.env.reset(**arguments)
 
     def step(self, action: Any) -> Any:
-        answer, self._left = self.env.step(action), self._left - 1
+        answer = self.env.step(action)
+        self._left = self._left - 1
         if self._left > 0 or answer[2] or answer[3]:
             return answer
         return answer[0], answer[1], False, True, {**answer[4], _CUT: True}

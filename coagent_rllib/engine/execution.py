@@ -15,7 +15,9 @@ Due = Callable[[np.random.Generator], Any]  # gives one bool for all envs and un
 
 def compile_rule(shared: Blackboard, node: Node) -> Due:
     """Binds a coagent's rule to the blackboard's arrays, which must change only in place."""
-    rule, shape, step = node.coagent.execute, (shared.size, node.units), shared.step[:, None]
+    rule = node.coagent.execute
+    shape = (shared.size, node.units)
+    step = shared.step[:, None]
     # Each formula holds for Python's numbers too, which for one env are far faster than NumPy's calls.
     read: Any = np.ndarray.item if shape == (1, 1) else np.asarray
     due: Due
@@ -24,7 +26,8 @@ def compile_rule(shared: Blackboard, node: Node) -> Due:
     if isinstance(rule, Every):
         due = lambda rng: read(step) % rule.every == rule.offset
     elif isinstance(rule, When):
-        delivered, output = shared.delivered[rule.when], shared.held[rule.when][:, :, 0]
+        delivered = shared.delivered[rule.when]
+        output = shared.held[rule.when][:, :, 0]
         value = read(np.array(rule.equals - int(shared.wiring.nodes[rule.when].output.low[0]), np.float32))
         if node.coagent.execute_first:  # written out, which spares a held step one call
             return lambda rng: (read(delivered) & (read(output) == value)) | (read(step) == 0)

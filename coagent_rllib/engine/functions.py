@@ -89,7 +89,7 @@ def require_functions(wiring: Wiring) -> None:
 
 def _components(value: Any, output: Output, batch: tuple[int, ...]) -> np.ndarray:
     found = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
-    shapes = [(*batch, *output.shape), *[batch, (*batch, 1)] * (output.width == 1)]
+    shapes = [(*batch, *output.shape), *([batch, (*batch, 1)] if output.width == 1 else [])]
     if found.dtype.kind not in "biuf" or found.shape not in shapes:
         raise ValueError
     counts = output.sizes or output.whole

@@ -23,7 +23,8 @@ def grouped(wiring: Wiring) -> list[Node]:
     place: dict[str, int] = {}  # of each coagent's turn
     open_groups: dict[tuple[str, bool], int] = {}
     for name, node in wiring.nodes.items():
-        coagent, key = node.coagent, (node.policy, name in wiring.flags)
+        coagent = node.coagent
+        key = (node.policy, name in wiring.flags)
         plain = (coagent.execute.always or name in wiring.flags) and not (
             coagent.execute_first or node.coagent.calls_function
         )
@@ -63,7 +64,8 @@ class _Batch:
     """Keeps a group's outputs and executions side by side. Each member's arrays in the stepper are views of them."""
 
     def __init__(self, stepper: Stepper, group: Group) -> None:
-        wiring, names = stepper.wiring, [member.name for member in group.members]
+        wiring = stepper.wiring
+        names = [member.name for member in group.members]
         self._stepper, self._group = stepper, group
         self._held = np.zeros((stepper.size, len(names), 1, group.output.width), np.float32)
         self._executed = np.zeros((stepper.size, len(names)), bool)

@@ -58,7 +58,10 @@ class Loop:
                 f"{brief(list(wiring.actions.omitted))} omit their action when idle, which a native vector env's batch "
                 "cannot show. Use single envs, with gym_env_vectorize_mode: sync, or give idle a value."
             )
-        self.wiring, self.size, self.rng, self.observers = wiring, env.num_envs, rng, observers
+        self.wiring = wiring
+        self.size = env.num_envs
+        self.rng = rng
+        self.observers = observers
         self.copies = Copies(env)
         self.stepper = stepper or self.stepper_class(wiring, env.num_envs, rng)
         self.stepper.rng = rng

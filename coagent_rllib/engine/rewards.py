@@ -36,7 +36,9 @@ class RewardReader:
             return reward
         if (by_agent := self._by_agent(by_env(info, self._size), counted)) is None:
             return reward
-        self.by_agent, kind, total = by_agent, self._wiring.network.team_reward, by_agent.sum(axis=1)
+        self.by_agent = by_agent
+        kind = self._wiring.network.team_reward
+        total = by_agent.sum(axis=1)
         # A wrapper around the joint env may have scaled or shaped its mean.
         changed = counted & (np.abs(reward * len(self.agents) - total) > 1e-6 * np.abs(by_agent).sum(axis=1))
         if (isinstance(kind, tuple) or self._wiring.rewards) and changed.any():
@@ -54,14 +56,16 @@ class RewardReader:
         return float(self.read(np.array([reward]), [observation], [info], np.ones(1, bool))[0])
 
     def _by_agent(self, given: list[Any], counted: np.ndarray) -> np.ndarray | None:
-        kind, first = self._wiring.network.team_reward, given[int(counted.argmax())]
+        kind = self._wiring.network.team_reward
+        first = given[int(counted.argmax())]
         if not self.agents and isinstance(first, Mapping):
             self.agents = [key for key, own in first.items() if isinstance(own, Mapping) and AGENT_REWARD in own]
             number = {str(agent): index for index, agent in enumerate(self.agents)}
-            for name in kind if isinstance(kind, tuple) and self.agents else ():
-                if name not in number:
-                    raise CoagentError(f"team_reward names no agent: {brief(name)}. {suggest(name, number)}")
-                self._listed.append(number[name])
+            if isinstance(kind, tuple) and self.agents:
+                for name in kind:
+                    if name not in number:
+                        raise CoagentError(f"team_reward names no agent: {brief(name)}. {suggest(name, number)}")
+                    self._listed.append(number[name])
         nothing = [0.0] * len(self.agents)
         try:
             rows = [
@@ -77,7 +81,9 @@ class RewardReader:
                 f"team_reward needs a number in info[agent][{AGENT_REWARD!r}] on every step, but the env gave "
                 f"{brief(first)}. Use a multi-agent env, let yours give that, or leave team_reward out."
             )
-        self._looking, self.agents, self.by_agent = False, [], None
+        self._looking = False
+        self.agents = []
+        self.by_agent = None
         self.wanted = bool(self._wiring.rewards)
         return None
 
@@ -87,7 +93,7 @@ class RewardReader:
             for row, problem in by_row.items():
                 if counted[row]:
                     name = next(name for name, node in self._wiring.nodes.items() if node.channel == index + 1)
-                    fix = " Let the env give it on every step, or correct the path." * (problem == MISSING)
+                    fix = " Let the env give it on every step, or correct the path." if problem == MISSING else ""
                     error = NonFiniteError if "nan" in problem or "inf" in problem else CoagentError
                     raise error(f"coagent {name!r}: its reward {self._wiring.rewards[index]} {problem}.{fix}")
         self.own = np.where(counted[:, None], self.own, 0.0)

@@ -44,7 +44,8 @@ class Bundle:
             numbers = np.array([info[outer][inner] for info in infos for outer, inner in keys])
         except (LookupError, TypeError, ValueError):
             return None
-        self._keys, (width, units) = keys, self._shapes[0]
+        self._keys = keys
+        (width, units) = self._shapes[0]
         fits = numbers.dtype.kind in "biuf" and numbers.size == len(infos) * len(keys) * width * units
         return numbers.reshape(len(infos), -1) if fits and np.isfinite(numbers).all() else None
 
@@ -56,7 +57,10 @@ class Bundle:
 
 class SignalReader:
     def __init__(self, wiring: Wiring, board: np.ndarray, step: np.ndarray) -> None:
-        self._wiring, self._board, self._step, nodes = wiring, board, step, wiring.nodes
+        self._wiring = wiring
+        self._board = board
+        self._step = step
+        nodes = wiring.nodes
         self.idle = np.zeros(len(board), bool)  # envs whose step is a dummy, on an episode's last observation
         self.troubled: dict[str, dict[int, str]] = {}  # the problems, by place on the board and by env
         masks = {name: mask for name, mask in wiring.masks.items() if isinstance(mask, Signal)}
@@ -70,7 +74,8 @@ class SignalReader:
         }
         self._acts = wiring.columns([name + FLAG for name in self._agents])  # the flags that a joint env sets
         self._units = [nodes[name].units for name in self._agents]
-        self._steps_inspected, self._others = 0 if self._agents else _INSPECTED, set[str]()
+        self._steps_inspected = 0 if self._agents else _INSPECTED
+        self._others = set[str]()
 
     def observe(self, observation: Any, info: Infos) -> None:
         self.troubled = {}
@@ -99,7 +104,8 @@ class SignalReader:
         return self._board[:, self._wiring.places[name + FLAG]] != 0
 
     def require_mask(self, name: str, executed: np.ndarray) -> None:
-        what, sizes = f"coagent {name!r}: its mask {self._wiring.masks[name]}", self._wiring.nodes[name].output.sizes
+        what = f"coagent {name!r}: its mask {self._wiring.masks[name]}"
+        sizes = self._wiring.nodes[name].output.sizes
         executed = executed & ~self.idle[:, None]
         for row, problem in self.troubled.get(name + MASK, {}).items():
             if executed[row].any():
@@ -151,7 +157,7 @@ class SignalReader:
 
     def _error(self, what: str, row: int, problem: str) -> CoagentError:
         step = self._step[row] // self._wiring.network.substeps
-        fix = " Let the env give it, or correct the path." * (problem == MISSING)
+        fix = " Let the env give it, or correct the path." if problem == MISSING else ""
         return CoagentError(f"{what} {problem}, on env step {step} of an episode.{fix}")
 
 
@@ -166,7 +172,8 @@ def read(
             return numbers if numbers.shape[1] == units * width else np.tile(numbers, units), {}
     except ValueError:  # ragged
         pass
-    values, problems = np.ones((size, units * width)), {}
+    values = np.ones((size, units * width))
+    problems = {}
     for row, value in enumerate(found):
         flat = _flat(value)
         if value is _ABSENT or value is None:
@@ -174,7 +181,7 @@ def read(
         elif flat is None or not np.isfinite(flat).all():
             problems[row] = f"must hold finite numbers or booleans, but is {brief(value)}"
         elif len(flat) not in (width, units * width):
-            each = f", or {width} for each of {units} units" * (units > 1)
+            each = f", or {width} for each of {units} units" if units > 1 else ""
             problems[row] = f"must have {width} value(s){each}, but has {len(flat)}: {brief(value)}"
         else:
             values[row] = np.resize(flat, units * width)

@@ -31,7 +31,9 @@ class Stepper(Blackboard):
 
     def __init__(self, wiring: Wiring, size: int, rng: np.random.Generator, clocked: bool = True) -> None:
         super().__init__(wiring, size)
-        self.rng, self._clocked, places = rng, clocked and wiring.clock.width > 0, wiring.places
+        self.rng = rng
+        self._clocked = clocked and wiring.clock.width > 0
+        places = wiring.places
         carried = [name for name in wiring.nodes if name + PREV in places]
         self._carried: list[Any] = [(places[name], places[name + PREV]) for name in carried]
         if len(carried) > _FEW:
@@ -110,13 +112,15 @@ class Stepper(Blackboard):
         if not node.policy:
             return self._call(node)
         rows: Any = ALL
-        inputs, state = self.board.take(node.columns, 1), self.model_state[node.name]
+        inputs = self.board.take(node.columns, 1)
+        state = self.model_state[node.name]
         if not everywhere and np.count_nonzero(executed := self.executed[node.name]) < executed.size:
             somewhere: Any = executed if node.units == 1 else executed.any(axis=1)
             rows = somewhere.nonzero()[0]
             if not len(rows):
                 return
-            inputs, state = inputs.take(rows, 0), state[rows] if state.size else state[: len(rows)]
+            inputs = inputs.take(rows, 0)
+            state = state[rows] if state.size else state[: len(rows)]
         raw, after = choose(node, inputs, state, rows)
         if state.size:
             self.remember(node, after, rows)
@@ -172,7 +176,8 @@ class Stepper(Blackboard):
 
     def remember(self, node: Node, after: np.ndarray, rows: np.ndarray | slice = ALL) -> None:
         """Advances the model's state in `rows`, where the coagent must have started, for the units that did."""
-        state, self._changed = self.model_state[node.name], True
+        state = self.model_state[node.name]
+        self._changed = True
         executed = self.executed[node.name]
         state[rows] = after if node.units == 1 else np.where(executed[rows][:, :, None], after, state[rows])
 
@@ -204,7 +209,8 @@ class Stepper(Blackboard):
 
     def action(self) -> Any:
         """Returns the envs' actions as a batch, which cannot show what `action_of` omits."""
-        plan, acted = self.wiring.actions, self._acted or self.executed
+        plan = self.wiring.actions
+        acted = self._acted or self.executed
         held = self.held | self._sent if self._sent else self.held
         if plan.idle:
             held = held | {name: np.where(acted[name][..., None], held[name], raw) for name, raw in plan.idle.items()}
@@ -212,7 +218,8 @@ class Stepper(Blackboard):
 
     def action_of(self, batch: Any, row: int) -> Any:
         """Picks one env's action from a batch, without the parts of those idle coagents that are omitted."""
-        plan, acted = self.wiring.actions, self._acted or self.executed
+        plan = self.wiring.actions
+        acted = self._acted or self.executed
         action = pick(self.wiring.action_space, batch, row)
         return plan.without(action, [n for n in plan.omitted if not acted[n][row, 0]]) if plan.omitted else action
 

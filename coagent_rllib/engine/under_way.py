@@ -12,7 +12,8 @@ class UnderWay:
     """Has `slots` for each env and unit. An execution takes one when it starts, and frees it when it is due."""
 
     def __init__(self, node: Node, size: int, slots: int) -> None:
-        self.node, shape = node, (size, node.units, slots)
+        self.node = node
+        shape = (size, node.units, slots)
         self.due, self.began = np.full(shape, FREE), np.zeros(shape, np.int64)  # atomic steps of the episode
         self.outputs = np.zeros((*shape, node.output.width), np.float32)
         self.shown = np.full(shape[:2], -1)  # the step on which the output that shows began
@@ -65,7 +66,10 @@ class UnderWay:
         First come the slots' outputs. Then, each as [units, slots], whether they will show and how soon they are due.
         Last is whether each unit has just delivered.
         """
-        due, began, outputs, size = self.due, self.began, self.outputs, len(out)
+        due = self.due
+        began = self.began
+        outputs = self.outputs
+        size = len(out)
         if (slots := due.shape[2]) > 1:
             order = np.where(due == FREE, 1, -began).argsort(axis=2)
             due, began = (np.take_along_axis(array, order, 2) for array in (due, began))

@@ -56,7 +56,7 @@ class Latency:
         return self.high > 0
 
     def __str__(self) -> str:
-        return f"{self.low:,}" + f" to {self.high:,}" * (self.low < self.high)
+        return f"{self.low:,}" + (f" to {self.high:,}" if self.low < self.high else "")
 
     @cached_property
     def probabilities(self) -> np.ndarray:

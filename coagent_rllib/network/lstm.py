@@ -24,7 +24,8 @@ def with_lstm(network: Network, model_config: Mapping[str, Any]) -> Network:
         return network
     cell = values.whole(model_config.get("lstm_cell_size", _RLLIB_CELL), "lstm_cell_size", 1, limits.CELL)
     hidden = read_hidden(model_config["fcnet_hiddens"], "fcnet_hiddens") if "fcnet_hiddens" in model_config else None
-    acting, coagents = list(dict.fromkeys(action_coagents(network.action))), dict(network.coagents)
+    acting = list(dict.fromkeys(action_coagents(network.action)))
+    coagents = dict(network.coagents)
     for name in plain_coagents(network):
         coagent = coagents[name]
         # A part of the action reads only its own, so that a team's members can still share a policy.

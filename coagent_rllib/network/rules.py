@@ -53,7 +53,7 @@ class Every(Rule):
     period = property(lambda self: self.every)
 
     def __str__(self) -> str:
-        return f"every {self.every:,}" + f", offset {self.offset:,}" * bool(self.offset)
+        return f"every {self.every:,}" + (f", offset {self.offset:,}" if self.offset else "")
 
     def to_data(self) -> dict[str, int]:
         return {"every": self.every, "offset": self.offset}

@@ -22,7 +22,8 @@ def with_shared_policies(network: Network, observation_space: Space, action_spac
     """Names the policies `team`, or `team0`, `team1` and so on if there are several groups."""
     if not waits_for_spaces(network):
         return network
-    acting, coagents = ActionPlan(network.action, network.coagents, action_space).outputs, network.coagents
+    acting = ActionPlan(network.action, network.coagents, action_space).outputs
+    coagents = network.coagents
     spaces: dict[str, Any] = {"obs": observation_space, LAST_REWARD: Box(-1, 1)}
     spaces |= {name: acting[name].space if name in acting else coagent.output for name, coagent in coagents.items()}
     for name, view in network.views.items():
@@ -35,7 +36,8 @@ def with_shared_policies(network: Network, observation_space: Space, action_spac
             groups.setdefault(repr((own, coagent.units, coagent.mask is None, coagent.model.to_data())), []).append(
                 name
             )
-    stem, taken = "team", {folded(policy) for policy in network.policies}
+    stem = "team"
+    taken = {folded(policy) for policy in network.policies}
     while taken & {stem, *(f"{stem}{number}" for number in range(len(groups)))}:
         stem = f"{stem} group"
     policies = {

@@ -59,7 +59,9 @@ class _Reader:
     """Counts what it builds, since aliases let a small file describe a vast space."""
 
     def __init__(self, key: str) -> None:
-        self.key, self.parts, self.values = key, 0, 0
+        self.key = key
+        self.parts = 0
+        self.values = 0
 
     def read(self, data: Any, depth: int) -> Space:
         self.parts += 1
@@ -91,7 +93,8 @@ class _Reader:
             shape = self._shape(data.get("size", 1), "size")
             return spaces.MultiBinary(shape if isinstance(data.get("size"), list | tuple) else math.prod(shape))
         if kind == "box":
-            low, high = values.array(data.get("low", -np.inf), "low"), values.array(data.get("high", np.inf), "high")
+            low = values.array(data.get("low", -np.inf), "low")
+            high = values.array(data.get("high", np.inf), "high")
             shape = self._shape(data.get("shape", np.broadcast_shapes(low.shape, high.shape, (1,))))
             name = values.choice(
                 data.get("dtype", "float32"), "dtype", ("bool", "float16", "float32", "float64", *_INTEGERS)

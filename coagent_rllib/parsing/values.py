@@ -67,9 +67,13 @@ def choice(value: object, key: str, choices: Collection[str]) -> str:
 
 def array(value: object, key: str) -> np.ndarray:
     """Reads a read-only float64 array without NaNs."""
-    size, inner, depth = 1, value, 0
+    size = 1
+    inner = value
+    depth = 0
     while isinstance(inner, list | tuple) and inner:  # a small file can repeat one list many times, by aliases
-        size, inner, depth = size * len(inner), inner[0], depth + 1
+        size = size * len(inner)
+        inner = inner[0]
+        depth = depth + 1
         limits.require_within(depth, limits.DIMENSIONS, f"dimensions in {key}", "Give it as a flat list.")
     size *= inner.size if isinstance(inner, np.ndarray) else 1
     limits.require_within(size, limits.TABLE, f"numbers in {key}", "Use fewer.")

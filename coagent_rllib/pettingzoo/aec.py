@@ -79,7 +79,8 @@ class CoagentAECEnv(Game, AECEnv):
         self.agent_selection = self.agents[0] if self.agents else agent
 
     def _ask(self, turn: int) -> None:
-        self._turn, self.agent_selection = turn, self.possible_agents[turn]
+        self._turn = turn
+        self.agent_selection = self.possible_agents[turn]
         _, unit = self.seats[self.agent_selection]
         if unit == 0:
             self.walk.ask()

@@ -127,7 +127,8 @@ def _env(description: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     data = from_plain(description["env"]) if int(description["format_version"]) >= 3 else description["env"]
     env = values.mapping(data, "env", _ENV_KEYS)
     if (way := env.pop("relative_folder", None)) is not None:
-        near, names = (folder / values.text(way, "relative_folder")).resolve(), read_digests(env.get("digests"))
+        near = (folder / values.text(way, "relative_folder")).resolve()
+        names = read_digests(env.get("digests"))
         if any((near / name).is_file() for name in names):
             env["folder"] = str(near)
     return env
@@ -135,7 +136,8 @@ def _env(description: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 
 def _as_trained(network: Network, stored: Any) -> Network:
     """Gives the coagents of the user's network the models and inputs that `use_lstm` gave them in training."""
-    data, known = network.to_dict(), values.mapping(values.mapping(stored, "network").get("coagents"), "coagents")
+    data = network.to_dict()
+    known = values.mapping(values.mapping(stored, "network").get("coagents"), "coagents")
     for name in plain_coagents(network):
         own = values.mapping(known.get(name), name)
         if isinstance(own.get("model"), dict) and own["model"].get("kind") == "lstm":

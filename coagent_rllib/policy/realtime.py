@@ -37,7 +37,8 @@ class Realtime:
     def __init__(
         self, policy: "CoagentPolicy", hz: float, workers: Mapping[str, Any] | None, timeout: float | None, clock: Any
     ) -> None:
-        wiring, ticks = policy.wiring, Ticks(values.number(hz, "hz", 1e-6), clock or time)
+        wiring = policy.wiring
+        ticks = Ticks(values.number(hz, "hz", 1e-6), clock or time)
         timeout = None if timeout is None else values.number(timeout, "timeout", 1e-6)
         kinds = _read_workers(wiring, workers)
         if policy.connectors.running and policy.connectors.by_turns:
@@ -134,7 +135,8 @@ def _maker(name: str, kind: str, options: Mapping[str, Any], work: Work) -> Call
 
 def _sampling(model: PolicyModel) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
     """Runs in a worker. A request has the inputs, a seed from 0 to 1 or None for greedy, and any state."""
-    step, empty = model.sampling_step(one_row=True), model.blueprint.initial_state(1)
+    step = model.sampling_step(one_row=True)
+    empty = model.blueprint.initial_state(1)
 
     def answer(inputs: np.ndarray, seed: float | None, state: np.ndarray = empty) -> tuple[np.ndarray, np.ndarray]:
         logits, state = step(inputs, state)

@@ -39,7 +39,8 @@ class CoagentPolicy:
         *,
         stepper: Stepper | None = None,
     ) -> None:
-        self.wiring, self.models = wiring, dict(models)
+        self.wiring = wiring
+        self.models = dict(models)
         self.connectors = connectors or Connectors(wiring.observation_space)
         self.trained_on = env  # as `describe_env` gives it and with its `copies`, where that is known
         self._stepper = stepper or Stepper(wiring, 1, np.random.default_rng(), clocked=False)
@@ -152,7 +153,8 @@ def filtered_chooser(
     models: Mapping[str, PolicyModel], connectors: Connectors, rng: np.random.Generator | None, one_row: bool = False
 ) -> Chooser:
     """Returns `chooser`, behind any filters of the coagents' inputs."""
-    choose, filters = chooser(models, rng, one_row), connectors.filters
+    choose = chooser(models, rng, one_row)
+    filters = connectors.filters
     if not filters.of_coagents:
         return choose
     return lambda node, inputs, state, rows: choose(node, filters.inputs(node.name, inputs), state, rows)

@@ -67,7 +67,8 @@ class ChildProcess:
 
     def __init__(self, program: Program, *, fresh: bool, stall: float | None = None) -> None:
         self._pipe, theirs = multiprocessing.Pipe()
-        self._parent, self._broken = os.getpid(), False
+        self._parent = os.getpid()
+        self._broken = False
         _children.add(self)
         with theirs:
             self._process: Any = _start_fresh(program, theirs) if fresh else _start_inheriting(program, theirs)

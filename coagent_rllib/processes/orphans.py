@@ -63,7 +63,8 @@ def _forget_in_fork() -> None:
     if _script is not None and _script.stdin is not None:
         _script.stdin.close()
         _script.returncode = 0  # it is not this process's to wait for
-    _lock, _script = threading.RLock(), None
+    _lock = threading.RLock()
+    _script = None
     _adopted.clear()
 
 

@@ -156,7 +156,8 @@ class CoagentPPO(PPO):
 
     def _evaluate_with_auto_duration(self, parallel_train_future: Any) -> Any:
         """Finishes the episodes under way when training ends. RLlib drops them, and so the longest ones."""
-        least, replies = self.config.evaluation_auto_duration_min_env_steps_per_sample, []
+        least = self.config.evaluation_auto_duration_min_env_steps_per_sample
+        replies = []
 
         def work(runner: Any) -> Any:
             # One episode in each env, so that every reply weighs the same in RLlib's mean of means.

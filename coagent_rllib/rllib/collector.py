@@ -39,7 +39,8 @@ class Collector:
     def __init__(self, config: Any, group: RunnerGroup, metrics: Any) -> None:
         self._config, self._group, self._metrics = config, group, metrics
         self._episode_length: float | None = None  # the mean of the last batch
-        self._failures, self._answered_at = 0, time.monotonic()
+        self._failures = 0
+        self._answered_at = time.monotonic()
 
     def batch(self) -> Collected:
         """Collects one batch. The local runner must have the learner's weights."""
@@ -54,7 +55,8 @@ class Collector:
 
     def _counted_episodes(self) -> Collected:
         """Collects a number of episodes that is fixed beforehand. If their lengths decided it, it would be biased."""
-        config, pilot = self._config, Collected([], 0, [])
+        config = self._config
+        pilot = Collected([], 0, [])
         if self._episode_length is None:
             pilot = self._round(config.num_envs_per_env_runner)  # measured, and not learned from
             if not len(pilot.episodes):
@@ -85,7 +87,8 @@ class Collector:
         replies = self._group.gather(work, self._config.sample_timeout_s)
         good = [reply for reply in replies.values() if not isinstance(reply, Exception)]
         if good:
-            self._failures, self._answered_at = 0, time.monotonic()
+            self._failures = 0
+            self._answered_at = time.monotonic()
         for runner, reply in replies.items():
             if isinstance(reply, Exception):
                 self._failed(runner, reply)
@@ -94,7 +97,8 @@ class Collector:
         return good
 
     def _failed(self, runner: int, error: Exception) -> None:
-        config, died = self._config, isinstance(error, RayError)
+        config = self._config
+        died = isinstance(error, RayError)
         self._failures += 1
         tolerated = config.restart_failed_env_runners or config.ignore_env_runner_failures
         hopeless = self._failures >= _FAILURES * self._group.num_remote_env_runners()

@@ -115,7 +115,8 @@ class CoagentPPOConfig(PPOConfig):
 
     def update_from_dict(self, config_dict: Mapping[str, Any]) -> Self:
         given = dict(config_dict)
-        meant, own = given.pop(_GUARD, None), self.trained_by.__name__
+        meant = given.pop(_GUARD, None)
+        own = self.trained_by.__name__
         if isinstance(meant, str) and meant != own:
             warn(f'a config that was made for {meant} is trained by {own}, whose update differs. Name "{meant}".')
         return super().update_from_dict(given)
@@ -177,7 +178,8 @@ class CoagentPPOConfig(PPOConfig):
             raise checks.refuse("learner_class", self.learner_class, "Derive it from CoagentLearner.")
 
     def _runner(self) -> type:
-        sampler, reason = values.choice(self.sampler, "sampler", ("auto", "vector", "turns")), needs_turns(self)
+        sampler = values.choice(self.sampler, "sampler", ("auto", "vector", "turns"))
+        reason = needs_turns(self)
         if sampler == "vector" and reason:
             raise checks.refuse("sampler", sampler, f"{reason} works on turns. Use 'auto' or 'turns'.")
         if sampler != "turns" and not reason:

@@ -158,16 +158,18 @@ def log_rollouts(metrics: Any, rollouts: Sequence[Rollout], each: bool = True) -
     metrics.log_value(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, env_steps, reduce="lifetime_sum", with_throughput=True)
     metrics.log_value(keys.NUM_EPISODES, len(episodes), reduce="sum")
     metrics.log_value(keys.NUM_EPISODES_LIFETIME, len(episodes), reduce="lifetime_sum")
-    for key, value in episode_metrics(episodes).items() if len(episodes) else ():
-        how = key.rpartition("_")[2]
-        for one in episodes[:, int("_len_" in key)].tolist() if each and how == "mean" else [value]:
-            metrics.log_value(key, one, reduce=how)
+    if len(episodes):
+        for key, value in episode_metrics(episodes).items():
+            how = key.rpartition("_")[2]
+            for one in episodes[:, int("_len_" in key)].tolist() if each and how == "mean" else [value]:
+                metrics.log_value(key, one, reduce=how)
     for agent, earned in agent_returns(rollouts).items():
         for one in earned.tolist() if each else [float(earned.mean())]:
             metrics.log_value((AGENT_RETURNS, str(agent)), one, reduce="mean")
-    for name in rollouts[0].executed if rollouts else ():
-        executed = np.concatenate([rollout.executed[name][rollout.valid] for rollout in rollouts])
-        count = int(np.count_nonzero(executed))
-        metrics.log_value((keys.NUM_AGENT_STEPS_SAMPLED, name), count, reduce="sum")
-        metrics.log_value((keys.NUM_AGENT_STEPS_SAMPLED_LIFETIME, name), count, reduce="lifetime_sum")
-        metrics.log_value((EXECUTION_RATE, name), count / max(1, executed.size), reduce="mean")
+    if rollouts:
+        for name in rollouts[0].executed:
+            executed = np.concatenate([rollout.executed[name][rollout.valid] for rollout in rollouts])
+            count = int(np.count_nonzero(executed))
+            metrics.log_value((keys.NUM_AGENT_STEPS_SAMPLED, name), count, reduce="sum")
+            metrics.log_value((keys.NUM_AGENT_STEPS_SAMPLED_LIFETIME, name), count, reduce="lifetime_sum")
+            metrics.log_value((EXECUTION_RATE, name), count / max(1, executed.size), reduce="mean")

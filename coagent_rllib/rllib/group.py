@@ -87,7 +87,8 @@ class RunnerGroup(EnvRunnerGroup):
     def sync_env_runner_states(self, *, config: Any, connector_states: Any = None, **kwargs: Any) -> None:
         """Asks only idle runners for their connectors' states, and none where the user has no connectors."""
         if connector_states is None and self.num_remote_env_runners() and not config.in_evaluation:
-            connector_states, parts = [], [COMPONENT_ENV_TO_MODULE_CONNECTOR, COMPONENT_MODULE_TO_ENV_CONNECTOR]
+            connector_states = []
+            parts = [COMPONENT_ENV_TO_MODULE_CONNECTOR, COMPONENT_MODULE_TO_ENV_CONNECTOR]
             if has_connectors(config) and self.idle():
                 connector_states = self.foreach_env_runner(
                     lambda runner: runner.get_state(components=parts),

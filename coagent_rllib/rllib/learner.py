@@ -139,7 +139,8 @@ class CoagentLearner(TorchLearner):
                 "credit='hindsight' gives way to sampled credit: your code reads agent_episodes and changes rewards, "
                 "observations or actions, and hindsight would erase what a hidden output earns by that."
             )
-        config, timesteps = self.config, timesteps or {}
+        config = self.config
+        timesteps = timesteps or {}
         # Only a function reads the batch.
         shown = as_batch(rollouts, self.wiring) if callable(config.policies_to_train) else None
         self._weights_seq_no += 1
@@ -213,7 +214,8 @@ class CoagentLearner(TorchLearner):
                 )
 
     def _update_settings(self, epochs: int, minibatch_size: int | None, batch: Any = None) -> UpdateSettings:
-        config, critic = self.config, self._settings.get(CRITIC)
+        config = self.config
+        critic = self._settings.get(CRITIC)
         optimism = float(self._optimism.update(self._env_steps))
         return UpdateSettings(
             CreditOptions(
@@ -245,7 +247,8 @@ class CoagentLearner(TorchLearner):
     def _report(self, batch: Batch, losses: list[tuple[str, Loss]], prices: Mapping[str, float], rng: Any) -> None:
         counts = replicas.rank(self.config) == 0  # all learners see the same batch, and RLlib adds their counts
         for name, loss in losses:
-            report, settings = loss.report(rng), self._settings[name]
+            report = loss.report(rng)
+            settings = self._settings[name]
             if not math.isfinite(report["total_loss"]):
                 raise NonFiniteError(f"the loss of {name!r} is not finite. Lower its lr, or set grad_clip.")
             if name != CRITIC:
@@ -253,7 +256,8 @@ class CoagentLearner(TorchLearner):
                 self.metrics.log_value((name, keys.NUM_MODULE_STEPS_TRAINED), executions, reduce="sum")
                 report["curr_entropy_coeff"] = float(self._entropy[name].get_current_value())
                 if settings.use_kl_loss:
-                    kl, target = report["mean_kl_loss"], settings.kl_target
+                    kl = report["mean_kl_loss"]
+                    target = settings.kl_target
                     self.kl_coefficients[name] *= 1.5 if kl > 2 * target else 0.5 if kl < target / 2 else 1  # as RLlib
                     report["curr_kl_coeff"] = self.kl_coefficients[name]
             for key, value in report.items():

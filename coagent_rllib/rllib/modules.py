@@ -32,11 +32,13 @@ class _Module(TorchRLModule):
     def set_state(self, state: Mapping[str, Any]) -> None:
         if not state:
             return
-        own, state = self.state_dict(), dict(state)
-        for prefix, part in self.named_modules() if len(state) < len(own) else ():
-            if isinstance(part, ByteRange | Standardiser):
-                for key, tensor in part.as_released().items():
-                    state.setdefault(f"{prefix}.{key}", tensor.cpu().numpy())
+        own = self.state_dict()
+        state = dict(state)
+        if len(state) < len(own):
+            for prefix, part in self.named_modules():
+                if isinstance(part, ByteRange | Standardiser):
+                    for key, tensor in part.as_released().items():
+                        state.setdefault(f"{prefix}.{key}", tensor.cpu().numpy())
         if {k: tuple(v.shape) for k, v in own.items()} != {k: tuple(v.shape) for k, v in state.items()}:
             raise CoagentError(
                 f"the saved weights do not fit {self.model_config['name']!r}. "
@@ -53,13 +55,15 @@ class CoagentModule(_Module):
         self.rng = np.random.default_rng(int(torch.randint(2**62, ())))
 
     def _forward_train(self, batch: Mapping[str, Any], **kwargs: Any) -> dict[str, Any]:
-        inputs, blueprint = batch[Columns.OBS], self.model.blueprint
+        inputs = batch[Columns.OBS]
+        blueprint = self.model.blueprint
         if inputs.shape[1:] != self.observation_space.shape:
             raise CoagentError(
                 f"coagent {self.model_config['name']!r} reads {blueprint.width} features, but a connector gave it "
                 f"{tuple(inputs.shape[1:])}. Change an observation's shape with a Gymnasium wrapper on the env."
             )
-        rows, width = inputs.float(), blueprint.width + blueprint.mask_width
+        rows = inputs.float()
+        width = blueprint.width + blueprint.mask_width
         state = rows[:, width : blueprint.row_width].reshape(len(rows), blueprint.units, blueprint.state_size)
         logits, state = self.model.step(rows[:, :width], state)
         return {Columns.ACTION_DIST_INPUTS: logits, Columns.STATE_OUT: state}
@@ -126,7 +130,9 @@ def read_critic_model(data: Any) -> Model:
     with located("critic_model", label="critic_model"):
         model = Model.read(data)
         if model.kind not in ("mlp", "linear"):
-            hint = " It needs no memory, since it reads the states of recurrent coagents." * (model.kind in GATES)
+            hint = (
+                " It needs no memory, since it reads the states of recurrent coagents." if model.kind in GATES else ""
+            )
             raise CoagentError(f"it must be mlp or linear, but is {model.kind}.{hint}")
     return model
 

@@ -47,8 +47,9 @@ class OptimizerStep:
         if self._learner.distributed:
             replicas.add_gradients(parameters)
         for owner in {owner: None for name in modules for owner in self.owners[name]}:
-            for parameter in self._held[owner] if owner in self._copied else ():
-                parameter.grad = None if parameter.grad is None else parameter.grad.clone()
+            if owner in self._copied:
+                for parameter in self._held[owner]:
+                    parameter.grad = None if parameter.grad is None else parameter.grad.clone()
             if owner in self._postprocessed:
                 self._postprocess(owner)
             for optimizer in self._optimizers[owner]:

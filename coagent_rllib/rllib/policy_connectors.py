@@ -269,7 +269,8 @@ class _Frozen:
 
 class _OnEnv(_Frozen):
     def _step(self, stepper: Stepper, choose: Chooser, observation: Any, info: dict[str, Any], reward: Any) -> Any:
-        space, true_info = self._wiring.action_space, dict(info)
+        space = self._wiring.action_space
+        true_info = dict(info)
         columns = {Columns.OBS: [observation], Columns.INFOS: [info]}
         if self._episode is None:
             own = self._before.input_observation_space if self._before.connectors else self._wiring.observation_space
@@ -288,7 +289,8 @@ class _OnEnv(_Frozen):
         stepper.observe_one(observation, true_info, raw)
         stepper.decide(choose)
         scaling = connectors.Scaling(space)
-        self._episode, self._action = episode, pick(space, scaling.to_module(stepper.action()), 0)
+        self._episode = episode
+        self._action = pick(space, scaling.to_module(stepper.action()), 0)
         if not self._after.connectors:
             return stepper.action_one()
         outputs = connectors.acted(self._after, [episode], [self._action], **self._arguments)
@@ -324,7 +326,8 @@ class _OnTurns(_Frozen):
         return stepper.action_one()
 
     def _seen(self, node: Node, inputs: np.ndarray, info: dict[str, Any], reward: Any) -> np.ndarray:
-        shown, infos = {node.name: inputs[0].copy() if inputs.size else np.zeros(1, np.float32)}, {node.name: info}
+        shown = {node.name: inputs[0].copy() if inputs.size else np.zeros(1, np.float32)}
+        infos = {node.name: info}
         if self._episode is None:
             observation_space, action_space = _turn_spaces(self._wiring)
             self._episode = MultiAgentEpisode(
@@ -347,7 +350,8 @@ class _OnTurns(_Frozen):
         return inputs
 
     def _answered(self, node: Node, raw: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        key, whole = self._key(node), node.output.sizes and not state.size
+        key = self._key(node)
+        whole = node.output.sizes and not state.size
         flat = np.append(raw, state).astype(np.int64 if whole else np.float32)
         batch = self._after(batch={Columns.ACTIONS: {key: [flat]}}, episodes=[self._episode], **self._arguments)
         self._action = {node.name: batch[Columns.ACTIONS][key][-1]}

@@ -17,14 +17,14 @@ _Actor: Any = ray.remote(Server)
 class RayWorker(Worker):
     """`options` are those of a Ray actor, such as `num_gpus` or `resources`."""
 
-    def __init__(self, recipe: bytes, options: Mapping[str, Any]) -> None:
+    def __init__(self, pickled_work: bytes, options: Mapping[str, Any]) -> None:
         if not ray.is_initialized():
             raise CoagentError("the worker 'ray' needs a cluster. Call ray.init() or start_local_ray() first.")
         try:
             self.actor = _Actor.options(**options).remote()
         except (TypeError, ValueError) as error:
             raise CoagentError(f"Ray refuses the options of its actor: {error}") from None
-        self._awaited: futures.Future[Reply] | None = self.actor.load.remote(recipe).future()
+        self._awaited: futures.Future[Reply] | None = self.actor.load.remote(pickled_work).future()
 
     def send(self, request: tuple[Any, ...]) -> None:
         self._awaited = self.actor.answer.remote(request).future()

@@ -11,7 +11,7 @@ from ray.rllib.core.rl_module.apis import SelfSupervisedLossAPI
 from coagent_rllib.errors import brief, warn
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.layers.decoding import examples
-from coagent_rllib.learning.models.layers.user_module import Custom, has_own_weights
+from coagent_rllib.learning.models.layers.user_module import UserModule, has_own_weights
 from coagent_rllib.learning.models.moments import Standardiser
 from coagent_rllib.learning.models.numpy.passes import device_of
 
@@ -22,7 +22,7 @@ _OUR_DISTRIBUTIONS = ("TorchCategorical", "TorchMultiCategorical", "TorchDiagGau
 def load_user_modules(models: Mapping[str, PolicyModel]) -> None:
     """Runs when training starts. A runner or a stored policy gets its weights from elsewhere, and needs no file."""
     for name, model in models.items():
-        units = [unit for unit in model.modules() if isinstance(unit, Custom) and unit.speaks_rllib]
+        units = [unit for unit in model.modules() if isinstance(unit, UserModule) and unit.speaks_rllib]
         spec = model.blueprint.model.custom
         path = getattr(spec, "load_state_path", None)
         if isinstance(model.standardiser, Standardiser) and (path or _comes_with_weights(model)):
@@ -33,16 +33,17 @@ def load_user_modules(models: Mapping[str, PolicyModel]) -> None:
         if path:
             for unit in units:
                 _load(unit, str(path), name)
-        for part in _unused_parts(units[0], spec) if units else ():
-            warn(f"the RLModule of {name!r}: {part}")
+        if units:
+            for part in _unused_parts(units[0], spec):
+                warn(f"the RLModule of {name!r}: {part}")
 
 
 def _comes_with_weights(model: PolicyModel) -> bool:
-    unit = next((part for part in model.modules() if isinstance(part, Custom)), None)
+    unit = next((part for part in model.modules() if isinstance(part, UserModule)), None)
     return unit is not None and has_own_weights(unit)
 
 
-def _load(unit: Custom, path: str, name: str) -> None:
+def _load(unit: UserModule, path: str, name: str) -> None:
     """Loads the spec's weights, or warns. An error would keep a checkpoint shut once that folder has gone."""
     lacking: list[str] = []  # which RLlib passes over
     hook = unit.module.register_load_state_dict_post_hook(lambda _, keys: lacking.extend(keys.missing_keys))
@@ -58,7 +59,7 @@ def _load(unit: Custom, path: str, name: str) -> None:
         warn(f"load_state_path {path!r} lacks {brief(lacking)} of {name!r}, which start untrained.")
 
 
-def _unused_parts(unit: Custom, spec: Any) -> Iterator[str]:
+def _unused_parts(unit: UserModule, spec: Any) -> Iterator[str]:
     module = unit.module
     for key, built in (("observation_space", unit.blueprint.input_space), ("action_space", module.action_space)):
         given = getattr(spec, key, None) if hasattr(spec, "module_class") else None
@@ -96,8 +97,9 @@ def _other_distributions(module: Any) -> list[str]:
 
 
 @torch.no_grad()
-def _other_forward_methods(unit: Custom) -> list[str]:
-    inputs, found = examples(unit.blueprint, 2).to(device_of(unit)), []
+def _other_forward_methods(unit: UserModule) -> list[str]:
+    inputs = examples(unit.blueprint, 2).to(device_of(unit))
+    found = []
     with torch.random.fork_rng(devices=[]):
         logits = unit(inputs)[:, 0]
         for method in ("forward_exploration", "forward_inference"):

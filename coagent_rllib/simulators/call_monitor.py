@@ -86,12 +86,12 @@ def _patrol() -> None:
 
 def _name_stalls(now: float) -> None:
     with _lock:
-        watches = list(_monitors)
-    for watch in watches:
-        if (running := watch.running) is None:
+        monitors = list(_monitors)
+    for monitor in monitors:
+        if (running := monitor.running) is None:
             continue
         if len(running) == 1:  # the clock is read here, so that a step does not pay for it
             running.append(now)
         elif now - running[1] >= PATIENCE:
             running[1] = float("inf")
-            warn(f"{watch.name} has not returned from {running[0]} for {PATIENCE:g} s. {watch.advice()}".strip())
+            warn(f"{monitor.name} has not returned from {running[0]} for {PATIENCE:g} s. {monitor.advice()}".strip())

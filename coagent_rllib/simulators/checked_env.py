@@ -70,7 +70,8 @@ class CheckedEnv(gym.Wrapper):
 
     def __init__(self, env: gym.Env, name: str) -> None:
         super().__init__(env)
-        self._monitor, self._open = CallMonitor(name, partial(_advice, name)), True
+        self._monitor = CallMonitor(name, partial(_advice, name))
+        self._open = True
         space = env.observation_space
         self._shape = space.shape
         self._shapes: list[tuple[Any, Any]] = [(path, leaf.shape) for path, leaf in leaves(space)]
@@ -104,15 +105,15 @@ class CheckedEnv(gym.Wrapper):
         return self._fitted(answer[0], "reset()"), answer[1]
 
     def step(self, action: Any) -> tuple[Any, Any, Any, Any, Any]:
-        watch = self._monitor
-        watch.running = ["step()"]  # `CallMonitor.call` written out, which would cost a fast env a tenth of its step
+        monitor = self._monitor
+        monitor.running = ["step()"]  # `CallMonitor.call` written out, which would cost a fast env a tenth of its step
         try:
             answer = self.env.step(action)
         except (Exception, SystemExit) as error:
-            watch.mark(error, "step()")
+            monitor.mark(error, "step()")
             raise
         finally:
-            watch.running = None
+            monitor.running = None
         try:
             observation, reward, terminated, truncated, info = answer
         except (TypeError, ValueError):
@@ -157,7 +158,8 @@ class CheckedEnv(gym.Wrapper):
                     break
             else:
                 return observation
-        parts, changed = [], False
+        parts = []
+        changed = False
         found: Any
         for path, shape in self._shapes:
             try:
@@ -170,7 +172,8 @@ class CheckedEnv(gym.Wrapper):
             if found != shape:
                 if [size for size in found if size != 1] != [size for size in shape if size != 1]:
                     raise self._misfit(call, f"an observation{_keys(path)} of shape {found}", self._due(path))
-                part, changed = np.reshape(part, shape), True
+                part = np.reshape(part, shape)
+                changed = True
             parts.append(part)
         return assemble(self.observation_space, iter(parts)) if changed else observation
 

@@ -71,7 +71,8 @@ class Copies:
         return Answer(observation, reward, np.asarray(terminated, bool), truncated, self._done, info)
 
     def _before_the_resets(self) -> tuple[Any, Infos]:
-        space, rows = self.env.single_observation_space, list(enumerate(by_env(self.info, self.env.num_envs)))
+        space = self.env.single_observation_space
+        rows = list(enumerate(by_env(self.info, self.env.num_envs)))
         seen = [
             info[FINAL_OBSERVATION] if self._done[row] else pick(space, self.observation, row) for row, info in rows
         ]

@@ -29,7 +29,8 @@ class EnvClient:
     """Starts a process that makes one copy. It serves as the pipe to it, whose `recv` raises the env's errors."""
 
     def __init__(self, make: Callable[[], gym.Env], name: str) -> None:
-        self.name, self.process = name, _start(make, name)
+        self.name = name
+        self.process = _start(make, name)
         self.awaited: str | None = "make"  # the command that it has yet to answer
         self._monitor = CallMonitor(name, partial("It runs alone in process {}.".format, self.process.pid))
         _clients.add(self)

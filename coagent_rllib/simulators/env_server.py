@@ -125,7 +125,8 @@ class _Copy:
         env = self.env
         if command == "step" and not (self._over and self.resets_by_step):
             answer = env.step(data)
-            self._observation, self._over = answer[0], answer[2] or answer[3]
+            self._observation = answer[0]
+            self._over = answer[2] or answer[3]
             return answer
         if command in ("step", "reset"):
             self._observation, info = env.reset(**(data if command == "reset" else {}))

@@ -74,7 +74,8 @@ def load(name: str, folder: str | None) -> ModuleType:
         raise module
     if isinstance(module, ImportError):
         raise failed_import(module, f"the module {name!r}") from module
-    own, found = folder and file_of(name, Path(folder)), getattr(module, "__file__", None)
+    own = folder and file_of(name, Path(folder))
+    found = getattr(module, "__file__", None)
     if own and os.path.realpath(own) != os.path.realpath(found or ""):
         warn(f"{own} is not used, since Python finds {found or name} first. Rename yours, if you meant it.")
     return module

@@ -49,7 +49,8 @@ class EnvId(str):
         made = cls(name)
         modules = [name.removeprefix(PETTINGZOO) if name.startswith(PETTINGZOO) else name.rpartition(":")[0]]
         modules = list(filter(None, [*modules, *(wrapper.name.rpartition(":")[0] for wrapper in wrappers), *more]))
-        made.wrappers, made.folder = tuple(wrappers), imports.folder_of(modules, places)
+        made.wrappers = tuple(wrappers)
+        made.folder = imports.folder_of(modules, places)
         made.digests = digests_of(modules, made.folder)
         return made
 
@@ -101,7 +102,8 @@ def make_vector_env(
 
     `single` rules the native form out.
     """
-    make, name = maker(env_id, settings, finish), name_of(env_id)
+    make = maker(env_id, settings, finish)
+    name = name_of(env_id)
     if mode in (None, NATIVE) and not single and not getattr(env_id, "wrappers", ()):
         if factory := factory_of(env_id):
             if (batch := _batch(env_id, factory, dict(settings), size)) is not None:

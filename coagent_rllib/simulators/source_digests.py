@@ -14,12 +14,13 @@ from coagent_rllib.simulators.imports import file_of
 def digests_of(modules: Iterable[str], folder: str | None) -> dict[str, str]:
     """Hashes the modules that lie in `folder`, by their paths within it. A package counts with all its code."""
     found = {}
-    for module in modules if folder else ():
-        if folder and (own := file_of(module, Path(folder))):
-            file = Path(own)
-            for one in sorted(file.parent.rglob("*.py")) if file.name == "__init__.py" else [file]:
-                if digest := _digest(one):
-                    found[one.relative_to(folder).as_posix()] = digest
+    if folder:
+        for module in modules:
+            if folder and (own := file_of(module, Path(folder))):
+                file = Path(own)
+                for one in sorted(file.parent.rglob("*.py")) if file.name == "__init__.py" else [file]:
+                    if digest := _digest(one):
+                        found[one.relative_to(folder).as_posix()] = digest
     return found
 
 
@@ -46,12 +47,13 @@ def warn_of_changes(stored: Mapping[str, str], found: Mapping[str, str], folder:
     if folder is None:
         return
     if changed := [name for name, digest in stored.items() if found.get(name) != digest]:
-        more = f" (and {len(changed) - 1} more)" * (len(changed) > 1)
+        more = f" (and {len(changed) - 1} more)" if len(changed) > 1 else ""
         warn(f"{os.path.join(folder, changed[0])}{more} has changed since training, so the task may be another.")
-    for name, digest in found.items() if not stored else ():
-        if _digest(Path(name)) not in (None, digest):
-            warn(f"this run uses {os.path.join(folder, name)}, and not the different {name} in the current folder.")
-            return
+    if not stored:
+        for name, digest in found.items():
+            if _digest(Path(name)) not in (None, digest):
+                warn(f"this run uses {os.path.join(folder, name)}, and not the different {name} in the current folder.")
+                return
 
 
 def _digest(file: Path) -> str | None:

@@ -107,7 +107,8 @@ class _Sync(ListsInfos, SyncVectorEnv):
         turns = zip(self.envs, iterate(self.action_space, actions), self._autoreset_envs.tolist(), strict=True)
         answers = [_reset_as_step(env) if ended else env.step(action) for env, action, ended in turns]
         seen, rewards, self._terminations[:], self._truncations[:], self.listed[:] = zip(*answers, strict=True)
-        self._env_obs, self._autoreset_envs = list(seen), self._terminations | self._truncations
+        self._env_obs = list(seen)
+        self._autoreset_envs = self._terminations | self._truncations
         parts = (_column(seen, path).astype(leaf.dtype, casting="same_kind", copy=False) for path, leaf in self._leaves)
         ends = self._terminations.copy(), self._truncations.copy()
         return assemble(self.single_observation_space, parts), np.array(rewards, np.float64), *ends, {}
@@ -139,12 +140,17 @@ class _Async(ListsInfos, AsyncVectorEnv):
         self._clients, described = start_all(makers, name)
         self.parent_pipes: Any = self._clients
         self.processes: Any = [client.process for client in self._clients]
-        self.env_fns, self.num_envs, self.autoreset_mode = makers, len(makers), autoreset
-        self.shared_memory, self.copy, self._state = False, True, AsyncState.DEFAULT
+        self.env_fns = makers
+        self.num_envs = len(makers)
+        self.autoreset_mode = autoreset
+        self.shared_memory = False
+        self.copy = True
+        self._state = AsyncState.DEFAULT
         try:
             _require_alike([(one["observation_space"], one["action_space"]) for one in described], name)
             first = described[0]
-            self.metadata, self.render_mode = {**first["metadata"], "autoreset_mode": autoreset}, first["render_mode"]
+            self.metadata = {**first["metadata"], "autoreset_mode": autoreset}
+            self.render_mode = first["render_mode"]
             self.single_observation_space, self.single_action_space = first["observation_space"], first["action_space"]
             self.observation_space = batch_space(self.single_observation_space, self.num_envs)
             self.action_space = batch_space(self.single_action_space, self.num_envs)

@@ -30,7 +30,10 @@ class EnvSignals:
     """Holds each coagent's `flags` [states, units] and `masks` [states, units, outputs]."""
 
     def __init__(self, env: Any, wiring: Wiring, states: Numbering, table: EnvTable) -> None:
-        self._env, self._states, self._table, nodes = env, states, table, wiring.nodes
+        self._env = env
+        self._states = states
+        self._table = table
+        nodes = wiring.nodes
         self.flags = {name: self._switches(signal, nodes[name], ()) for name, signal in wiring.flags.items()}
         self.masks = {
             name: self._switches(signal, nodes[name], (sum(nodes[name].output.sizes),))
@@ -66,7 +69,8 @@ class EnvSignals:
         return _column(switches, (self._states.size, node.units, *shape), bool)
 
     def _of_state(self, signal: Signal, state: int, other_way: str = "") -> Any:
-        value, ways = None, []
+        value = None
+        ways = []
         if signal.source != "key":
             ways.append(f"{other_way}a method info_of(state) that returns the state's info with that entry")
             value = _follow(self._ask("info_of", state), signal.path)
@@ -122,7 +126,7 @@ def _numbers(value: Any, width: int, units: int) -> np.ndarray:
     if not np.isfinite(numbers).all():
         raise _Unreadable(f"must hold finite numbers or booleans, but is {brief(value)}.")
     if len(numbers) not in (width, units * width):
-        each = f", or {width} for each of {units} units" * (units > 1)
+        each = f", or {width} for each of {units} units" if units > 1 else ""
         raise _Unreadable(f"must have {width} value(s){each}, but has {len(numbers)}: {brief(value)}.")
     return numbers
 

@@ -118,7 +118,8 @@ def read_table(env: Any, states: Numbering, actions: Numbering) -> EnvTable:
             "(probability, next state, reward, terminated), with or without the step's info as a fifth item, and "
             "initial_state_distrib one probability for each state."
         ) from None
-    rows, row = states.size * actions.size, row.astype(np.intp)
+    rows = states.size * actions.size
+    row = row.astype(np.intp)
     totals = np.append(np.bincount(row, probability, rows), start.sum())
     if not (
         np.allclose(totals, 1, atol=1e-6) and min(probability.min(), start.min()) >= 0 and np.isfinite(reward).all()

@@ -48,7 +48,8 @@ def find_cycle(inputs: Inputs) -> Cycle:
             cycles = [_probe(node, inputs, partial(_call, rule), "execute") if isinstance(rule, Function) else own]
             cycles += [_probe(node, inputs, legal, "mask")] if isinstance(node.coagent.mask, Function) else []
         for own in cycles:
-            lead, period = max(lead, own.lead, int(node.coagent.execute_first)), math.lcm(period, own.period)
+            lead = max(lead, own.lead, int(node.coagent.execute_first))
+            period = math.lcm(period, own.period)
     return Cycle(lead, period)
 
 
@@ -64,7 +65,8 @@ def deciders(node: Node, unit: int, inputs: Inputs) -> list[Variable]:
 def execution_probability(
     node: Node, unit: int, inputs: Inputs, signals: EnvSignals, among: Combinations, clock: Variable
 ) -> np.ndarray:
-    rule, step = node.coagent.execute, among[clock]
+    rule = node.coagent.execute
+    step = among[clock]
     if isinstance(rule, Probability):
         probability = np.full(among.size, rule.probability)
     elif isinstance(rule, Every):
@@ -100,7 +102,8 @@ def _call(
 def legal(node: Node, inputs: Inputs, among: Combinations, chosen: np.ndarray, step: np.ndarray) -> np.ndarray:
     """Calls the user's mask function, and returns booleans [chosen, units, outputs]."""
     assert isinstance(node.coagent.mask, Function)
-    given, width = node.coagent.mask.function(inputs.values(node, among, chosen), step.copy()), node.output.features
+    given = node.coagent.mask.function(inputs.values(node, among, chosen), step.copy())
+    width = node.output.features
     masks = np.concatenate(given, axis=-1) if isinstance(given, tuple) else np.asarray(given)
     if masks.shape not in ((width,), (len(step), width), (len(step), 1, width), (len(step), node.units, width)):
         raise CoagentError(
@@ -111,7 +114,8 @@ def legal(node: Node, inputs: Inputs, among: Combinations, chosen: np.ndarray, s
 
 def function_outputs(node: Node, inputs: Inputs, among: Combinations) -> np.ndarray:
     """Calls a coagent that is a function, and returns its raw output in each combination: [among, components]."""
-    own, call = Combinations(inputs.variables(node)), FunctionCall(inputs.wiring, node)
+    own = Combinations(inputs.variables(node))
+    call = FunctionCall(inputs.wiring, node)
     with about(node.name):
         limits.require_within(own.size, FUNCTION_INPUTS, "input values of its function", "Give it fewer inputs.")
     given, again = (call(inputs.values(node, own, np.arange(own.size)), own.size) for _ in range(2))

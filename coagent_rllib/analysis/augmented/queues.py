@@ -26,11 +26,14 @@ class Queues:
     first. The tables are indexed by state, then by the value that starts or `NONE`, and then by one of `latencies`."""
 
     def __init__(self, node: Node, notes_arrival: bool) -> None:
-        probabilities, count = node.coagent.latency.probabilities, math.prod(node.output.sizes)
-        self.node, self.latencies = node, np.flatnonzero(probabilities)
+        probabilities = node.coagent.latency.probabilities
+        count = math.prod(node.output.sizes)
+        self.node = node
+        self.latencies = np.flatnonzero(probabilities)
         self.probabilities = probabilities[self.latencies]
         states: list[tuple[Queue, bool]] = [((), False)]
-        numbers, table = {states[0]: 0}, []
+        numbers = {states[0]: 0}
+        table = []
         for queue, _ in states:  # which grows on the way
             limits.require_within(len(states), _QUEUES, "states of what is under way", _SHRINK)
             limits.require_within(len(states) * count * len(self.latencies), _ENTRIES, "ways to start", _SHRINK)
@@ -56,11 +59,14 @@ class Queues:
 
         Returns the sources, targets and probabilities.
         """
-        node, count = self.node, len(self.latencies)
+        node = self.node
+        count = len(self.latencies)
         source, way = np.divmod(np.arange(before.size * count), count)
-        queue, executed = before[self.variable(unit)][source], before[executes(node, unit)][source] == 1
+        queue = before[self.variable(unit)][source]
+        executed = before[executes(node, unit)][source] == 1
         drawn, old = (before.number_in(Combinations(unit_outputs(node, unit, end)))[source] for end in (DRAWN, PREV))
-        at_once, entry = executed & (self.latencies[way] == 0), (queue, np.where(executed, drawn, NONE), way)
+        at_once = executed & (self.latencies[way] == 0)
+        entry = (queue, np.where(executed, drawn, NONE), way)
         shown = np.where(at_once, drawn, old)
         coming = np.where(self.coming[entry] == NONE, shown, self.coming[entry])
         target = before.number_in(after)[source] + self.next[entry] * after.stride(self.variable(unit, NEXT))
@@ -74,7 +80,7 @@ class Queues:
 
 def _started(queue: Queue, value: int, latency: int) -> Queue:
     older = [(left, DROPPED if left >= latency else own) for left, own in queue]
-    return tuple(sorted(older + [(latency, value)] * (latency > 0)))
+    return tuple(sorted(older + ([(latency, value)] if latency > 0 else [])))
 
 
 def _ticked(queue: Queue) -> tuple[int, Queue]:

@@ -35,7 +35,8 @@ def _edges(stages: Sequence[Stage]) -> tuple[np.ndarray, np.ndarray, int]:
 
 def _search(source: np.ndarray, target: np.ndarray, size: int, roots: np.ndarray) -> np.ndarray:
     # One more node leads to all the roots.
-    source, target = np.append(source, np.full(len(roots), size)), np.append(target, roots)
+    source = np.append(source, np.full(len(roots), size))
+    target = np.append(target, roots)
     graph = sparse.csr_array((np.ones(len(source)), (source, target)), (size + 1, size + 1))
     found = np.zeros(size + 1, bool)
     found[breadth_first_order(graph, size, return_predecessors=False)] = True

@@ -88,7 +88,8 @@ class AugmentedMDP:
     def __init__(self, env: Any, wiring: Wiring, gamma: float) -> None:
         nodes = wiring.nodes.values()
         limits.require_within(sum(n.units * n.output.width for n in nodes), COMPONENTS, "output components", SHRINK)
-        self._wiring, self._inputs = wiring, Inputs(wiring)
+        self._wiring = wiring
+        self._inputs = Inputs(wiring)
         self._cycle = find_cycle(self._inputs)
         self._state, self._clock = self._inputs.state, self._cycle.clock
         carried = [node for node in nodes if node.name + PREV in wiring.places]
@@ -155,7 +156,9 @@ class AugmentedMDP:
         return plan, before
 
     def _turn(self, node: Node, unit: int) -> Iterator[_Step]:
-        flag, queues, read = executes(node, unit), self._queues.get(node.name), self._inputs.variables(node)
+        flag = executes(node, unit)
+        queues = self._queues.get(node.name)
+        read = self._inputs.variables(node)
         shown, old, drawn, coming = (
             unit_outputs(node, unit, suffix) for suffix in ("", PREV, DRAWN if queues else "", NEXT)
         )
@@ -177,7 +180,8 @@ class AugmentedMDP:
         queues = self._queues.get(node.name)
         asked = True if queues is None else queues.has_room[before[queues.variable(flag.unit)]]
         probability = probability * asked
-        weights, gaps = np.stack([1 - probability, probability], axis=1), None
+        weights = np.stack([1 - probability, probability], axis=1)
+        gaps = None
         if node.name in self._signals.flags:
             problems = self._signals.flags[node.name].problems
             unread = np.isin(before[self._state], list(problems)) & asked
@@ -191,7 +195,8 @@ class AugmentedMDP:
     def _call(
         self, node: Node, parts: list[Variable], kept: list[Variable], before: Combinations, after: Combinations
     ) -> Stage:
-        executed, given = before[executes(node, 0)] == 1, function_outputs(node, self._inputs, before)
+        executed = before[executes(node, 0)] == 1
+        given = function_outputs(node, self._inputs, before)
         target = before.number_in(after)
         for index, part in enumerate(parts):
             target += np.where(executed, given[:, index], before[kept[index]] if kept else 0) * after.stride(part)
@@ -203,7 +208,8 @@ class AugmentedMDP:
         self, node: Node, new: Variable, held: list[Variable], before: Combinations, after: Combinations
     ) -> Stage:
         executed = before[executes(node, new.unit)] == 1
-        possible, gaps = executed[:, None].repeat(new.size, axis=1), None
+        possible = executed[:, None].repeat(new.size, axis=1)
+        gaps = None
         first = sum(node.output.sizes[: new.component])
         if node.name in self._signals.masks:
             masks, problems = self._signals.masks[node.name]
@@ -222,7 +228,8 @@ class AugmentedMDP:
         shape = self._wiring.blueprints[node.policy].table_shape
         row = new.unit * int(np.prod(shape[:-1])) + self._inputs.rows(node, before)[source]
         entry = np.where(executed[source], row * shape[-1] + first + value, -1)
-        weight, reward = np.ones(len(source)), np.zeros(before.size)
+        weight = np.ones(len(source))
+        reward = np.zeros(before.size)
         return Stage((before.size, after.size), source, target, weight, reward, node.policy, entry, gaps)
 
     def _gaps(
@@ -240,12 +247,15 @@ class AugmentedMDP:
         table, signal = self._table, self._wiring.network.duration
         durations, problems = self._signals.durations(signal)
         by_row = {int(table.row[transition]): problem for transition, problem in problems.items()}
-        discount, known = gamma**durations, ~np.isin(table.row, list(by_row))
+        discount = gamma**durations
+        known = ~np.isin(table.row, list(by_row))
         onward = sparse.csr_array(
             ((table.probability * discount)[known], (table.row[known], table.after[known])),
             (len(table.reward), self._state.size),
         )
-        state, step, substeps = before[self._state], before[self._clock], self._wiring.network.substeps
+        state = before[self._state]
+        step = before[self._clock]
+        substeps = self._wiring.network.substeps
         moves = step % substeps == substeps - 1
         move = state * self._action.size + before.number_in(self._action)
         for part, (flag, value) in self._idle.items():
@@ -266,7 +276,8 @@ class AugmentedMDP:
                 f"after {place}, the network's duration {signal} {by_row[move[combination]]}", ("duration",)
             )
 
-        shape, gaps = (before.size, self._states.size), Gaps(moves & np.isin(move, list(by_row)), refuse)
+        shape = (before.size, self._states.size)
+        gaps = Gaps(moves & np.isin(move, list(by_row)), refuse)
         self.stages.append(Stage(shape, edges.row, target, edges.data, moves * table.reward[move], gaps=gaps))
         discounted = np.bincount(table.row, discount < 1, len(table.reward)) > 0
         self.fades = moves & (table.may_end | discounted)[move]

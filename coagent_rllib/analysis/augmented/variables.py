@@ -113,7 +113,8 @@ class Inputs:
         if source == "obs":
             return self.states, everything
         if source not in self._seen:
-            view, space = self.wiring.network.views[source], self.states.space
+            view = self.wiring.network.views[source]
+            space = self.states.space
             with located("views", source, label=f"view {source!r}"):
                 numbering = Numbering(view.space_within(space))
                 batch = view.apply(space, self.states.values(everything), len(everything))

@@ -34,7 +34,8 @@ def inspect_network(wiring: Wiring, options: ModelOptions, out: Path) -> dict[st
 def inspect_policy(policy: CoagentPolicy, env: gym.Env, out: Path, *, episodes: int, seed: int) -> dict[str, Any]:
     """Adds to `inspect_network` what the policy does in that many episodes. The policy's own state is left alone."""
     episodes, seed = values.whole(episodes, "episodes", 1), values.whole(seed, "seed", 0)
-    wiring, env = policy.wiring, as_seen_by(policy, env)
+    wiring = policy.wiring
+    env = as_seen_by(policy, env)
     _check_env(wiring, env)
     report = _network(wiring, {name: count_parameters(model) for name, model in policy.models.items()}, out)
 
@@ -43,7 +44,11 @@ def inspect_policy(policy: CoagentPolicy, env: gym.Env, out: Path, *, episodes: 
     mapped = mapping.is_grid(env) and obstacle is None
     context = mapping.context(wiring) if mapped else []
     combinations: Counter[tuple[int, ...]] = Counter()
-    returns, lengths, elapsed, unfinished, longest = [], [], [], 0, None
+    returns = []
+    lengths = []
+    elapsed = []
+    unfinished = 0
+    longest = None
 
     def take(episode: recording.Episode) -> None:
         nonlocal unfinished, longest

@@ -47,7 +47,8 @@ class _Box:
 
 
 def draw_network(wiring: Wiring, report: Mapping[str, Any], path: Path) -> str:
-    layout, table = Layout(wiring), {row["name"]: row for row in report["coagents"]}
+    layout = Layout(wiring)
+    table = {row["name"]: row for row in report["coagents"]}
     boxes = {slot: _box(wiring, table, names, report["action_space"]) for slot, names in layout.members.items()}
     x = layout.place({slot: box.width for slot, box in boxes.items()})
     heights = np.zeros(1 + max(slot.row for slot in boxes))
@@ -55,7 +56,8 @@ def draw_network(wiring: Wiring, report: Mapping[str, Any], path: Path) -> str:
         heights[slot.row] = max(heights[slot.row], box.height)
     middles = (heights + _ROW_GAP).cumsum() - heights / 2 - _ROW_GAP
     reach = {slot: boxes[slot].width / 2 if slot in boxes else 0 for slot in x}
-    left, right = min(x[slot] - reach[slot] for slot in x), max(x[slot] + reach[slot] for slot in x)
+    left = min(x[slot] - reach[slot] for slot in x)
+    right = max(x[slot] + reach[slot] for slot in x)
     timing = [label(f"an env step lasts {report['duration']}", 60)] if report["duration"] else []
     width = max(right - left + 2 * _MARGIN, 4.4)
     height = middles[-1] + heights[-1] / 2 + _MARGIN + 0.7 + _LINE * len(timing)
@@ -76,7 +78,7 @@ def draw_network(wiring: Wiring, report: Mapping[str, Any], path: Path) -> str:
             _draw_box(axes, box, x[slot], middles[slot.row])
         used = {link.kind for link in layout.links}
         keys = [Line2D([], [], label=text, **look) for kind, (text, look) in _ARROWS.items() if kind in used]
-        substeps = f", {report['substeps']:,} atomic steps to an env step" * (report["substeps"] > 1)
+        substeps = f", {report['substeps']:,} atomic steps to an env step" if report["substeps"] > 1 else ""
         title = "\n".join([f"{_count(report['parameters'], 'parameter')}{substeps}", *timing])
         axes.legend(handles=keys, loc="lower center", ncols=4, fontsize=8, columnspacing=1.2, title=title)
     return str(path)
@@ -134,7 +136,8 @@ def _ports(links: list[Link], x: Mapping[Slot, float], reach: Mapping[Slot, floa
 def _draw_link(axes: Axes, link: Link, xs: tuple[float, float], ys: tuple[float, ...]) -> None:
     """Draws a link straight within a row and curved between rows, so that it passes through no box."""
     (start, end), (top, leave, enter, bottom) = xs, ys
-    middle, look = (leave + enter) / 2, _ARROWS[link.kind][1]
+    middle = (leave + enter) / 2
+    look = _ARROWS[link.kind][1]
     points = [(start, top), (start, leave), (start, middle), (end, middle), (end, enter), (end, bottom)]
     codes = [Curve.MOVETO, Curve.LINETO, *[Curve.CURVE4] * 3, Curve.LINETO]
     axes.add_patch(PathPatch(Curve(points, codes), fill=False, **look))

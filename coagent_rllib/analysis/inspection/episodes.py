@@ -79,6 +79,7 @@ class _Borrowed(gym.wrappers.TimeLimit):
 
 def record(policy: CoagentPolicy, env: gym.Env, episodes: int, seed: int, take: Callable[[Episode], None]) -> None:
     """Plays that many episodes in `env`, which is as the policy sees it, and calls `take` with each."""
-    choose, seeds = partial(filtered_chooser, policy.models, policy.connectors), env_seeds(seed, episodes)
+    choose = partial(filtered_chooser, policy.models, policy.connectors)
+    seeds = env_seeds(seed, episodes)
     wiring = policy.wiring
     play_episodes(partial(_Borrowed, env, step_limit(wiring)), 1, wiring, choose, seeds, _Traces(wiring, take))

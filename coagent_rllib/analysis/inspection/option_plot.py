@@ -16,9 +16,11 @@ _WALL, _GOAL = "#4a5260", "#35b36b"
 
 
 def draw_options(options: Sequence[Mapping[str, Any]], grid: Any, path: Path) -> str:
-    layout, names = np.asarray(grid.layout), list(options[0]["held"])
+    layout = np.asarray(grid.layout)
+    names = list(options[0]["held"])
     columns = min(len(options), _COLUMNS)
-    bands, depth = -(-len(options) // columns), 1 + len(options[0]["termination"])
+    bands = -(-len(options) // columns)
+    depth = 1 + len(options[0]["termination"])
     side = _PANEL * float(np.clip(max(layout.shape) / 13, 1, 2))
     tall = side * float(np.clip(layout.shape[0] / layout.shape[1], 0.4, 1.5))
     height = bands * (depth * (tall + 0.2) + 0.16 * len(names)) + 0.5

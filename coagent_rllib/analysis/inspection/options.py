@@ -56,7 +56,8 @@ def context(wiring: Wiring) -> list[str]:
 def option_maps(policy: CoagentPolicy, used: Counter[tuple[int, ...]]) -> list[dict[str, Any]]:
     """Maps all options, or the most `used` of many. Probabilities are listed by state."""
     wiring = policy.wiring
-    nodes, actor = [wiring.nodes[name] for name in context(wiring)], _actor(wiring)
+    nodes = [wiring.nodes[name] for name in context(wiring)]
+    actor = _actor(wiring)
     sizes = [node.output.sizes[0] for node in nodes]
     if math.prod(sizes) <= _MOST_OPTIONS:
         combinations = list(itertools.product(*map(range, sizes)))
@@ -100,7 +101,8 @@ def _triggers(wiring: Wiring, name: str) -> Iterator[Node]:
 
 def _termination(policy: CoagentPolicy, stepper: Stepper, name: str) -> np.ndarray:
     """Computes the probability that all triggers fire. A clock, flag or function at their head counts as due."""
-    probability, rule = np.ones(stepper.size), policy.wiring.nodes[name].coagent.execute
+    probability = np.ones(stepper.size)
+    rule = policy.wiring.nodes[name].coagent.execute
     for trigger in _triggers(policy.wiring, name):
         assert isinstance(rule, When)
         probability *= _probability(policy, stepper, trigger, rule.equals - trigger.output.low[0])

@@ -77,7 +77,7 @@ def source_text(wiring: Wiring, source: str) -> str:
     if source in wiring.network.views:
         return space_text(wiring.network.views[source].space_within(wiring.observation_space))
     node = wiring.nodes[source.removesuffix(PREV)]
-    return f"{node.units:,} × " * (node.coagent.units is not None) + space_text(node.output.space)
+    return (f"{node.units:,} × " if node.coagent.units is not None else "") + space_text(node.output.space)
 
 
 def space_text(space: Space) -> str:
@@ -99,7 +99,7 @@ def space_text(space: Space) -> str:
 def timing_text(coagent: CheckedCoagent) -> str | None:
     if not coagent.latency:
         return None
-    return f"latency {coagent.latency}" + f", {coagent.concurrency:,} at once" * (coagent.concurrency > 1)
+    return f"latency {coagent.latency}" + (f", {coagent.concurrency:,} at once" if coagent.concurrency > 1 else "")
 
 
 def rule_text(coagent: CheckedCoagent) -> str:

@@ -19,7 +19,8 @@ _DIGITS_ACROSS = 85  # that fit side by side in a strip
 
 
 def draw_timeline(wiring: Wiring, episode: Episode, path: Path) -> str:
-    substeps, length = wiring.network.substeps, len(episode.rewards)
+    substeps = wiring.network.substeps
+    length = len(episode.rewards)
     nodes = [wiring.nodes[name] for name in ends(list(wiring.nodes), _MOST_COAGENTS)]
     steps = min(length * substeps, _MOST_STEPS)
     edges = np.arange(steps + 1) / substeps
@@ -48,10 +49,12 @@ def draw_timeline(wiring: Wiring, episode: Episode, path: Path) -> str:
         last.set(xlim=(0, edges[-1]), xlabel="env step")
         last.xaxis.set_major_locator(MaxNLocator(integer=True))
         title = f"The longest episode: {length:,} env steps{'' if episode.finished else ' (cut)'}"
-        title += f", return {episode.rewards.sum():,.5g}" + f"; first {edges[-1]:g} shown" * bool(edges[-1] < length)
-        title += f"; {len(nodes)} of {len(wiring.nodes):,} coagents" * (len(nodes) < len(wiring.nodes))
-        key = "A black mark is an execution" + ", and its line ends at the delivery" * bool(episode.latency) + "."
-        key += " In a grid, a pale cell is held." * any(map(_is_raster, nodes))
+        title += f", return {episode.rewards.sum():,.5g}" + (
+            f"; first {edges[-1]:g} shown" if edges[-1] < length else ""
+        )
+        title += f"; {len(nodes)} of {len(wiring.nodes):,} coagents" if len(nodes) < len(wiring.nodes) else ""
+        key = "A black mark is an execution" + (", and its line ends at the delivery" if episode.latency else "") + "."
+        key += " In a grid, a pale cell is held." if any(map(_is_raster, nodes)) else ""
         figure.suptitle(f"{title}\n{key}", size=9.5)
     return str(path)
 
@@ -83,7 +86,8 @@ def _spans(axes: Axes, executed: np.ndarray, latency: np.ndarray, substeps: int)
 def _raster_spans(axes: Axes, node: Node, executed: np.ndarray, latency: np.ndarray, substeps: int) -> None:
     """Does as `_spans`, across the first row of each unit."""
     for start, unit in np.argwhere((executed & (latency > 0))[:, : -(-_MOST_ROWS // node.output.width)]):
-        across, row = np.array([start + 0.5, start + latency[start, unit]]) / substeps, unit * node.output.width
+        across = np.array([start + 0.5, start + latency[start, unit]]) / substeps
+        row = unit * node.output.width
         axes.plot(across, [row - 0.45, row + 0.45], color=INK, linewidth=0.7, scalex=False, scaley=False)
 
 
@@ -131,5 +135,5 @@ def _raster(axes: Axes, node: Node, held: np.ndarray, executed: np.ndarray, edge
     axes.imshow(image, aspect="auto", interpolation="nearest", extent=(0, edges[-1], len(values) - 0.5, -0.5))
     total = node.units * node.output.width
     kind = "unit" if node.output.width == 1 else "part"
-    last = f"{kind} {len(values) - 1}" + f"\nof {total:,}" * (len(values) < total)
+    last = f"{kind} {len(values) - 1}" + (f"\nof {total:,}" if len(values) < total else "")
     axes.set_yticks([0, len(values) - 1], [f"{kind} 0", last], size=7)

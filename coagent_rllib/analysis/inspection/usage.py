@@ -56,7 +56,8 @@ class Usage:
 
     def shares(self) -> dict[str, float]:
         """Returns the share of atomic steps on which each value was held. With several components, `[1]=3` is a key."""
-        output, shares = self.node.output, self._counts.mean(axis=0) / self.steps
+        output = self.node.output
+        shares = self._counts.mean(axis=0) / self.steps
         listed = np.arange(len(shares)) if len(shares) <= _ALL_LISTED else np.flatnonzero(shares)
         components = np.searchsorted(self._offsets, listed, side="right") - 1
         values = listed - self._offsets[components] + output.low[components]
@@ -89,7 +90,8 @@ def collapses(wiring: Wiring, usage: Mapping[str, Usage]) -> list[str]:
     }
     warnings = []
     for name, node in wiring.nodes.items():
-        rule, tally = node.coagent.execute, usage[name]
+        rule = node.coagent.execute
+        tally = usage[name]
         if (
             rule.always
             or name in wiring.fixed

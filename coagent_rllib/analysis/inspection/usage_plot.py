@@ -48,14 +48,15 @@ def _durations(axes: Axes, usage: Usage, summary: Mapping[str, Any]) -> None:
 
 
 def _shares(axes: Axes, usage: Usage, summary: Mapping[str, Any]) -> None:
-    shares, output = summary["usage"], usage.node.output
+    shares = summary["usage"]
+    output = usage.node.output
     most = set(sorted(shares, key=shares.get, reverse=True)[:_MOST_BARS])
     keys = [key for key in shares if key in most]
     # A value has the colour that it has in the timeline.
     colours = [colour(int(key) - int(output.low[0])) for key in keys] if output.width == 1 else GREY
     axes.bar(range(len(keys)), [shares[key] for key in keys], color=colours)
     axes.set_xticks(range(len(keys)), keys, rotation=90 if len("".join(keys)) > 24 else 0)
-    axes.set_title("steps on which each output is held" + f" (top {len(keys)})" * (len(keys) < len(shares)))
+    axes.set_title("steps on which each output is held" + (f" (top {len(keys)})" if len(keys) < len(shares) else ""))
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
 
@@ -64,4 +65,6 @@ def _spread(axes: Axes, usage: Usage, summary: Mapping[str, Any]) -> None:
     axes.errorbar(range(len(mean)), mean, std, fmt="o", color=colour(0), capsize=3)
     axes.set_xticks(range(len(mean)), [f"[{index}]" for index in range(len(mean))])
     axes.set_xlim(-0.6, len(mean) - 0.4)
-    axes.set_title("mean ± standard deviation" + f" (first {len(mean)})" * (len(mean) < usage.node.output.width))
+    axes.set_title(
+        "mean ± standard deviation" + (f" (first {len(mean)})" if len(mean) < usage.node.output.width else "")
+    )

@@ -19,8 +19,10 @@ FIGURES = {
 
 def reproduce(figure: str, out: Path, *, quick: bool = False, seed: int = 0) -> dict[str, Any]:
     """Writes `<figure>.png` and `<figure>.csv` into `out`. Returns the headline figures, `passed` and `files`."""
-    figure, seed = values.choice(figure, "figure", FIGURES), values.whole(seed, "seed", 0)
-    quick, out = values.flag(quick, "quick"), Path(out)
+    figure = values.choice(figure, "figure", FIGURES)
+    seed = values.whole(seed, "seed", 0)
+    quick = values.flag(quick, "quick")
+    out = Path(out)
     try:
         out.mkdir(parents=True, exist_ok=True)  # now, and not after minutes of sampling
     except OSError as error:

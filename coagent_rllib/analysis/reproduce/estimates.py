@@ -33,11 +33,12 @@ def running_estimates(
     seed: np.random.SeedSequence,
 ) -> dict[str, np.ndarray]:
     """Estimates each policy's gradient at γ = 1 from the first `counts[k]` episodes: [len(counts), entries]."""
-    models, recipe = models_at(wiring, logits), theorem(wiring, 1)
+    models = models_at(wiring, logits)
+    settings = theorem(wiring, 1)
     totals = {name: np.zeros((len(counts), table.size)) for name, table in logits.items()}
     for stage, (more, stream) in enumerate(zip(np.diff(counts, prepend=0), seed.spawn(len(counts)), strict=True)):
         with closing(make_envs(int(min(more, np.clip(more // _EPISODES_IN_AN_ENV, 128, _ENVS))))) as envs:
             for rollout in sample_episodes(Sampler(envs, wiring, stream), models, more):
-                for name, move in ascent([rollout], wiring, models, None, recipe).items():
+                for name, move in ascent([rollout], wiring, models, None, settings).items():
                     totals[name][stage] += len(rollout.episodes) * move
     return {name: total.cumsum(axis=0) / counts[:, None] for name, total in totals.items()}

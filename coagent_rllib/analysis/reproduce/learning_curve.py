@@ -35,7 +35,8 @@ def deviation(mean: np.ndarray, stderr: np.ndarray) -> float:
 def figure(quick: bool, seed: int) -> Result:
     trials = 1_000 if quick else 10_000
     mean, stderr = mean_and_error(returns_of(trials, seed))
-    episodes, gap = np.arange(1, EPISODES + 1), deviation(mean, stderr)
+    episodes = np.arange(1, EPISODES + 1)
+    gap = deviation(mean, stderr)
 
     picture, (axes,) = panels()
     axes.fill_between(episodes, mean - 2 * stderr, mean + 2 * stderr, alpha=0.3, linewidth=0)

@@ -27,7 +27,8 @@ def closed_forms(env: gym.Env, tables: Mapping[str, np.ndarray], gamma: float) -
     act, option = softmax(tables["act"], axis=-1), softmax(tables["option"], axis=-1)
     beta = softmax(tables["terminate"], axis=-1)[..., 1]
     states, options, actions = act.shape
-    onward, reward = np.zeros((states, actions, states)), np.zeros((states, actions))
+    onward = np.zeros((states, actions, states))
+    reward = np.zeros((states, actions))
     table, start = env.get_wrapper_attr("P"), env.get_wrapper_attr("initial_state_distrib")
     for state, action in np.ndindex(states, actions):
         for probability, after, gain, ends in table[state][action]:
@@ -57,7 +58,8 @@ def figure(quick: bool, seed: int) -> Result:
     env = grid()
     solver = ExactSolver(env, architectures.option_critic(OPTIONS, model="tabular"), GAMMA)
     tables = random_tables(solver.shapes, seed)
-    theirs, ours = closed_forms(env, tables, GAMMA), solver.solve(tables).gradient
+    theirs = closed_forms(env, tables, GAMMA)
+    ours = solver.solve(tables).gradient
     gaps = {name: float(np.abs(theirs[name] - ours[name]).max()) for name in theirs}
 
     picture, row = panels(3, width=12)

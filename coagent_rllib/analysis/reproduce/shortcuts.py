@@ -54,11 +54,14 @@ def estimates(
 
     `trained` is that of training's own update.
     """
-    executed, steps = rollout.executed[node.name][..., 0], np.flatnonzero(rollout.valid)
+    executed = rollout.executed[node.name][..., 0]
+    steps = np.flatnonzero(rollout.valid)
     outputs = rows_of(rollout.outputs[node.name], steps).ravel().astype(np.intp)
-    entries, drawn = table.entries(table.rows(rollout.inputs(node, steps)), outputs), rows_of(executed, steps)
+    entries = table.entries(table.rows(rollout.inputs(node, steps)), outputs)
+    drawn = rows_of(executed, steps)
     weights = credit.discount_weights(rows_of(rollout.step, steps), 1, gamma)
-    zero, ends = np.zeros(executed.shape), rollout.ends | ~rollout.valid
+    zero = np.zeros(executed.shape)
+    ends = rollout.ends | ~rollout.valid
     by_steps, by_turns = (
         rows_of(credit.lambda_returns(rollout.reward, discount, ends, zero, zero + 1, zero), steps)
         for discount in (zero + gamma, np.where(np.roll(executed, -1, axis=0), gamma, 1.0))
@@ -81,7 +84,8 @@ def sample_batches(
     solver: ExactSolver, logits: Mapping[str, np.ndarray], episodes: int, seed: int
 ) -> dict[str, np.ndarray]:
     """Gives each estimator's gradients [batches, entries of all tables]. All of them read the same episodes."""
-    wiring, size = solver.wiring, episodes // _BATCHES
+    wiring = solver.wiring
+    size = episodes // _BATCHES
     sampler = Sampler(unlimited_grids(min(_ENVS, size)), wiring, seed)
     tables = {name: TabularPolicy(wiring.blueprints[name], table) for name, table in logits.items()}
 
@@ -89,7 +93,8 @@ def sample_batches(
         table = tables[node.policy]
         return table.draw(table.rows(inputs), sampler.rng)[:, None, None], state
 
-    batches, models = [], models_at(wiring, logits)
+    batches = []
+    models = models_at(wiring, logits)
     for _ in range(_BATCHES):
         rollout = sampler.episodes(choose, size)
         moves = ascent([rollout], wiring, models, None, theorem(wiring, GAMMA))

@@ -11,7 +11,8 @@ class TabularPolicy:
 
     def __init__(self, blueprint: Blueprint, logits: np.ndarray) -> None:
         self._strides, self._first_row = blueprint.numbering(range(len(blueprint.inputs)))
-        self.size, self._outputs = logits.size, logits.shape[-1]
+        self.size = logits.size
+        self._outputs = logits.shape[-1]
         self._probabilities = softmax(logits.reshape(-1, self._outputs).astype(np.float64), axis=1)
         self._thresholds = self._probabilities.cumsum(axis=1).T[:-1].copy()
 

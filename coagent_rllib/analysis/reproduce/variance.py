@@ -40,12 +40,14 @@ def figure(quick: bool, seed: int) -> Result:
 
 def _estimates(wiring: Wiring, tables: Mapping[str, np.ndarray], episodes: int, seed: np.random.SeedSequence) -> dict:
     """Gives estimates [groups, entries] by estimator and policy, from the same episodes. The critic saw others."""
-    models, plain = models_at(wiring, tables), theorem(wiring, 1)
+    models = models_at(wiring, tables)
+    plain = theorem(wiring, 1)
     bootstrapping = replace(plain, credit=CreditOptions(1, _LAMBDA))
     with closing(unlimited_grids(_ENVS)) as envs, torch.random.fork_rng(devices=[]):
         sampler = Sampler(envs, wiring, seed)
         torch.manual_seed(int(sampler.rng.integers(2**62)))
-        critic, choose = Critic(wiring, "shared", Model(hidden=(32,)), ModelOptions()), chooser(models, sampler.rng)
+        critic = Critic(wiring, "shared", Model(hidden=(32,)), ModelOptions())
+        choose = chooser(models, sampler.rng)
         fit_critic(critic, sampler.episodes(choose, _ENVS), wiring, models, bootstrapping, sampler.rng)
         parts = (
             part for _ in range(episodes // _ENVS) for part in sampler.episodes(choose, _ENVS).split(_ENVS // _GROUP)
@@ -74,9 +76,11 @@ def _saving(counts: np.ndarray, plain: np.ndarray, curve: np.ndarray) -> float:
 
 def experiment(trials: int, episodes: int, seed: int) -> Result:
     sizes = np.array([size for size in (1, 2, 5, 10, 20, 50, 100) if size * _GROUP <= episodes])
-    solver, counts = ExactSolver(grid(), PAPER_NETWORK, gamma=1), sizes * _GROUP
+    solver = ExactSolver(grid(), PAPER_NETWORK, gamma=1)
+    counts = sizes * _GROUP
     streams = np.random.SeedSequence(seed, spawn_key=(2,)).spawn(trials)
-    distances, variances = np.zeros((trials, len(ESTIMATORS), len(sizes))), np.zeros((trials, len(ESTIMATORS)))
+    distances = np.zeros((trials, len(ESTIMATORS), len(sizes)))
+    variances = np.zeros((trials, len(ESTIMATORS)))
     for trial, tables in enumerate(frozen_tables(trials, seed)):
         exact = solver.solve(tables).gradient
         for index, found in enumerate(_estimates(solver.wiring, tables, episodes, streams[trial]).values()):
@@ -100,7 +104,8 @@ def experiment(trials: int, episodes: int, seed: int) -> Result:
     )
     right.set_xticks(range(len(ESTIMATORS)), list(ESTIMATORS))
 
-    fewer, less = savings["bootstrapped"], float(np.median(variances[:, 1] / variances[:, 2]))
+    fewer = savings["bootstrapped"]
+    less = float(np.median(variances[:, 1] / variances[:, 2]))
     headline = {
         "trials": trials,
         "episodes": int(counts[-1]),

@@ -44,9 +44,12 @@ class Pool:
     def __init__(
         self, wiring: Wiring, node: Node, make: Callable[[], Worker], ticks: Ticks, timeout: float | None
     ) -> None:
-        self._node, self._make, self._clock = node, make, ticks.clock
+        self._node = node
+        self._make = make
+        self._clock = ticks.clock
         self._longest = node.coagent.latency.high / wiring.network.substeps * ticks.period  # seconds
-        self._timeout, self._backoff = timeout or max(_LEAST_TIMEOUT, _LATENCIES * self._longest), 1 if timeout else 2
+        self._timeout = timeout or max(_LEAST_TIMEOUT, _LATENCIES * self._longest)
+        self._backoff = 1 if timeout else 2
         self._state = wiring.blueprints[node.policy].initial_state(1) if node in wiring.recurrent else None
         self.seats, self._waiting, self._stopped = list[_Seat](), deque[Execution](), list[Worker]()
         self._warned, self._measured = set[str](), Counter[int]()

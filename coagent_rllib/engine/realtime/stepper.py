@@ -22,7 +22,10 @@ class ClockStepper(Stepper):
         self, wiring: Wiring, ticks: Ticks, pools: Mapping[str, Pool], filtered: Callable[[str, np.ndarray], np.ndarray]
     ) -> None:
         super().__init__(wiring, 1, np.random.default_rng(), clocked=False)
-        self.ticks, self.pools, self._filtered, self.greedy = ticks, pools, filtered, False
+        self.ticks = ticks
+        self.pools = pools
+        self._filtered = filtered
+        self.greedy = False
         # Late outputs can fill more slots than simulated time ever does.
         self.under_way = {name: UnderWay(node, 1, node.coagent.concurrency) for name, node in wiring.delayed.items()}
         self._seeded_by: np.random.Generator | None = None
@@ -60,7 +63,8 @@ class ClockStepper(Stepper):
             request = (self.function_inputs(node, _THE_ENV),)
         under_way = self.under_way[node.name]
         place = under_way.started
-        due, under_way.due[place] = under_way.due[place], UNANSWERED
+        due = under_way.due[place]
+        under_way.due[place] = UNANSWERED
         self.pools[node.name].submit(Execution(request, place, due, self.step.item()))
 
     def _collect(self) -> bool:
@@ -68,7 +72,9 @@ class ClockStepper(Stepper):
         found = False
         for name, pool in self.pools.items():
             for execution in pool.collect(self.step.item()):
-                under_way, place, found = self.under_way[name], execution.place, True
+                under_way = self.under_way[name]
+                place = execution.place
+                found = True
                 under_way.due[place] = FREE if execution.output is None else execution.due
                 if execution.output is not None:
                     under_way.outputs[place] = execution.output[place[:2]]

@@ -8,7 +8,8 @@ class Ticks:
     """`clock` has `monotonic()` and `sleep(seconds)`, as the module `time` does."""
 
     def __init__(self, hz: float, clock: Any = time) -> None:
-        self.period, self.clock = 1 / hz, clock
+        self.period = 1 / hz
+        self.clock = clock
         self.count = self.missed = 0
         self._next: float | None = None
 
@@ -25,7 +26,8 @@ class Ticks:
 
     def end(self) -> None:
         """Notes that the action is ready."""
-        now, self._next = self.clock.monotonic(), self._due + self.period
+        now = self.clock.monotonic()
+        self._next = self._due + self.period
         self.count += 1
         if now > self._next:
             self.missed += 1

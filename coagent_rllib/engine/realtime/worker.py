@@ -33,9 +33,9 @@ class Server:
             return Reply(Kind.DEAD, f"could not start: {_text(error)}")
         return Reply(Kind.READY)
 
-    def load(self, recipe: bytes) -> Reply:
+    def load(self, pickled_work: bytes) -> Reply:
         """Prepares work that is `pickled`."""
-        return self.prepare(lambda: pickle.loads(recipe)())
+        return self.prepare(lambda: pickle.loads(pickled_work)())
 
     def answer(self, request: tuple[Any, ...]) -> Reply:
         try:
@@ -74,7 +74,8 @@ class Absent(Worker):
     """Stands in for one that could not be made. It says after a second that it is dead, so that it is tried again."""
 
     def __init__(self, problem: str) -> None:
-        self._problem, self._since = problem, time.monotonic()
+        self._problem = problem
+        self._since = time.monotonic()
 
     def send(self, request: tuple[Any, ...]) -> None:
         raise AssertionError("it never said that it was ready")

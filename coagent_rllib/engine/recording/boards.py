@@ -55,7 +55,8 @@ class PackedBoards:
         """Yields those columns at flat positions, a run at a time."""
         for columns, pixels, kept in self.runs:
             if (low := max(start, columns.start)) < (high := min(stop, columns.stop)):
-                store, shift = self.pixels if pixels else self.floats, kept.start - columns.start
+                store = self.pixels if pixels else self.floats
+                shift = kept.start - columns.start
                 part = store.reshape(-1, store.shape[2])[positions, low + shift : high + shift]
                 yield part / _BYTE if pixels else part
 
@@ -73,7 +74,9 @@ def blank_boards(wiring: Wiring, shape: tuple[int, int]) -> Any:
     pixels = wiring.pixel_columns
     if np.count_nonzero(pixels) < WIDE:
         return np.zeros((*shape, wiring.width), np.float32)
-    edges, runs, used = [0, *(np.flatnonzero(np.diff(pixels)) + 1).tolist(), len(pixels)], [], [0, 0]
+    edges = [0, *(np.flatnonzero(np.diff(pixels)) + 1).tolist(), len(pixels)]
+    runs = []
+    used = [0, 0]
     for start, stop in pairwise(edges):
         packed = bool(pixels[start])
         runs.append((slice(start, stop), packed, slice(used[packed], used[packed] + stop - start)))
@@ -123,7 +126,8 @@ class Selection:
         return self.take(np.arange(len(self)))
 
     def take(self, rows: np.ndarray, axis: int = 0) -> np.ndarray:
-        owner, found = self._starts.searchsorted(rows, side="right") - 1, np.empty((len(rows), self.shape[1]), "f")
+        owner = self._starts.searchsorted(rows, side="right") - 1
+        found = np.empty((len(rows), self.shape[1]), "f")
         for index in np.unique(owner).tolist():
             boards, columns, positions = self.parts[index]
             found[owner == index] = columns_of(boards, columns, positions[rows[owner == index] - self._starts[index]])

@@ -54,7 +54,8 @@ class Recorder(Observer):
         self.length += 1
 
     def on_env_step(self, transition: Transition) -> None:
-        rollout, row = self.rollout, self.length - 1
+        rollout = self.rollout
+        row = self.length - 1
         rollout.reward[row] = transition.reward
         if rollout.duration is not None:
             rollout.duration[row] = transition.duration

@@ -40,7 +40,8 @@ class Rollout:
 
     @classmethod
     def blank(cls, wiring: Wiring, length: int, envs: int) -> "Rollout":
-        shape, nodes = (length, envs), wiring.nodes
+        shape = (length, envs)
+        nodes = wiring.nodes
         return cls(
             substeps=wiring.network.substeps,
             board=blank_boards(wiring, shape),

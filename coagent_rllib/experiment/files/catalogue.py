@@ -21,7 +21,8 @@ def summary(file: Path) -> str:
 
 
 def locate(name: str) -> Path:
-    path, tuned = Path(name), tuned_configs()
+    path = Path(name)
+    tuned = tuned_configs()
     # os.path, unlike pathlib, answers no to a name that is too long.
     if os.path.isfile(path / EXPERIMENT_FILE):
         return path / EXPERIMENT_FILE

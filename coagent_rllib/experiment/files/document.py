@@ -35,7 +35,9 @@ class Document:
 
     def with_values(self, changes: Mapping[str, Any], flag: str | None = None) -> "Document":
         """Returns a copy with new values, or documents of them, at dotted keys. `flag` is then named as their place."""
-        data, places, loose = copy.deepcopy(self.data), dict(self.places), dict(self.loose)
+        data = copy.deepcopy(self.data)
+        places = dict(self.places)
+        loose = dict(self.loose)
         for dotted, value in changes.items():
             path = tuple(dotted.split("."))
             data = _replaced(data, path, 0, value.data if isinstance(value, Document) else value)

@@ -33,7 +33,8 @@ def read_env(data: Mapping[str, Any], places: Sequence[Path], loose: Loose) -> E
         first = [Path(values.text(code["folder"], "folder"))] if "folder" in code else []
     if "env_folder" in data:
         first.insert(0, places[0] / os.path.expanduser(values.text(data["env_folder"], "env_folder")))
-    name, wrappers = values.text(data["env"], "env").strip(), read_wrappers(data.get("wrappers"))
+    name = values.text(data["env"], "env").strip()
+    wrappers = read_wrappers(data.get("wrappers"))
     env = EnvId.among(name, wrappers, [*first, *places], function_modules(data.get("network")))
     for index, (name, arguments) in enumerate(env.wrappers):
         with located("wrappers", str(index)):

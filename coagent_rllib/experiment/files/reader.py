@@ -58,7 +58,8 @@ def parse(text: str, source: str) -> Document:
     except CoagentError:
         raise
     except MarkedYAMLError as error:
-        mark, earlier = error.problem_mark or error.context_mark, error.context_mark
+        mark = error.problem_mark or error.context_mark
+        earlier = error.context_mark
         context = f" ({error.context} from line {earlier.line + 1})" if error.context and earlier else ""
         line = mark.line if mark else 0
         if line and converter.hints(line - 1) and not converter.hints(line):  # the parser stumbles a line later
@@ -91,7 +92,8 @@ def plain_value(word: str) -> Any:
 
 
 def to_yaml(data: Any) -> str:
-    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml = YAML(typ="safe", pure=True)
+    text = io.StringIO()
     yaml.Representer = _Representer
     yaml.default_flow_style, yaml.width = None, 120
     yaml.representer.sort_base_mapping_type_on_output = False  # the order of coagents matters

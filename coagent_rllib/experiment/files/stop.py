@@ -41,7 +41,9 @@ class Progress:
 
     def advance(self, env_steps: int, episodes: np.ndarray, seconds: float) -> None:
         self.iteration += 1
-        self.env_steps, self.finished, self.seconds = env_steps, self.finished + len(episodes), self.seconds + seconds
+        self.env_steps = env_steps
+        self.finished = self.finished + len(episodes)
+        self.seconds = self.seconds + seconds
         kept = WINDOW * self.trials
         self.recent = (self.recent + episodes[-kept:].tolist())[-kept:]
 

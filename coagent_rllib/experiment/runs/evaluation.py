@@ -44,7 +44,8 @@ def play(
     stepper: Stepper | None = None,
 ) -> Totals:
     """Plays episodes whose env seeds depend on `seed` alone, so that every policy meets the same starts."""
-    make, seeds = partial(limited, make_env, max_steps), env_seeds(seed, episodes)
+    make = partial(limited, make_env, max_steps)
+    seeds = env_seeds(seed, episodes)
     with limited_threads(1):
         return play_episodes(make, copies or CopyPlan(), wiring, make_chooser, seeds, name=name, stepper=stepper)
 
@@ -64,7 +65,9 @@ def evaluate(
     hz: float | None = None,
 ) -> dict[str, Any]:
     """With `hz`, it plays one episode after another on the clock, and adds the clock's report."""
-    wiring, nodes, env = policy.wiring, policy.wiring.nodes, env or TrainedEnv.of(policy)
+    wiring = policy.wiring
+    nodes = policy.wiring.nodes
+    env = env or TrainedEnv.of(policy)
     make = env.maker()
     with nullcontext() if hz is None else policy.realtime(hz) as running:
         if running:
@@ -83,7 +86,8 @@ def evaluate(
     if totals.cut:
         why = "as --max-steps asks" if max_steps else f"since {env.name} shows no time limit. Raise it with --max-steps"
         warn(f"{totals.cut} of {episodes} episodes were cut after {max_steps or ENDLESS:,} env steps, {why}.")
-    steps, counts = int(totals.lengths.sum()) * wiring.network.substeps, totals.executions
+    steps = int(totals.lengths.sum()) * wiring.network.substeps
+    counts = totals.executions
     return {
         "return": float(totals.returns.mean()),
         "returns": totals.returns.tolist(),
@@ -107,7 +111,8 @@ def record(
     with closing((trained or TrainedEnv.of(policy)).one(render_mode="rgb_array")) as env:
         observation, info = env.reset(seed=seed)
         policy.reset(seed)
-        frames, over = [_frame(env)], False
+        frames = [_frame(env)]
+        over = False
         reward: Any = None
         while not over and len(frames) < _MOST_FRAMES:
             action = policy.act(observation, info, greedy=greedy, reward=reward)

@@ -139,8 +139,9 @@ def replace_folder(folder: Path, fill: Callable[[Path], None]) -> None:
         else:
             _dissolve(folder, partial)  # it holds only the user's files
     partial.rename(folder)
-    for file in () if previous.is_symlink() else written:  # in case another Ray has other names than `_SAVED`
-        (previous / file).unlink(missing_ok=True)
+    if not previous.is_symlink():  # in case another Ray has other names than `_SAVED`
+        for file in written:
+            (previous / file).unlink(missing_ok=True)
     _dissolve(previous, folder)
 
 
@@ -158,14 +159,15 @@ def remove_saved(folder: Path) -> None:
 def _dissolve(old: Path, new: Path) -> None:
     """Removes a checkpoint's folder, and moves what else it holds into `new`."""
     remove_saved(old)
-    for entry in old.iterdir() if old.is_dir() else ():
-        target = new / entry.name
-        if target.is_dir() and entry.is_dir() and not entry.is_symlink():
-            _dissolve(entry, target)
-            continue
-        while os.path.lexists(target):
-            target = target.with_stem(f"{target.stem}-old")
-        entry.rename(target)
+    if old.is_dir():
+        for entry in old.iterdir():
+            target = new / entry.name
+            if target.is_dir() and entry.is_dir() and not entry.is_symlink():
+                _dissolve(entry, target)
+                continue
+            while os.path.lexists(target):
+                target = target.with_stem(f"{target.stem}-old")
+            entry.rename(target)
     with suppress(FileNotFoundError):
         old.rmdir()
 

@@ -70,7 +70,8 @@ class Interrupts:
     def _handle(self, number: int, frame: Any) -> None:
         is_first = self.first is None
         if self.first is None:
-            self.first, self._since = signal.Signals(number).name, time.monotonic()
+            self.first = signal.Signals(number).name
+            self._since = time.monotonic()
         if self._shielded:
             return
         if self._updating is None:

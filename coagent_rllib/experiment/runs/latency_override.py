@@ -14,7 +14,8 @@ _KEYS = ("latency", "concurrency")
 
 def retimed(policy: CoagentPolicy, overrides: Sequence[str]) -> tuple[CoagentPolicy, list[str]]:
     """Applies those of the KEY=VALUE that set a coagent's latency or concurrency, and returns the others."""
-    data, others = policy.network.to_dict(), []
+    data = policy.network.to_dict()
+    others = []
     timing = {name: {key: own[key] for key in _KEYS if key in own} for name, own in data["coagents"].items()}
     document = Document({"network": {"coagents": timing}}, "the policy")
     for override in overrides:

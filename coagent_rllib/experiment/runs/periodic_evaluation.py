@@ -55,7 +55,8 @@ def evaluation_row(
     experiment: Experiment, make: Maker, make_chooser: Callable[[Any], Chooser], episodes: int, seed: int
 ) -> Row:
     """Plays episodes, and returns their means: the columns after `seconds`, and then each agent's return."""
-    name, wiring = name_of(experiment.env), experiment.wiring
+    name = name_of(experiment.env)
+    wiring = experiment.wiring
     totals = play(make, wiring, make_chooser, episodes, seed, experiment.copies, name)
     if totals.cut:
         warn(

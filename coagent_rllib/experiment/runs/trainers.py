@@ -79,7 +79,9 @@ def _on_rllib(experiment: Experiment) -> Plan:
     from coagent_rllib.rllib.drivers import trainer
     from coagent_rllib.rllib.settings import checks
 
-    baseline, env, wiring = experiment.algorithm in BASELINES, experiment.env, experiment.wiring
+    baseline = experiment.algorithm in BASELINES
+    env = experiment.env
+    wiring = experiment.wiring
     config, settings = trainer.config_of(
         experiment.algorithm,
         experiment.config,

@@ -43,14 +43,16 @@ def train(
     examine: Examiner = lambda trainer, progress: None,
 ) -> dict[str, Any]:
     """Trains into `out`, or a new folder. `examine` is called at the start and after each iteration, off the clock."""
-    checked, interrupts = plan(experiment), interrupts or Interrupts()
+    checked = plan(experiment)
+    interrupts = interrupts or Interrupts()
     if resume and out is not None:
         init = RunFolder(out).init_on_resuming(init)
     start = warm_start(init, experiment, checked.models) if init else None  # before --overwrite may remove that run
     run = RunFolder(out := out or new_folder(experiment.name))
     with claimed(out):
         if (stored := run.open(experiment, resume, overwrite)) is not experiment:
-            experiment, checked = stored, plan(stored)
+            experiment = stored
+            checked = plan(stored)
         with _closed(checked.start(address), interrupts) as trainer:
             if overwrite:
                 run.clear()
@@ -88,7 +90,8 @@ class _Session:
         self, experiment: Experiment, run: RunFolder, trainer: Trainer, saved: Progress | None, interrupts: Interrupts
     ) -> None:
         self._experiment, self._run, self._trainer, self._interrupts = experiment, run, trainer, interrupts
-        self._progress, self._iterating = saved or Progress(trainer.trials), False
+        self._progress = saved or Progress(trainer.trials)
+        self._iterating = False
         self.saved = copy.copy(self._progress)
         self.rows: deque[dict[str, Any]] = deque(maxlen=_LAST_ROWS)
         if saved is None:

@@ -38,7 +38,8 @@ class Arm:
             return source
         from coagent_rllib.rllib.baselines.settings import BY_POLICY, SERVED  # importing Ray takes seconds
 
-        settings, flat = plan(source).settings, self.baseline in _FLAT
+        settings = plan(source).settings
+        flat = self.baseline in _FLAT
         # The learning rates of the other algorithms mean something else than PPO's.
         keeps = source.algorithm == "ppo" or (flat and source.algorithm == "pg")
         served = _OF_THE_TASK if not keeps else settings.keys() - BY_POLICY if flat else SERVED
@@ -54,7 +55,7 @@ class Arm:
             if self.baseline != _LATE and (source.wiring.delayed or source.wiring.fixed):
                 warn(
                     "flat and repeat read the whole observation at once, with no latency and none of the functions."
-                    + f" The baseline {_LATE} has the latency." * bool(source.wiring.delayed)
+                    + (f" The baseline {_LATE} has the latency." if source.wiring.delayed else "")
                 )
             if self.baseline == REPEAT:
                 network = _repeating(network, changes.get(REPEAT, self.repeats()[0]))
@@ -64,7 +65,8 @@ class Arm:
     def what_trains(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         """Describes a baseline's experiment without the settings that it takes, but has no use for."""
         experiment = self.experiment(changes)
-        network, config = experiment.wiring.network.to_dict(), dict(experiment.config)
+        network = experiment.wiring.network.to_dict()
+        config = dict(experiment.config)
         if self.baseline in BASELINES:
             from coagent_rllib.rllib.baselines.settings import without_unused
 
@@ -158,7 +160,9 @@ def _acting_with(policy: dict[str, Any], experiment: Experiment) -> dict[str, An
     # No one output is both discrete and real, or has several flags or masks.
     if signalled or len({bool(output.sizes) for output in wiring.actions.outputs.values()}) > 1:
         described = network.to_dict()["coagents"]
-        kept = {name: ("output", "units", "idle", "mask", *["execute"] * (name in wiring.flags)) for name in acting}
+        kept = {
+            name: ("output", "units", "idle", "mask", *(["execute"] if name in wiring.flags else [])) for name in acting
+        }
         parts = {name: {key: described[name].get(key) for key in kept[name]} for name in acting}
         data |= {"coagents": {name: policy | part for name, part in parts.items()}, "action": network.action}
     return data
@@ -166,7 +170,8 @@ def _acting_with(policy: dict[str, Any], experiment: Experiment) -> dict[str, An
 
 def _acting_alone(experiment: Experiment) -> Experiment:
     """Makes the experiment with a network that reads nothing, and keeps only who acts and what is legal."""
-    network, config = _acting_with({"inputs": [], "model": "linear"}, experiment), experiment.copies.to_data()
+    network = _acting_with({"inputs": [], "model": "linear"}, experiment)
+    config = experiment.copies.to_data()
     return experiment.with_values({"network": network, "algorithm": "ppo", "config": config, "search": None})
 
 

@@ -43,8 +43,10 @@ def compare(
     """Runs that `out` already holds are not repeated. An arm whose file has a search is tuned first."""
     if "env_steps" not in experiment.stop:
         raise CoagentError("compare gives every arm the same env steps. Set them: --set stop.env_steps=100_000.")
-    budget, metric = int(experiment.stop["env_steps"]), experiment.metric
-    fixed, numbers = {"stop": {"env_steps": budget}}, range(experiment.seed, experiment.seed + seeds)
+    budget = int(experiment.stop["env_steps"])
+    metric = experiment.metric
+    fixed = {"stop": {"env_steps": budget}}
+    numbers = range(experiment.seed, experiment.seed + seeds)
 
     def read(folder: Path) -> Run:
         return Run(read_curve(folder), read_evaluations(folder) if evaluated else None)
@@ -81,7 +83,8 @@ def compare(
             tell(forecast(experiment, len(left), sum(left), episodes, jobs))
 
         runner = Runner(out / _ARMS, budget, episodes, sum(left), interrupts or Interrupts(), address, jobs, watch)
-        tuned, waiting = dict.fromkeys(untrained, Tuned({}, {}, 0)), list[Job]()
+        tuned = dict.fromkeys(untrained, Tuned({}, {}, 0))
+        waiting = list[Job]()
         for name, arm in arms.items():
             unreported = {**fixed, "seed": LARGEST_SEED - experiment.seed}  # a seed that no reported run has
             tuned[name] = searches[name].tune(unreported, out / _ARMS / name, scores)

@@ -32,7 +32,8 @@ class Run(NamedTuple):
 
 def scores(curve: Curve, budget: int) -> dict[str, float]:
     """Reads a curve at `budget` exactly, since arms overshoot it by different parts of a batch."""
-    steps, grid = curve["env_steps"], np.linspace(0, budget, 201)
+    steps = curve["env_steps"]
+    grid = np.linspace(0, budget, 201)
 
     def along(key: str) -> np.ndarray:
         return np.interp(grid, steps, curve[key]) if len(steps) else np.array([math.nan])
@@ -54,7 +55,8 @@ def write(
     """Writes the report of `runs`, which is by arm and seed. The first arm is held against each other one."""
     curves = {name: {seed: run.judged for seed, run in own.items()} for name, own in runs.items()}
     evaluated = all(run.evaluation for own in runs.values() for run in own.values())
-    first, arms = next(iter(curves)), dict[str, dict[str, Any]]()
+    first = next(iter(curves))
+    arms = dict[str, dict[str, Any]]()
     for name, by_seed in curves.items():
         read = [scores(curve, budget) for curve in by_seed.values()]
         columns = {key: np.array([one[key] for one in read]) for key in read[0]}
@@ -121,7 +123,8 @@ def table(report: Mapping[str, Any]) -> list[list[str]]:
         intervals = (arm.get(key) for key in (f"final_{metric}", f"mean_{metric}", "probability_of_improvement"))
         tuning = f"{chosen} (best of {arm['trials']})" if arm["trials"] else "none"
         decisions = _short(arm["final_decisions"]["estimate"]) if "final_decisions" in arm else ""
-        label, seconds = f"{name} (another task)" if arm["other_task"] else name, f"{arm['seconds']['estimate']:.1f}"
+        label = f"{name} (another task)" if arm["other_task"] else name
+        seconds = f"{arm['seconds']['estimate']:.1f}"
         extremes = ", ".join(_short(float(pick(arm[f"{metric}s"]))) for pick in (np.min, np.max))
         rows.append([label, *map(_interval, intervals), seconds, tuning, decisions, extremes])
     return rows
@@ -141,7 +144,8 @@ def agent_table(report: Mapping[str, Any]) -> list[list[str]]:
 
 def caveats(report: Mapping[str, Any]) -> list[str]:
     """Says why intervals are missing from the table, and which arms are on another task."""
-    arms, shown = report["arms"].values(), (f"final_{report['metric']}", "probability_of_improvement")
+    arms = report["arms"].values()
+    shown = (f"final_{report['metric']}", "probability_of_improvement")
     reasons = dict.fromkeys(arm[key]["withheld"] for arm in arms for key in shown if key in arm)
     withheld = [f"Where a figure has no interval: {'; '.join(filter(None, reasons))}."] if any(reasons) else []
     return withheld + [arm["other_task"] for arm in arms if arm["other_task"]]

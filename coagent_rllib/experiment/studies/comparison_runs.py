@@ -57,7 +57,8 @@ class Runner:
         for job in jobs:
             RunFolder(job.folder).open(job.experiment, resume=True, overwrite=False)
         left = {job.folder: steps_left(job.folder, self.budget) for job in jobs}
-        unfinished, diverged = [job for job in jobs if left[job.folder]], set[Path]()
+        unfinished = [job for job in jobs if left[job.folder]]
+        diverged = set[Path]()
 
         def note(job: Job, figures: Mapping[str, Any]) -> None:
             self._done[job.folder] = max(0, min(0, figures["env_steps"] - self.budget) + left[job.folder])
@@ -78,7 +79,8 @@ class Runner:
         return diverged
 
     def _time_left(self) -> str | None:
-        now, done = time.monotonic(), sum(self._done.values())
+        now = time.monotonic()
+        done = sum(self._done.values())
         then, before = self._first = self._first or (now, done)
         if now - then < _STEADY_SECONDS or done <= before:
             return None
@@ -132,12 +134,12 @@ def _train(
 ) -> bool:
     """Returns False for a trial that diverged."""
     one, folder = job.experiment, job.folder
-    marks = PeriodicEvaluation(one, folder, budget, episodes, evaluation_seed(one.seed))
+    evaluation = PeriodicEvaluation(one, folder, budget, episodes, evaluation_seed(one.seed))
     watch: ProgressCallback = lambda label, stop, figures: note(figures)
     finite = True
     with recorded_warnings() as said:
         try:
-            train(one, folder, resume=True, address=address, interrupts=interrupts, watch=watch, examine=marks)
+            train(one, folder, resume=True, address=address, interrupts=interrupts, watch=watch, examine=evaluation)
         except NonFiniteError:
             if not job.may_diverge:
                 raise

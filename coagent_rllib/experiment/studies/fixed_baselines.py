@@ -71,7 +71,8 @@ class _Scripted(gym.Wrapper):
 
     def __init__(self, make: Maker, script: FunctionName) -> None:
         super().__init__(make())
-        self._script, self._act = script, _caller(script)
+        self._script = script
+        self._act = _caller(script)
         self._shown: tuple[Any, Any] = None, None
 
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
@@ -110,7 +111,8 @@ def _fits(action: Any, space: gym.Space) -> bool:
 
 def _uniform_chooser(rng: np.random.Generator) -> Chooser:
     def choose(node: Node, inputs: np.ndarray, state: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray]:
-        shape, output = (len(inputs), node.units), node.output
+        shape = (len(inputs), node.units)
+        output = node.output
         if output.mixed:
             raw = np.empty((*shape, output.width), np.float32)
             raw[..., output.mixed.is_discrete] = _categories(output.mixed.discrete, shape, rng)
@@ -133,5 +135,6 @@ def _categories(output: Output, shape: tuple[int, int], rng: np.random.Generator
 def _reals(output: Output, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
     """Draws evenly within the bounds, and from a standard normal where there are none."""
     centre, radius = output.scale
-    size, bounded = (*shape, output.width), (output.low > -1e30) & (output.high < 1e30)
+    size = (*shape, output.width)
+    bounded = (output.low > -1e30) & (output.high < 1e30)
     return np.where(bounded, centre + radius * rng.uniform(-1, 1, size), rng.standard_normal(size)).astype(np.float32)

@@ -71,7 +71,8 @@ def check_gradient(
     """Checks the gradient at the tables of `models`, or else at the experiment's first, and then at steep ones."""
     experiment = _without_time_limits(experiment)
     checked = plan(experiment)
-    gamma, own_update = checked.settings["gamma"], experiment.algorithm not in BASELINES
+    gamma = checked.settings["gamma"]
+    own_update = experiment.algorithm not in BASELINES
     second_gamma = min(gamma, _SECOND_GAMMA)
     with closing(experiment.make_env()) as env, experiment.document.blamed(), located("network"):
         solver, second_solver = (ExactSolver(env, experiment.network, each) for each in (gamma, second_gamma))
@@ -109,10 +110,8 @@ def _result(checks: list[Check], second_gamma: float) -> dict[str, Any]:
     first, second = checks
     if not (first.agrees and second.agrees):
         names = [name for name in first.worst_miss if not all(check.worst_miss[name] <= 1 for check in checks)]
-        verdict, reason = (
-            "failed",
-            f"the gradient of {_listed(names)} is further from the exact one than chance allows.",
-        )
+        verdict = "failed"
+        reason = f"the gradient of {_listed(names)} is further from the exact one than chance allows."
     elif names := unresolved(checks):
         advice = "Give more --episodes." if first.scale or second.scale else "Every exact gradient that was tried is 0."
         verdict = "inconclusive"
@@ -177,7 +176,8 @@ def _batched(
 ) -> _Estimator:
     from coagent_rllib.rllib.drivers.gradient_check import unbiased_learner
 
-    wiring, models = experiment.wiring, build_models(experiment.wiring)
+    wiring = experiment.wiring
+    models = build_models(experiment.wiring)
     for name, model in models.items():
         _table(model).view(-1).copy_(torch.from_numpy(tables[name].ravel()))
     update_settings, critic = unbiased_learner(checked.rllib, wiring, gamma, needs_critic=second)
@@ -262,7 +262,8 @@ def _envs(experiment: Experiment, gamma: float, size: int, stack: ExitStack) -> 
 
 def _cut_at_horizon(experiment: Experiment, gamma: float) -> tuple[EnvId, dict[str, Any]]:
     """Returns the env and its settings, with episodes that end once γ^t is negligible."""
-    env, duration = copy.copy(experiment.env), experiment.network.duration
+    env = copy.copy(experiment.env)
+    duration = experiment.network.duration
     if duration is not None:
         limit = Wrapper(f"{ElapsedLimit.__module__}:{ElapsedLimit.__name__}", {"duration": duration, "gamma": gamma})
         env.wrappers = (*env.wrappers, limit)

@@ -27,7 +27,8 @@ class Trial:
     """One trial of the search, inside its Tune actor."""
 
     def __init__(self, experiment: Experiment, changes: Mapping[str, Any]) -> None:
-        self._metric, self._experiment = experiment.metric, experiment.with_values(changes)
+        self._metric = experiment.metric
+        self._experiment = experiment.with_values(changes)
         self._trainer = plan(self._experiment).start(None)
         self._progress = Progress(self._trainer.trials)
 

@@ -26,12 +26,14 @@ class _Timed(gym.Wrapper):
         self.steps, self.resets = list[float](), list[float]()
 
     def reset(self, **arguments: Any) -> Any:
-        start, answer = time.perf_counter(), self.env.reset(**arguments)
+        start = time.perf_counter()
+        answer = self.env.reset(**arguments)
         self.resets.append(time.perf_counter() - start)
         return answer
 
     def step(self, action: Any) -> Any:
-        start, answer = time.perf_counter(), self.env.step(action)
+        start = time.perf_counter()
+        answer = self.env.step(action)
         self.steps.append(time.perf_counter() - start)
         return answer
 
@@ -43,7 +45,8 @@ def probe(experiment: Experiment) -> EnvSpeed:
         game = parallel_env(env, experiment.network)
         for index, space in enumerate(game.action_spaces.values()):
             space.seed(index)
-        infos, ends = game.reset(seed=experiment.seed)[1], list[int]()
+        infos = game.reset(seed=experiment.seed)[1]
+        ends = list[int]()
         deadline = time.perf_counter() + _PROBE_SECONDS
         while not env.steps or (len(env.steps) < _PROBE_STEPS and time.perf_counter() < deadline):
             if not game.agents:

@@ -31,7 +31,8 @@ def shifted(inputs: np.ndarray, segment: Segment, start: int, shift: int, where:
         return [Edit(start + np.arange(segment.width)[None], np.float32(-2) * encoded * where)]
     numbers = np.arange(segment.width) - segment.offsets.repeat(segment.sizes)
     value = np.add.reduceat(encoded * numbers, segment.offsets, axis=1).astype(np.intp)
-    amounts, first = np.ones(value.shape, np.float32) * where, start + segment.offsets
+    amounts = np.ones(value.shape, np.float32) * where
+    first = start + segment.offsets
     return [Edit(first + value, -amounts), Edit(first + (value + shift) % segment.sizes, amounts)]
 
 
@@ -42,10 +43,13 @@ def variants(
     count = edits[0].amounts.shape[1]
     dense = numpy_form(model.body) if isinstance(model.body, Dense) else None
     if dense is None:
-        start, directions, numpy_pass = prepared, None, model.numpy_pass()
+        start = prepared
+        directions = None
+        numpy_pass = model.numpy_pass()
     else:
         # An edit moves the first layer's sums by one of its columns, which saves a product with all the others.
-        start, directions = prepared[:, : len(dense.weight)] @ dense.weight + dense.bias, dense.weight.copy()
+        start = prepared[:, : len(dense.weight)] @ dense.weight + dense.bias
+        directions = dense.weight.copy()
     size = max(1, _CHUNK // (count * start.shape[1]))
     for rows in (slice(first, first + size) for first in range(0, len(prepared), size)):
         flow = start[rows, None].repeat(count, axis=1)

@@ -82,7 +82,8 @@ class Bernoulli(Discrete):
     """Draws binary components. One logit each, the log-odds, halves the work in a large population."""
 
     def __init__(self, components: int) -> None:
-        self.width, self.table_width = components, 2 * components
+        self.width = components
+        self.table_width = 2 * components
 
     def from_table(self, logits: Array) -> Array:
         return logits[..., 1::2] - logits[..., 0::2]
@@ -162,7 +163,8 @@ class Categorical(Discrete):
         return drawn
 
     def log_probability(self, logits: np.ndarray, outputs: np.ndarray) -> ValueAndGradient:
-        logs, drawn = self._logs(logits), outputs.T.repeat(self.sizes, axis=0) == self._values
+        logs = self._logs(logits)
+        drawn = outputs.T.repeat(self.sizes, axis=0) == self._values
         return ValueAndGradient(np.where(drawn, logs, _ZERO).sum(axis=0).T, (drawn - np.exp(logs)).T)
 
     def probabilities(self, logits: np.ndarray) -> np.ndarray:
@@ -196,7 +198,9 @@ class Gaussian(Distribution):
     """Draws real values. Its logits are means, then log standard deviations, where a bounded Box spans -1 to 1."""
 
     def __init__(self, output: Output) -> None:
-        self.width, self.table_width, self.spreads = 2 * output.width, 2 * output.width, output.width
+        self.width = 2 * output.width
+        self.table_width = 2 * output.width
+        self.spreads = output.width
         self.centre, self.radius = map(uniform, output.scale)
 
     def _halves(self, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -225,7 +229,8 @@ class Gaussian(Distribution):
 
     def divergence(self, old: np.ndarray, new: np.ndarray) -> ValueAndGradient:
         (old_mean, old_log), (mean, log) = self._halves(old), self._halves(new)
-        gap, precision = mean - old_mean, np.exp(-2 * log)
+        gap = mean - old_mean
+        precision = np.exp(-2 * log)
         spread = (np.exp(2 * old_log) + gap**2) * precision
         return ValueAndGradient(
             _total(log - old_log + spread / 2 - 0.5), np.concatenate([gap * precision, 1 - spread], axis=-1)
@@ -236,7 +241,8 @@ class Product(Distribution):
     """Draws a mixed output, whose parts are independent. Its logits are the categories', and then the Gaussian's."""
 
     def __init__(self, mixed: Mixed) -> None:
-        self.discrete, self.real = Categorical(mixed.discrete.sizes), Gaussian(mixed.real)
+        self.discrete = Categorical(mixed.discrete.sizes)
+        self.real = Gaussian(mixed.real)
         self.width = self.table_width = self.discrete.width + self.real.width
         self.spreads, self._is_discrete = self.real.spreads, mixed.is_discrete
 

@@ -33,9 +33,11 @@ class Moments(nn.Module):
         centred = rows - rows[:1].astype(np.float64)  # so a constant column has a variance of exactly 0
         centred -= (shift := weights.dot(centred))
         spread = weights.dot(np.square(centred, out=centred))
-        mean, variance = self.mean.new_tensor(rows[0] + shift), self.mean.new_tensor(spread)
+        mean = self.mean.new_tensor(rows[0] + shift)
+        variance = self.mean.new_tensor(spread)
         self.count += len(rows)
-        share, gap = len(rows) / self.count, mean - self.mean
+        share = len(rows) / self.count
+        gap = mean - self.mean
         self.mean += share * gap
         self.variance.copy_((1 - share) * (self.variance + share * gap.square()) + share * variance)
 
@@ -113,7 +115,8 @@ class ByteRange(_Scaler):
             self.range.copy_(torch.where(wanted > 0, wanted, self.range))
 
     def terms(self) -> tuple[Tensor, Tensor, Tensor]:
-        gain, limit = self.range.new_ones(self.width), self.range.new_full((self.width,), torch.inf)
+        gain = self.range.new_ones(self.width)
+        limit = self.range.new_full((self.width,), torch.inf)
         for place, own in zip(self._places, self.range, strict=True):
             gain[place], limit[place] = 255 / own, _CLIP if own < 255 else torch.inf
         return torch.zeros_like(gain), gain, limit
@@ -129,7 +132,8 @@ def preparation(standardiser: Standardiser | ByteRange | None) -> Callable[[np.n
     if standardiser is None or (isinstance(standardiser, ByteRange) and bool((standardiser.range == 255).all())):
         return lambda inputs: inputs
     shift, gain, high = (term.cpu().numpy() for term in standardiser.terms())
-    width, most = shift.size, max(1, _REPEATED // max(1, shift.size))
+    width = shift.size
+    most = max(1, _REPEATED // max(1, shift.size))
     shift, gain, low, high = (term[None].repeat(most, 0) for term in (shift, gain, -high, high))
 
     def prepare(inputs: np.ndarray) -> np.ndarray:

@@ -13,7 +13,8 @@ from coagent_rllib.learning.models.policy_model import PolicyModel
 
 def multiply_adds(model: PolicyModel) -> float:
     """Counts those of one unit's dense, linear, convolutional and recurrent layers, with one head. A table has none."""
-    blueprint, cells = model.blueprint, [part for part in model.modules() if isinstance(part, Cell)]
+    blueprint = model.blueprint
+    cells = [part for part in model.modules() if isinstance(part, Cell)]
     feeding = {part for cell in cells for part in cell.encoder.modules()}  # and so without heads
     total = float(sum(cell.weight.numel() for cell in cells))
 

@@ -54,7 +54,8 @@ class PolicyModel(nn.Module):
         learns_spread = distribution.spreads > 0 and kind != "custom" and not options.as_rllib
         reader = blueprint.reading_its_mask() if options.as_rllib and blueprint.mask_width else blueprint
         self.read_width = reader.width  # the columns of a row that the body reads, but for any state
-        shape, start = (units, distribution.spreads), options.initial_log_std
+        shape = (units, distribution.spreads)
+        start = options.initial_log_std
         start = math.log(1 / max(1, math.prod(shape))) / 2 if start is None else float(start)
         self.log_std = nn.Parameter(torch.full(shape, start)) if learns_spread else None
         self.logit_per_value = kind in ("tabular", "custom")
@@ -81,7 +82,8 @@ class PolicyModel(nn.Module):
         body: nn.Module
         if blueprint.state_size:
             cells = [Cell(blueprint, self.options, outputs, gain) for _ in range(blueprint.units)]
-            body, last = Recurrent(cells, blueprint), [cell.head for cell in cells]
+            body = Recurrent(cells, blueprint)
+            last = [cell.head for cell in cells]
         else:
             body = layers_for(blueprint.model, self.options, blueprint.segments, outputs, blueprint.units, gain)
             last = [part for part in body.modules() if isinstance(part, Dense)]
@@ -118,7 +120,8 @@ class PolicyModel(nn.Module):
     def sampling_step(self, one_row: bool = False) -> Step:
         """Returns `step` on NumPy arrays, valid until the weights next change. `one_row` promises batches of one."""
         read, width = self.read_width, self.blueprint.width
-        to_logits, prepare = logits_from(self), preparation(self.standardiser)
+        to_logits = logits_from(self)
+        prepare = preparation(self.standardiser)
         if isinstance(self.body, Recurrent):
             if (cell := numpy_form(self.body)) is None:
                 return self._step_through_torch
@@ -142,7 +145,8 @@ class PolicyModel(nn.Module):
 
     def numpy_pass(self, learning: bool = False) -> Pass:
         """Maps standardised rows to logits and a backward, on NumPy arrays, until the weights next change."""
-        body, log_std = numpy_form(self.body, learning), self.log_std
+        body = numpy_form(self.body, learning)
+        log_std = self.log_std
         if body is None:
             return through_torch(self._of_prepared, device_of(self), learning)
         if log_std is None and not self.blueprint.mask_width:

@@ -22,7 +22,8 @@ def limited_threads(cores: float, bodies: Iterable[nn.Module] | None = None) -> 
 
     Idle threads spin, so torch and NumPy's BLAS cannot share the cores. BLAS gets them if all `bodies` run in NumPy.
     """
-    before, count = torch.get_num_threads(), max(1, int(cores))
+    before = torch.get_num_threads()
+    count = max(1, int(cores))
     in_numpy = count > 1 and bodies is not None and all(map(runs_in_numpy, bodies))
     torch.set_num_threads(1 if in_numpy else count)
     pools = [(pool, pool.num_threads) for pool in _blas().lib_controllers]  # `limit` would describe each anew

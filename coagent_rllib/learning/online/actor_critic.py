@@ -38,7 +38,9 @@ class ActorCritic(Observer):
     def __init__(
         self, env: VectorEnv, wiring: Wiring, settings: ActorCriticSettings | None = None, seed: int | None = None
     ) -> None:
-        self.wiring, self.settings, self.trials = wiring, settings or ActorCriticSettings(), env.num_envs
+        self.wiring = wiring
+        self.settings = settings or ActorCriticSettings()
+        self.trials = env.num_envs
         lr = self.settings.lr
         rates = lr if isinstance(lr, Mapping) else dict.fromkeys(wiring.blueprints, lr)
         require_trainable(wiring, rates, self.trials)
@@ -65,7 +67,8 @@ class ActorCritic(Observer):
         """Steps every env that often. Returns [K, 3]: the trial, return and length of each finished episode."""
         if not self._running:
             self._reset()
-        finished, durations = [np.zeros((0, 3))], [np.zeros(0)]
+        finished = [np.zeros((0, 3))]
+        durations = [np.zeros(0)]
         for _ in range(values.whole(env_steps, "env_steps", 0)):
             finished.append(self._env_step(valid := ~self._loop.copies.resetting)[0])
             if self.wiring.network.duration is not None:
@@ -80,7 +83,8 @@ class ActorCritic(Observer):
     def _episodes(self, left: np.ndarray) -> np.ndarray:
         self._reset()
         self._running = False
-        wanted, finished = left > 0, [np.zeros((0, 3))]
+        wanted = left > 0
+        finished = [np.zeros((0, 3))]
         while left.any():
             episodes, fresh = self._env_step(wanted)
             finished.append(episodes)
@@ -97,7 +101,8 @@ class ActorCritic(Observer):
     def start_from(self, models: Mapping[str, PolicyModel]) -> None:
         """Gives every trial the weights of those policies. It is the inverse of `models`."""
         for name, model in models.items():
-            parts, arrays = self._actors[name].parts, [p.detach().numpy() for p in model.body.parameters()]
+            parts = self._actors[name].parts
+            arrays = [p.detach().numpy() for p in model.body.parameters()]
             weights = parts["weights"].weights
             if model.blueprint.model.kind == "tabular":
                 table = arrays[0].reshape(model.blueprint.units, weights.shape[1], -1)
@@ -170,7 +175,8 @@ class ActorCritic(Observer):
         """Lets the `valid` trials learn from one step. Returns the finished episodes, and which trials begin anew."""
         loop, gamma = self._loop, self.settings.gamma
         with np.errstate(over="ignore", invalid="ignore"):
-            loop.valid, self._expected = valid, self._value(mark=True).astype(np.float64)
+            loop.valid = valid
+            self._expected = self._value(mark=True).astype(np.float64)
         transition, fresh = loop.step(self._choose)
         self.env_steps += valid
         duration: Any = 1.0 if self.wiring.network.duration is None else self._stepper.duration
@@ -184,7 +190,8 @@ class ActorCritic(Observer):
         for key, part in self._parts.items():
             part.learn(error, decay)
             if not np.isfinite(part.weights).all():
-                trial, policy = np.argwhere(~np.isfinite(part.weights))[0, 0], key.partition("/")[2]
+                trial = np.argwhere(~np.isfinite(part.weights))[0, 0]
+                policy = key.partition("/")[2]
                 who = f"coagent {self.wiring.members[policy][0].name!r}" if policy else "the critic"
                 raise NonFiniteError(
                     f"{who} has a weight that is not finite, after {self.env_steps[trial]:,} env steps of trial "

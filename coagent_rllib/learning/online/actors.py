@@ -30,8 +30,10 @@ class Actor:
     """One tabular or linear policy in every trial. `parts` holds its weights by name."""
 
     def __init__(self, blueprint: Blueprint, trials: int, lr: float | None) -> None:
-        self._blueprint, self._distribution = blueprint, distribution_of(blueprint.output)
-        self._tabular, spreads = blueprint.model.kind == "tabular", self._distribution.spreads
+        self._blueprint = blueprint
+        self._distribution = distribution_of(blueprint.output)
+        self._tabular = blueprint.model.kind == "tabular"
+        spreads = self._distribution.spreads
         if lr is None:
             lr = (_GAUSSIAN_STEP if spreads else _STEP) / (1 if self._tabular else _active(blueprint.segments))
         outputs = blueprint.units * (self._distribution.width - spreads)
@@ -48,8 +50,11 @@ class Actor:
 
     def act(self, inputs: np.ndarray, trials: np.ndarray, weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draws raw outputs [B, units, components], and adds `weight` [B, units] · ∇ ln π to the traces."""
-        width, shape = self._blueprint.width, (len(trials), self._blueprint.units, -1)
-        distribution, body, log_std = self._distribution, self.parts["weights"], self.parts.get("log_std")
+        width = self._blueprint.width
+        shape = (len(trials), self._blueprint.units, -1)
+        distribution = self._distribution
+        body = self.parts["weights"]
+        log_std = self.parts.get("log_std")
         where = body.locate(inputs[:, :width], trials)
         logits = body.read(where, trials).reshape(shape)
         if self._paired:
@@ -72,7 +77,8 @@ class Actor:
 
     def model(self, trial: int) -> PolicyModel:
         """Copies one trial's weights into an ordinary model."""
-        model, units = PolicyModel(self._blueprint, ModelOptions()), self._blueprint.units
+        model = PolicyModel(self._blueprint, ModelOptions())
+        units = self._blueprint.units
         rows = self.parts["weights"].weights[trial]
         arrays = [rows.reshape(len(rows), units, -1).swapaxes(0, 1)] if self._tabular else [rows[:-1].T, rows[-1]]
         pairs = list(zip(model.body.parameters(), arrays, strict=True))

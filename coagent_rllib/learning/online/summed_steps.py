@@ -40,7 +40,8 @@ class SummedActorCritic(ActorCritic):
 
     def sums(self, episodes: int) -> Iterator[tuple[dict[str, np.ndarray], int, int]]:
         """Runs that many episodes in all. Yields each trial's sums [units, rows, outputs], episodes and env steps."""
-        counts, before = (episodes + self._everyone[::-1]) // self.trials, self.env_steps.copy()
+        counts = (episodes + self._everyone[::-1]) // self.trials
+        before = self.env_steps.copy()
         for total in self._sums.values():
             total[:] = 0
         self._episodes(counts)

@@ -41,7 +41,8 @@ class TracedTable(Traced):
         table = Table(blueprint)
         logits = table.logits.detach().numpy().reshape(blueprint.units, -1, blueprint.table_shape[-1])
         super().__init__(logits.swapaxes(0, 1).reshape(logits.shape[1], -1), trials, lr)
-        self._strides, self._first_row = table.strides.numpy(), table.first_row
+        self._strides = table.strides.numpy()
+        self._first_row = table.first_row
 
     def locate(self, inputs: np.ndarray, trials: np.ndarray) -> np.ndarray:
         return np.rint(inputs @ self._strides + self._first_row).astype(np.intp) + trials * self.weights.shape[1]

@@ -84,11 +84,12 @@ def build_batch(
     # Those that share the team's reward share one scale, so that their blocks remain one gradient.
     apart = {node.policy for node in wiring.nodes.values() if node.channel}
     groups = [[rows for name, rows in batch.policies.items() if name not in apart]]
-    for group in groups + [[batch.policies[name]] for name in apart] if options.standardise else ():
-        executed = [rows.executed for rows in group]
-        _rescale(group, credit.standardiser([rows.target for rows in group], executed))
-        if options.optimism and group:
-            _rescale(group, credit.tilt([rows.target for rows in group], executed, options.optimism))
+    if options.standardise:
+        for group in groups + [[batch.policies[name]] for name in apart]:
+            executed = [rows.executed for rows in group]
+            _rescale(group, credit.standardiser([rows.target for rows in group], executed))
+            if options.optimism and group:
+                _rescale(group, credit.tilt([rows.target for rows in group], executed, options.optimism))
     if options.discount_weighting:
         step = np.concatenate([rollout.step[rollout.valid] for rollout in rollouts])
         times = [rollout.time[rollout.valid] for rollout in rollouts if rollout.time is not None]
@@ -174,7 +175,8 @@ def _credit_rollout(
     for name, node in wiring.learners.items():
         positions = rollout.executions(name)
         channel = slice(node.channel, node.channel + 1)
-        inputs, executed = rollout.select_inputs(node, positions), rows_of(rollout.executed[name], positions)
+        inputs = rollout.select_inputs(node, positions)
+        executed = rows_of(rollout.executed[name], positions)
         outputs = rows_of(rollout.outputs[name], positions)
         if critic is not None and not critic.shared:
             columns = node.columns[: wiring.blueprints[node.policy].width]  # without the action mask
@@ -187,7 +189,8 @@ def _credit_rollout(
             critics[node.policy].append(
                 ModelBatch(number[positions], own, executed, rows_of(returns, positions), outputs)
             )
-        target, deliveries = advantages[..., channel], late.get(name)
+        target = advantages[..., channel]
+        deliveries = late.get(name)
         if deliveries is not None:
             own_channel = slice(node.channel, node.channel + 1)
             own_returns = returns[..., channel]

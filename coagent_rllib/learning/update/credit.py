@@ -51,7 +51,8 @@ def turn_returns(
     if not latency.any():
         return returns
     whole = lambda_returns(reward, discount, ends, values, np.ones_like(trace), bootstrap)
-    turn, last_turns = np.arange(len(reward)), np.flatnonzero(ends)
+    turn = np.arange(len(reward))
+    last_turns = np.flatnonzero(ends)
     delivery = np.minimum(turn + latency, last_turns[np.searchsorted(last_turns, turn)])  # G = M on a last turn
     logs = np.log(np.maximum(discount, 1e-300))
     before = logs.cumsum() - logs
@@ -81,7 +82,8 @@ def while_standing(standing: np.ndarray, replaced: np.ndarray, executed: np.ndar
 
     `standing` is about the output that stands after a step's turn, and `replaced` about the one before an execution.
     """
-    total, carry = standing.copy(), np.zeros(np.broadcast_shapes(executed.shape, ends.shape), bool)
+    total = standing.copy()
+    carry = np.zeros(np.broadcast_shapes(executed.shape, ends.shape), bool)
     total[:-1] += replaced[1:] * (executed[1:] & ~ends[:-1])
     carry[:-1] = ~executed[1:] & ~ends[:-1]
     return _backwards(total, carry) if carry.any() else total
@@ -101,7 +103,8 @@ def return_changes(
 
         D[t] = discount[t] · ((1 − trace[t+1]) · values[t+1] + trace[t+1] · (0 if executed[t+1] else D[t+1]))
     """
-    onward, carry = np.zeros_like(values), np.zeros(np.broadcast_shapes(trace.shape, executed.shape), values.dtype)
+    onward = np.zeros_like(values)
+    carry = np.zeros(np.broadcast_shapes(trace.shape, executed.shape), values.dtype)
     onward[:-1] = (1 - trace[1:]) * values[1:]
     carry[:-1] = trace[1:] * ~executed[1:]
     return _backwards(discount * np.where(ends, bootstrap, onward), carry * discount * ~ends)

@@ -28,8 +28,10 @@ class Deliveries:
 
     def __init__(self, rollout: Rollout, node: Node) -> None:
         assert rollout.latency is not None
-        started, latency = rollout.executed[node.name] & rollout.valid[..., None], rollout.latency[node.name]
-        length, ends = len(started), (rollout.ends | ~rollout.valid)[..., None]
+        started = rollout.executed[node.name] & rollout.valid[..., None]
+        latency = rollout.latency[node.name]
+        length = len(started)
+        ends = (rollout.ends | ~rollout.valid)[..., None]
         row = np.broadcast_to(np.arange(length)[:, None, None], started.shape)
         last = np.minimum.accumulate(np.where(ends, row, length - 1)[::-1])[::-1]  # of the row's episode
         first = np.maximum.accumulate(np.where(np.roll(ends, 1, axis=0), row, 0))
@@ -37,7 +39,8 @@ class Deliveries:
         self.at_once = started & (latency == 0)
         self.row = np.minimum(due, last)  # on which the output that starts here is delivered, or cut
 
-        inside, newest = started & (latency > 0) & (due <= last), np.full(started.shape, -1)
+        inside = started & (latency > 0) & (due <= last)
+        newest = np.full(started.shape, -1)
         np.maximum.at(newest, (due[inside], *inside.nonzero()[1:]), row[inside])
         self.now = np.maximum.accumulate(np.where(self.at_once, row, newest))  # the output that shows as NAME
         self.before = newest  # and as NAME@prev

@@ -33,19 +33,19 @@ def run_epochs(
     learners, given the same batch and `rng`, each take their share of the same minibatches.
     """
     groups = minibatches * learners
-    # Coagents that execute on the same steps, as the critic and most policies do, share one deal.
+    # Coagents that execute on the same steps, as the critic and most policies do, share their minibatches.
     places: dict[bytes, int] = {}
     twins = [places.setdefault(loss.rows.atomic_step.tobytes(), place) for place, (_, loss) in enumerate(losses)]
     for _ in range(epochs):
         order = np.arange(steps) if rng is None else rng.permutation(steps)
         group_of_step = order * groups // steps
-        dealt = {
+        by_group = {
             place: rows_by_group(group_of_step, groups, losses[place][1].rows.atomic_step) for place in places.values()
         }
         for first in range(0, groups, learners):
             present: dict[str, None] = {}
             for (module, loss), twin in zip(losses, twins, strict=True):
-                rows = dealt[twin]
+                rows = by_group[twin]
                 if any(map(len, rows[first : first + learners])):
                     present[module] = None
                 if len(rows[first + rank]):

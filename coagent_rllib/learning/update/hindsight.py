@@ -36,9 +36,10 @@ def obstacles(wiring: Wiring) -> dict[str, str]:
         kind = "execute" if rule.reads_inputs else "mask"
         if rule.trigger:
             found.setdefault(rule.trigger, f"whether {name} executes shows what it gave")
-        for source in node.coagent.inputs if node.coagent.calls_function else ():
-            if source.removesuffix(PREV) in wiring.nodes:
-                found.setdefault(source.removesuffix(PREV), f"the {kind} function of {name} reads it")
+        if node.coagent.calls_function:
+            for source in node.coagent.inputs:
+                if source.removesuffix(PREV) in wiring.nodes:
+                    found.setdefault(source.removesuffix(PREV), f"the {kind} function of {name} reads it")
     for name, node in wiring.fixed.items():
         found[name] = "it is a function, and gets no credit"
         for source in {source.removesuffix(PREV) for source in node.coagent.inputs} & wiring.nodes.keys():
@@ -58,21 +59,25 @@ def posteriors(rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyMode
             readers[source].append(node)
     found = {}
     for policy, members in wiring.members.items():
-        for node in members if any(member.name in served for member in members) else ():
-            positions, model = rollout.executions(node.name), models[policy]
-            prior = cast(Discrete, model.distribution).probabilities(
-                _inputs_and_logits(rollout, node, model, positions)[1]
-            )
-            drawn = rows_of(rollout.outputs[node.name], positions)
-            if node.name in served and all(_unchanged(rollout, reader) for reader in readers[node.name]):
-                deliveries = Deliveries(rollout, node) if node.name in wiring.delayed else None
-                evidence = _evidence(rollout, wiring, models, node, readers[node.name], deliveries)
-                found[node.name] = credit.posterior(prior, by_value(rows_of(evidence, positions), drawn, node))
-                if deliveries is not None:  # the critic's word on an output that is cut off is about the drawn value
-                    cut = rows_of(deliveries.cut, positions)[:, None, :, None]
-                    found[node.name] = np.where(cut, _sure_of(drawn, prior), found[node.name])
-            else:
-                found[node.name] = _sure_of(drawn, prior)
+        if any(member.name in served for member in members):
+            for node in members:
+                positions = rollout.executions(node.name)
+                model = models[policy]
+                prior = cast(Discrete, model.distribution).probabilities(
+                    _inputs_and_logits(rollout, node, model, positions)[1]
+                )
+                drawn = rows_of(rollout.outputs[node.name], positions)
+                if node.name in served and all(_unchanged(rollout, reader) for reader in readers[node.name]):
+                    deliveries = Deliveries(rollout, node) if node.name in wiring.delayed else None
+                    evidence = _evidence(rollout, wiring, models, node, readers[node.name], deliveries)
+                    found[node.name] = credit.posterior(prior, by_value(rows_of(evidence, positions), drawn, node))
+                    if (
+                        deliveries is not None
+                    ):  # the critic's word on an output that is cut off is about the drawn value
+                        cut = rows_of(deliveries.cut, positions)[:, None, :, None]
+                        found[node.name] = np.where(cut, _sure_of(drawn, prior), found[node.name])
+                else:
+                    found[node.name] = _sure_of(drawn, prior)
     return found
 
 
@@ -94,8 +99,10 @@ def by_value(by_shift: np.ndarray, drawn: np.ndarray, node: Node) -> np.ndarray:
 
 def value_changes(head: ValueModel, inputs: np.ndarray, columns: np.ndarray, wiring: Wiring, node: Node) -> np.ndarray:
     """Computes how a critic of the board's `columns` changes with another `NAME@prev`: [B, shifts, variables]."""
-    segment, prepared = wiring.segments[node.name + PREV][0], preparation(head.standardiser)(inputs)
-    starts, count = starts_of(node.name + PREV, columns, wiring), len(segment.sizes)
+    segment = wiring.segments[node.name + PREV][0]
+    prepared = preparation(head.standardiser)(inputs)
+    starts = starts_of(node.name + PREV, columns, wiring)
+    count = len(segment.sizes)
     changes = np.zeros((len(inputs), max(segment.sizes) - 1, count), np.float32)
     if starts and len(inputs):
         actual = results_of(head.numpy_pass(), prepared)[:, 0]
@@ -133,7 +140,8 @@ def _evidence(
     executed = by_variable(rollout.executed[node.name] if deliveries is None else deliveries.at_once, node)
     standing, replaced = np.zeros((2, rollout.valid.size, max(segment.sizes) - 1, len(segment.sizes)), np.float32)
     for reader in readers:
-        positions, model = rollout.executions(reader.name), models[reader.policy]
+        positions = rollout.executions(reader.name)
+        model = models[reader.policy]
         now, before = (starts_of(source, reader.columns, wiring) for source in (node.name, node.name + PREV))
         # While it holds, `NAME` and `NAME@prev` are one draw. When it executes, they are two.
         fresh = rows_of(executed, positions)[:, 0]
@@ -173,10 +181,12 @@ def _likelihood_changes(
     edits: list[Edit],
 ) -> np.ndarray:
     """Computes the changes [B, variants], added up over the reader's units that executed."""
-    distribution, count = model.distribution, edits[0].amounts.shape[1]
+    distribution = model.distribution
+    count = edits[0].amounts.shape[1]
     outputs = distribution.standard(rows_of(rollout.outputs[reader.name], positions))
     executed = rows_of(rollout.executed[reader.name], positions).astype(np.float32)
-    actual, changes = distribution.log_probability(logits, outputs).value, np.zeros((len(logits), count), np.float32)
+    actual = distribution.log_probability(logits, outputs).value
+    changes = np.zeros((len(logits), count), np.float32)
     for rows, varied in variants(model, prepared, edits):
         logs = distribution.log_probability(varied, outputs[rows].repeat(count, axis=0)).value
         changes[rows] = np.einsum(

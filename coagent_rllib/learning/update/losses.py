@@ -47,7 +47,9 @@ class PolicyLoss(Loss):
 
     def __init__(self, model: PolicyModel, batch: ModelBatch, objective: Objective, denominator: float) -> None:
         super().__init__(model, batch)
-        self._distribution, self._objective, self._denominator = model.distribution, objective, float(denominator)
+        self._distribution = model.distribution
+        self._objective = objective
+        self._denominator = float(denominator)
         self._outputs = model.distribution.standard(np.asarray(batch.outputs, np.float32))
         self._weight = (batch.target / -denominator).astype(np.float32)
         self._old_logits = self.rows.present() if batch.logits is None else batch.logits
@@ -119,7 +121,8 @@ class HindsightLoss(PolicyLoss):
         drawn, weights, old = (
             array.take(rows, axis=0) for array in (self._drawn, self._weights, self._old_probabilities)
         )
-        clip, executed = self._objective.clip, self.rows.executed(rows)
+        clip = self._objective.clip
+        executed = self.rows.executed(rows)
         return objectives.hindsight_gradient(self._distribution, logits, drawn, weights, clip, old, executed)
 
 

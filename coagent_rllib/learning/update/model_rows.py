@@ -68,11 +68,13 @@ class ModelRows:
 
     def present(self, rows: np.ndarray | None = None) -> np.ndarray:
         """Runs the model, with its present weights and moments, on those rows or on all."""
-        forward, prepare = self._model.numpy_pass(), preparation(self._standardiser)
+        forward = self._model.numpy_pass()
+        prepare = preparation(self._standardiser)
         if self._sequences is None:
             parts = chunks(self._inputs, rows)
             return np.concatenate([results_of(forward, prepare(np.asarray(part, np.float32))) for part in parts])
-        whole, layout = self._sequences.parts(rows), self._sequences.layout
+        whole = self._sequences.parts(rows)
+        layout = self._sequences.layout
         found = [forward(prepare(self._inputs.take(part, axis=0)), layout(part))[0] for part in whole]
         return np.concatenate(found)[np.concatenate(whole).argsort()]
 

@@ -47,7 +47,8 @@ class Adam(_eager(torch.optim.Adam)):  # type: ignore[misc]
 
     def step(self, closure: Any = None) -> Any:
         group = self.param_groups[0]
-        parameters, kept = group["params"], self._kept
+        parameters = group["params"]
+        kept = self._kept
         gradients = [gradient for parameter in parameters if (gradient := parameter.grad) is not None]
         if closure or len(gradients) < len(parameters) or not self._is_plain(group):
             return torch.optim.Optimizer.profile_hook_step(super().step.__func__)(self, closure)

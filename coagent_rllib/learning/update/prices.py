@@ -60,7 +60,8 @@ def adjust(prices: Mapping[str, Price], rollouts: Sequence[Rollout], wiring: Wir
         ceiling = _CEILING * max(own.reward_size, _TINY) / (budget * node.units)
         # No price acts on an episode's first step.
         error = 0.0 if forced >= budget else math.log(np.clip(rate / (_AIM * budget), 1 / math.e, math.e))
-        push, own.excess = max(spread, _TINY) * (error + own.excess), 0.0
+        push = max(spread, _TINY) * (error + own.excess)
+        own.excess = 0.0
         own.level = min(max(0.0, own.level + INTEGRAL * push), ceiling)
         own.price = min(max(0.0, own.level + PROPORTIONAL * push), ceiling)
         own.within += bool(rate <= budget)

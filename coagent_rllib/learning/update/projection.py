@@ -60,7 +60,8 @@ def _project(model: PolicyModel, rate_of: Rate, target: float) -> None:
     """Keeps only steps that come nearer: where a gate is nearly sure of itself, Newton's may go far astray."""
     rate, differentiate = rate_of()
     for _ in range(_TRIES):
-        before, miss = [parameter.detach().clone() for parameter in model.parameters()], abs(rate - target)
+        before = [parameter.detach().clone() for parameter in model.parameters()]
+        miss = abs(rate - target)
         differentiate()
         _move(model, math.log(target / rate))
         rate, differentiate = rate_of()
@@ -75,13 +76,15 @@ def _project(model: PolicyModel, rate_of: Rate, target: float) -> None:
 def _rate(node: Node, gate: Node, equals: int, model: PolicyModel, rollouts: Sequence[Rollout]) -> Rate:
     """Returns the share of these steps on which `node` would execute, at the gate's present weights."""
     steps = sum(int(np.count_nonzero(rollout.valid)) for rollout in rollouts)
-    forced, parts = 0.0, list[tuple[Any, np.ndarray, np.ndarray, list[Any]]]()
+    forced = 0.0
+    parts = list[tuple[Any, np.ndarray, np.ndarray, list[Any]]]()
     for rollout in rollouts:
         first = rollout.valid & (rollout.step == 0) & node.coagent.execute_first
         forced += np.count_nonzero(first) / steps
         recurrent = bool(model.blueprint.state_size)  # and so needs its first step, on which it decides nothing
         positions = np.flatnonzero(rollout.executed[gate.name].any(axis=-1) & rollout.valid & (recurrent | ~first))
-        inputs, executed = rollout.select_inputs(gate, positions), rows_of(rollout.executed[gate.name], positions)
+        inputs = rollout.select_inputs(gate, positions)
+        executed = rows_of(rollout.executed[gate.name], positions)
         asked = executed & ~rows_of(first, positions)[:, None]
         if recurrent:
             own = Sequences(first_rows(rollout, positions, model.options.max_seq_len), executed, inputs.shape[1])

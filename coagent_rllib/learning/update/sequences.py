@@ -25,7 +25,8 @@ class Sequences:
     """Arranges rows for a recurrent model. `first` is as `first_rows` gives it, and a row has `width` features."""
 
     def __init__(self, first: np.ndarray, executed: np.ndarray, width: int) -> None:
-        self._first, self._executed = first, None if executed.all() else executed
+        self._first = first
+        self._executed = None if executed.all() else executed
         self._length = np.bincount(first, minlength=len(first))  # at each sequence's first row, and else 0
         order = first.argsort(kind="stable")
         self._place = np.empty_like(first)

@@ -84,7 +84,8 @@ class ActionPlan:
         flat = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
         if self._bounds:
             flat = np.minimum(np.maximum(flat, self._bounds[0]), self._bounds[1])
-        done, start = [], 0
+        done = []
+        start = 0
         for leaf, count in self._runs:
             own = flat[:, start : (start := start + count * leaf.width)]
             done += (
@@ -160,7 +161,8 @@ class ActionPlan:
         start = 0
         for name, coagent in zip(names, coagents, strict=True):
             declared = None if coagent.output is None else Output(coagent.output)
-            width, units = declared.width if declared else each, coagent.units or 1
+            width = declared.width if declared else each
+            units = coagent.units or 1
             mine = components[start : start + width * units]
             start += len(mine)
             if len({categorical for categorical, _, _ in mine}) > 1 or mine != mine[:width] * units:

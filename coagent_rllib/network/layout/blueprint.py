@@ -89,7 +89,8 @@ class Blueprint:
         The number is linear in them: a one-hot column adds its value times the stride, and one of -1 or 1 none or one.
         """
         stride = math.prod(size for index in inputs for segment in self.inputs[index] for size in segment.sizes)
-        strides, offset = list[float](), 0.0
+        strides = list[float]()
+        offset = 0.0
         for index, source in enumerate(self.inputs):
             for segment in source:
                 if index not in inputs:

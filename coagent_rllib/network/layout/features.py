@@ -99,7 +99,8 @@ class Encoder:
         limits.require_within(total, limits.FEATURES, "observation features", "Wrap the env to shrink it.")
         self._runs = []
         for (one, start), alike in groupby(found, lambda leaf: leaf[1:]):
-            paths, first = [path for path, _, _ in alike], self.width
+            paths = [path for path, _, _ in alike]
+            first = self.width
             for path in paths:
                 for above in (path[:depth] for depth in range(len(path) + 1)):
                     self.places[above] = slice(

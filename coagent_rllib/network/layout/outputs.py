@@ -36,13 +36,15 @@ class Output:
         self.sizes: tuple[int, ...] = ()  # empty unless all components are categories
         if (found := categories(space)) is not None:
             self.sizes = tuple(found[0].tolist())
-            self.low, self.high = found[1], found[1] + found[0] - 1
+            self.low = found[1]
+            self.high = found[1] + found[0] - 1
         elif isinstance(space, spaces.Box) and space.low.dtype.kind == "f":
             self.low, self.high = space.low.ravel(), space.high.ravel()
         elif isinstance(space, spaces.Box):
             self.whole = True
             low, high = space.low.ravel().astype(np.float64), space.high.ravel().astype(np.float64)
-            self.low, self.high = np.where(low > -_NO_BOUND, low, -np.inf), np.where(high < _NO_BOUND, high, np.inf)
+            self.low = np.where(low > -_NO_BOUND, low, -np.inf)
+            self.high = np.where(high < _NO_BOUND, high, np.inf)
         elif (
             isinstance(space, spaces.Tuple | spaces.Dict)
             and len({categories(part) is None for _, part in leaves(space)}) == 2
@@ -127,7 +129,8 @@ class Output:
     def scale(self) -> tuple[np.ndarray, np.ndarray]:
         """The centre and radius that map -1 and 1 to a Box's bounds. They leave an unbounded component as it is."""
         bounded = (self.low > -1e30) & (self.high < 1e30) & (self.low < self.high)
-        low, high = np.where(bounded, self.low, -1), np.where(bounded, self.high, 1)
+        low = np.where(bounded, self.low, -1)
+        high = np.where(bounded, self.high, 1)
         return ((high + low) / 2).astype(np.float32), ((high - low) / 2).astype(np.float32)
 
     def natural(self, raw: np.ndarray) -> Any:
@@ -165,7 +168,9 @@ class Mixed:
     features: int
 
     def __init__(self, space: Space) -> None:
-        self.space, self.leaves, width = space, list[tuple[tuple[Any, ...], Output, slice]](), 0
+        self.space = space
+        self.leaves = list[tuple[tuple[Any, ...], Output, slice]]()
+        width = 0
         for path, part in leaves(space):
             leaf = Output(part)
             self.leaves.append((path, leaf, slice(width, width := width + leaf.width)))

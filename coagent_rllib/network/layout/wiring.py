@@ -184,7 +184,8 @@ class Wiring:
 
         The ids of a team would otherwise take the square of its size.
         """
-        size, run = int(space.n), f"@one-hot {space.n}"
+        size = int(space.n)
+        run = f"@one-hot {space.n}"
         if run not in self.places:
             self._place(run, (Segment(shape=(2 * size - 1,)),))
         start = self.places[run].start + size - 1 - (value - int(space.start))
@@ -261,7 +262,8 @@ class Wiring:
         return remembered
 
     def _add_node(self, name: str, outputs: dict[str, Output]) -> None:
-        coagent, policy = self.network.coagents[name], self.network.policy_of(name)
+        coagent = self.network.coagents[name]
+        policy = self.network.policy_of(name)
         coagent.initial.check(outputs[name])
         if isinstance(coagent.execute, When):
             coagent.execute.check(outputs[coagent.execute.when].space)

@@ -16,7 +16,9 @@ class Noise:
     """Lays out uniform numbers: `columns[coagent][purpose]` is a [start, stop) of [substeps, units, ...]."""
 
     def __init__(self, graph: Graph, wiring: Wiring) -> None:
-        self._graph, self._substeps, width = graph, wiring.network.substeps, 0
+        self._graph = graph
+        self._substeps = wiring.network.substeps
+        width = 0
         self.columns: dict[str, dict[str, list[int]]] = {}
         for name, node in wiring.nodes.items():
             rule, output = node.coagent.execute, node.output

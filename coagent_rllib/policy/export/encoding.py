@@ -30,7 +30,9 @@ def declare_observation(graph: Graph, wiring: Wiring, connectors: Connectors) ->
 
 def observe(graph: Graph, wiring: Wiring, connectors: Connectors, observation: Any) -> dict[str, str]:
     """Returns the features [batch, width] of `obs` and of each view."""
-    space, own, features = wiring.observation_space, connectors.observation_space, {}
+    space = wiring.observation_space
+    own = connectors.observation_space
+    features = {}
     filters = connectors.filters
     if filters.flatten:
         observation = graph.join([_flat(graph, reach(observation, path), leaf) for path, leaf in flat_order(own)], 1)
@@ -70,7 +72,8 @@ def filtered(graph: Graph, value: str, filters: Sequence[Filter], dtype: Any) ->
 
 def _flat(graph: Graph, value: str, space: spaces.Space) -> str:
     """Returns one part of what FlattenObservations gives."""
-    flat, found = graph.op("Flatten", graph.cast(value, np.float32)), categories(space)
+    flat = graph.op("Flatten", graph.cast(value, np.float32))
+    found = categories(space)
     return _one_hot(graph, flat, Segment(tuple(found[0].tolist()))) if found and is_one_hot(space) else flat
 
 

@@ -73,10 +73,12 @@ class Graph:
 
     def define(self, model: onnx.ModelProto) -> tuple[str, list[str]]:
         """Takes in another model of one input and one output. `call` applies the result."""
-        inner, name = model.graph, next(self._names)
+        inner = model.graph
+        name = next(self._names)
         weights = [numpy_helper.to_array(tensor) for tensor in inner.initializer]
         arguments = [inner.input[0].name, *(tensor.name for tensor in inner.initializer)]
-        results, opsets = [inner.output[0].name], [helper.make_opsetid("", OPSET)]
+        results = [inner.output[0].name]
+        opsets = [helper.make_opsetid("", OPSET)]
         self._functions.append(helper.make_function(_DOMAIN, name, arguments, results, inner.node, opsets))
         return name, [self.constant(weight, weight.dtype) for weight in weights]
 

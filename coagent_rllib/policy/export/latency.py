@@ -13,7 +13,9 @@ class Slots:
     """Holds values [batch, units, slots, ...]. Conditions and latencies come and go as [batch, units, 1]."""
 
     def __init__(self, graph: Graph, node: Node, given: str, first: str) -> None:
-        self._graph, self._node, width = graph, node, node.output.width
+        self._graph = graph
+        self._node = node
+        width = node.output.width
         table = graph.op("Where", first, 0, graph.reshape(given, node.units, node.slots * (2 + width)))
         table = graph.reshape(table, node.units, node.slots, 2 + width)
         self._left, self._wanted, self._outputs = (
@@ -36,7 +38,8 @@ class Slots:
         return self._graph.op("Greater", self._over_slots(self._free()), 0)
 
     def start(self, executed: str, drawn: str, latency: str) -> None:
-        graph, free = self._graph, self._free()
+        graph = self._graph
+        free = self._free()
         executed, drawn, latency = (
             graph.op("Unsqueeze", part, graph.whole([2])) for part in (executed, drawn, latency)
         )

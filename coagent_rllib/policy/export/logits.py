@@ -53,7 +53,8 @@ def translate(graph: Graph, model: PolicyModel) -> Step:
             features = graph.clip(graph.op("Mul", graph.op("Sub", features, shift), gain), -limit, limit)
         if size:
             both = body(graph.join([features, graph.op("Flatten", state)], 1))
-            state, logits = graph.cut(both, 0, size, 2), graph.cut(both, size, 2**62, 2)
+            state = graph.cut(both, 0, size, 2)
+            logits = graph.cut(both, size, 2**62, 2)
         else:
             logits = body(features)
         if model.logit_per_value or not isinstance(model.distribution, Bernoulli):
@@ -136,7 +137,8 @@ def _table(graph: Graph, table: Table) -> Apply:
 
 def _traced(module: nn.Module, width: int) -> Any:
     importlib.import_module("onnxscript")  # torch would report its absence as a failure of the module
-    module, example = copy.deepcopy(module).cpu().eval(), torch.zeros(2, width)
+    module = copy.deepcopy(module).cpu().eval()
+    example = torch.zeros(2, width)
     try:
         with _quiet():
             shapes = ({0: torch.export.Dim("batch")},)

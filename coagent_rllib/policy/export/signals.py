@@ -43,7 +43,8 @@ def read_signals(graph: Graph, wiring: Wiring, connectors: Connectors, ports: An
     for signal, own in readers.items():
         observed = None if hidden else _observed(graph, connectors.observation_space, ports, signal.path)
         if signal == ACTION_MASK:
-            value, size = _action_mask(graph, own[0].width, observed), own[0].width
+            value = _action_mask(graph, own[0].width, observed)
+            size = own[0].width
         elif signal.source == "info" or hidden:
             value, size = _declare(graph, signal, own)
         elif observed is None:
@@ -68,7 +69,7 @@ def _declare(graph: Graph, signal: Signal, readers: list[_Reader]) -> tuple[str,
     first = readers[0]
     size = max(first.sizes.intersection(*(reader.sizes for reader in readers)), default=first.width)
     by_unit = first.node.coagent.units is not None and size == first.node.units * first.width
-    shape = [first.node.units] * by_unit + [first.width] * (first.kind == "mask")
+    shape = [first.node.units] * by_unit + ([first.width] if first.kind == "mask" else [])
     name = port_name("info" if signal.source == "info" else "env_observation", signal.path)
     return graph.cast(graph.input(name, np.int8 if first.kind == "mask" else bool, shape), bool), size
 
@@ -92,7 +93,8 @@ def _observed(graph: Graph, space: Space, ports: Any, path: tuple[str, ...]) -> 
                 return None
             space, ports = space[own], ports[own]
         elif ports is not None and space.shape and key.isdecimal() and int(key) < space.shape[0]:
-            space, ports = spaces.Box(0, 1, space.shape[1:]), graph.take(ports, int(key), 1)
+            space = spaces.Box(0, 1, space.shape[1:])
+            ports = graph.take(ports, int(key), 1)
         else:
             return None
     parts = [(reach(ports, at), math.prod(leaf.shape or ())) for at, leaf in leaves(space)]

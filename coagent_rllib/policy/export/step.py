@@ -28,7 +28,9 @@ class EnvStep:
 
     def __init__(self, wiring: Wiring, models: Mapping[str, PolicyModel], connectors: Connectors) -> None:
         self.graph = graph = Graph()
-        self._wiring, self._models, self._filters = wiring, models, connectors.filters.of_coagents
+        self._wiring = wiring
+        self._models = models
+        self._filters = connectors.filters.of_coagents
         self._logits: dict[str, Step] = {}
         for policy, model in models.items():
             with located(label=f"coagent {wiring.members[policy][0].name!r}"):
@@ -67,7 +69,8 @@ class EnvStep:
         return graph.op("Where", self._first, start, graph.reshape(given, node.units, width))
 
     def _resume_state(self, node: Node) -> str:
-        graph, size = self.graph, self._wiring.blueprints[node.policy].state_size
+        graph = self.graph
+        size = self._wiring.blueprints[node.policy].state_size
         given = graph.input(f"state.{node.name}", np.float32, [*_units(node), size])
         return graph.op("Where", self._first, 0, graph.reshape(given, node.units, size))
 
@@ -124,7 +127,9 @@ class EnvStep:
         return encoding.read(self.graph, raw, sender.output, sender.units)
 
     def _choose(self, node: Node, logits: str, uniform: str) -> str:
-        graph, model, width = self.graph, self._models[node.policy], node.output.width
+        graph = self.graph
+        model = self._models[node.policy]
+        width = node.output.width
         if mixed := node.output.mixed:  # its categories come first, in the logits and in the noise
             count, split = mixed.discrete.width, mixed.discrete.features
             parts = [
@@ -146,7 +151,8 @@ class EnvStep:
             drawn, probabilities = draws.categorical(graph, node, logits, uniform, self._greedy)
             self._reports["probabilities", node.name].append(probabilities)
             return drawn
-        centre, radius = (gaussian := Gaussian(node.output)).centre, gaussian.radius
+        centre = (gaussian := Gaussian(node.output)).centre
+        radius = gaussian.radius
         mean = graph.op("Add", graph.op("Mul", graph.cut(logits, 0, width, 2), radius), centre)
         if model.log_std is None:
             log_std = graph.cut(logits, width, 2 * width, 2)
@@ -176,7 +182,8 @@ class EnvStep:
                 f"next_under_way.{name}", slots.table(), np.float32, graph.inputs[f"under_way.{name}"]["shape"][1:]
             )
         for (kind, name), values in self._reports.items():
-            shape, output = [substeps] * (substeps > 1) + _units(nodes[name]), nodes[name].output
+            shape = ([substeps] if substeps > 1 else []) + _units(nodes[name])
+            output = nodes[name].output
             if kind in ("executed", "delivered"):
                 graph.output(f"{kind}.{name}", graph.join(values, 1), bool, shape)
             else:

@@ -53,7 +53,8 @@ class StockChooser(Observer):
 
     @torch.no_grad()
     def _run(self, node: Node, agent: str, inputs: np.ndarray, rows: Any) -> dict[str, Any]:
-        module, width = self._modules[agent], self._wiring.blueprints[node.policy].width
+        module = self._modules[agent]
+        width = self._wiring.blueprints[node.policy].width
         seen = np.zeros((len(inputs), *module.observation_space.shape), np.float32)  # only a critic reads the rest
         seen[:, : inputs.shape[1]] = inputs
         if self._filters:
@@ -65,7 +66,8 @@ class StockChooser(Observer):
         return found | {Columns.ACTION_DIST_INPUTS: found[Columns.ACTION_DIST_INPUTS][:, 0]}
 
     def _draw(self, node: Node, agent: str, inputs: np.ndarray, rows: Any) -> np.ndarray:
-        module, logits = self._modules[agent], self._run(node, agent, inputs, rows)[Columns.ACTION_DIST_INPUTS]
+        module = self._modules[agent]
+        logits = self._run(node, agent, inputs, rows)[Columns.ACTION_DIST_INPUTS]
         drawn = module.get_exploration_action_dist_cls().from_logits(logits).sample()
         if node.output.mixed:
             pairs = zip(*(half.numpy() for half in drawn), strict=True)

@@ -76,7 +76,8 @@ def _totals(game: Game) -> tuple[float, int]:
 
 def _info(game: Game, agent: str, own: Mapping[str, Any]) -> dict[str, Any]:
     """Says that the last turn was an execution of one unit of time, which `TimedCallback` then corrects."""
-    node, wiring = game.seats[agent][0], game.wiring
+    node = game.seats[agent][0]
+    wiring = game.wiring
     info = {**own, TURN: Turn(_EXECUTES, game.terminated)}
     if node.name in wiring.masks:
         mask = game.stepper.board[0, wiring.places[node.name + MASK]].copy()
@@ -90,9 +91,11 @@ class BaselineEnv(TurnEnv):
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__(wrapped(config), config["network"])
         _clip_rewards(self.game, config)
-        self._central, self.finished = config["central"], list[tuple[float, int]]()
+        self._central = config["central"]
+        self.finished = list[tuple[float, int]]()
         self.agent_returns: list[dict[Any, float]] = []  # of the `finished` episodes
-        self._seed, spaces = config.get("seed"), self.observation_spaces
+        self._seed = config.get("seed")
+        spaces = self.observation_spaces
         if self._central:
             extra = self.game.state_space.shape[0]
             spaces = {agent: features_space(gym.spaces.flatdim(s) + extra) for agent, s in spaces.items()}
@@ -125,11 +128,13 @@ class DecisionEnv(MultiAgentEnv):
         super().__init__()
         self.game = game = parallel_env(wrapped(config), config["network"])
         _clip_rewards(game, config)
-        self.observation_spaces, self.action_spaces = dict(game.observation_spaces), _stock_spaces(game)
+        self.observation_spaces = dict(game.observation_spaces)
+        self.action_spaces = _stock_spaces(game)
         self.possible_agents, self.agents = list(game.possible_agents), list(game.possible_agents)
         self.finished: list[tuple[float, int]] = []
         self.agent_returns: list[dict[Any, float]] = []  # of those episodes
-        self.atomic_steps, self._seed = 0, config.get("seed")
+        self.atomic_steps = 0
+        self._seed = config.get("seed")
         self._asked: dict[str, None] = {}  # so far in this episode
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict, dict]:
@@ -149,10 +154,12 @@ class DecisionEnv(MultiAgentEnv):
         return self._play({agent: _answer(self.game, agent, action) for agent, action in action_dict.items()})
 
     def _play(self, action_dict: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
-        earned, first = dict.fromkeys(self._asked, 0.0), self.possible_agents[0]
+        earned = dict.fromkeys(self._asked, 0.0)
+        first = self.possible_agents[0]
         while True:
             observations, rewards, terminated, truncated, infos = self._step(action_dict)
-            earned, action_dict = {agent: total + rewards[agent] for agent, total in earned.items()}, {}
+            earned = {agent: total + rewards[agent] for agent, total in earned.items()}
+            action_dict = {}
             if not self.game.agents or self._due(infos):
                 break
         observations, infos = self._show(self._due(infos) or list(self._asked), observations, infos)
@@ -163,7 +170,8 @@ class DecisionEnv(MultiAgentEnv):
 
     def pilot(self) -> tuple[float, Counter[str]]:
         """Measures how often this env is stepped, and each agent is asked, for each env step of a random team."""
-        asked, (observations, infos) = Counter[str](), self._begin(0)
+        asked = Counter[str]()
+        (observations, infos) = self._begin(0)
         for index, space in enumerate(self.game.action_spaces.values()):
             space.seed(index)
         for _ in range(_PILOT_STEPS):

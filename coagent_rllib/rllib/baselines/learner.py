@@ -36,11 +36,13 @@ class _Optimism(ConnectorV2):
     optimism = 0.0
 
     def __call__(self, *, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
-        for own in batch.values() if self.optimism else ():
-            advantages, counted = own[Columns.ADVANTAGES], own[Columns.LOSS_MASK].cpu().numpy().astype(bool)
-            plain = advantages.cpu().numpy()
-            tilted = tilt([plain], [counted], self.optimism)(plain)
-            own[Columns.ADVANTAGES] = advantages.new_tensor(tilted)
+        if self.optimism:
+            for own in batch.values():
+                advantages = own[Columns.ADVANTAGES]
+                counted = own[Columns.LOSS_MASK].cpu().numpy().astype(bool)
+                plain = advantages.cpu().numpy()
+                tilted = tilt([plain], [counted], self.optimism)(plain)
+                own[Columns.ADVANTAGES] = advantages.new_tensor(tilted)
         return batch
 
 

@@ -21,7 +21,8 @@ _EXCLUDED = -1e9
 
 def stock_model_config(blueprint: Blueprint, options: ModelOptions) -> dict[str, Any]:
     """Describes an MLP or, for a recurrent coagent, an LSTM of its sizes. RLlib's default modules have no GRU."""
-    config, model = DefaultModelConfig(list(options.hidden), options.activation, vf_share_layers=False), blueprint.model
+    config = DefaultModelConfig(list(options.hidden), options.activation, vf_share_layers=False)
+    model = blueprint.model
     if blueprint.state_size:
         hidden = DEFAULT_ENCODER if model.hidden is None else model.hidden
         config = replace(config, fcnet_hiddens=list(hidden), fcnet_activation=model.activation or options.activation)
@@ -38,10 +39,8 @@ class CentralCritic(TorchRLModule, ValueFunctionAPI):
     """
 
     def setup(self) -> None:
-        self._own, settings = (
-            self.observation_space.shape[0] - self.model_config["state_width"],
-            self.model_config["mlp"],
-        )
+        self._own = self.observation_space.shape[0] - self.model_config["state_width"]
+        settings = self.model_config["mlp"]
         self._recurrent = settings["use_lstm"]
         settings = settings | {"vf_share_layers": self._recurrent}  # so that each of the two has one LSTM
         build = partial(DefaultPPOTorchRLModule, action_space=self.action_space, model_config=settings)

@@ -57,13 +57,15 @@ def _described(settings: Mapping[str, Any]) -> dict[str, Any]:
 def _copy(actor: Any, model: PolicyModel, unit: int) -> None:
     """Fills one unit's weights from one of RLlib's default modules."""
     encoder = actor.encoder.encoder if actor.encoder.config.shared else actor.encoder.actor_encoder
-    layers, (head,) = _affines(encoder), _affines(actor.pi)
+    layers = _affines(encoder)
+    (head,) = _affines(actor.pi)
     layers[0] = layers[0][0][:, : model.read_width], layers[0][1]  # without the single 0 that stands for no inputs
     head = _last_layer(head, model)
     if not isinstance(model.body, Recurrent):
         _fill(model.body.layers, [*layers, head], unit)
         return
-    cell, lstm = model.body.units[unit], encoder.lstm
+    cell = model.body.units[unit]
+    lstm = encoder.lstm
     _fill(cell.encoder.layers, [*layers, (lstm.weight_ih_l0, lstm.bias_ih_l0 + lstm.bias_hh_l0)], 0)
     cell.weight.copy_(lstm.weight_hh_l0)
     _fill(cell.head.layers, [head], 0)
@@ -96,7 +98,8 @@ def _last_layer(layer: Affine, model: PolicyModel) -> Affine:
 def _unscaled(weight: Tensor, bias: Tensor, real: Output) -> Affine:
     """Undoes our scale of the bounded components. RLlib scales none, unless all are bounded."""
     centre, radius = (torch.as_tensor(part) for part in real.scale)
-    means, spreads = slice(-2 * real.width, -real.width), slice(-real.width, None)
+    means = slice(-2 * real.width, -real.width)
+    spreads = slice(-real.width, None)
     weight[means] /= radius[:, None]
     bias[means] = (bias[means] - centre) / radius
     bias[spreads] -= radius.log()
@@ -107,7 +110,8 @@ def _connectors(runner: Any, wiring: Wiring) -> Connectors | None:
     pieces = [piece for piece in runner._env_to_module.connectors if isinstance(piece, MeanStdFilter)]
     if not pieces or not pieces[0]._filters:  # it has none before the first sample
         return None
-    state, filters = pieces[0].get_state(), {}
+    state = pieces[0].get_state()
+    filters = {}
     for name, node in wiring.learners.items():
         if width := wiring.blueprints[node.policy].width:
             filters[name] = (frozen_filter(state[agent_names(name, node.coagent)[0]], slice(width)),)

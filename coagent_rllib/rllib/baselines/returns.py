@@ -25,7 +25,8 @@ class ReturnScale(Moments):
 
     def forward(self, output: torch.Tensor) -> torch.Tensor:
         """Returns values whose squared error has the gradient of the squared error in units of the spread."""
-        spread, fixed = self.spread, output.detach()
+        spread = self.spread
+        fixed = output.detach()
         return self.mean.item() + spread * fixed + (output - fixed) / spread
 
 
@@ -47,7 +48,8 @@ class AbsorbReturns(ConnectorV2):
     active = True
 
     def __call__(self, *, rl_module: Any, batch: dict[str, Any], **kwargs: Any) -> dict[str, Any]:
-        for name, own in batch.items() if self.active else ():
-            scale = rl_module[name].unwrapped().returns
-            scale.add_samples(own[Columns.VALUE_TARGETS][own[Columns.LOSS_MASK].bool(), None].numpy(force=True))
+        if self.active:
+            for name, own in batch.items():
+                scale = rl_module[name].unwrapped().returns
+                scale.add_samples(own[Columns.VALUE_TARGETS][own[Columns.LOSS_MASK].bool(), None].numpy(force=True))
         return batch

@@ -45,7 +45,8 @@ class Pace(NamedTuple):
 
 
 def every_turn(wiring: Wiring, timed: bool = False) -> Pace:
-    substeps, agents = wiring.network.substeps, modules_by_agent(wiring)
+    substeps = wiring.network.substeps
+    agents = modules_by_agent(wiring)
     return Pace(substeps * len(agents), substeps * max(Counter(agents.values()).values()), 1 if timed else substeps)
 
 
@@ -106,7 +107,8 @@ def without_unused(
         coagent.pop("execution_budget", None)
         if name not in recurrent:
             coagent.pop("model", None)
-    models, overrides = config.get("model_config") or {}, dict(config.get(BY_POLICY[1]) or {})
+    models = config.get("model_config") or {}
+    overrides = dict(config.get(BY_POLICY[1]) or {})
     overrides[CRITIC] = {key: value for key, value in overrides.get(CRITIC, {}).items() if key in _OF_THE_CRITIC}
     config = config | {"model_config": {key: models[key] for key in _OF_THE_MODELS if key in models}}
     config |= {BY_POLICY[1]: overrides, "critic_state": algorithm.startswith("mappo") and config.get("critic_state")}

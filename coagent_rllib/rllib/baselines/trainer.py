@@ -56,7 +56,8 @@ class _TrueMasks(ConnectorV2):
 def baseline_config(ours: Any, wiring: Wiring, algorithm: str) -> PPOConfig:
     """Builds a stock config with the settings of `ours`."""
     options, policy_of = model_options(ours), modules_by_agent(wiring)
-    central, timed = algorithm.startswith("mappo"), algorithm.endswith("-timed")
+    central = algorithm.startswith("mappo")
+    timed = algorithm.endswith("-timed")
     if len(policy_of) > _MOST_AGENTS:
         raise CoagentError(f"stock PPO serves at most {_MOST_AGENTS} agents, not {len(policy_of):,}. Use 'flat'.")
     described = {"env": ours.env, "env_config": ours.env_config, "network": wiring.network, "central": central}
@@ -115,20 +116,29 @@ def _decisions(described: Mapping[str, Any], policy_of: Mapping[str, str]) -> Pa
 
 def _progress(runner: Any) -> tuple[list[tuple[float, int]], list[dict[Any, float]], int]:
     """Returns the episodes that have ended since the last call, their returns by agent, and any count of steps."""
-    episodes, by_agent, steps = list[tuple[float, int]](), list[dict[Any, float]](), 0
-    for env in (env.unwrapped for env in runner.env.envs) if runner.env else ():
-        episodes, env.finished = episodes + env.finished, []
-        by_agent, env.agent_returns = by_agent + env.agent_returns, []
-        if isinstance(env, DecisionEnv):
-            steps, env.atomic_steps = steps + env.atomic_steps, 0
+    episodes = list[tuple[float, int]]()
+    by_agent = list[dict[Any, float]]()
+    steps = 0
+    if runner.env:
+        for env in (env.unwrapped for env in runner.env.envs):
+            episodes = episodes + env.finished
+            env.finished = []
+            by_agent = by_agent + env.agent_returns
+            env.agent_returns = []
+            if isinstance(env, DecisionEnv):
+                steps = steps + env.atomic_steps
+                env.atomic_steps = 0
     return episodes, by_agent, steps
 
 
 class BaselineTrainer(AlgorithmTrainer):
     def __init__(self, config: PPOConfig, wiring: Wiring, address: str | None = None, env: Any = None) -> None:
         """`env` describes the env, for the saved policy."""
-        self._env, self._agent_returns = env, AgentReturns()
-        self._wiring, self._turns, self._substeps = wiring, int(every_turn(wiring).turns), wiring.network.substeps
+        self._env = env
+        self._agent_returns = AgentReturns()
+        self._wiring = wiring
+        self._turns = int(every_turn(wiring).turns)
+        self._substeps = wiring.network.substeps
         self._counts, self._atomic_steps = config.env is DecisionEnv, 0  # its turns say nothing of env steps
         self._scaled = True
         with light_start():

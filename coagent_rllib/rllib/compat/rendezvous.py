@@ -30,7 +30,8 @@ def private_rendezvous() -> Iterator[None]:
     if not ray.is_initialized() or ray.util.get_node_ip_address() != "127.0.0.1":
         yield
         return
-    folder, stock = tempfile.mkdtemp(prefix="coagent-learners-"), backend._setup_torch_process_group
+    folder = tempfile.mkdtemp(prefix="coagent-learners-")
+    stock = backend._setup_torch_process_group
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     backend._setup_torch_process_group = update_wrapper(partial(_meet_in, folder), _meet_in)  # Ray reads its name
     try:

@@ -1,4 +1,4 @@
-"""What the gradient check takes from RLlib: the runner's whole episodes, and the learner's recipe and critic."""
+"""What the gradient check takes from RLlib: the runner's whole episodes, and the learner's settings and critic."""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -43,12 +43,14 @@ def turns_episodes(
 def unbiased_learner(
     config: Any, wiring: Wiring, gamma: float, needs_critic: bool
 ) -> tuple[UpdateSettings, Critic | None]:
-    """Returns the recipe and the untrained critic of a config's learner, without the settings that add bias.
+    """Returns the update's settings and the untrained critic of a config's learner, without the settings that add bias.
 
     Every policy learns, in one step, and the critic does not.
     """
     config = config.copy(copy_frozen=False)
-    config.gamma, config.lambda_, config.discount_weighting = gamma, 1.0, True
+    config.gamma = gamma
+    config.lambda_ = 1.0
+    config.discount_weighting = True
     config.entropy_coeff, config.optimism, config.clip_rewards = 0.0, 0.0, None
     config.lr, config.policies_to_train, config.max_kl = 1.0, None, None
     config.algorithm_config_overrides_per_module, config._per_module_overrides = {}, {}

@@ -42,7 +42,8 @@ def side_by_side(
     """
     here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
     task = ray.remote(num_cpus=0, max_retries=0, scheduling_strategy=here)(_call)
-    waiting, running = list(enumerate(works)), dict[Any, int]()
+    waiting = list(enumerate(works))
+    running = dict[Any, int]()
     try:
         while (wanted := go_on() and waiting) or running:
             if wanted and len(running) < jobs:
@@ -53,7 +54,8 @@ def side_by_side(
                 try:
                     result, said = ray.get(reply)
                 except RayError as error:
-                    result, said = getattr(error, "cause", None) or error, []
+                    result = getattr(error, "cause", None) or error
+                    said = []
                 for message in said:
                     warn(message)
                 ended(running.pop(reply), result)

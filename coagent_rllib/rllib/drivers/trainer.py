@@ -130,7 +130,8 @@ class AlgorithmTrainer:
     def __init__(self, config: Any, address: str | None = None) -> None:
         reserve(config, address)
         self.algorithm = config.build_algo()
-        self._sampled_before, self._cut_short = self._sampled(), False
+        self._sampled_before = self._sampled()
+        self._cut_short = False
 
     @property
     def updating(self) -> bool:

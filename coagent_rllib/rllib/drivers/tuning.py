@@ -52,7 +52,9 @@ def run(
     trainable = tune.with_resources(_trainable(study.make), largest)
     space = {_VALUES: tune.grid_search([dict(candidate) for candidate in study.candidates])}
     path = out.absolute() / _NAME
-    _Counter.watch, _Counter.total, _Counter.ended = watch, len(study.candidates), None
+    _Counter.watch = watch
+    _Counter.total = len(study.candidates)
+    _Counter.ended = None
     if resume and tune.Tuner.can_restore(path):
         tuner = tune.Tuner.restore(str(path), trainable, resume_errored=True, param_space=space)
     else:
@@ -119,7 +121,8 @@ def _trainable(make: Callable[[Mapping[str, Any]], Any]) -> type:
     class CoagentTrial(tune.Trainable):
         def setup(self, config: dict[str, Any]) -> None:
             quieten()
-            self._trial, self._saved_at = make(config[_VALUES]), time.monotonic()
+            self._trial = make(config[_VALUES])
+            self._saved_at = time.monotonic()
 
         def reset_config(self, new_config: dict[str, Any]) -> bool:
             self.cleanup()

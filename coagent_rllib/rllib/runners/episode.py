@@ -74,9 +74,11 @@ class EnvEpisode(SingleAgentEpisode):
 
     def to_numpy(self) -> "EnvEpisode":
         # RLlib compares the structure of every item, which costs more than the step that gave it.
-        for buffer in (self.observations, self.actions, self.rewards) if len(self) else ():
-            if not buffer.finalized and isinstance(buffer.data[0], np.ndarray | np.number):
-                buffer.data, buffer.finalized = np.array(buffer.data), True
+        if len(self):
+            for buffer in (self.observations, self.actions, self.rewards):
+                if not buffer.finalized and isinstance(buffer.data[0], np.ndarray | np.number):
+                    buffer.data = np.array(buffer.data)
+                    buffer.finalized = True
         return super().to_numpy()
 
     def _executions(self, node: Node) -> SingleAgentEpisode:
@@ -87,7 +89,8 @@ class EnvEpisode(SingleAgentEpisode):
         rollout, column, rows = self.origin.rollout, self.origin.column, self.rows
         executed = np.flatnonzero(rollout.executed[node.name][rows, column].any(axis=-1))
         shown = np.append(executed, len(rows) - 1)  # an episode has one observation more than actions
-        steps, infos = executed // rollout.substeps, self.get_infos()
+        steps = executed // rollout.substeps
+        infos = self.get_infos()
         earned = np.append(0, np.cumsum(self.get_rewards()))
         return SingleAgentEpisode(
             observations=list(rollout.board[rows[shown], column][:, node.columns]),

@@ -34,7 +34,10 @@ class _Round(NamedTuple):
 
 class EpisodeAdapter(Adapter):
     def __init__(self, runner: Any, loop: Loop, recorder: Recorder) -> None:
-        self._runner, self._wiring, self._env, self._recorder = runner, loop.wiring, loop.copies.env, recorder
+        self._runner = runner
+        self._wiring = loop.wiring
+        self._env = loop.copies.env
+        self._recorder = recorder
         self._loop = loop
         self._observation_space, self._action_space = self._env.single_observation_space, self._env.single_action_space
         self._scaling = Scaling(self._action_space)
@@ -68,7 +71,8 @@ class EpisodeAdapter(Adapter):
         answer, resetting = transition.answer, self._loop.copies.resetting
         fresh = resetting.tolist()
         flags = answer.terminated.tolist(), np.asarray(answer.truncated).tolist()
-        observations, rewards = _rows(self._observation_space, answer.observation), list(np.array(answer.reward))
+        observations = _rows(self._observation_space, answer.observation)
+        rewards = list(np.array(answer.reward))
         now = _Round(observations, self._actions, rewards, self._infos(answer.info), *flags, self._outputs)
         self._rounds.append(now)
         eventful = np.flatnonzero(answer.done | resetting).tolist()
@@ -85,7 +89,8 @@ class EpisodeAdapter(Adapter):
 
     def after_reset(self, rows: np.ndarray) -> None:
         copies = self._loop.copies
-        observations, infos = _rows(self._observation_space, copies.observation), self._infos(copies.info)
+        observations = _rows(self._observation_space, copies.observation)
+        infos = self._infos(copies.info)
         begun = np.flatnonzero(rows).tolist()
         for row in begun:
             self._start(row, observations[row], infos[row])
@@ -102,7 +107,8 @@ class EpisodeAdapter(Adapter):
 
     def take(self, cut: bool) -> list[EnvEpisode]:
         """Returns the episodes that have ended since the last call and then, with `cut`, the running ones so far."""
-        taken, self._ended = self._ended, []
+        taken = self._ended
+        self._ended = []
         for row, episode in enumerate(self._episodes if cut else ()):
             if episode.is_reset:
                 self._catch_up(row)
@@ -111,12 +117,14 @@ class EpisodeAdapter(Adapter):
                 taken.append(self._sealed(episode))
                 if self._hooks["on_episode_end"]:
                     self.earlier[episode.id_].append(episode)
-        self._rounds, self._copied = [], [0] * self._size
+        self._rounds = []
+        self._copied = [0] * self._size
         return taken
 
     def _join(self, loop: Loop) -> None:
         """Creates episode objects for the episodes that began before a callback needed them."""
-        observations, infos = _rows(self._observation_space, loop.copies.observation), self._infos(loop.copies.info)
+        observations = _rows(self._observation_space, loop.copies.observation)
+        infos = self._infos(loop.copies.info)
         for row in range(self._size):
             self._create(row)
             if not loop.copies.resetting[row]:
@@ -179,16 +187,17 @@ class EpisodeAdapter(Adapter):
 
     def _call(self, hook: str, row: int, **more: Any) -> None:
         runner = self._runner
-        for function in () if self._muted[row] else self._hooks[hook]:
-            function(
-                episode=self._episodes[row],
-                env_runner=runner,
-                metrics_logger=runner.metrics,
-                env=self._env.unwrapped,
-                rl_module=runner.module,
-                env_index=row,
-                **more,
-            )
+        if not self._muted[row]:
+            for function in self._hooks[hook]:
+                function(
+                    episode=self._episodes[row],
+                    env_runner=runner,
+                    metrics_logger=runner.metrics,
+                    env=self._env.unwrapped,
+                    rl_module=runner.module,
+                    env_index=row,
+                    **more,
+                )
 
     def _act(self, action: Any) -> tuple[Any, list[Any], dict[str, list[Any]]]:
         """Returns the batch for the envs, and for the episodes each env's action and what connectors added."""

@@ -146,7 +146,8 @@ def _connect(placed: list[_Placed], wiring: Wiring, connectors: Callable[..., An
     They may also change rewards, and only rebuild observations, as frame stacking does.
     """
     episodes = [each.episode for each in placed]
-    before, given = [copy.deepcopy(_fixed_parts(episode)) for episode in episodes], set(map(id, episodes))
+    before = [copy.deepcopy(_fixed_parts(episode)) for episode in episodes]
+    given = set(map(id, episodes))
     batch = connectors(batch={}, episodes=episodes, shared_data={}) or {}
     if clash := _OUR_COLUMNS & set(batch):
         raise CoagentError(

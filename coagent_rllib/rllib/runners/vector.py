@@ -75,7 +75,9 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
             self.stop()
         except Exception as error:
             logger.warning("The env could not be closed before it was made again: %r", error)
-        config, self._sampler, self._episode_adapter = self.config, None, None
+        config = self.config
+        self._sampler = None
+        self._episode_adapter = None
         as_stock = self._has_user_code or config.custom_evaluation_function is not None
         self.env = env = InfosByEnv(make_vector(config, self.worker_index or 0, as_stock))
         self._envs_made += 1
@@ -206,13 +208,15 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         episodes: list[EnvEpisode] = []
         earned: dict[str, float] = {}
         weights = weights_in(self) if explore and not random_actions else None
-        failures, wanted = 0, count > 0 and env_steps > 0
+        failures = 0
+        wanted = count > 0 and env_steps > 0
         bodies = (model.body for model in self._models.values())
         with self.metrics.log_time(SAMPLE_TIMER), limited_threads(self.config.num_cpus_per_env_runner, bodies):
             while wanted:
                 sampler, adapter = self._prepared(shown, explore, random_actions)
                 note = sampler.recorder.note_logits if weights else None
-                choose, failed = chooser(self._models, sampler.rng if explore else None, note=note), False
+                choose = chooser(self._models, sampler.rng if explore else None, note=note)
+                failed = False
                 try:
                     rollouts.append(
                         sampler.episodes(choose, count, env_steps, longest)
@@ -221,7 +225,8 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
                     )
                 except Exception as error:
                     rollouts.append(sampler.recorder.salvage())
-                    failures, failed = 1 if len(rollouts[-1].episodes) else failures + 1, True
+                    failures = 1 if len(rollouts[-1].episodes) else failures + 1
+                    failed = True
                     self._recover(sampler, error, failures)
                 rollouts[-1].drawn_by = weights
                 if adapter is not None:

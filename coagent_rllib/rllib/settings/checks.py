@@ -35,7 +35,8 @@ def check_supported(config: Any) -> None:
 
 def warn_of_unread(config: Any) -> None:
     """Warns of settings that nothing reads. RLlib takes any key from a dict or a Tune search, even an old one."""
-    given, stock = vars(config), vars(PPOConfig())
+    given = vars(config)
+    stock = vars(PPOConfig())
     unread = {key: "It is gone from RLlib." for key, value in stock.items() if value == versions.DEPRECATED}
     unread |= {key: f"Today's key is {new}." for key, new in RENAMED.items()} | WITHOUT_EFFECT
     del unread["simple_optimizer"]  # which RLlib's validate() sets

@@ -71,11 +71,12 @@ def _loose(value: Any, key: str) -> Any:
         return {inner: _loose(item, key) for inner, item in value.items()}
     if isinstance(value, list):
         return [_loose(item, key) for item in value]
-    for read in (values.flag, values.number) if isinstance(value, str) else ():
-        try:
-            return read(value, key)
-        except CoagentError:
-            continue
+    if isinstance(value, str):
+        for read in (values.flag, values.number):
+            try:
+                return read(value, key)
+            except CoagentError:
+                continue
     return value
 
 

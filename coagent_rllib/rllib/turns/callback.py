@@ -69,11 +69,15 @@ class ExecutionMaskCallback(RLlibCallback):
         if self._notes:
             self._notes[env_index].note(episode)
             return
-        single, trace = env.envs[env_index].unwrapped, self._traces[env_index]
-        name, executes = single.last_turn, self.executes(single)
+        single = env.envs[env_index].unwrapped
+        trace = self._traces[env_index]
+        name = single.last_turn
+        executes = self.executes(single)
         if np.count_nonzero(executes):
             # Not the env's own inputs and outputs: connectors may stand between it and the module.
-            node, own, seen = single.wiring.nodes[name], episode.agent_episodes[name], single.last_seen
+            node = single.wiring.nodes[name]
+            own = episode.agent_episodes[name]
+            seen = single.last_seen
             asked_again = episode.is_done or single.due() == name
             if seen is None:
                 seen = own.get_observations(-2 if asked_again else -1)

@@ -25,7 +25,8 @@ class TurnEnv(MultiAgentEnv):
         super().__init__()
         self.game = aec_env(env, network)
         self.wiring = self.game.wiring
-        self.metadata, self.render_mode = dict(self.game.env.metadata), self.game.render_mode
+        self.metadata = dict(self.game.env.metadata)
+        self.render_mode = self.game.render_mode
         self._seat(self.game.observation_spaces, self.game.action_spaces)
 
     def _seat(self, observation_spaces: Mapping[str, Space], action_spaces: Mapping[str, Space]) -> None:
@@ -37,7 +38,8 @@ class TurnEnv(MultiAgentEnv):
         return self._show([self.due()])
 
     def step(self, action_dict: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
-        game, agent = self.game, self.due()
+        game = self.game
+        agent = self.due()
         self._answer(agent, action_dict[agent])
         first = game.possible_agents[0]
         terminated, truncated = game.terminations[first], game.truncations[first]
@@ -79,7 +81,8 @@ def turn_space(output: Output, units: int, state_size: int = 0) -> Space:
 
 def turn_spaces(wiring: Wiring) -> tuple[dict[str, Space], dict[str, Space]]:
     """Returns the observation space and the action space of each coagent."""
-    nodes, blueprints = wiring.learners.items(), wiring.blueprints
+    nodes = wiring.learners.items()
+    blueprints = wiring.blueprints
     return (
         {name: features_space(len(node.row)) for name, node in nodes},
         {name: turn_space(node.output, node.units, blueprints[node.policy].state_size) for name, node in nodes},
@@ -88,7 +91,8 @@ def turn_spaces(wiring: Wiring) -> tuple[dict[str, Space], dict[str, Space]]:
 
 def split_answer(node: Node, action: Any) -> tuple[np.ndarray, np.ndarray]:
     """Splits a value of `turn_space` into raw outputs and the next state, each [1, units, ...]."""
-    flat, units = np.asarray(action).ravel(), node.units
+    flat = np.asarray(action).ravel()
+    units = node.units
     width = units * node.output.width
     return flat[:width].reshape(1, units, -1), flat[width:].reshape(1, units, (len(flat) - width) // units)
 
@@ -120,7 +124,9 @@ class CoagentEnv(TurnEnv):
         return self.game.seats[self.game.agent_selection][0].name
 
     def _answer(self, agent: str, action: Any) -> None:
-        game, node, executes = self.game, self.wiring.nodes[agent], []
+        game = self.game
+        node = self.wiring.nodes[agent]
+        executes = []
         outputs, state = split_answer(node, action)
         # RLlib's env check and its random actions draw from the whole Box, and so give no categories.
         if state.size and node.output.sizes:
@@ -135,7 +141,8 @@ class CoagentEnv(TurnEnv):
         for unit, raw in zip(game.members[agent], outputs[0], strict=True):
             executes.append(game.infos[unit]["executes"])
             game.step(raw.astype(np.int64) + node.output.low if node.output.sizes else raw)
-        self.last_turn, self.last_executes = agent, np.array(executes)
+        self.last_turn = agent
+        self.last_executes = np.array(executes)
         self.last_seen, self.seen = self.seen, None
 
     def _pay(self, last: str) -> dict[str, float]:

@@ -18,7 +18,8 @@ def settle_inputs(
     `rows` has, by module, the episode and the coagent of each row. `envs` is keyed by episode.
     """
     for policy, owners in rows.items():
-        inputs, (episode_id, name) = batch[policy][Columns.OBS], owners[0]
+        inputs = batch[policy][Columns.OBS]
+        (episode_id, name) = owners[0]
         wiring = envs[episode_id].wiring
         blueprint = wiring.blueprints[wiring.nodes[name].policy]
         if inputs.shape[1:] != (max(1, blueprint.row_width),):

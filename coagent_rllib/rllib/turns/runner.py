@@ -77,13 +77,16 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
 
     def _fill(self, quota: Quota, longest: float = math.inf, **arguments: Any) -> list[Any]:
         """Samples until the quota is met. RLlib checks the amounts in `arguments`, but they decide nothing."""
-        self._quota, self._restarts, self._longest = quota, 0, longest
+        self._quota = quota
+        self._restarts = 0
+        self._longest = longest
         with limited_threads(self.config.num_cpus_per_env_runner):
             episodes = MultiAgentEnvRunner.sample(self, **arguments)
         rollouts = [fragment.rollout for fragment in fragments_of(episodes)]
         explore = self.config.explore if arguments.get("explore") is None else arguments["explore"]
-        for rollout in rollouts if arguments.get("random_actions") or not explore else ():
-            rollout.drawn_by = None
+        if arguments.get("random_actions") or not explore:
+            for rollout in rollouts:
+                rollout.drawn_by = None
         log_rollouts(self.metrics, rollouts)
         return episodes
 
@@ -91,7 +94,8 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
         self, *, num_timesteps: Any = None, num_episodes: Any = None, force_reset: bool = False, **kwargs: Any
     ) -> list[Any]:
         quota = self._quota
-        reset, self._mid_episode = force_reset or quota.whole or not self._mid_episode, False
+        reset = force_reset or quota.whole or not self._mid_episode
+        self._mid_episode = False
         # RLlib would visit every finished episode again on each turn.
         to_numpy, self.episodes_to_numpy = self.episodes_to_numpy, False
         try:
@@ -217,7 +221,8 @@ class TurnsRunner(NetworkRunner, MultiAgentEnvRunner):
 
 def _wired(config: Any) -> Any:
     """Copies a config, with the network around its env and the mask callback before the user's."""
-    network, indices = network_of(config), count()
+    network = network_of(config)
+    indices = count()
 
     def make(context: Any) -> CoagentEnv:
         index = next(indices) % config.num_envs_per_env_runner

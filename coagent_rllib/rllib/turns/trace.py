@@ -108,6 +108,8 @@ class Trace:
                 rollout.seen[name][row, 0] = turn.seen
         fragment = Fragment(rollout, self._observations, self._actions, self._infos, self.episode_id, self.carried)
         self._recorder.begin(0)
-        self._recorded_turns, self._actions, self.carried = [], [], {}
+        self._recorded_turns = []
+        self._actions = []
+        self.carried = {}
         self._observations, self._infos = self._observations[-1:], self._infos[-1:]
         return fragment

@@ -23,7 +23,9 @@ class CheckedBatch:
     """Steps a vector env that may answer in torch tensors, give rewards by agent, or give no last observation."""
 
     def __init__(self, env: VectorEnv, mode: AutoresetMode, name: str) -> None:
-        self._env, self._name, self._size = env, name, env.num_envs
+        self._env = env
+        self._name = name
+        self._size = env.num_envs
         self._resets_within_step = mode is AutoresetMode.SAME_STEP
         self._space = env.single_observation_space
         self._shapes = [(path, leaf.shape) for path, leaf in leaves(self._space)]
@@ -63,7 +65,8 @@ class CheckedBatch:
         )
 
     def _tensors(self, action: Any) -> Any:
-        torch, space = sys.modules["torch"], self._env.single_action_space
+        torch = sys.modules["torch"]
+        space = self._env.single_action_space
         return assemble(space, (torch.as_tensor(reach(action, path), device=self._device) for path, _ in leaves(space)))
 
     def _observations(self, given: Any, call: str) -> Any:

@@ -24,7 +24,8 @@ class ResetByIndex(_Batch):
     """Steps VMAS's API: tensors in lists by agent, and `reset_at(index)` for an env whose episode is over."""
 
     def __init__(self, env: Any) -> None:
-        self._env, self._agents = env, [agent.name for agent in env.agents]
+        self._env = env
+        self._agents = [agent.name for agent in env.agents]
         env.terminated_truncated = True  # or its time limit would count as a termination
         observations, actions = (
             spaces.Dict([(agent, _gymnasium_space(own)) for agent, own in self._by_agent(space.spaces).items()])

@@ -17,7 +17,9 @@ class OneOfBatch(gym.Env):
     """Follows one env of the batch in each episode. If there are more, it draws which, since they may differ."""
 
     def __init__(self, env: VectorEnv) -> None:
-        self.batch, self._copies, self._row = env, Copies(env), 0
+        self.batch = env
+        self._copies = Copies(env)
+        self._row = 0
         self.observation_space, self.action_space = env.single_observation_space, env.single_action_space
         self.metadata = {key: value for key, value in env.metadata.items() if key != "autoreset_mode"}
         if env.num_envs > 1:
@@ -33,7 +35,8 @@ class OneOfBatch(gym.Env):
         return self._own(self._copies.observation, self._copies.info)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        row, answer = self._row, self._copies.step(stack(self.action_space, [action] * self.batch.num_envs))
+        row = self._row
+        answer = self._copies.step(stack(self.action_space, [action] * self.batch.num_envs))
         observation, info = self._own(answer.observation, answer.info)
         reward, terminated, truncated = (
             float(answer.reward[row]),

@@ -64,9 +64,10 @@ class DictsByAgent(gym.Wrapper):
         truncated = over and (bool(cut) or not (done or _flag_of(terminations, _ALL)))
         self._asked = [agent for agent in present if agent in observation and agent not in done]
         info = self._with_flags(observation, info)
-        for agent in cut if truncated else ():
-            if isinstance(info[agent], dict):
-                info[agent][WOULD_ACT] = True  # a critic bootstraps from the flags that would have come
+        if truncated:
+            for agent in cut:
+                if isinstance(info[agent], dict):
+                    info[agent][WOULD_ACT] = True  # a critic bootstraps from the flags that would have come
         if isinstance(reward, Mapping):
             reward = self._mean(reward, info)
         return self._of_all(observation), reward, over and not truncated, truncated, info
@@ -80,7 +81,8 @@ class DictsByAgent(gym.Wrapper):
         return {agent: self._latest[agent] if agent in self._latest else blank(space[agent]) for agent in self._agents}
 
     def _with_flags(self, observation: Any, info: Any) -> dict[Any, Any]:
-        info, asked = dict(info), set(self._asked)
+        info = dict(info)
+        asked = set(self._asked)
         for agent in self._agents:
             if isinstance(own := info.get(agent, {}), Mapping):
                 info[agent] = {**own, ACTS: agent in asked and bool(own.get(ACTS, True))}

@@ -62,8 +62,9 @@ class JointEnv(gym.Env):
         for agent, reward in rewards.items():
             info[agent][AGENT_REWARD] = reward
         truncated = outcome.over and outcome.cut_short
-        for agent in self._blanks.keys() & outcome.asked if truncated else ():
-            info[agent][WOULD_ACT] = True  # a critic bootstraps from the flags that would have come
+        if truncated:
+            for agent in self._blanks.keys() & outcome.asked:
+                info[agent][WOULD_ACT] = True  # a critic bootstraps from the flags that would have come
         # A mean over the living would pay the team for losing a member who earns less than the rest.
         return observation, sum(rewards.values()) / len(rewards), outcome.over and not truncated, truncated, info
 
@@ -103,7 +104,8 @@ class JointEnv(gym.Env):
         return rewards
 
     def _show(self, outcome: Outcome) -> tuple[dict[Any, Any], dict[Any, Any]]:
-        self._asked, self._infos = None if outcome.over else outcome.asked, outcome.infos
+        self._asked = None if outcome.over else outcome.asked
+        self._infos = outcome.infos
         everyone = self._asked == self._protocol.agents
         asked = self._blanks.keys() if everyone else set(self._asked or ())
         if not (everyone or asked <= self._blanks.keys()):
@@ -111,17 +113,22 @@ class JointEnv(gym.Env):
                 f"the env asks {brief([a for a in outcome.asked if a not in self._blanks])} to act, but its "
                 f"agents are {brief(self._protocol.agents)}. List every agent that may come under possible_agents."
             )
-        observation, info, latest, shown = {}, dict(outcome.infos), self._latest, outcome.observations
+        observation = {}
+        info = dict(outcome.infos)
+        latest = self._latest
+        shown = outcome.observations
         for agent, unseen in self._blanks.items():
             # A copy, since the env may write over the last observation of an agent that it no longer shows.
             if (fresh := shown.get(agent)) is None:
                 observation[agent] = _copied(latest.get(agent, unseen))
             else:
                 observation[agent] = latest[agent] = fresh.copy() if type(fresh) is np.ndarray else _copied(fresh)
-            own, acts = info.get(agent), agent in asked
+            own = info.get(agent)
+            acts = agent in asked
             info[agent] = own = {**own, ACTS: acts} if own is not None and isinstance(own, _MAPPINGS) else {ACTS: acts}
             if (everything := self._all_legal.get(agent)) is not None:
-                given, seen = own.get("action_mask"), latest.get(agent) if acts else fresh
+                given = own.get("action_mask")
+                seen = latest.get(agent) if acts else fresh
                 if given is None and type(seen) is not np.ndarray and isinstance(seen, _MAPPINGS):
                     given = seen.get("action_mask")
                 own["action_mask"] = everything.copy() if given is None else _copied(given)

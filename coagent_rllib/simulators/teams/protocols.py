@@ -50,7 +50,8 @@ class Parallel:
     def step(self, actions: ByAgent) -> Outcome:
         before = self._present()
         observations, rewards, terminations, truncations, infos = self.env.step(actions)
-        cut, everyone = _cut_short(before, terminations, truncations), (terminations, truncations)
+        cut = _cut_short(before, terminations, truncations)
+        everyone = (terminations, truncations)
         # An agent that the env speaks of again, and not as done, has come back.
         self._left = {agent for agent in self._left if agent not in terminations}
         self._left.update(agent for flags in everyone if any(flags.values()) for agent, done in flags.items() if done)
@@ -88,8 +89,11 @@ class Turns(Parallel):
         return bool(self.env.terminations[agent] or self.env.truncations[agent])
 
     def _next_turn(self, rewards: ByAgent, before: list[Any]) -> Outcome:
-        env, observations, infos = self.env, {}, dict(self.env.infos)
-        cut, selected = _cut_short(before, env.terminations, env.truncations), env.agent_selection
+        env = self.env
+        observations = {}
+        infos = dict(self.env.infos)
+        cut = _cut_short(before, env.terminations, env.truncations)
+        selected = env.agent_selection
         while env.agents and self._is_done(agent := env.agent_selection):
             observations[agent] = env.observe(agent)
             env.step(None)
@@ -128,7 +132,8 @@ class OnDemand(Parallel):
 
     def reset(self, seed: int | None, options: dict[str, Any] | None) -> Outcome:
         observations, infos = self.env.reset(seed=seed, options=options)
-        self._came, self._left = set(observations), set[Any]()
+        self._came = set(observations)
+        self._left = set[Any]()
         return Outcome(_unless_busy(observations, infos), observations, infos, {})
 
     def step(self, actions: ByAgent) -> Outcome:

@@ -30,9 +30,12 @@ def layers_for(
 
     def dense(inputs: int, units: int) -> Dense:
         made = Dense((inputs, *hidden, *head, outputs), units, activations, last_gain)
-        for layer in made.layers[: len(hidden)] if options.initializers else ():
-            for weight, bias in zip(layer.weight.detach().chunk(units), layer.bias.detach().chunk(units), strict=True):
-                options.initialize("fcnet", weight, bias)
+        if options.initializers:
+            for layer in made.layers[: len(hidden)]:
+                for weight, bias in zip(
+                    layer.weight.detach().chunk(units), layer.bias.detach().chunk(units), strict=True
+                ):
+                    options.initialize("fcnet", weight, bias)
         return made
 
     if model.kind == "linear" or options.as_rllib or not any(is_image(segment, options) for segment in segments):

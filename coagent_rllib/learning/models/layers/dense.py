@@ -27,7 +27,8 @@ class Dense(nn.Module):
 
     def __init__(self, widths: Sequence[int], units: int, activation: str | Sequence[str], last_gain: float) -> None:
         super().__init__()
-        self.units, self.outputs = units, widths[-1]
+        self.units = units
+        self.outputs = widths[-1]
         # One for each hidden layer.
         self.activations = (activation,) * (len(widths) - 2) if isinstance(activation, str) else tuple(activation)
         gains = [math.sqrt(2)] * (len(widths) - 2) + [last_gain]

@@ -37,7 +37,8 @@ class Heads(nn.Module):
 
     def fast_pick(self, logits: np.ndarray, to_body: Backward, inputs: np.ndarray) -> tuple[np.ndarray, Backward]:
         logits = logits.reshape(*logits.shape[:2], self.count, logits.shape[2] // self.count)
-        rows, head = np.arange(len(inputs)), np.rint(inputs @ self.strides.numpy() + self.first_head).astype(np.intp)
+        rows = np.arange(len(inputs))
+        head = np.rint(inputs @ self.strides.numpy() + self.first_head).astype(np.intp)
         head = head.clip(0, self.count - 1)
 
         def backward(gradient: np.ndarray) -> np.ndarray | None:

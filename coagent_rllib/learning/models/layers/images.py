@@ -25,13 +25,16 @@ class _Convolutions(nn.Module):
         super().__init__()
         # Filters are written for RLlib, where a square board with more planes than rows has its channels last too.
         square = bool(options.conv_filters) and shape[0] == shape[1]
-        self.shape, self.channels_last = shape, shape[2] <= shape[0] or square
-        self.options, self.layers = options, nn.Sequential()
+        self.shape = shape
+        self.channels_last = shape[2] <= shape[0] or square
+        self.options = options
+        self.layers = nn.Sequential()
         self.channels, *self.sides = (shape[2], *shape[:2]) if self.channels_last else shape
         for each in options.conv_filters:
             self._add_filter(each)
         while not options.conv_filters and (len(self.layers) == 0 or max(self.sides) > _LARGEST_SIDE):
-            stride, more = 1 + (max(self.sides) > _LARGEST_SIDE), min(64, 16 << len(self.layers) // 2)
+            stride = 1 + (max(self.sides) > _LARGEST_SIDE)
+            more = min(64, 16 << len(self.layers) // 2)
             self._add(nn.Conv2d(self.channels, more, 3, stride, padding=1))
             self.sides = [math.ceil(side / stride) for side in self.sides]
         self.width = self.channels * math.prod(self.sides)

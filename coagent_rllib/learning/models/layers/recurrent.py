@@ -26,7 +26,8 @@ class Cell(nn.Module):
     def __init__(self, blueprint: Blueprint, options: ModelOptions, outputs: int, last_gain: float) -> None:
         super().__init__()
         model, self.kind, self.size = blueprint.model, blueprint.model.kind, blueprint.cell
-        gates, hidden = GATES[self.kind], DEFAULT_ENCODER if model.hidden is None else model.hidden
+        gates = GATES[self.kind]
+        hidden = DEFAULT_ENCODER if model.hidden is None else model.hidden
         before = Model("mlp", hidden, model.activation)
         self.encoder = layers_for(before, options, blueprint.segments, gates * self.size, 1, last_gain=1.0)
         blocks = [nn.init.orthogonal_(torch.empty(self.size, self.size)) for _ in range(gates)]
@@ -70,7 +71,8 @@ class Recurrent(nn.Module):
         self.heads = Heads(nn.Identity(), blueprint) if blueprint.head_inputs else None
 
     def forward(self, rows: Tensor, layout: Layout | None = None) -> tuple[Tensor, Tensor]:
-        inputs, states = rows[:, : self.width], rows[:, -len(self.units) * self.size :].split(self.size, 1)
+        inputs = rows[:, : self.width]
+        states = rows[:, -len(self.units) * self.size :].split(self.size, 1)
         found = [self._unroll(number, inputs, state, layout) for number, state in enumerate(states)]
         logits = torch.cat([logits for logits, _ in found], 1)
         return self.heads.pick(logits, inputs) if self.heads else logits, torch.stack([last for _, last in found], 1)
@@ -87,7 +89,8 @@ class Recurrent(nn.Module):
 
     def _unroll(self, number: int, inputs: Tensor, state: Tensor, layout: Layout | None) -> tuple[Tensor, Tensor]:
         unit = self.units[number]
-        fed, outputs = unit.encode(inputs), []
+        fed = unit.encode(inputs)
+        outputs = []
         if layout is None:
             output, state = unit.advance(fed, state)
             return unit.decode(output), state

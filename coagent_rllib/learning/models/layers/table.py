@@ -32,5 +32,6 @@ class Table(nn.Module):
     def numpy_lookup(self, finish: Callable[[Tensor], Tensor]) -> Callable[[np.ndarray], np.ndarray]:
         """Returns the same lookup in NumPy, of `finish(logits)`."""
         table = finish(self.logits.detach().view(len(self.logits), -1, self.logits.shape[-1]))
-        by_row, strides = table.transpose(0, 1).cpu().numpy().copy(), self.strides.cpu().numpy()
+        by_row = table.transpose(0, 1).cpu().numpy().copy()
+        strides = self.strides.cpu().numpy()
         return lambda inputs: by_row[np.rint(inputs @ strides + self.first_row).astype(np.intp)]

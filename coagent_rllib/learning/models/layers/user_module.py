@@ -21,7 +21,7 @@ class _UnfitError(CoagentError):
     """The module cannot be built for, or run on, one form of its input."""
 
 
-class Custom(nn.Module):
+class UserModule(nn.Module):
     """Maps [B, features] to [B, 1, outputs]. With `in_space`, the module gets a batch of its input's own space.
 
     A stateful RLModule is a unit of `Recurrent`. Its state is kept less its initial one, so that it starts at 0.
@@ -32,7 +32,8 @@ class Custom(nn.Module):
     def __init__(self, blueprint: Blueprint, outputs: int, in_space: bool) -> None:
         super().__init__()
         self.outputs = outputs
-        self.blueprint, self.space = blueprint, blueprint.input_space if in_space else None
+        self.blueprint = blueprint
+        self.space = blueprint.input_space if in_space else None
         given = f"a batch of {brief(self.space)}" if in_space else f"[B, {blueprint.width}]"
         expected = f"its module must map {given} to [B, {outputs}]"
         try:
@@ -86,13 +87,14 @@ class Custom(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         if self._shapes:  # as at an episode's start
             return self.decode(self.advance(inputs, inputs.new_zeros(len(inputs), len(self.first_state)))[0])
-        module, observation = _without_noise(self.module), self.observation(inputs)
+        module = _without_noise(self.module)
+        observation = self.observation(inputs)
         if self.speaks_rllib:
             return module.forward_train({"obs": observation})["action_dist_inputs"][:, None]
         return module(observation)[:, None]
 
 
-def user_units(blueprint: Blueprint, outputs: int) -> list[Custom]:
+def user_units(blueprint: Blueprint, outputs: int) -> list[UserModule]:
     """Builds each unit's module, for the form of input that the model names or else that the module works on."""
     form = blueprint.model.input
     if form == "space" and blueprint.input_space is None:
@@ -100,25 +102,25 @@ def user_units(blueprint: Blueprint, outputs: int) -> list[Custom]:
     if form is None and blueprint.input_space is not None:
         first = _in_fitting_form(blueprint, outputs)
     else:
-        first = Custom(blueprint, outputs, form == "space")
-    return [first, *(Custom(blueprint, outputs, first.space is not None) for _ in range(blueprint.units - 1))]
+        first = UserModule(blueprint, outputs, form == "space")
+    return [first, *(UserModule(blueprint, outputs, first.space is not None) for _ in range(blueprint.units - 1))]
 
 
-def _in_fitting_form(blueprint: Blueprint, outputs: int) -> Custom:
+def _in_fitting_form(blueprint: Blueprint, outputs: int) -> UserModule:
     """Prefers the flat vector if the module works on both, since its stored weights may have been trained on that."""
     try:
         with unlogged():
-            flat = Custom(blueprint, outputs, in_space=False)
+            flat = UserModule(blueprint, outputs, in_space=False)
     except _UnfitError as first:
         try:
-            return Custom(blueprint, outputs, in_space=True)
+            return UserModule(blueprint, outputs, in_space=True)
         except _UnfitError as second:
             raise CoagentError(f"{str(first).rstrip('.')}. Or else {second}") from second.__cause__
     if flat.finite and not flat.speaks_rllib:
         return flat
     with torch.random.fork_rng(devices=[]), unlogged():
         try:
-            own = Custom(blueprint, outputs, in_space=True)
+            own = UserModule(blueprint, outputs, in_space=True)
         except _UnfitError:
             return flat
         if not flat.finite:  # as when it divides by the width of the space's bounds
@@ -133,7 +135,7 @@ def _in_fitting_form(blueprint: Blueprint, outputs: int) -> Custom:
 
 
 @torch.no_grad()
-def _compute_alike(flat: Custom, own: Custom) -> bool:
+def _compute_alike(flat: UserModule, own: UserModule) -> bool:
     """Compares the two at equal weights, which are shaken since a last layer may start at 0. It changes `own`."""
     weights = {key: tensor.clone() for key, tensor in flat.state_dict().items()}
     if {k: v.shape for k, v in weights.items()} != {k: v.shape for k, v in own.state_dict().items()}:
@@ -196,7 +198,7 @@ def copied(module: Any) -> Any:
         return copy.deepcopy(module)
 
 
-def has_own_weights(unit: Custom) -> bool:
+def has_own_weights(unit: UserModule) -> bool:
     """Says whether a module's weights were made elsewhere, and not drawn when it was built: a second build has them."""
     with torch.random.fork_rng(devices=[]), unlogged():
         again = _build(unit.blueprint, unit.outputs, unit.space).state_dict()

@@ -21,9 +21,13 @@ class NumpyRecurrent:
     """Runs `Recurrent` forward and, with `learning`, backward."""
 
     def __init__(self, body: Any, learning: bool = False) -> None:
-        cell, self._body, self._learning = body.units[0], body, learning
-        self._encoder, self._head = NumpyDense(cell.encoder, learning), NumpyDense(cell.head, learning, inner=True)
-        self._weight, self._size = cell.weight.detach().numpy(), cell.size
+        cell = body.units[0]
+        self._body = body
+        self._learning = learning
+        self._encoder = NumpyDense(cell.encoder, learning)
+        self._head = NumpyDense(cell.head, learning, inner=True)
+        self._weight = cell.weight.detach().numpy()
+        self._size = cell.size
         self._to_weight = product_adder(cell.weight) if learning else None
         self._unroll = _gru if cell.kind == "gru" else _lstm
         # What turns the gates' sums into the arguments of tanh.
@@ -66,11 +70,16 @@ def _before(first: np.ndarray, after: np.ndarray, steps: list[slice]) -> np.ndar
 def _gru(
     fed: np.ndarray, first: np.ndarray, scaled: np.ndarray, weight: np.ndarray, steps: list[slice]
 ) -> tuple[np.ndarray, np.ndarray, _Through]:
-    size, state = first.shape[1], first
-    gates, new = np.ascontiguousarray(fed[:, : 2 * size]), np.ascontiguousarray(fed[:, 2 * size :])
+    size = first.shape[1]
+    state = first
+    gates = np.ascontiguousarray(fed[:, : 2 * size])
+    new = np.ascontiguousarray(fed[:, 2 * size :])
     own, outputs = np.empty_like(fed), np.empty_like(new)
     for step in steps:
-        state, gate, fresh, output = state[: step.stop - step.start], gates[step], new[step], outputs[step]
+        state = state[: step.stop - step.start]
+        gate = gates[step]
+        fresh = new[step]
+        output = outputs[step]
         sums = state.dot(scaled, own[step])
         gate += sums[:, : 2 * size]
         np.tanh(gate, gate)
@@ -84,14 +93,16 @@ def _gru(
         state = output
 
     def through(gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        reset, keep = np.ascontiguousarray(gates[:, :size]), np.ascontiguousarray(gates[:, size:])
+        reset = np.ascontiguousarray(gates[:, :size])
+        keep = np.ascontiguousarray(gates[:, size:])
         renew = _ONE - keep
         by_new = renew * (_ONE - new * new)
         by_own = np.empty((len(new), 3, size), np.float32)  # at first, of each output
         by_own[:, 2] = by_reset = by_new * reset
         by_own[:, 0] = by_reset * own[:, 2 * size :] * (_ONE - reset)
         by_own[:, 1] = (outputs - new) * renew
-        flat, later = by_own.reshape(len(new), -1), gradient[:0]
+        flat = by_own.reshape(len(new), -1)
+        later = gradient[:0]
         for step in reversed(steps):
             total = gradient[step]
             total[: len(later)] += later
@@ -112,12 +123,14 @@ def _lstm(
     size = first.shape[1] // 2
     write, keep, new, show = (gates[:, start : start + size] for start in range(0, 4 * size, size))
     memories, squashed, outputs = np.empty((3, len(gates), size), np.float32)
-    output, memory = first[:, :size], first[:, size:]
+    output = first[:, :size]
+    memory = first[:, size:]
     scale = np.full((len(first), 4 * size), 0.5, np.float32)  # takes tanh to the sigmoid, for all gates but `new`
     scale[:, 2 * size : 3 * size] = 1
     shift = _ONE - scale
     for step in steps:
-        count, gate = step.stop - step.start, gates[step]
+        count = step.stop - step.start
+        gate = gates[step]
         gate += output[:count].dot(scaled)
         np.tanh(gate, gate)
         gate *= scale[:count]
@@ -144,7 +157,8 @@ def _lstm(
             by_gate[step, :3] *= kept[:, None]
             by_gate[step, 3] *= total
             if step.start:
-                later, carried = flat[step].dot(weight), kept * keep[step]
+                later = flat[step].dot(weight)
+                carried = kept * keep[step]
         return flat, flat
 
     return outputs, np.concatenate([output, memory], axis=1), through

@@ -27,7 +27,8 @@ class NumpyDense:
 
     def __init__(self, dense: Any, learning: bool = False, inner: bool = False) -> None:
         self._inner = inner
-        self._shape, layers = (-1, dense.units, dense.outputs), _views(dense)
+        self._shape = (-1, dense.units, dense.outputs)
+        layers = _views(dense)
         self._adders = [(product_adder(one.weight), product_adder(one.bias)) for one in dense.layers if learning]
         self._plain = self._folded = layers, [activations.IN_NUMPY[name] for name in dense.activations]
         if not learning and set(dense.activations) == {"tanh"} and not activations.OWN_TANH and _are_small(layers):
@@ -68,13 +69,17 @@ def on_one_row(dense: Any, standardiser: Standardiser | None) -> Callable[[np.nd
     rows = [np.ones((1, len(matrix)), np.float32) for matrix in matrices]  # the 1 at the end meets the bias
     first, *sums = (row[:, :-1] for row in rows)
     hidden = list(zip(rows, matrices, sums, map(_in_place, dense.activations), strict=False))
-    result, last_row, last_matrix = np.empty((1, dense.units, dense.outputs), np.float32), rows[-1], matrices[-1]
+    result = np.empty((1, dense.units, dense.outputs), np.float32)
+    last_row = rows[-1]
+    last_matrix = matrices[-1]
     flat = result.reshape(1, -1)
     if standardiser is not None:
         shift, gain, limit = (term.numpy()[None] for term in standardiser.terms())
         matrices[0][:-1] *= gain.T
-        low, high = -limit / gain, limit / gain
-        centred, limits = first[0], high[0].tolist() if first.size <= _FEW_INPUTS else None
+        low = -limit / gain
+        high = limit / gain
+        centred = first[0]
+        limits = high[0].tolist() if first.size <= _FEW_INPUTS else None
 
     def forward(inputs: np.ndarray) -> np.ndarray:
         if standardiser is None:

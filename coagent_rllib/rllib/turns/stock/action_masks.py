@@ -32,7 +32,8 @@ class ApplyActionMasks(ConnectorV2):
 
 
 def _mask(notes: Any, agent: str) -> np.ndarray | None:
-    game, (node, units) = notes.game, notes.seats[agent]
+    game = notes.game
+    (node, units) = notes.seats[agent]
     if node.name not in game.wiring.masks:
         return None
     by_unit = game.stepper.board[0, game.wiring.places[node.name + MASK]].reshape(node.units, -1)

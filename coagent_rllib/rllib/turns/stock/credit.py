@@ -82,7 +82,8 @@ class CoagentAdvantages(ConnectorV2):
         """Works on flat columns. A recurrent module's padding follows each episode's extra row, and so does no harm."""
         batch[Columns.LOSS_MASK] = batch[Columns.LOSS_MASK].bool() & batch[EXECUTES].any(-1)
         facts = {key: _flat(batch[column]) for key, column in _FACTS.items()}
-        values, counted = _flat(predicted), _flat(batch[Columns.LOSS_MASK]) > 0
+        values = _flat(predicted)
+        counted = _flat(batch[Columns.LOSS_MASK]) > 0
         returns = credit.turn_returns(
             reward=_flat(batch[Columns.REWARDS]),
             discount=self.gamma ** facts["duration"],

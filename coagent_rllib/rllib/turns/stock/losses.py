@@ -35,7 +35,8 @@ class MaskedLosses:
 
     def _executed_logits(self, name: str, logits: torch.Tensor, batch: Mapping[str, Any]) -> torch.Tensor:
         """Puts the runner's logits, which have no gradient, in place of an illegal output's and an idle unit's."""
-        drawn_from, executes = batch[Columns.ACTION_DIST_INPUTS], batch[EXECUTES]
+        drawn_from = batch[Columns.ACTION_DIST_INPUTS]
+        executes = batch[EXECUTES]
         if executes.shape[-1] > 1 and isinstance(self._learner.module[name].action_space, Box):
             executes = torch.cat([executes, executes], -1)  # for all units' means, and then for their spreads
         executes = executes.repeat_interleave(logits.shape[-1] // executes.shape[-1], -1)

@@ -37,7 +37,8 @@ class TurnNotes:
     def __init__(
         self, env: Any, game: Game, executes: Callable[[Any], np.ndarray], read_when_idle: Collection[str]
     ) -> None:
-        self.game, self.seats = game, seats_of(env, game)
+        self.game = game
+        self.seats = seats_of(env, game)
         self._read_when_idle = read_when_idle
         self._pays_once = isinstance(env, CoagentEnv)
         self._turn_taker: Any = env if self._pays_once else game  # which knows the last turn and the next
@@ -63,8 +64,10 @@ class TurnNotes:
                 own.get_infos(-1)[TURN] = self._turn(asked, own)
 
     def _turn(self, agent: str, episode: Any) -> Turn:
-        game, (node, units) = self.game, self.seats[agent]
-        executes, substeps = self._masks.pop(agent), game.wiring.network.substeps
+        game = self.game
+        (node, units) = self.seats[agent]
+        executes = self._masks.pop(agent)
+        substeps = game.wiring.network.substeps
         step = int(game.stepper.step[0]) - 1
         has_moved = step + 1 >= substeps
         last = game.last_step
