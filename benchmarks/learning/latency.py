@@ -24,19 +24,26 @@ NAME, LATENCY, HZ, EPISODES = "lunarlander-latency", 12, 50, 100
 SEEDS, CURVE_SEEDS, CURVE = range(500, 505), range(500, 501), (4, 24)
 RESULTS, PICTURE = Path(__file__).with_suffix(".csv"), Path(__file__).parents[2] / "docs/images/latency.png"
 _SEE = "see: {inputs: [obs], output: {kind: box, shape: [8]}, function: benchmarks.learning.latency:same, batched: true"
-_SLOW = ("config.lambda_=0.985", "config.train_batch_size_per_learner=8192", "config.minibatch_size=1024")
+_SLOW = (
+    "network.coagents={act: {inputs: [obs, act@prev], latency: K}}",
+    "config.credit=sampled",
+    "config.lambda_=0.985",
+    "config.train_batch_size_per_learner=8192",
+    "config.minibatch_size=1024",
+)
+_WIDER = "config.model_config={fcnet_hiddens: [128, 128]}"
 _SHORT = ("stop.env_steps=1e6", "config.lr=[[0, 2.5e-3], [1e6, 0]]", "config.entropy_coeff=[[0, 0.01], [8e5, 0]]")
 _FAST = "network.coagents={act: {inputs: [gyro], model: {hidden: [32, 32]}}}"
 _GRU = "network.coagents={act: {inputs: [gyro, act@prev], model: {kind: gru, hidden: [32], cell: 32}}}"
 # What each arm changes in the tuned config. K is the latency.
 ARMS = {
     "both": ("network.coagents.plan.latency=K",),
-    "slow": ("network.coagents={act: {inputs: [obs, act@prev], latency: K}}", "config.credit=sampled", *_SLOW),
+    "slow": (*_SLOW, _WIDER),
     "fast": (_GRU, "config.credit=sampled", "config.gamma=0.997"),
     "ceiling": (f"network.coagents={{{_SEE}, latency: K}}, act: {{inputs: [gyro, see]}}}}", "config.credit=sampled"),
 }
 # Where each search starts. That of the fast arm, which has the most candidates, trains for a third of the steps.
-STARTS = {"slow": ARMS["slow"], "fast": (_FAST, "config.credit=sampled", *_SHORT)}
+STARTS = {"slow": _SLOW, "fast": (_FAST, "config.credit=sampled", *_SHORT)}
 # What each candidate changes there.
 CANDIDATES = {
     "slow": [
@@ -44,7 +51,7 @@ CANDIDATES = {
         ("config.gamma=0.997",),
         ("config.gamma=0.997", "config.lr=[[0, 1e-3], [3e6, 0]]"),
         ("config.lr=[[0, 6e-3], [3e6, 0]]",),
-        ("config.model_config={fcnet_hiddens: [128, 128]}",),
+        (_WIDER,),
     ],
     "fast": [
         (),

@@ -230,6 +230,8 @@ class Stepper(Blackboard):
             if self.wiring.actions.idle or self.wiring.actions.omitted:
                 return action
             self._action = action
+        if isinstance(self._action, np.number):  # which nobody can change
+            return self._action
         return self._action.copy() if type(self._action) is np.ndarray else copy.deepcopy(self._action)
 
     def _publish(self, node: Node) -> None:

@@ -10,7 +10,7 @@ from pettingzoo import AECEnv
 from coagent_rllib.engine.walk import Walk, one_by_one
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.network.network import Network
-from coagent_rllib.pettingzoo.game import Game
+from coagent_rllib.pettingzoo.game import FLAG, Game
 
 
 class CoagentAECEnv(Game, AECEnv):
@@ -47,7 +47,8 @@ class CoagentAECEnv(Game, AECEnv):
             return
         node, unit = self.seats[agent]
         self._take(agent, action)
-        self.last_turn, self.last_executes = agent, np.array([self.infos[agent]["executes"]])
+        self.last_turn = agent
+        self.last_executes = FLAG[self.infos[agent]["executes"]]
         self._cumulative_rewards[agent] = 0.0
         self.infos[agent] = self._info(agent, asked=False)
         if self._paid:  # clearing on every turn would cost the square of the number of agents

@@ -12,7 +12,7 @@ from coagent_rllib.architectures import resolve
 from coagent_rllib.engine.blackboard import execution_cost
 from coagent_rllib.engine.episodes import Episodes
 from coagent_rllib.engine.stepper import Stepper
-from coagent_rllib.engine.transition import Transition
+from coagent_rllib.engine.transition import Observer, Transition
 from coagent_rllib.engine.walk import Walk
 from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.network.layout.outputs import Output
@@ -26,6 +26,7 @@ from coagent_rllib.simulators.env_state import state_space_of
 from coagent_rllib.simulators.registry import make_env
 from coagent_rllib.simulators.teams.joint import joined, joined_for
 
+FLAG = {value: np.broadcast_to(value, 1) for value in (False, True)}  # as a read-only batch of one
 _THE_ENV = np.ones(1, bool)
 
 
@@ -85,12 +86,12 @@ class Game:
         }
         self.action_spaces = {agent: copy.copy(fresh[node.name]) for agent, (node, _) in self.seats.items()}
         self.episode = Episodes(self.stepper)
+        self.observers: list[Observer] = []  # of this episode
         # The wrapped env's last step.
         self.env_observation: Any = None
         self.env_action: Any = None
         self.env_info: dict[str, Any] = {}
         # The last atomic step.
-        self.last_step = self.stepper.atomic_step(_THE_ENV).copy()
         self.last_transition: Transition | None = None  # if it moved the env
         self.last_rewards: list[float] = []  # that it paid on each channel
 
@@ -150,6 +151,7 @@ class Game:
         self.episode.begin()
         self.stepper.signals.idle[:] = False
         self.walk.stop = 0
+        self.observers = []
         self.last_transition = None
         self.stepper.observe_one(self.env_observation, self.env_info)
         self.agents = list(self.possible_agents)
@@ -182,8 +184,9 @@ class Game:
     def _end_atomic_step(self) -> list[float]:
         """Moves the env if that is due. Returns the reward of each channel."""
         stepper = self.stepper
-        self.last_step = stepper.atomic_step(_THE_ENV).copy()
-        cost = float(execution_cost(self.wiring, stepper.executed, (1,))[0])
+        for observer in self.observers:
+            observer.on_atomic_step(stepper.atomic_step(_THE_ENV))
+        cost = execution_cost(self.wiring, stepper.executed, (1,)).item()
         stepper.advance()
         self.last_transition = None
         rewards = [0.0] * (1 + len(self.wiring.rewards))
@@ -191,6 +194,8 @@ class Game:
             self.last_transition = transition = self.episode.count(self._move_env(), _THE_ENV)
             stepper.observe_one(self.env_observation, self.env_info)
             stepper.signals.idle[:] = transition.done  # a CoMDP takes more turns, to show the last inputs
+            for observer in self.observers:
+                observer.on_env_step(transition)
             rewards[0] = self.env_reward
             if transition.own_rewards is not None:
                 rewards[1:] = transition.own_rewards[0].tolist()
@@ -206,8 +211,8 @@ class Game:
             rewards = np.array([float(np.asarray(reward).item())])
         except (TypeError, ValueError):
             raise CoagentError(f"the env's reward must be one number, but is {brief(reward)}.") from None
-        flags = np.array([[bool(terminated)], [bool(truncated)], [bool(terminated or truncated)]])
-        return Answer([self.env_observation], rewards, flags[0], flags[1], flags[2], [self.env_info])
+        flags = FLAG[bool(terminated)], FLAG[bool(truncated)], FLAG[bool(terminated or truncated)]
+        return Answer([self.env_observation], rewards, *flags, [self.env_info])
 
     def _by_agent(self, rewards: list[float]) -> dict[str, float]:
         return {agent: rewards[self.seats[agent][0].channel] for agent in self.agents}

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import operator
 import pickle
 import tempfile
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import ray
 from pyarrow import fs
+from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.algorithms.ppo import PPO
 from ray.rllib.core import (
     COMPONENT_ENV_RUNNER,
@@ -45,6 +47,7 @@ class _ByModule(dict):
 
 class CoagentPPO(PPO):
     config: Any
+    _reported_settings: Sequence[Any] = ()  # the config's values when `_reported_config` was made
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         with light_start():
@@ -109,6 +112,16 @@ class CoagentPPO(PPO):
         if keys.LEARNER_RESULTS in results:
             results[keys.LEARNER_RESULTS] = _ByModule(results[keys.LEARNER_RESULTS])
         return results
+
+    def get_auto_filled_metrics(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """Reuses the config's dict while no setting is replaced. RLlib's deep copy costs 2% of a fast iteration."""
+        settings = list(vars(self.config).values())
+        known = self._reported_settings
+        if len(settings) != len(known) or not all(map(operator.is_, settings, known)):
+            self._reported_config = self.config.to_dict()
+            self._reported_settings = settings
+        metrics = super(Algorithm, self).get_auto_filled_metrics(*args, **kwargs)
+        return {**metrics, "config": dict(self._reported_config)}
 
     def training_step(self) -> None:
         with self.metrics.log_time((keys.TIMERS, keys.ENV_RUNNER_SAMPLING_TIMER)):

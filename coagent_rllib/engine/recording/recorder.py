@@ -14,9 +14,10 @@ from coagent_rllib.network.layout.wiring import Node, Wiring
 class Recorder(Observer):
     """Fills a preallocated rollout, and doubles it if it runs out."""
 
-    def __init__(self, wiring: Wiring, envs: int) -> None:
-        self._wiring, self._envs = wiring, envs
-        self.begin(0)
+    def __init__(self, wiring: Wiring, envs: int, env_steps: int = 0) -> None:
+        self._wiring = wiring
+        self._envs = envs
+        self.begin(env_steps)
 
     def begin(self, env_steps: int) -> None:
         rounds = math.ceil(1.125 * env_steps / self._envs) + 1  # room for the steps that resets take

@@ -150,14 +150,13 @@ class Output:
         except (TypeError, ValueError, OverflowError):
             flat = np.array([np.nan])
         if self.sizes:
-            fits = all(
-                v.is_integer() and 0 <= v < n for v, n in zip((flat - self.low).tolist(), self.sizes, strict=True)
-            )
+            flat = flat - self.low
+            fits = all(v.is_integer() and 0 <= v < n for v, n in zip(flat.tolist(), self.sizes, strict=True))
         else:
             fits = bool((np.abs(flat) <= _LARGEST).all())
         if not fits:
             raise CoagentError(f"{key} is {brief(value)}, which is not a value of {brief(self.space)}.", (key,))
-        return (flat - self.low if self.sizes else flat).astype(np.float32)
+        return flat.astype(np.float32)
 
 
 class Mixed:

@@ -8,7 +8,7 @@ from ray.rllib.callbacks.callbacks import RLlibCallback
 
 from coagent_rllib.errors import CoagentError, warn
 from coagent_rllib.rllib.base_runner import weights_in
-from coagent_rllib.rllib.turns.env import CoagentEnv, split_answer
+from coagent_rllib.rllib.turns.env import CoagentEnv, outputs_in
 from coagent_rllib.rllib.turns.filters import merge_agents_apart
 from coagent_rllib.rllib.turns.stock import checks
 from coagent_rllib.rllib.turns.stock.learner import prepare_learners
@@ -83,7 +83,7 @@ class ExecutionMaskCallback(RLlibCallback):
                 seen = own.get_observations(-2 if asked_again else -1)
             # `episode.get_actions` would copy all of the coagent's actions to add the hanging one.
             output = own.get_actions(-1) if asked_again else episode._hanging_actions_end[name]
-            trace.turns[name] = Turn(executes, seen[: len(node.row)], split_answer(node, output)[0][0])
+            trace.turns[name] = Turn(executes, seen[: len(node.row)], outputs_in(node, output))
         if name == single.possible_agents[-1]:
             trace.end_atomic_step()
         if episode.is_done:

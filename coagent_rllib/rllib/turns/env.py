@@ -89,12 +89,16 @@ def turn_spaces(wiring: Wiring) -> tuple[dict[str, Space], dict[str, Space]]:
     )
 
 
+def outputs_in(node: Node, action: Any) -> np.ndarray:
+    """Returns the raw outputs [units, components] in a value of `turn_space`. Any next state follows them."""
+    return np.asarray(action).ravel()[: node.units * node.output.width].reshape(node.units, -1)
+
+
 def split_answer(node: Node, action: Any) -> tuple[np.ndarray, np.ndarray]:
     """Splits a value of `turn_space` into raw outputs and the next state, each [1, units, ...]."""
-    flat = np.asarray(action).ravel()
-    units = node.units
-    width = units * node.output.width
-    return flat[:width].reshape(1, units, -1), flat[width:].reshape(1, units, (len(flat) - width) // units)
+    outputs = outputs_in(node, action)
+    state = np.asarray(action).ravel()[outputs.size :]
+    return outputs[None], state.reshape(1, node.units, len(state) // node.units)
 
 
 class CoagentEnv(TurnEnv):
@@ -118,7 +122,7 @@ class CoagentEnv(TurnEnv):
     def row(self, name: str) -> np.ndarray:
         """Returns what a coagent's model reads: its inputs, any mask, and any state."""
         columns = self.wiring.nodes[name].row
-        return self.game.stepper.board[0, columns] if len(columns) else np.zeros(1, np.float32)
+        return self.game.stepper.board[0].take(columns) if len(columns) else np.zeros(1, np.float32)
 
     def due(self) -> str:
         return self.game.seats[self.game.agent_selection][0].name
@@ -127,18 +131,20 @@ class CoagentEnv(TurnEnv):
         game = self.game
         node = self.wiring.nodes[agent]
         executes = []
-        outputs, state = split_answer(node, action)
+        action = np.asarray(action)
+        outputs = outputs_in(node, action)
+        has_state = action.size > outputs.size
         # RLlib's env check and its random actions draw from the whole Box, and so give no categories.
-        if state.size and node.output.sizes:
+        if has_state and node.output.sizes:
             outputs = outputs.round().clip(0, np.array(node.output.sizes) - 1)
         if mixed := node.output.mixed:
             outputs = np.where(mixed.is_discrete, outputs.round().clip(mixed.low, mixed.high), outputs)
         if self.scales_actions and not node.output.sizes:
             centre, radius = node.output.scale
             outputs = centre + radius * outputs
-        if state.size and game.stepper.executed[agent].any():
-            game.stepper.remember(node, state)
-        for unit, raw in zip(game.members[agent], outputs[0], strict=True):
+        if has_state and game.stepper.executed[agent].any():
+            game.stepper.remember(node, split_answer(node, action)[1])
+        for unit, raw in zip(game.members[agent], outputs, strict=True):
             executes.append(game.infos[unit]["executes"])
             game.step(raw.astype(np.int64) + node.output.low if node.output.sizes else raw)
         self.last_turn = agent

@@ -14,6 +14,8 @@ from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.pettingzoo.game import Game
 
+_ROOM = 32  # env steps that a recording has room for before it first grows
+
 
 class Turn(NamedTuple):
     executes: np.ndarray
@@ -68,29 +70,25 @@ def _copied(info: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Trace:
-    """Gives a `Recorder` the steps of one episode, with each turn as RLlib's module took it."""
+    """Has a `Recorder` watch one episode, and puts in each turn as RLlib's module took it."""
 
     def __init__(self, episode_id: str, game: Game) -> None:
         self.episode_id, self._game = episode_id, game
         self.turns: dict[str, Turn] = {}  # of this atomic step, on which a unit executed
         self.carried: dict[str, str] = {}
-        self._recorder = Recorder(game.wiring, 1)
+        self._recorder = Recorder(game.wiring, 1, _ROOM)
+        game.observers.append(self._recorder)
         self._recorded_turns: list[dict[str, Turn]] = []
         self._observations: list[Any] = [copy.deepcopy(game.env_observation)]
         self._infos = [_copied(game.env_info)]
         self._actions: list[Any] = []
 
     def end_atomic_step(self) -> None:
-        game, step = self._game, self._game.last_step
-        idle = {name: np.zeros(1, bool) for name in game.wiring.learners}
-        executed = step.executed | idle | {name: turn.executes for name, turn in self.turns.items()}
-        drawn = step.drawn | {name: turn.output for name, turn in self.turns.items()}
-        self._recorder.on_atomic_step(step._replace(executed=executed, drawn=drawn))
+        game = self._game
         self._recorded_turns.append(self.turns)
         self.turns = {}
         self._next_board = game.stepper.board.copy()
         if game.last_transition is not None:
-            self._recorder.on_env_step(game.last_transition)
             self._observations.append(copy.deepcopy(game.env_observation))
             self._infos.append(_copied(game.env_info))
             self._actions.append(game.env_action)
@@ -103,11 +101,16 @@ class Trace:
         rollout = self._recorder.finish()
         shape, learners = rollout.step.shape, self._game.wiring.learners
         rollout.seen = {name: np.zeros((*shape, len(node.row)), np.float32) for name, node in learners.items()}
+        for name in learners:
+            rollout.executed[name][:] = False
         for row, turns in enumerate(self._recorded_turns):
             for name, turn in turns.items():
+                rollout.executed[name][row, 0] = turn.executes
+                rollout.outputs[name][row, 0] = turn.output
                 rollout.seen[name][row, 0] = turn.seen
         fragment = Fragment(rollout, self._observations, self._actions, self._infos, self.episode_id, self.carried)
-        self._recorder.begin(0)
+        if not rollout.episodes.size:  # the episode goes on
+            self._recorder.begin(_ROOM)
         self._recorded_turns = []
         self._actions = []
         self.carried = {}

@@ -47,6 +47,8 @@ class CheckedBatch:
 
     def step(self, action: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, Infos]:
         answer = self._env.step(action if self._device is None else self._tensors(action))
+        if self._is_plain(answer):
+            return answer[0], answer[1], answer[2].copy(), answer[3].copy(), answer[4]
         if not isinstance(answer, tuple | list) or len(answer) != 5:
             raise self._misfit("step()", brief(answer), "(observations, rewards, terminations, truncations, infos)")
         observation, info = self._observations(answer[0], "step()"), self._infos(answer[4], "step()")
@@ -62,6 +64,20 @@ class CheckedBatch:
             terminated,
             truncated,
             self._for_team(info, rewards, ended) if self._agents else info,
+        )
+
+    def _is_plain(self, answer: Any) -> bool:
+        """Says whether an answer can go on as it is. That spares the fastest envs the conversions."""
+        if self._resets_within_step or self._agents or self._masks or type(answer) is not tuple or len(answer) != 5:
+            return False
+        observation, reward, terminated, truncated, info = answer
+        return (
+            type(observation) is type(reward) is type(terminated) is type(truncated) is np.ndarray
+            and observation.shape == self._shape
+            and reward.shape == terminated.shape == truncated.shape == (self._size,)
+            and terminated.dtype == truncated.dtype == bool
+            and type(info) is dict
+            and not info
         )
 
     def _tensors(self, action: Any) -> Any:

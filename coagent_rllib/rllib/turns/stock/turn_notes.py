@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coagent_rllib.engine.transition import AtomicStep, Observer
 from coagent_rllib.pettingzoo.game import Game
 from coagent_rllib.rllib.envs import EXECUTION_RATE
 from coagent_rllib.rllib.turns.env import CoagentEnv
@@ -27,7 +28,7 @@ class Turn(NamedTuple):
     latency: int = 0  # atomic steps until its output shows
 
 
-class TurnNotes:
+class TurnNotes(Observer):
     """Follows one env. `executes` gives the mask of the turn just taken.
 
     A coagent's value function need not see the output that it holds, so the values of its idle turns are passed over.
@@ -49,8 +50,12 @@ class TurnNotes:
         self._atomic_steps = 0
 
     def begin(self) -> None:
-        """Forgets the turns of an episode that was given up."""
+        """Follows a new episode, and forgets the turns of one that was given up."""
         self._masks.clear()
+        self.game.observers.append(self)
+
+    def on_atomic_step(self, step: AtomicStep) -> None:
+        self._last_step = step.copy()
 
     def note(self, episode: Any) -> None:
         """Takes the turn that `episode` has just recorded, and completes that of each agent which is asked again."""
@@ -70,7 +75,7 @@ class TurnNotes:
         substeps = game.wiring.network.substeps
         step = int(game.stepper.step[0]) - 1
         has_moved = step + 1 >= substeps
-        last = game.last_step
+        last = self._last_step
         latencies = last.latency[node.name][0, units][executes] if node.name in last.latency else ()
         return Turn(
             executes=executes,
@@ -94,7 +99,7 @@ class TurnNotes:
 
     def _count_executions(self) -> None:
         self._atomic_steps += 1
-        for name, executed in self.game.last_step.executed.items():
+        for name, executed in self._last_step.executed.items():
             self._executions[name] += int(np.count_nonzero(executed))
 
 
