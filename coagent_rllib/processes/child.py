@@ -1,5 +1,6 @@
 """A child process and the pipe to it, as the parent sees them. No wait on it outlasts the process."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -158,11 +159,19 @@ def _start_fresh(program: Program, pipe: Any) -> subprocess.Popen[bytes]:
 def _start_inheriting(program: Program, pipe: Any) -> Any:
     startup.flush_c_streams()  # or a fork would print again what they hold
     process = multiprocessing.Process(target=_run_inheriting, args=(pipe, program.serve, program), daemon=True)
-    process.start()
+    collects = gc.isenabled()
+    gc.disable()  # until a fork has set this process's garbage aside
+    try:
+        process.start()
+    finally:
+        if collects:
+            gc.enable()
     return process
 
 
 def _run_inheriting(pipe: Any, serve: startup.Serve, load: Callable[[], Any]) -> None:
+    gc.freeze()  # the parent's garbage is not a fork's to finalise: a closed Ray client crashes there
+    gc.enable()
     for child in list(_children):  # a fork has the parent's ends too, and would keep the pipes open
         child.close()
     startup.run_inheriting(pipe, serve, load)

@@ -121,3 +121,18 @@ def test_a_message_that_cannot_be_pickled_changes_nothing(start):
         child.send(sys.stdout)
     assert child.receive() == 7
     assert not child.wait(0.05)
+
+
+def test_a_fork_does_not_finalise_its_parents_garbage(tmp_path):
+    lines = [
+        "import gc",
+        "gc.set_threshold(10**6)",
+        "cycle = type('Client', (), {'__del__': lambda self: print(os.getpid(), flush=True)})()",
+        "cycle.itself = cycle",
+        "del cycle",
+        "fork = ChildProcess(Program(lambda pipe, load: (gc.collect(), print(gc.isenabled())), 1), fresh=False)",
+        "assert fork.join(20) and gc.isenabled()",
+        "gc.collect()",
+    ]
+    with parent(tmp_path, "fork", lines) as process:
+        assert process.stdout.read().split() == ["True", str(process.pid)]
