@@ -4,6 +4,7 @@ import warnings
 from contextlib import contextmanager
 
 import numpy as np
+from ray.rllib.connectors.connector_v2 import ConnectorV2
 
 from coagent_rllib.errors import CoagentWarning
 from tests.configs import weights
@@ -33,3 +34,12 @@ def heard():
     with warnings.catch_warnings(record=True, action="always") as caught:
         yield said
     said += [str(warning.message) for warning in caught if warning.category is CoagentWarning]
+
+
+def connector(edit):
+    class Edit(ConnectorV2):
+        def __call__(self, *, batch, episodes, **kwargs):
+            edit(episodes)
+            return batch
+
+    return lambda *_: Edit()

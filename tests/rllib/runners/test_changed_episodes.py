@@ -1,20 +1,10 @@
 """What the user's code changes in an episode is learned from, or is warned of."""
 
 import pytest
-from ray.rllib.connectors.connector_v2 import ConnectorV2
 
 from coagent_rllib.errors import CoagentWarning
 from tests.configs import small
-from tests.rllib.building import built, heard, trained
-
-
-def connector(edit):
-    class Edit(ConnectorV2):
-        def __call__(self, *, batch, episodes, **kwargs):
-            edit(episodes)
-            return batch
-
-    return lambda *_: Edit()
+from tests.rllib.building import built, connector, heard, trained
 
 
 def flip(episodes):

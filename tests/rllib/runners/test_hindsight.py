@@ -3,22 +3,12 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from ray.rllib.connectors.connector_v2 import ConnectorV2
 
 from coagent_rllib import Coagent, Network
 from coagent_rllib.errors import CoagentWarning
 from coagent_rllib.rllib import CoagentPGConfig
 from tests.configs import small, weights
-from tests.rllib.building import built, heard, trained
-
-
-def connector(edit):
-    class Edit(ConnectorV2):
-        def __call__(self, *, batch, episodes, **kwargs):
-            edit(episodes)
-            return batch
-
-    return lambda *_: Edit()
+from tests.rllib.building import built, connector, heard, trained
 
 
 class Nothing(gym.Env):
