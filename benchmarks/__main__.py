@@ -12,6 +12,9 @@ PARTS = (
     *("recurrent", "realtime", "scale_out", "comdp_sb3", "torchrl_parallel"),
 )
 ON_REQUEST = (
+    "suite",
+    "networks",
+    "ablation",
     "tuned_configs",
     "options",
     "holding",

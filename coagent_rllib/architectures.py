@@ -18,6 +18,7 @@ from coagent_rllib.parsing.names import names_for
 
 __all__ = [
     "factored_actions",
+    "flat",
     "hierarchical_option_critic",
     "learned_hold",
     "multi_rate",
@@ -44,6 +45,12 @@ def _for_any_env(build: Callable[..., Network]) -> Callable[..., Network]:
     added = [inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=None) for key in keys]
     extended.__signature__ = own.replace(parameters=[*own.parameters.values(), *added])  # type: ignore[attr-defined]
     return extended
+
+
+@_for_any_env
+def flat(model: Any = "mlp") -> Network:
+    """Builds one coagent, `act`, that reads the observation and gives the whole action: an ordinary policy."""
+    return Network({"act": Coagent(["obs"], model=model)}, "act")
 
 
 @_for_any_env

@@ -8,8 +8,8 @@ import numpy as np
 from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import Critic
+from coagent_rllib.learning.optimizers.kinds import make_optimizer
 from coagent_rllib.learning.update.objectives import ValueObjective
-from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.update import UpdateSettings, update
 from coagent_rllib.network.layout.wiring import Wiring
 

@@ -17,6 +17,10 @@ from coagent_rllib.errors import CoagentError
 from coagent_rllib.experiment.files import catalogue
 from coagent_rllib.experiment.runs.interrupts import Interrupts
 
+_PRESETS = {
+    "auto": "Preset auto: the learning settings that were left out are chosen for this run.",
+    "classic": "Preset classic: the learning settings that were left out have their fixed defaults.",
+}
 _EXIT_CODES = {"SIGINT": 130, "SIGTERM": 143}
 
 
@@ -60,7 +64,9 @@ def list_(as_json: Json = False) -> None:
 
 @app.command()
 def train(
-    experiment: Name,
+    experiment: Annotated[
+        str | None, typer.Argument(metavar="[EXPERIMENT]", help="A file, a run folder, or a name from 'coagent list'.")
+    ] = None,
     out: Out = None,
     seed: OwnSeed = None,
     overrides: Set = None,
@@ -72,21 +78,39 @@ def train(
     checkpoint_every: Annotated[float, typer.Option(metavar="SECONDS", min=0)] = 60,
     address: Address = None,
     as_json: Json = False,
+    env: Annotated[
+        str | None, typer.Option(metavar="ID", help="Trains on this env, in place of an experiment.")
+    ] = None,
+    network: Annotated[
+        str | None, typer.Option(metavar="NAME", help="With --env: an architecture. By default flat, or team.")
+    ] = None,
 ) -> None:
-    """Trains an experiment."""
+    """Trains an experiment, or any env with no file and no settings."""
     from coagent_rllib.cli.progress import progress_bar
     from coagent_rllib.experiment.files.experiment import Experiment
+    from coagent_rllib.experiment.files.flags import from_flags
     from coagent_rllib.experiment.runs.folders import newest_folder
 
     if resume and overwrite:
         raise CoagentError("--resume keeps a run and --overwrite replaces it. Pass one of them.")
+    if experiment is not None and (env is not None or network is not None):
+        raise CoagentError("an experiment has its own env and network. Change them with --set, or give --env alone.")
     with _long_command() as interrupts, progress_bar() as bar:
-        loaded = Experiment.load(experiment, overrides or (), seed)
+        if experiment is not None:
+            loaded = Experiment.load(experiment, overrides or (), seed)
+        elif env is not None:
+            loaded = from_flags(env, network, overrides or (), seed)
+        else:
+            raise CoagentError("train needs an experiment or an env, as in 'coagent train --env CartPole-v1'.")
         from coagent_rllib.experiment.runs import training
 
         if out is None and resume:
-            out = Path(experiment)
-            out = out if out.is_dir() else newest_folder(loaded.name, catalogue.EXPERIMENT_FILE, loaded.seed)
+            in_place = experiment is not None and Path(experiment).is_dir()
+            out = (
+                Path(experiment or "")
+                if in_place
+                else newest_folder(loaded.name, catalogue.EXPERIMENT_FILE, loaded.seed)
+            )
         result = training.train(
             loaded,
             out,
@@ -98,6 +122,7 @@ def train(
             interrupts=interrupts,
             watch=bar.run,
             tell=say,
+            announce=lambda preset: say(_PRESETS[preset]),
         )
     report(result, as_json, results.run)
     raise typer.Exit(_EXIT_CODES.get(result["stopped_by"], 0))

@@ -25,6 +25,8 @@ def run(result: Result, console: Console) -> None:
         f"{result['seconds']:.1f} s: return {figure(result['return'])}, length {figure(result['length'])}. "
         f"Final return {figure(result['final_return'])}."
     )
+    for sentence in result["diagnosis"]:
+        console.print(f"Diagnosis: {sentence}")
     if stopped_by.startswith("SIG"):
         console.print(f"It is saved. Go on with: coagent train {shlex.quote(result['out'])} --resume")
     else:

@@ -1,6 +1,7 @@
 """The Algorithms: sample, update, and send the weights back."""
 
 import copy
+import json
 import logging
 import operator
 import pickle
@@ -34,6 +35,7 @@ from coagent_rllib.rllib.modules import no_single_policy
 from coagent_rllib.rllib.runners.hooks import NeedsTurnsError, needs_turns
 from coagent_rllib.rllib.settings.checks import warn_of_unread
 from coagent_rllib.rllib.settings.models import warn_of_model_settings
+from coagent_rllib.rllib.settings.preset import MODELS
 from coagent_rllib.rllib.turns.runner import TurnsRunner
 
 logger = logging.getLogger("coagent_rllib")
@@ -77,8 +79,11 @@ class CoagentPPO(PPO):
 
     def _move_to_turns(self, reason: str) -> None:
         logger.warning("Using the slower 'turns' sampler, because %s.", reason)
+        self._set_up_again(self.config.copy(copy_frozen=False).coagents(sampler="turns"))
+
+    def _set_up_again(self, config: Any) -> None:
         self.cleanup()
-        self.config = self.config.copy(copy_frozen=False).coagents(sampler="turns")
+        self.config = config
         self.config.validate()
         self.config.freeze()
         with light_start():
@@ -96,6 +101,10 @@ class CoagentPPO(PPO):
     def set_weights(self, weights: dict[str, Any]) -> None:
         self.learner_group.set_weights(weights)
         self._send_weights()
+
+    def _diagnosis(self) -> list[str]:
+        first, *_ = self.learner_group.foreach_learner(lambda learner: learner.diagnosis())
+        return first.get()
 
     def step(self) -> dict[str, Any]:
         self.finished_episodes = np.zeros((0, 2))
@@ -217,6 +226,7 @@ class CoagentPPO(PPO):
     def restore_from_path(self, path: Any, *args: Any, filesystem: Any = None, **kwargs: Any) -> None:
         filesystem, path = _resolved(path, filesystem)
         self._match_level(filesystem, f"{path}/{COMPONENT_ENV_RUNNER}/{self.CLASS_AND_CTOR_ARGS_FILE_NAME}")
+        self._match_activation(filesystem, f"{path}/policy/policy.json")
         super().restore_from_path(path, *args, filesystem=filesystem, **kwargs)
         self._send_weights()
 
@@ -231,6 +241,17 @@ class CoagentPPO(PPO):
         if saved == "vector" or self.config.sampler != "auto":
             raise CoagentError(f"the checkpoint's connectors ran on the {saved} sampler. Set sampler='{saved}'.")
         self._move_to_turns("the checkpoint's connectors ran on it")
+
+    def _match_activation(self, filesystem: Any, policy_file: str) -> None:
+        """Takes a checkpoint's activation in place of the preset's, which depends on the length of the run."""
+        own = self.config._replaced.get(MODELS)
+        if own is None or "fcnet_activation" in own or not filesystem.get_file_info(policy_file).is_file:
+            return
+        with filesystem.open_input_stream(policy_file) as file:
+            saved = json.load(file)["models"]["activation"]
+        if saved != self.config._model_config["fcnet_activation"]:
+            config = self.config.copy(copy_frozen=False)
+            self._set_up_again(config.rl_module(model_config={**own, "fcnet_activation": saved}))
 
     def save_to_path(self, path: Any = None, *, filesystem: Any = None, **kwargs: Any) -> str:
         """Saves a checkpoint. It also holds a policy, which opens without Ray."""

@@ -15,6 +15,7 @@ from ray.util import log_once
 from coagent_rllib.architectures import resolve
 from coagent_rllib.errors import CoagentError, brief, located, warn
 from coagent_rllib.learning.models.critics import CRITICS
+from coagent_rllib.learning.preset.keys import AUTO, CLASSIC
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.sharing import waits_for_spaces, with_shared_policies
@@ -25,13 +26,22 @@ from coagent_rllib.rllib.modules import build_spec, read_critic_model
 from coagent_rllib.rllib.runners.hooks import needs_turns
 from coagent_rllib.rllib.runners.vector import VectorRunner
 from coagent_rllib.rllib.settings import checks
+from coagent_rllib.rllib.settings import preset as presets
 from coagent_rllib.rllib.settings.conversion import convert_settings
+from coagent_rllib.rllib.settings.file_keys import read_setting
 from coagent_rllib.rllib.settings.models import model_options, network_of
 from coagent_rllib.rllib.turns.mapping import PolicyMapping, agrees_with
 from coagent_rllib.rllib.turns.runner import TurnsRunner
 from coagent_rllib.simulators.vector_envs import NATIVE
 
 _GUARD = "validate"
+_DEFAULTS = "_defaults"  # in a config's dict: the settings that nobody made
+_RECORD = ("_given", "_chosen", "_replaced", "_applied_overrides")
+_IN_DICTS = {"lambda_": "lambda"}
+
+
+def _is_default(key: str, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> bool:
+    return key in defaults and key in given and type(given[key]) is type(defaults[key]) and given[key] == defaults[key]
 
 
 class _TrainedBy(str):
@@ -52,7 +62,14 @@ class CoagentPPOConfig(PPOConfig):
     """Configures PPO for a coagent network. docs/rllib.md lists the defaults that differ from `PPOConfig`'s."""
 
     plain_gradient = False
-    critic_state = False  # here too, for the configs of earlier checkpoints
+    # Here too, for the configs of earlier checkpoints.
+    critic_state = False
+    preset = CLASSIC
+    reuse_batches = 1
+    novelty_bonus: Any = 0.0
+    max_gamma: float | None = None
+    observation_limit: float | None = None
+    total_env_steps: int | None = None
     trained_by: ClassVar[type]  # set where the Algorithms are defined
 
     def __init__(self, algo_class: Any = None) -> None:
@@ -70,6 +87,12 @@ class CoagentPPOConfig(PPOConfig):
         self.credit = "sampled"
         self.max_kl: float | None = None
         self.initial_log_std: float | str = 0.0
+        self.reuse_batches = 1
+        self.novelty_bonus = 0.0
+        self.max_gamma = None
+        self.observation_limit = None
+        self.preset = CLASSIC
+        self.total_env_steps = None
 
         self.num_env_runners = 0
         self.num_envs_per_env_runner = 16
@@ -83,6 +106,27 @@ class CoagentPPOConfig(PPOConfig):
         self.use_kl_loss = False
         self.vf_clip_param = math.inf
         self.log_sys_usage = False  # RLlib would ask for a package that watches GPUs
+        self._forget_what_was_set()
+
+    def _forget_what_was_set(self) -> None:
+        """Makes the present values the defaults, which a preset may replace."""
+        self._given: frozenset[str] = frozenset()
+        self._chosen: dict[str, Any] = {}
+        self._replaced: dict[str, Any] = {}
+
+    def __setattr__(self, key: str, value: Any) -> None:
+        fields = vars(self)
+        if key in presets.DECIDING and "_replaced" in fields and not fields["_is_frozen"]:
+            presets.withdraw(self)
+            if key in presets.TRACKED:
+                self._given |= {key}
+        super().__setattr__(key, value)
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        if key in presets.DECIDING and not self._is_frozen:
+            setattr(self, key, value)
+        else:
+            super().__setitem__(key, value)
 
     def coagents(
         self,
@@ -98,6 +142,12 @@ class CoagentPPOConfig(PPOConfig):
         max_kl: float | None = NotProvided,
         initial_log_std: float | str = NotProvided,
         critic_state: bool = NotProvided,
+        preset: str = NotProvided,
+        total_env_steps: int | None = NotProvided,
+        reuse_batches: int = NotProvided,
+        novelty_bonus: float | list[list[Any]] = NotProvided,
+        max_gamma: float | None = NotProvided,
+        observation_limit: float | None = NotProvided,
     ) -> Self:
         """Sets the network and how it learns. Values are checked at build time, so they may be Tune search spaces."""
         for key, value in list(locals().items()):
@@ -111,7 +161,16 @@ class CoagentPPOConfig(PPOConfig):
         return super().get_state() | {key: value for key, value in vars(self).items() if key not in stock}
 
     def to_dict(self) -> dict[str, Any]:
-        return {**super().to_dict(), _GUARD: _TrainedBy(self.trained_by.__name__)}
+        """Leaves out what a preset is still to choose, so that any value that Tune puts there counts as the user's."""
+        found = {**super().to_dict(), _GUARD: _TrainedBy(self.trained_by.__name__)}
+        for key in _RECORD:
+            found.pop(key, None)
+        left_out = [_IN_DICTS.get(key, key) for key in presets.TRACKED if key not in getattr(self, "_given", ())]
+        if getattr(self, "_chosen", None):
+            return found
+        if self.preset == CLASSIC:  # a search may still turn the preset on
+            return found | {_DEFAULTS: {key: found[key] for key in left_out if key in found}}
+        return {key: value for key, value in found.items() if key not in left_out}
 
     def update_from_dict(self, config_dict: Mapping[str, Any]) -> Self:
         given = dict(config_dict)
@@ -119,11 +178,19 @@ class CoagentPPOConfig(PPOConfig):
         own = self.trained_by.__name__
         if isinstance(meant, str) and meant != own:
             warn(f'a config that was made for {meant} is trained by {own}, whose update differs. Name "{meant}".')
-        return super().update_from_dict(given)
+        defaults = given.pop(_DEFAULTS, {})
+        before = self._given
+        super().update_from_dict(given)
+        untouched = {key for key in presets.TRACKED if _is_default(_IN_DICTS.get(key, key), given, defaults)}
+        if not self._is_frozen:
+            self._given -= untouched - before
+        return self
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Any:
         config = super().from_state(state)
+        if "_given" not in state:
+            config._given = presets.differing(config, type(config)())
         # A version 1 checkpoint with connectors or callbacks was trained at the level of turns, and stays there.
         if "_format_version" not in state and state.get("env_runner_cls") is TurnsRunner:
             config.sampler = "turns"
@@ -140,13 +207,14 @@ class CoagentPPOConfig(PPOConfig):
             if waits_for_spaces(network):  # RLlib wants the policies before it makes an env
                 with closing(make_single(self, context_of(self, 0))) as env, located("network"):
                     self.network = network = with_shared_policies(network, env.observation_space, env.action_space)
+            self._apply_preset()
         if self.critic_state and self.critic != "shared":
             warn(
                 f"critic_state is meant for critic='shared', and is of little use with {self.critic!r}. Remove either."
             )
         checks.check_supported(self)
         network_of(self)
-        checks.check_learning(self, network, values.choice(self.critic, "critic", CRITICS) != "none")
+        checks.check_learning(self, network, values.choice(self.critic, "critic", CRITICS))
         checks.check_optimism(self)
         read_critic_model(self.critic_model)
         self._check_own_parts(network)
@@ -154,13 +222,27 @@ class CoagentPPOConfig(PPOConfig):
         # Derived here, and not in `coagents()`, because Tune sets attributes directly.
         if not self._is_frozen:
             self.discount_weighting = values.flag(self.discount_weighting, "discount_weighting")
-            self.normalize_observations = values.flag(self.normalize_observations, "normalize_observations")
+            self.__dict__["normalize_observations"] = values.flag(self.normalize_observations, "normalize_observations")
             self.policies = {name: PolicySpec() for name in network.policies}
             self.policy_mapping_fn = PolicyMapping(network)
             self.env_runner_cls = runner
             self._per_module_overrides: dict[str, Any] = {}
         log_once(f"{self.algo_class.__name__}_on_new_api_stack")  # spends a warning that offers the old stack
         super().validate()
+
+    def _apply_preset(self, wiring: Wiring | None = None) -> None:
+        """Chooses what was left out, unless that is done. Without `wiring`, it makes an env to read the spaces from."""
+        self.__dict__.update({key: read_setting(key, getattr(self, key)) for key in ("preset", "total_env_steps")})
+        if self.preset == AUTO and not self._chosen:
+            if self.plain_gradient:
+                raise checks.refuse("preset", AUTO, "PG follows the theorem's gradient and nothing else. Use PPO.")
+            presets.apply(self, presets.choices(self, wiring or self._wiring()))
+        presets.spread_schedules(self)
+
+    def _wiring(self) -> Wiring:
+        network = network_of(self)
+        with closing(make_single(self, context_of(self, 0))) as env, located("network"):
+            return Wiring(network, env.observation_space, env.action_space)
 
     def _check_own_parts(self, network: Network) -> None:
         if not isinstance(mapping := self.policy_mapping_fn, PolicyMapping):
@@ -219,6 +301,7 @@ class CoagentPGConfig(CoagentPPOConfig):
         self.lambda_ = 1.0
         self.num_epochs, self.minibatch_size = 1, None
         self.lr = 5e-3
+        self._forget_what_was_set()
 
 
 def with_coagents(config: PPOConfig, network: Network | Mapping[str, Any], **options: Any) -> CoagentPPOConfig:
@@ -242,6 +325,7 @@ def with_coagents(config: PPOConfig, network: Network | Mapping[str, Any], **opt
     if kept["vf_clip_param"] == stock.vf_clip_param:  # RLlib's default stalls the critic
         del kept["vf_clip_param"]
     result.__dict__ |= kept
+    result._given = presets.differing(config, stock)
     if isinstance(result.evaluation_config, PPOConfig):
         result.evaluation_config = with_coagents(result.evaluation_config, network, **options)
     return result.coagents(network=network, **options)

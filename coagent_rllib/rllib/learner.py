@@ -1,5 +1,6 @@
 """Adapts RLlib's learner to `learning.update`."""
 
+import copy
 import inspect
 import math
 from collections.abc import Mapping, Sequence
@@ -15,15 +16,18 @@ from ray.rllib.utils import metrics as keys
 from ray.rllib.utils.schedules.scheduler import Scheduler
 
 from coagent_rllib.errors import CoagentError, NonFiniteError, warn
+from coagent_rllib.learning.checks.diagnosis import Symptoms
+from coagent_rllib.learning.checks.scale_warnings import check_scales
 from coagent_rllib.learning.models.layers.user_module import copied
 from coagent_rllib.learning.models.threads import limited_threads
+from coagent_rllib.learning.optimizers.kinds import make_optimizer
 from coagent_rllib.learning.update.batch import Batch, CreditOptions
 from coagent_rllib.learning.update.hindsight import obstacles
+from coagent_rllib.learning.update.history import History, as_drawn
+from coagent_rllib.learning.update.horizon import Horizon
 from coagent_rllib.learning.update.losses import Loss
 from coagent_rllib.learning.update.objectives import Objective, ValueObjective
-from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.prices import Price
-from coagent_rllib.learning.update.scale_warnings import check_scales
 from coagent_rllib.learning.update.update import CRITIC, UpdateSettings, update
 from coagent_rllib.network.layout.wiring import Node
 from coagent_rllib.rllib import policy_connectors, replicas  # noqa: F401  (registers how a policy gets connectors)
@@ -37,8 +41,8 @@ from coagent_rllib.rllib.settings.gpus import require_gpu
 from coagent_rllib.rllib.user_modules import load_user_modules
 from coagent_rllib.simulators.registry import describe_env
 
-DROPPED, PRICE = "num_env_steps_dropped", "execution_price"
-_STATE, _STATE_VERSION = "coagents", 2
+DROPPED, PRICE, GAMMA = "num_env_steps_dropped", "execution_price", "curr_gamma"
+_STATE, _STATE_VERSION = "coagents", 3
 _UNUSED_HOOKS = (
     "compute_losses",
     "compute_loss_for_module",
@@ -71,7 +75,8 @@ class CoagentLearner(TorchLearner):
         self.wiring = self.module.model_config["wiring"]
         self.models = {name: self.module[name].model for name in self.wiring.blueprints}
         self.critic: Any = self.module[CRITIC].critic if CRITIC in self.module else None
-        check_learning(self.config, self.wiring.network, has_critic=self.critic is not None)
+        critic = self.module[CRITIC].model_config["kind"] if CRITIC in self.module else "none"
+        check_learning(self.config, self.wiring.network, critic)
         if not self.config.normalize_actions and not all(part.sizes for part in self.wiring.actions.outputs.values()):
             raise refuse("normalize_actions", False, "A Gaussian output is always scaled to its Box and clipped.")
         # A plain PPOConfig has none of these settings.
@@ -83,6 +88,13 @@ class CoagentLearner(TorchLearner):
         )
         self._clip_rewards = read_setting("clip_rewards", self.config.clip_rewards)
         self._optimism = Scheduler(getattr(self.config, "optimism", 0.0))
+        self._novelty_bonus = Scheduler(own_setting(self.config, "novelty_bonus"))
+        gamma = self.config.gamma
+        max_gamma = own_setting(self.config, "max_gamma")
+        self._horizon = None if max_gamma is None else Horizon(gamma, lowest=gamma, highest=max_gamma)
+        self._observation_limit = own_setting(self.config, "observation_limit")
+        self._reuse = own_setting(self.config, "reuse_batches")
+        self._history = History(self._reuse - 1)
         self._settings = {name: self.config.get_config_for_module(name) for name in self.module.keys()}  # noqa: SIM118
         self._entropy = {name: Scheduler(self._settings[name].entropy_coeff) for name in self.models}
         self._clip = {name: Scheduler(self._settings[name].clip_param) for name in self.models}
@@ -90,6 +102,7 @@ class CoagentLearner(TorchLearner):
         self.prices = {name: Price() for name in self.wiring.budgets}
         self._env_steps = 0
         self._has_checked_scales = False
+        self._symptoms = Symptoms()
         self._own_postprocessing = self._overrides("postprocess_gradients_for_module")
         self._require_learning_gates()
         load_user_modules(self.models)
@@ -152,6 +165,9 @@ class CoagentLearner(TorchLearner):
             prices = {name: own.price for name, own in self.prices.items()}
             shuffle = np.random.default_rng([config.seed or 0, self._weights_seq_no])  # alike on all learners
             step = OptimizerStep(self, self._own_postprocessing)
+            older = self._history.rollouts()
+            if self._reuse > 1:
+                rollouts = [as_drawn(rollout, self.wiring, self.models) for rollout in rollouts]
             batch, losses = update(
                 rollouts,
                 self.wiring,
@@ -159,18 +175,27 @@ class CoagentLearner(TorchLearner):
                 self.critic,
                 self._update_settings(num_epochs, minibatch_size, shown),
                 step,
+                older=older,
                 shuffle=shuffle if shuffle_batch_per_epoch else None,
                 rank=replicas.rank(config),
                 learners=max(1, config.num_learners),
                 steps_in_place=step.in_place,
             )
-            self._report(batch, losses, prices, shuffle)
+            entropies = self._report(batch, losses, prices, shuffle)
+            self._symptoms.note(rollouts, batch, self.wiring, entropies, self._gamma())
+        self._history.add(rollouts)
         if not self._has_checked_scales:
             self._has_checked_scales = True
-            check_scales(batch, rollouts, self.models, self._clip_rewards)
+            self._symptoms.scale = check_scales(batch, rollouts, self.models, self._clip_rewards)
+        self._warn_if_past_the_end()
         self._env_steps = timesteps.get(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, 0)
         self.after_gradient_based_update(timesteps=timesteps)
         return self.metrics.reduce()
+
+    def _warn_if_past_the_end(self) -> None:
+        total = getattr(self.config, "total_env_steps", None)
+        if total is not None and self._env_steps >= total and np.ravel(self.config.lr)[-1] == 0 and self.config.lr != 0:
+            warn(f"lr has fallen to 0, since total_env_steps is {total:,}. To go on learning, raise that and restore.")
 
     def _on_policy(self, samples: Sequence[Any]) -> list[Any]:
         """Keeps the samples that the present weights drew, and counts the others."""
@@ -213,13 +238,22 @@ class CoagentLearner(TorchLearner):
                     "can move it. Let the gate learn, or remove the budget."
                 )
 
+    def _gamma(self) -> float:
+        return self.config.gamma if self._horizon is None else self._horizon.gamma
+
     def _update_settings(self, epochs: int, minibatch_size: int | None, batch: Any = None) -> UpdateSettings:
         config = self.config
         critic = self._settings.get(CRITIC)
         optimism = float(self._optimism.update(self._env_steps))
         return UpdateSettings(
             CreditOptions(
-                config.gamma, config.lambda_, self._weighting, not self._plain, self._clip_rewards, optimism=optimism
+                self._gamma(),
+                config.lambda_,
+                self._weighting,
+                not self._plain,
+                self._clip_rewards,
+                optimism=optimism,
+                novelty_bonus=float(self._novelty_bonus.update(self._env_steps)),
             ),
             policies={
                 name: Objective(
@@ -233,7 +267,9 @@ class CoagentLearner(TorchLearner):
             critic=None
             if critic is None or critic.lr == 0
             else ValueObjective(
-                critic.vf_loss_coeff, math.inf if critic.vf_clip_param is None else critic.vf_clip_param
+                critic.vf_loss_coeff,
+                math.inf if critic.vf_clip_param is None else critic.vf_clip_param,
+                recent_scale=self._horizon is not None,
             ),
             by_episode=self._plain and config.batch_mode == "complete_episodes",
             epochs=epochs,
@@ -242,9 +278,15 @@ class CoagentLearner(TorchLearner):
             max_kl=self._max_kl,
             prices=self.prices,
             projected=self._projected(),
+            horizon=self._horizon,
+            observation_limit=self._observation_limit,
         )
 
-    def _report(self, batch: Batch, losses: list[tuple[str, Loss]], prices: Mapping[str, float], rng: Any) -> None:
+    def _report(
+        self, batch: Batch, losses: list[tuple[str, Loss]], prices: Mapping[str, float], rng: Any
+    ) -> dict[str, float]:
+        """Logs the update's metrics, and returns each policy's entropy."""
+        entropies = {}
         counts = replicas.rank(self.config) == 0  # all learners see the same batch, and RLlib adds their counts
         for name, loss in losses:
             report = loss.report(rng)
@@ -252,6 +294,7 @@ class CoagentLearner(TorchLearner):
             if not math.isfinite(report["total_loss"]):
                 raise NonFiniteError(f"the loss of {name!r} is not finite. Lower its lr, or set grad_clip.")
             if name != CRITIC:
+                entropies[name] = report["entropy"]
                 executions = counts * int(np.count_nonzero(batch.policies[name].executed))
                 self.metrics.log_value((name, keys.NUM_MODULE_STEPS_TRAINED), executions, reduce="sum")
                 report["curr_entropy_coeff"] = float(self._entropy[name].get_current_value())
@@ -264,20 +307,31 @@ class CoagentLearner(TorchLearner):
                 self.metrics.log_value((name, key), value, reduce="mean")
         for name, price in prices.items():
             self.metrics.log_value((ALL_MODULES, PRICE, name), price, reduce="mean")
+        if self._horizon is not None:
+            self.metrics.log_value((ALL_MODULES, GAMMA), self._horizon.gamma, reduce="mean")
         env_steps = counts * batch.env_steps
         self.metrics.log_value((ALL_MODULES, keys.NUM_ENV_STEPS_TRAINED), env_steps, reduce="sum")
         self.metrics.log_value((ALL_MODULES, keys.NUM_ENV_STEPS_TRAINED_LIFETIME), env_steps, reduce="lifetime_sum")
+        return entropies
+
+    def diagnosis(self) -> list[str]:
+        return self._symptoms.diagnosis()
 
     def policy(self) -> tuple[Any, ...]:
         """Returns the arguments of a CoagentPolicy with a copy of the present weights."""
         env = describe_env(self.config.env, self.config.env_config) if isinstance(self.config.env, str) else None
         return self.wiring, {name: copied(model).cpu() for name, model in self.models.items()}, env
 
-    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    def get_state(self, components: Any = None, **kwargs: Any) -> dict[str, Any]:
         own = {"format_version": _STATE_VERSION, "kl": dict(self.kl_coefficients), "env_steps": self._env_steps}
         own["prices"] = {name: _respelled(asdict(price)) for name, price in self.prices.items()}
         own["kl_start"] = {name: self._settings[name].kl_coeff for name in self.models}
-        return {**super().get_state(*args, **kwargs), _STATE: own}
+        if self._horizon is not None:
+            own["horizon"] = {"gamma": self._horizon.gamma, "time_limit": self._horizon.time_limit}
+        if components is None:  # so not when only the weights are fetched, after each update
+            own["history"] = self._history.get_state()
+            own["symptoms"] = asdict(self._symptoms)
+        return {**super().get_state(components, **kwargs), _STATE: own}
 
     def set_state(self, state: dict[str, Any]) -> None:
         own = state.get(_STATE, {})
@@ -292,6 +346,11 @@ class CoagentLearner(TorchLearner):
         self.prices |= {
             name: Price(**_respelled(saved)) for name, saved in own.get("prices", {}).items() if name in self.prices
         }
+        if self._horizon is not None and "horizon" in own:
+            self._horizon.restore(**own["horizon"])
+        if "history" in own:
+            self._history.set_state(own["history"])
+            self._symptoms = Symptoms(**copy.deepcopy(own["symptoms"]))
         self._env_steps = own.get("env_steps", self._env_steps)
         for optimizer, schedule in self._optimizer_lr_schedules.items():
             self._set_optimizer_lr(optimizer, schedule.update(self._env_steps))

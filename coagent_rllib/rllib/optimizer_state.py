@@ -9,7 +9,8 @@ from ray.rllib.utils.torch_utils import convert_to_torch_tensor
 
 from coagent_rllib.errors import warn
 
-_KIND_MARKS = ("betas", "momentum", "alpha", "rho")  # a stored state names no class, but these keys tell them apart
+# A stored state names no class, but these keys tell them apart.
+_KIND_MARKS = ("betas", "momentum", "alpha", "rho", "precondition_frequency")
 
 
 def restore_optimizer_state(optimizer: torch.optim.Optimizer, saved: Mapping[str, Any], name: str) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from coagent_rllib.learning.update.optimizers import runs_users_code
+from coagent_rllib.learning.optimizers.kinds import runs_users_code
 from coagent_rllib.rllib import replicas
 
 

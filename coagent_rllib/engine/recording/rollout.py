@@ -37,6 +37,9 @@ class Rollout:
     own_rewards: np.ndarray | None = None  # [T, N, channels] that coagents learn from in place of `reward`
     agent_returns: dict[Any, np.ndarray] | None = None  # of a multi-agent env: by agent, one for each of `episodes`
     latency: dict[str, np.ndarray] | None = None  # [T, N, units] of the execution that starts there, if there is one
+    # For a rollout that is learned from more than once:
+    log_probability: np.ndarray | None = None  # [T, N] of all outputs that were drawn there, when they were
+    log_ratio: np.ndarray | None = None  # [T, N] how much higher that is now; None while the weights are the same
 
     @classmethod
     def blank(cls, wiring: Wiring, length: int, envs: int) -> "Rollout":

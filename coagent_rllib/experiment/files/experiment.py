@@ -16,10 +16,12 @@ from coagent_rllib.errors import CoagentError, located
 from coagent_rllib.experiment.files.catalogue import EXPERIMENT_FILE, locate
 from coagent_rllib.experiment.files.document import Document
 from coagent_rllib.experiment.files.env_settings import read_env, read_env_settings
+from coagent_rllib.experiment.files.preset import with_preset
 from coagent_rllib.experiment.files.reader import read_document, with_override
 from coagent_rllib.experiment.files.search import Search
 from coagent_rllib.experiment.files.stop import read_stop
-from coagent_rllib.experiment.files.team import completed
+from coagent_rllib.experiment.files.team import completed, is_team
+from coagent_rllib.learning.preset.keys import CLASSIC
 from coagent_rllib.network.functions import function_modules, with_folder
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.lstm import with_lstm
@@ -31,7 +33,7 @@ from coagent_rllib.simulators.factories import SIZE
 from coagent_rllib.simulators.registry import EnvId, factory_of, maker
 from coagent_rllib.simulators.vector_envs import COUNT_KEY, NATIVE, CopyPlan, name_of, one_copy
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 BASELINES = ("ippo", "ippo-async", "ippo-timed", "mappo", "mappo-timed")  # stock RLlib PPO
 ALGORITHMS = ("ppo", "pg", "actor_critic", *BASELINES)
 LARGEST_SEED = 2**31 - 1
@@ -76,13 +78,7 @@ class Experiment:
     def load(cls, name: str, overrides: Sequence[str] = (), seed: int | None = None) -> "Experiment":
         """Loads a file, a run folder or a tuned config's name. `overrides` are of the form KEY=VALUE."""
         path = locate(name)
-        document = read_document(path)
-        with document.blamed():
-            values.mapping(document.data, "an experiment")
-            for override in overrides:
-                document = with_override(document, override)
-            if seed is not None:
-                document = document.with_values({"seed": seed}, "--seed")
+        document = overridden(read_document(path), overrides, seed)
         home = path.absolute().parent
         loaded = cls.read(document, home.name if path.name == EXPERIMENT_FILE else path.stem, (home, Path.cwd()))
         if path.name == EXPERIMENT_FILE and "versions" in document.data:  # a run's
@@ -123,6 +119,9 @@ class Experiment:
                     network = Network.from_dict(with_folder(network.to_dict(), env.folder))
             if "format_version" in data and version == 1 and algorithm in ("ppo", "pg"):
                 config = _VERSION_1 | config
+            search = Search.read(data.get("search"))
+            if algorithm == "ppo":
+                config = with_preset(config, data, search)
             return cls(
                 name=re.sub(r"[^\w.-]+", "-", name).strip("-._")[:60] or "experiment",  # it goes into paths and tables
                 document=document,
@@ -135,7 +134,7 @@ class Experiment:
                 stop=read_stop(data.get("stop")),
                 config=config,
                 copies=copies,
-                search=Search.read(data.get("search")),
+                search=search,
                 places=places,
             )
 
@@ -143,6 +142,15 @@ class Experiment:
         """Returns a copy with new values at dotted keys."""
         with self.document.blamed():
             return Experiment.read(self.document.with_values(changes), self.name, self.places)
+
+    def with_classic_preset(self) -> "Experiment":
+        """Returns a copy in which the settings that were left out have their fixed defaults."""
+        return self.with_values({"config.preset": CLASSIC}) if self.config.get("preset") else self
+
+    def has_agents(self) -> bool:
+        """Says whether the env is one of several agents."""
+        with self.document.blamed(), closing(_probe(self.env, self.env_config, self.copies)) as env:
+            return is_team(env)
 
     def make_env(self, **settings: Any) -> gym.Env:
         """Makes the env as it is, in this process, for code that looks inside it."""
@@ -195,6 +203,15 @@ class Experiment:
             return {"env_folder": folder}
         code = {"folder": folder, "digests": dict(self.env.digests)}
         return {"env_folder": source_digests.relative(folder, home), "env_code": code}
+
+
+def overridden(document: Document, overrides: Sequence[str], seed: int | None) -> Document:
+    """Applies the flags --set and --seed."""
+    with document.blamed():
+        values.mapping(document.data, "an experiment")
+        for override in overrides:
+            document = with_override(document, override)
+        return document if seed is None else document.with_values({"seed": seed}, "--seed")
 
 
 def _with_evaluation_env(config: dict[str, Any], env: EnvId, document: Document) -> dict[str, Any]:

@@ -31,6 +31,14 @@ def completed(network: Any, make_env: Callable[[], gym.Env]) -> Any:
     return {**given, **{key: found[key] for key in missing}}
 
 
+def is_team(env: gym.Env) -> bool:
+    """Says whether an env has its spaces by agent, and tells who acts, as every joined multi-agent env does."""
+    if not (isinstance(env.action_space, spaces.Dict) and isinstance(env.observation_space, spaces.Dict)):
+        return False
+    _, info = env.reset(seed=0)
+    return all(isinstance(info.get(agent), Mapping) and ACTS in info[agent] for agent in env.action_space)
+
+
 def _team_of(env: gym.Env, acts: Any) -> dict[str, Any]:
     actions, observations = env.action_space, env.observation_space
     if not (isinstance(actions, spaces.Dict) and isinstance(observations, spaces.Dict)):

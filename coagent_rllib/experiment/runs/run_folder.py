@@ -155,6 +155,8 @@ class RunFolder:
             given, kept = plan(experiment).settings, plan(stored).settings
             baseline = stored.algorithm in BASELINES
             for key in given:
+                if key == "preset" and key not in (experiment.document.data.get("config") or {}):
+                    continue  # the file leaves it open, and the run keeps the one that it began with
                 if key not in kept and baseline:  # an earlier release did not hand it on
                     warn(f"{self.path} holds a run that began without {key}, and goes on without it.")
                 elif key not in kept and key == COUNT_KEY:  # actor_critic stores it as trials

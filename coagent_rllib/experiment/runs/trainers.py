@@ -32,6 +32,9 @@ class Trainer(Protocol):
     def iterate(self) -> tuple[int, np.ndarray, dict[str, float]]:
         """Trains once. Returns all env steps so far, the return and length [K, 2] of ended episodes, and metrics."""
 
+    def diagnosis(self) -> list[str]:
+        """Names the known causes of not learning that the run shows."""
+
     def save(self, folder: Path) -> None: ...
 
     def restore(self, folder: Path) -> None: ...
@@ -85,6 +88,8 @@ def _on_rllib(experiment: Experiment) -> Plan:
     config, settings = trainer.config_of(
         experiment.algorithm,
         experiment.config,
+        wiring,
+        None if (steps := experiment.stop.get("env_steps")) is None else int(steps),
         env=env.in_own_processes() if baseline and experiment.copies.mode == ASYNC else env,
         env_config=experiment.env_config,
         network=with_shared_policies(experiment.network, wiring.observation_space, wiring.action_space),
@@ -147,6 +152,9 @@ class _OnlineTrainer:
     def iterate(self) -> tuple[int, np.ndarray, dict[str, float]]:
         episodes = self._learner.run(_ONLINE_STEPS)
         return int(self._learner.env_steps.mean()), episodes[:, 1:], self._learner.agent_returns.columns()
+
+    def diagnosis(self) -> list[str]:
+        return []
 
     def save(self, folder: Path) -> None:
         state = {key: np.ascontiguousarray(array) for key, array in self._learner.get_state().items()}

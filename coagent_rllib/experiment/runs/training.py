@@ -19,7 +19,7 @@ from coagent_rllib.experiment.runs.interrupts import INTERRUPTS, Interrupts
 from coagent_rllib.experiment.runs.progress_log import ProgressLog, read_curve
 from coagent_rllib.experiment.runs.run_folder import CURVE_FILE, RunFolder
 from coagent_rllib.experiment.runs.trainers import Trainer, plan
-from coagent_rllib.experiment.runs.warm_start import warm_start
+from coagent_rllib.experiment.runs.warm_start import fitted_to, warm_start
 from coagent_rllib.learning.update.prices import OVER
 
 # Told a run's label, stop rule and figures after each iteration.
@@ -40,6 +40,7 @@ def train(
     interrupts: Interrupts | None = None,
     watch: ProgressCallback | None = None,
     tell: Callable[[str], None] = lambda message: None,
+    announce: Callable[[str], None] = lambda preset: None,
     examine: Examiner = lambda trainer, progress: None,
 ) -> dict[str, Any]:
     """Trains into `out`, or a new folder. `examine` is called at the start and after each iteration, off the clock."""
@@ -47,6 +48,9 @@ def train(
     interrupts = interrupts or Interrupts()
     if resume and out is not None:
         init = RunFolder(out).init_on_resuming(init)
+    if init and (fitted := fitted_to(init, experiment)) is not experiment:
+        experiment = fitted
+        checked = plan(fitted)
     start = warm_start(init, experiment, checked.models) if init else None  # before --overwrite may remove that run
     run = RunFolder(out := out or new_folder(experiment.name))
     with claimed(out):
@@ -58,6 +62,8 @@ def train(
                 run.clear()
             restored = run.restore(trainer)
             run.begin(experiment, checked.settings, start.to_data() if start else None)
+            if experiment.algorithm == "ppo":
+                announce(checked.settings["preset"])
             if start:
                 trainer.start_from(start.models)
                 tell(start.summary())
@@ -65,6 +71,7 @@ def train(
             stopped_by = session.until_stopped(checkpoint_every, examine, watch)
             result = {**session.saved.figures(), "final_return": session.saved.final_return(), "stopped_by": stopped_by}
             result |= {"init": origin} if (origin := run.init()) else {}
+            result["diagnosis"] = [] if stopped_by in INTERRUPTS else trainer.diagnosis()
             if stopped_by not in INTERRUPTS:
                 run.finish(result)
                 _warn_of_overspending(experiment.wiring.budgets, session.rows, out)

@@ -10,6 +10,7 @@ from coagent_rllib.errors import CoagentError, located, warn
 from coagent_rllib.experiment.files.experiment import BASELINES, Experiment
 from coagent_rllib.learning.models import ModelOptions, PolicyModel, build_models
 from coagent_rllib.learning.models.moments import Standardiser
+from coagent_rllib.learning.preset.keys import AUTO
 from coagent_rllib.network.model import GATES
 from coagent_rllib.policy.trained import CoagentPolicy
 
@@ -27,6 +28,16 @@ class WarmStart(NamedTuple):
     def summary(self) -> str:
         loaded = f"Starting from the weights of {self.run} for {_some([*map(repr, self.models)], ', ')}."
         return f"{loaded} Starting anew: {_reasons(self.skipped)}." if self.skipped else loaded
+
+
+def fitted_to(run: Path, experiment: Experiment) -> Experiment:
+    """Keeps `preset: auto` from choosing another activation than the one that the run's weights were trained with."""
+    models = experiment.config.get("model_config") or {}
+    if experiment.config.get("preset") != AUTO or "fcnet_activation" in models:
+        return experiment
+    with located(label="--init"):
+        options = next(iter(CoagentPolicy.load(run).models.values())).options
+    return experiment.with_values({"config.preset": AUTO, "config.model_config.fcnet_activation": options.activation})
 
 
 def warm_start(run: Path, experiment: Experiment, options: ModelOptions) -> WarmStart:

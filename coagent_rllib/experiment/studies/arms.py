@@ -11,6 +11,7 @@ from coagent_rllib.experiment.files.catalogue import locate, tuned_configs
 from coagent_rllib.experiment.files.experiment import BASELINES, Experiment
 from coagent_rllib.experiment.runs.trainers import plan
 from coagent_rllib.experiment.studies.fixed_baselines import FixedArm, read_script
+from coagent_rllib.learning.preset.keys import AUTO
 from coagent_rllib.network.coagent import LAST_REWARD, PREV
 from coagent_rllib.network.layout.actions import action_coagents
 from coagent_rllib.simulators.vector_envs import ASYNC, COUNT_KEY, MODE_KEY
@@ -38,15 +39,19 @@ class Arm:
             return source
         from coagent_rllib.rllib.baselines.settings import BY_POLICY, SERVED  # importing Ray takes seconds
 
-        settings = plan(source).settings
         flat = self.baseline in _FLAT
+        # The preset's choices suit one network and need our learner. So flat gets its own, and stock PPO none.
+        settings = plan(source.with_classic_preset()).settings
+        automatic = source.config.get("preset") == AUTO
+        if flat and automatic:
+            settings = dict(source.config)
         # The learning rates of the other algorithms mean something else than PPO's.
         keeps = source.algorithm == "ppo" or (flat and source.algorithm == "pg")
         served = _OF_THE_TASK if not keeps else settings.keys() - BY_POLICY if flat else SERVED
         config = {key: value for key, value in settings.items() if key in served}
         if source.copies.mode == ASYNC or settings.get(COUNT_KEY) == 1:  # the env may need it
             config |= {key: settings[key] for key in (MODE_KEY, COUNT_KEY) if key in settings}
-        usual = plan(source.with_values({"config": {}})).settings
+        usual = plan(source.with_values({"config": {}}).with_classic_preset()).settings
         if lost := [key for key, value in settings.items() if key not in config and value != usual.get(key)]:
             warn(f"the baseline {self.baseline} does not get these settings of {source.name}: {', '.join(lost)}.")
         if flat:

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import nn
 
 from coagent_rllib.learning.models.layers.assembly import layers_for
+from coagent_rllib.learning.models.layers.dense import Dense
 from coagent_rllib.learning.models.moments import Moments, preparation, standardiser_for
 from coagent_rllib.learning.models.numpy.passes import Pass, device_of, numpy_form, results_of, through_torch
 from coagent_rllib.learning.models.options import ModelOptions
@@ -14,6 +16,7 @@ from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.model import Model
 
 CRITICS = ("shared", "local", "none")
+_MEMORY = 3  # batches
 GLOBAL = ""  # the key of the value function that sees the env and the whole network, which is no policy's name
 
 
@@ -41,6 +44,23 @@ class ValueModel(nn.Module):
 
     def add_samples(self, returns: np.ndarray, executed: np.ndarray) -> None:
         self.returns.add_samples(returns[executed].reshape(-1, self.returns.width))
+
+    @torch.no_grad()
+    def follow(self, returns: np.ndarray, executed: np.ndarray) -> None:
+        """Moves the scale to that of the last few batches, and keeps the predictions (PopArt, van Hasselt et al. 2016).
+
+        With a long horizon, the returns grow far beyond their differences. On the scale of the whole run, an
+        optimiser's jitter would drown those.
+        """
+        centre, spread = self.centre, self.spread
+        first = not self.returns.count.item()
+        self.returns.count.clamp_(max=_MEMORY * len(returns))
+        self.add_samples(returns, executed)
+        if not first:
+            last = [part for part in self.body.modules() if isinstance(part, Dense)][-1].layers[-1]
+            gain = last.bias.new_tensor(spread / self.spread)
+            last.weight.mul_(gain.reshape(-1, 1))
+            last.bias.mul_(gain).add_(last.bias.new_tensor((centre - self.centre) / self.spread))
 
     @property
     def centre(self) -> float | np.ndarray:

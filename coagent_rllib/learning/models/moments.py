@@ -77,6 +77,15 @@ class Standardiser(Moments, _Scaler):
         unused = {} if self.observed.any() else self.state_dict()  # there was no standardiser at all
         return {**unused, "version": torch.zeros_like(self.version)}
 
+    def widen(self, rows: np.ndarray, limit: float) -> None:
+        """Raises each variance until these rows lie within `limit` spreads.
+
+        An entry that is seldom other than 0, such as a contact force, would otherwise drown the rest when it is.
+        """
+        if len(rows):
+            furthest = self.mean.new_tensor(np.abs(rows - self.mean.cpu().numpy()).max(axis=0))
+            self.variance.copy_(self.variance.maximum((furthest / limit).square()))
+
     def terms(self) -> tuple[Tensor, Tensor, Tensor]:
         chosen, floor = (self.standardised, 1e-12) if self.version.item() else (self.observed, 1e-8)
         shift = torch.where(chosen, self.mean, 0)

@@ -14,7 +14,9 @@ from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.learning.models.critics import GLOBAL, Critic, ValueModel
 from coagent_rllib.learning.update import credit, hindsight
 from coagent_rllib.learning.update.deliveries import Deliveries, hidden_inputs
+from coagent_rllib.learning.update.novelty import novelty_bonus
 from coagent_rllib.learning.update.prices import charges
+from coagent_rllib.learning.update.reuse import Cuts, Importance
 from coagent_rllib.learning.update.sequences import first_rows
 from coagent_rllib.network.coagent import PREV
 from coagent_rllib.network.layout.wiring import Node, Wiring
@@ -30,6 +32,9 @@ class CreditOptions:
     prices: Mapping[str, float] = field(default_factory=dict)  # of the coagents that have a budget
     optimism: float = 0.0  # on standardised credit
     max_seq_len: int = 20  # executions of a recurrent coagent
+    novelty_bonus: float = 0.0
+    measure_spread: bool = False
+    cuts: Cuts = field(default_factory=Cuts)  # of the importance weights
 
 
 @dataclass
@@ -46,6 +51,7 @@ class ModelBatch:
     target_by_value: np.ndarray | None = None
     logits: np.ndarray | None = None  # [B, units, width] that the outputs were drawn from, if they were kept
     since_first: np.ndarray | None = None  # [B] of a recurrent coagent: how many rows back its sequence begins
+    importance: np.ndarray | None = None  # [B, 1 or units] by which `target` is multiplied, if any batch is reused
 
 
 @dataclass
@@ -55,7 +61,7 @@ class Batch:
     episodes: int  # that begin in it
     policies: dict[str, ModelBatch]
     critics: dict[str, ModelBatch]  # keyed like `Critic.by_policy`
-    spread: float = 0.0  # of the credit in the reward's units, if there are prices
+    spread: float = 0.0  # of the credit in the reward's units, if prices or `measure_spread` ask for it
 
 
 def build_batch(
@@ -68,8 +74,10 @@ def build_batch(
     policies: dict[str, list[ModelBatch]] = defaultdict(list)
     critics: dict[str, list[ModelBatch]] = defaultdict(list)
     steps = 0
+    reusing = any(rollout.log_ratio is not None for rollout in rollouts)
     for rollout, known in zip(rollouts, posteriors or [{}] * len(rollouts), strict=True):
-        _credit_rollout(rollout, wiring, critic, options, known, steps, policies, critics)
+        importance = Importance(rollout, options.cuts) if reusing else None
+        _credit_rollout(rollout, wiring, critic, options, known, importance, steps, policies, critics)
         steps += int(rollout.valid.sum())
     batch = Batch(
         steps=steps,
@@ -79,8 +87,9 @@ def build_batch(
         critics={name: _join(parts) for name, parts in critics.items()},
     )
     everyone = list(batch.policies.values())
-    if options.prices:
-        batch.spread = float(np.concatenate([rows.target.ravel() for rows in everyone]).std())
+    if options.prices or options.measure_spread:
+        credits = np.concatenate([rows.target.ravel() for rows in everyone])
+        batch.spread = float(credits.std()) if len(credits) else 0.0
     # Those that share the team's reward share one scale, so that their blocks remain one gradient.
     apart = {node.policy for node in wiring.nodes.values() if node.channel}
     groups = [[rows for name, rows in batch.policies.items() if name not in apart]]
@@ -98,6 +107,11 @@ def build_batch(
         )
         for rows in everyone:
             _rescale([rows], partial(np.einsum, "b,b...->b...", weights[rows.atomic_step]))
+    for rows in everyone:
+        if rows.importance is not None:
+            rows.target = rows.target * rows.importance
+            if rows.target_by_value is not None:
+                rows.target_by_value = rows.target_by_value * rows.importance[:, None, :, None].astype(np.float32)
     return batch
 
 
@@ -124,6 +138,7 @@ def _credit_rollout(
     critic: Critic | None,
     options: CreditOptions,
     posteriors: hindsight.Posteriors,
+    importance: Importance | None,
     first_step: int,
     policies: dict[str, list[ModelBatch]],
     critics: dict[str, list[ModelBatch]],
@@ -134,6 +149,8 @@ def _credit_rollout(
     reward = reward if rollout.own_rewards is None else np.concatenate([reward, rollout.own_rewards], axis=-1)
     reward = clipped(reward, options.clip_rewards) - execution_cost(wiring, rollout.executed, shape)[..., None]
     reward -= np.expand_dims(charges(rollout, options.prices), -1)
+    if options.novelty_bonus:
+        reward += options.novelty_bonus * novelty_bonus(rollout, wiring, reward[..., 0])[..., None]
     discount = credit.discounts(rollout.moved, options.gamma ** (1 if rollout.duration is None else rollout.duration))
     decay = credit.decays(rollout.step, rollout.ends, rollout.substeps, options.lambda_, rollout.duration)
     ends = (rollout.ends | ~rollout.valid)[..., None]
@@ -159,10 +176,12 @@ def _credit_rollout(
         positions = np.flatnonzero(rollout.valid)
         states = select(rollout.board, wiring.critic_columns, positions)
         trace = np.where(rollout.step % rollout.substeps == 0, decay, 1.0)[..., None]
+        if importance is not None:
+            trace = trace * importance.trace
         reader = CriticInputs(critic.by_policy[GLOBAL], positions, wiring.critic_columns, states, trace)
         returns, advantages = credit_by(reader)
-        state_rows = partial(_state_rows, number, returns)
-        critics[GLOBAL].append(state_rows(positions, states))
+        state_rows = partial(_state_rows, number, returns, importance)
+        critics[GLOBAL].append(state_rows(positions, states, returns - advantages))
 
     late = {name: Deliveries(rollout, node) for name, node in wiring.learners.items() if name in wiring.delayed}
     baselines = np.zeros(reward.shape)  # on the steps with a delivery
@@ -170,14 +189,13 @@ def _credit_rollout(
         positions = np.unique(np.concatenate([own.positions for own in late.values()]))
         hidden = hidden_inputs(rollout, wiring, [wiring.nodes[name] for name in late], positions)
         baselines.reshape(-1, baselines.shape[2])[positions] = _predict(critic.by_policy[GLOBAL], hidden)
-        critics[GLOBAL].append(state_rows(positions, hidden))
+        critics[GLOBAL].append(state_rows(positions, hidden, baselines))
 
     for name, node in wiring.learners.items():
         positions = rollout.executions(name)
         channel = slice(node.channel, node.channel + 1)
-        inputs = rollout.select_inputs(node, positions)
-        executed = rows_of(rollout.executed[name], positions)
-        outputs = rows_of(rollout.outputs[name], positions)
+        rows = executions_of(rollout, wiring, node, positions, options.max_seq_len)
+        rows.atomic_step = number[positions]
         if critic is not None and not critic.shared:
             columns = node.columns[: wiring.blueprints[node.policy].width]  # without the action mask
             columns = np.concatenate([columns, wiring.shown_columns(node)])
@@ -187,7 +205,7 @@ def _credit_rollout(
             reader = CriticInputs(critic.by_policy[node.policy], positions, columns, own, trace)
             (returns, advantages), channel = credit_by(reader, channel), slice(None)
             critics[node.policy].append(
-                ModelBatch(number[positions], own, executed, rows_of(returns, positions), outputs)
+                ModelBatch(number[positions], own, rows.executed, rows_of(returns, positions), rows.outputs)
             )
         target = advantages[..., channel]
         deliveries = late.get(name)
@@ -196,19 +214,29 @@ def _credit_rollout(
             own_returns = returns[..., channel]
             uncut = credit_by(None, own_channel)[0] - (own_returns - target)
             target = deliveries.advantages(discount, own_returns, baselines[..., own_channel], target, uncut)
-        rows = ModelBatch(number[positions], inputs, executed, rows_of(target, positions), outputs)
-        if rollout.logits and name in rollout.logits:
-            rows.logits = rows_of(rollout.logits[name], positions)
-        if wiring.blueprints[node.policy].state_size:
-            rows.since_first = np.arange(len(positions)) - first_rows(rollout, positions, options.max_seq_len)
+        rows.target = rows_of(target, positions)
+        if importance is not None:
+            rows.importance = rows_of(importance.weights(None if deliveries is None else deliveries.row), positions)
         if name in posteriors:
             rows.posterior, rows.target_by_value = posteriors[name], rows.target[:, None, :, None].astype(np.float32)
             if critic is not None and name + PREV in wiring.places:
                 changes = rows_of(
                     _return_changes(rollout, wiring, node, critic, reader, discount, deliveries), positions
                 )
-                rows.target_by_value = rows.target_by_value + hindsight.by_value(changes, outputs, node)
+                rows.target_by_value = rows.target_by_value + hindsight.by_value(changes, rows.outputs, node)
         policies[node.policy].append(rows)
+
+
+def executions_of(rollout: Rollout, wiring: Wiring, node: Node, positions: np.ndarray, max_seq_len: int) -> ModelBatch:
+    """Returns a coagent's rows at those positions, still without credit."""
+    executed = rows_of(rollout.executed[node.name], positions)
+    outputs = rows_of(rollout.outputs[node.name], positions)
+    rows = ModelBatch(positions, rollout.select_inputs(node, positions), executed, np.zeros((0, 1)), outputs)
+    if rollout.logits and node.name in rollout.logits:
+        rows.logits = rows_of(rollout.logits[node.name], positions)
+    if wiring.blueprints[node.policy].state_size:
+        rows.since_first = np.arange(len(positions)) - first_rows(rollout, positions, max_seq_len)
+    return rows
 
 
 def _return_changes(
@@ -248,7 +276,17 @@ def _return_changes(
     return weights * np.take_along_axis(changes, hindsight.by_variable(deliveries.row, node), axis=0)
 
 
-def _state_rows(number: np.ndarray, returns: np.ndarray, positions: np.ndarray, states: Any) -> ModelBatch:
+def _state_rows(
+    number: np.ndarray,
+    returns: np.ndarray,
+    importance: Importance | None,
+    positions: np.ndarray,
+    states: Any,
+    values: np.ndarray,
+) -> ModelBatch:
+    """Returns the critic's rows. A return is of the outputs that were drawn, so an old one moves `values` less."""
+    if importance is not None:
+        returns = values + importance.trace * (returns - values)
     everywhere = np.ones((len(positions), returns.shape[2]), bool)
     return ModelBatch(number[positions], states, everywhere, rows_of(returns, positions), everywhere[:, :0])
 

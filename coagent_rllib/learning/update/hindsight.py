@@ -51,15 +51,21 @@ def obstacles(wiring: Wiring) -> dict[str, str]:
 
 
 def posteriors(rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyModel]) -> Posteriors:
-    """Computes the posteriors of hidden outputs. A coagent that only shares their policy is sure of what it drew."""
+    """Computes the posteriors of hidden outputs. A coagent that only shares their policy is sure of what it drew.
+
+    So is, in a reused rollout, one whose output outlasts its step.
+    """
     served = wiring.nodes.keys() - obstacles(wiring).keys()
+    hidden = set(served)
+    if rollout.log_ratio is not None:  # a step's importance weight does not cover the evidence of later steps
+        served = {name for name in served if name + PREV not in wiring.places and name not in wiring.delayed}
     readers: dict[str, list[Node]] = defaultdict(list)
     for node in wiring.nodes.values():
         for source in served.intersection(source.removesuffix(PREV) for source in node.coagent.inputs):
             readers[source].append(node)
     found = {}
     for policy, members in wiring.members.items():
-        if any(member.name in served for member in members):
+        if any(member.name in hidden for member in members):
             for node in members:
                 positions = rollout.executions(node.name)
                 model = models[policy]

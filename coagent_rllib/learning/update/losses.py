@@ -131,7 +131,10 @@ class ValueLoss(Loss):
 
     def __init__(self, model: ValueModel, batch: ModelBatch, objective: ValueObjective, minibatches: int) -> None:
         super().__init__(model, batch)
-        model.add_samples(batch.target, batch.executed)
+        if objective.recent_scale:
+            model.follow(batch.target, batch.executed)
+        else:
+            model.add_samples(batch.target, batch.executed)
         self._coefficient = objective.coefficient
         self._variance = model.spread**2
         self._clip = objective.clip / self._variance if objective.clip < math.inf else None

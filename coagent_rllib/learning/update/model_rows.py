@@ -5,7 +5,7 @@ import numpy as np
 from coagent_rllib.engine.recording.boards import chunks, is_wide, portions
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import ValueModel
-from coagent_rllib.learning.models.moments import preparation
+from coagent_rllib.learning.models.moments import Standardiser, preparation
 from coagent_rllib.learning.models.numpy.passes import Backward, results_of, runs_in_numpy
 from coagent_rllib.learning.update.batch import ModelBatch
 from coagent_rllib.learning.update.sequences import Sequences
@@ -89,8 +89,12 @@ class ModelRows:
             return rows, results_of(self.forward, rows)
         return rows, self.present(rows)
 
-    def update_moments(self) -> None:
-        """Adds the rows to the moments. It follows the epochs, which must learn under the moments of the draws."""
+    def update_moments(self, steps: int, limit: float | None = None) -> None:
+        """Adds the rows of the batch's first `steps` to the moments. The epochs come first, and need the old ones."""
         if self._standardiser is not None:
-            for part in chunks(self._inputs):
-                self._standardiser.add_samples(np.asarray(part[:, : self._standardiser.width], np.float32))
+            new = self.atomic_step < steps
+            for part in chunks(self._inputs, None if new.all() else np.flatnonzero(new)):
+                rows = np.asarray(part[:, : self._standardiser.width], np.float32)
+                self._standardiser.add_samples(rows)
+                if limit is not None and isinstance(self._standardiser, Standardiser):
+                    self._standardiser.widen(rows, limit)

@@ -30,6 +30,7 @@ class Objective:
 class ValueObjective:
     coefficient: float = 1.0
     clip: float = math.inf  # RLlib's, in the reward's units squared
+    recent_scale: bool = False  # whether the critic's scale is that of the last batches, and not of all
 
 
 def masked(terms: np.ndarray, executed: np.ndarray | None) -> np.ndarray:

@@ -13,6 +13,8 @@ from coagent_rllib.learning.update.batch import Batch, CreditOptions, build_batc
 from coagent_rllib.learning.update.bound import bounded
 from coagent_rllib.learning.update.epochs import run_epochs
 from coagent_rllib.learning.update.hindsight import posteriors
+from coagent_rllib.learning.update.history import at_present
+from coagent_rllib.learning.update.horizon import Horizon
 from coagent_rllib.learning.update.lambda_warning import check_lambda
 from coagent_rllib.learning.update.losses import HindsightLoss, Loss, PolicyLoss, ValueLoss
 from coagent_rllib.learning.update.objectives import Objective, ValueObjective
@@ -35,6 +37,8 @@ class UpdateSettings:
     max_kl: float | None = None  # of the whole network, for each env step
     prices: Mapping[str, Price] = field(default_factory=dict)  # of the coagents with a budget; `update` adjusts them
     projected: Collection[str] = ()  # those of them whose gates are projected back into the budget
+    horizon: Horizon | None = None  # `update` adjusts it, and the next `credit` is to take its γ
+    observation_limit: float | None = None
 
 
 def update(
@@ -45,6 +49,7 @@ def update(
     settings: UpdateSettings,
     step: Callable[[list[str]], None],
     *,
+    older: Sequence[Rollout] = (),
     shuffle: np.random.Generator | None = None,
     rank: int = 0,
     learners: int = 1,
@@ -52,14 +57,16 @@ def update(
 ) -> tuple[Batch, list[tuple[str, Loss]]]:
     """Updates `models`, which must have the weights that drew `rollouts`, and the critic.
 
+    It also learns from the `older` rollouts, which have their `log_probability` under the weights that drew them.
     After each minibatch, `step` gets the names of the modules whose `.grad` it must apply and clear.
     """
     check_lambda(rollouts, wiring, settings.credit.lambda_)
-    known = [posteriors(rollout, wiring, models) for rollout in rollouts] if settings.hindsight else None
+    everything = [*rollouts, *(at_present(rollout, wiring, models) for rollout in older)]
+    known = [posteriors(rollout, wiring, models) for rollout in everything] if settings.hindsight else None
     prices = {name: own.price for name, own in settings.prices.items()}
     longest = next(iter(models.values())).options.max_seq_len
-    credit = replace(settings.credit, prices=prices, max_seq_len=longest)
-    batch = build_batch(rollouts, wiring, critic, credit, known)
+    credit = replace(settings.credit, prices=prices, max_seq_len=longest, measure_spread=settings.horizon is not None)
+    batch = build_batch(everything, wiring, critic, credit, known)
     minibatches = max(1, round(batch.env_steps / settings.minibatch_size)) if settings.minibatch_size else 1
 
     # One denominator for all policies, so that their blocks remain one gradient.
@@ -96,11 +103,14 @@ def update(
         run_epochs(losses, step, **sizes, rng=shuffle, rank=rank, learners=learners)
         for view, before in idle:  # momentum must not move a unit that never executed
             view.copy_(before)
+        new_steps = sum(int(rollout.valid.sum()) for rollout in rollouts)
         for _, loss in losses:
-            loss.rows.update_moments()
+            loss.rows.update_moments(new_steps, settings.observation_limit)
         keep_within({name: settings.prices[name] for name in settings.projected}, rollouts, wiring, models)
     learned_from = [replace(rollout, reward=clipped(rollout.reward, credit.clip_rewards)) for rollout in rollouts]
     adjust(settings.prices, learned_from, wiring, batch.spread)
+    if settings.horizon is not None:
+        settings.horizon.adjust(learned_from, batch.spread)
     return batch, losses
 
 
@@ -115,6 +125,7 @@ def ascent(
     models: Mapping[str, PolicyModel],
     critic: Critic | None,
     settings: UpdateSettings,
+    older: Sequence[Rollout] = (),
 ) -> dict[str, np.ndarray]:
     """Returns how far `update` would move each policy's parameters, flat, under SGD at a rate of 1, and moves none."""
     moves = {name: np.zeros(sum(p.numel() for p in model.parameters())) for name, model in models.items()}
@@ -124,5 +135,5 @@ def ascent(
             moves[name] -= np.concatenate([np.ravel(np.asarray(p.grad)) for p in models[name].parameters()])
             models[name].zero_grad()
 
-    update(rollouts, wiring, models, critic, settings, note)
+    update(rollouts, wiring, models, critic, settings, note, older=older)
     return moves

@@ -9,8 +9,8 @@ from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME
 from ray.rllib.utils.schedules.scheduler import Scheduler
 
+from coagent_rllib.learning.optimizers.kinds import make_optimizer
 from coagent_rllib.learning.update.credit import tilt
-from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.rllib.baselines.returns import AbsorbReturns
 from coagent_rllib.rllib.optimizer_state import restore_optimizer_state
 from coagent_rllib.rllib.runners.episode import copied_as

@@ -9,6 +9,7 @@ from typing import Any
 from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.critics import Critic
+from coagent_rllib.learning.preset.keys import CLASSIC
 from coagent_rllib.learning.update.update import UpdateSettings
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.rllib.envs import WRAPPED_SPACES
@@ -48,6 +49,10 @@ def unbiased_learner(
     Every policy learns, in one step, and the critic does not.
     """
     config = config.copy(copy_frozen=False)
+    config.preset = CLASSIC
+    config.reuse_batches = 1
+    config.novelty_bonus = 0.0
+    config.max_gamma = None
     config.gamma = gamma
     config.lambda_ = 1.0
     config.discount_weighting = True

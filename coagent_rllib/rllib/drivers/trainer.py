@@ -21,16 +21,20 @@ from coagent_rllib.engine.agent_returns import AGENT_RETURN
 from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models import PolicyModel, chooser
+from coagent_rllib.learning.preset.keys import AUTO, OVERRIDES
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
 from coagent_rllib.rllib.envs import AGENT_RETURNS, EXECUTION_RATE
-from coagent_rllib.rllib.learner import PRICE
+from coagent_rllib.rllib.learner import GAMMA, PRICE
 from coagent_rllib.rllib.local import apart_from_signals, start_local_ray
 from coagent_rllib.rllib.settings.file_keys import read_settings
 from coagent_rllib.rllib.settings.gpus import require_gpu
+from coagent_rllib.rllib.settings.preset import MODELS
 
 # Written out in a run folder, so that a later release's defaults cannot change the run.
 _STORED = (
+    "preset",
     *("critic", "critic_model", "discount_weighting", "normalize_observations", "gamma", "lambda_", "lr"),
     *("train_batch_size_per_learner", "minibatch_size", "num_epochs", "clip_param", "use_kl_loss", "entropy_coeff"),
     *("vf_loss_coeff", "vf_clip_param", "num_envs_per_env_runner", "batch_mode", "credit", "max_kl", "initial_log_std"),
@@ -38,8 +42,13 @@ _STORED = (
 _LOSSES = ("policy_loss", "entropy", "mean_kl_loss", "vf_loss", "vf_explained_var")
 
 
-def config_of(algorithm: str, data: Any, **fixed: Any) -> tuple[CoagentPPOConfig, dict[str, Any]]:
-    """Returns the checked config of a file's `config` section, and that section with its defaults written out."""
+def config_of(
+    algorithm: str, data: Any, wiring: Wiring | None = None, env_steps: int | None = None, **fixed: Any
+) -> tuple[CoagentPPOConfig, dict[str, Any]]:
+    """Returns the checked config of a file's `config` section, and that section with its defaults written out.
+
+    `env_steps` is where the run stops. It is not among what is written out, so a later stop stretches the schedules.
+    """
     quieten()
     settings = read_settings(data)
     config = CoagentPGConfig() if algorithm == "pg" else CoagentPPOConfig()
@@ -47,15 +56,22 @@ def config_of(algorithm: str, data: Any, **fixed: Any) -> tuple[CoagentPPOConfig
     config.initial_log_std = "auto"
     if settings.get("critic") == "none":
         config.lambda_, config.batch_mode = 1.0, "complete_episodes"
+    config._forget_what_was_set()
+    config.total_env_steps = env_steps
     config.rl_module(model_config=settings.get("model_config", {}))
     config.update_from_dict({key: value for key, value in settings.items() if key != "model_config"} | fixed)
-    if config.minibatch_size and "minibatch_size" not in settings:
+    if config.minibatch_size and "minibatch_size" not in settings and config.preset != AUTO:
         config.minibatch_size = min(config.minibatch_size, config.train_batch_size_per_learner)
     config.log_sys_usage, config.log_level = False, "ERROR"
     config._errors_end_the_run = not (settings.get("restart_failed_env_runners") or config.ignore_env_runner_failures)
     with our_errors():
+        if wiring is not None:
+            config._apply_preset(wiring)
         config.validate()
-    stored = {key: getattr(config, key) for key in _STORED} | settings
+    stored = {key: getattr(config, key) for key in _STORED} | config._chosen | settings
+    if config._chosen:
+        stored[OVERRIDES] = config._chosen[OVERRIDES]  # which has the user's too
+        stored["model_config"] = stored.pop(MODELS)
     stored.pop("train_batch_size", None)
     return config, stored
 
@@ -154,6 +170,7 @@ class AlgorithmTrainer:
         metrics |= execution_rates_in(results)
         prices = results.get(keys.LEARNER_RESULTS, {}).get(ALL_MODULES, {}).get(PRICE, {})
         metrics |= {f"{PRICE}/{name}": price for name, price in prices.items()}
+        metrics[GAMMA] = results.get(keys.LEARNER_RESULTS, {}).get(ALL_MODULES, {}).get(GAMMA)
         interval = self.algorithm.config.evaluation_interval
         evaluated = results.get(keys.EVALUATION_RESULTS, {}).get(keys.ENV_RUNNER_RESULTS)
         if evaluated and self.algorithm.iteration % interval == 0:  # RLlib repeats the last result in between
@@ -170,6 +187,9 @@ class AlgorithmTrainer:
             raise
         except RayTaskError as error:
             raise (error.cause if isinstance(error.cause, CoagentError) else error) from None
+
+    def diagnosis(self) -> list[str]:
+        return self.algorithm._diagnosis()
 
     def save(self, folder: Path) -> None:
         self.algorithm.save_to_path(folder.absolute())

@@ -15,6 +15,15 @@ from coagent_rllib.rllib.settings.models import model_options
 from coagent_rllib.rllib.settings.unsupported import RENAMED, UNSUPPORTED, WITHOUT_EFFECT, refuse
 
 _ANY_MODULE = ("lr", "grad_clip", "grad_clip_by", "log_gradients", "optimizer")
+_OWN_DEFAULTS = {
+    "discount_weighting": False,
+    "credit": "sampled",
+    "max_kl": None,
+    "reuse_batches": 1,
+    "novelty_bonus": 0.0,
+    "max_gamma": None,
+    "observation_limit": None,
+}
 _CLIPPED_ONLY = ("clip_param", "use_kl_loss", "kl_coeff", "kl_target")
 
 
@@ -27,9 +36,14 @@ def check_supported(config: Any) -> None:
         raise refuse("explore", False, "A policy gradient needs sampled outputs. Set it in evaluation_config.")
     if config.plain_gradient:
         fresh = type(config)()
-        for key in (*_CLIPPED_ONLY, "num_epochs", "minibatch_size"):
+        for key in (*_CLIPPED_ONLY, "num_epochs", "minibatch_size", "reuse_batches"):
             if getattr(config, key) != getattr(fresh, key):
                 raise refuse(key, getattr(config, key), "PG takes one plain gradient step on each batch. Use PPO.")
+        for key in ("novelty_bonus", "max_gamma"):
+            if getattr(config, key):
+                raise refuse(key, getattr(config, key), "PG follows the theorem's gradient and nothing else. Use PPO.")
+    if config.observation_limit is not None and not config.normalize_observations:
+        warn("observation_limit has no effect without normalize_observations. Turn that on, or remove it.")
     model_options(config)
 
 
@@ -47,15 +61,17 @@ def warn_of_unread(config: Any) -> None:
 
 def own_setting(config: Any, key: str) -> Any:
     """Reads one of our settings. A config that was wired by hand has them in `learner_config_dict`."""
-    default = {"discount_weighting": False, "credit": "sampled", "max_kl": None}[key]
+    default = _OWN_DEFAULTS[key]
     given = (
         getattr(config, key, default) if hasattr(config, "network") else config.learner_config_dict.get(key, default)
     )
     return given if key == "discount_weighting" else read_setting(key, given)
 
 
-def check_learning(config: Any, network: Network, has_critic: bool) -> None:
+def check_learning(config: Any, network: Network, critic: str) -> None:
     """Checks what holds for a config that was wired by hand, too."""
+    has_critic = critic != "none"
+    _check_reuse_and_horizon(config, critic)
     for key in ("gamma", "lambda_", "clip_rewards"):
         read_setting(key, getattr(config, key))
     _check_clip(config.clip_param)
@@ -72,7 +88,7 @@ def check_learning(config: Any, network: Network, has_critic: bool) -> None:
         )
     if "discount_weighting" in config.learner_config_dict and hasattr(config, "network"):
         raise refuse("learner_config_dict", config.learner_config_dict, "Use .coagents(discount_weighting=...).")
-    for key in ("credit", "max_kl"):
+    for key in _OWN_DEFAULTS.keys() - {"discount_weighting"}:
         own_setting(config, key)
         if key in config.learner_config_dict and hasattr(config, "network"):
             warn(f"coagents do not read {key} from learner_config_dict here. Use .coagents({key}=...).")
@@ -89,6 +105,19 @@ def check_learning(config: Any, network: Network, has_critic: bool) -> None:
             if name not in policies and not (name == CRITIC and has_critic):
                 raise CoagentError(f"there is no such policy. {suggest(name, [*policies, *[CRITIC] * has_critic])}")
             _check_overrides(overrides, name == CRITIC, getattr(config, "plain_gradient", False))
+
+
+def _check_reuse_and_horizon(config: Any, critic: str) -> None:
+    if (reuse := own_setting(config, "reuse_batches")) > 1 and critic != "shared":
+        lacks = "there is no critic" if critic == "none" else "a local critic has none where its coagent holds"
+        raise refuse(
+            "reuse_batches",
+            reuse,
+            f"Where an old step's weight is cut, the state's value must stand in, and {lacks}. Use critic='shared'.",
+        )
+    highest = own_setting(config, "max_gamma")
+    if highest is not None and not read_setting("gamma", config.gamma) <= highest < 1:
+        raise refuse("max_gamma", highest, f"γ rises from gamma to it. Set it from {config.gamma} to below 1.")
 
 
 def check_optimism(config: Any) -> None:

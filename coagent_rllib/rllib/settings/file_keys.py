@@ -15,6 +15,8 @@ from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.learning.models.critics import CRITICS
+from coagent_rllib.learning.preset.keys import PRESETS
+from coagent_rllib.learning.preset.shares import is_share, percent
 from coagent_rllib.learning.update.hindsight import CREDITS
 from coagent_rllib.parsing import values
 from coagent_rllib.rllib.compat import versions
@@ -41,13 +43,23 @@ def _or(read: Reader, *others: Any) -> Reader:
     return lambda value, key: value if value in others else read(value, key)
 
 
+def _point(given: Any, key: str) -> Any:
+    """Reads where in a run a schedule's point lies: at a number of env steps, or at a share such as "50%"."""
+    if not is_share(given):
+        return values.whole(given, key, 0)
+    share = percent(given, key)
+    return f"{share:g}%" if share else 0
+
+
 def _schedule(value: Any, key: str) -> Any:
     if not isinstance(value, list):
         return values.number(value, key, 0)
     pairs = [values.items(pair, key) for pair in value]
     if len(pairs) > 1 and all(len(pair) == 2 for pair in pairs):
-        points = [[values.whole(steps, key, 0), values.number(level, key, 0)] for steps, level in pairs]
-        if points[0][0] == 0 and all(before[0] < after[0] for before, after in pairwise(points)):
+        points: list[list[Any]] = [[_point(steps, key), values.number(level, key, 0)] for steps, level in pairs]
+        counted = [steps for steps, _ in points if not is_share(steps)]
+        shares = [percent(steps, key) for steps, _ in points if is_share(steps)]
+        if points[0][0] == 0 and all(before < after for own in (counted, shares) for before, after in pairwise(own)):
             return points
     raise CoagentError(
         f"{key} is {brief(value)}. A schedule lists [env steps, value] from step 0 up, as in [[0, 1e-3], [1e5, 0]].",
@@ -111,6 +123,12 @@ _READERS: dict[str, Reader] = {
     "entropy_coeff": _schedule,
     "clip_param": _schedule,
     "optimism": _schedule,
+    "novelty_bonus": _schedule,
+    "reuse_batches": _whole(1, 1000),
+    "max_gamma": _or(_number(0, 1), None),
+    "observation_limit": _or(_number(1, 10), None),
+    "preset": _choice(*PRESETS),
+    "total_env_steps": _or(_whole(1, 10**15), None),
     "credit": _choice(*CREDITS),
     "max_kl": _or(_number(1e-12), None),
     "initial_log_std": _or(_number(-10, 10), "auto"),

@@ -11,11 +11,11 @@ import torch
 from coagent_rllib import Coagent, CoagentPolicy, Network, architectures
 from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import build_models, chooser
+from coagent_rllib.learning.optimizers.kinds import make_optimizer
 from coagent_rllib.learning.update import projection
 from coagent_rllib.learning.update.batch import CreditOptions
 from coagent_rllib.learning.update.bound import cap
 from coagent_rllib.learning.update.objectives import Objective
-from coagent_rllib.learning.update.optimizers import make_optimizer
 from coagent_rllib.learning.update.update import UpdateSettings, update
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.rllib.runners.samples import rollouts_of

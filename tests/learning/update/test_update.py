@@ -9,7 +9,7 @@ import torch
 from coagent_rllib import Network
 from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.models import build_models, chooser
-from coagent_rllib.learning.update.optimizers import make_optimizer
+from coagent_rllib.learning.optimizers.kinds import make_optimizer
 from coagent_rllib.learning.update.update import ascent, theorem
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.simulators.registry import make_vector_env

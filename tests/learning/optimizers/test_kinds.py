@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 
-from coagent_rllib.learning.update.optimizers import make_optimizer
+from coagent_rllib.learning.optimizers.kinds import make_optimizer
 
 
 @pytest.mark.parametrize("arguments", [{}, {"betas": (0.5, 0.9), "eps": 0.1}, {"weight_decay": 0.1}, {"amsgrad": True}])

@@ -1,4 +1,4 @@
-"""The optimisers that the `optimizer` setting can name."""
+"""Adam, with less of torch's overhead."""
 
 import inspect
 from collections.abc import Mapping
@@ -9,11 +9,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from coagent_rllib.errors import CoagentError, located
-from coagent_rllib.parsing import values
 
-
-def _eager(kind: Any) -> Any:
+def eager(kind: Any) -> Any:
     """Strips an optimiser of its guards against torch.compile, which take over a second to import."""
     methods = {name: inspect.unwrap(getattr(kind, name)) for name in _GUARDED}
     return type(kind.__name__, (kind,), {**methods, "step": torch.no_grad()(inspect.unwrap(kind.step))})
@@ -24,7 +21,7 @@ _UNUSUAL = ("weight_decay", "amsgrad", "maximize", "capturable", "differentiable
 _ONE = np.array(1, np.float32)
 
 
-def _has_hooks(optimizer: Any) -> bool:
+def has_hooks(optimizer: Any) -> bool:
     own = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
     return bool(own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks)
 
@@ -40,7 +37,7 @@ class _Kept(NamedTuple):
     counts: np.ndarray
 
 
-class Adam(_eager(torch.optim.Adam)):  # type: ignore[misc]
+class Adam(eager(torch.optim.Adam)):  # type: ignore[misc]
     """Calls torch's fused kernel directly where it can. The way there takes five times as long as a small step."""
 
     _kept: _Kept | None = None
@@ -78,7 +75,7 @@ class Adam(_eager(torch.optim.Adam)):  # type: ignore[misc]
     step.hooked = True  # type: ignore[attr-defined]  # or torch would wrap it
 
     def _is_plain(self, group: Mapping[str, Any]) -> bool:
-        hooks = _has_hooks(self)
+        hooks = has_hooks(self)
         started = len(self.param_groups) == 1 and len(self.state) == len(group["params"])
         return started and group["fused"] and group["params"][0].is_cpu and not (hooks or any(map(group.get, _UNUSUAL)))
 
@@ -89,27 +86,3 @@ class Adam(_eager(torch.optim.Adam)):  # type: ignore[misc]
             state["step"] = count
         means, squares, steps = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq", "step"))
         return _Kept(places, [parameter.detach() for parameter in parameters], means, squares, steps, counts)
-
-
-_KINDS = {"adam": Adam, "sgd": _eager(torch.optim.SGD)}
-
-
-def runs_users_code(optimizer: torch.optim.Optimizer) -> bool:
-    return type(optimizer) not in _KINDS.values() or _has_hooks(optimizer)
-
-
-def make_optimizer(parameters: list[torch.nn.Parameter], settings: Mapping[str, Any]) -> torch.optim.Optimizer:
-    """Builds an optimiser. `settings` holds `type` and that torch optimiser's own arguments."""
-    with located("optimizer", label="optimizer"):
-        kind = values.choice(settings.get("type", "adam"), "type", _KINDS)
-        known = {"type", *inspect.signature(_KINDS[kind]).parameters} - {"params", "lr"}
-        arguments = {
-            key: value for key, value in values.mapping(settings, kind, sorted(known)).items() if key != "type"
-        }
-        try:
-            if "betas" in arguments:  # torch wants two floats, where a file may have [0, 0.99]
-                arguments["betas"] = tuple(values.number(b, "betas") for b in values.items(arguments["betas"], "betas"))
-            fused = not (arguments.get("foreach") or arguments.get("differentiable"))  # torch refuses either with it
-            return _KINDS[kind](parameters, **{"fused": fused, **arguments})
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise CoagentError(str(error)) from None

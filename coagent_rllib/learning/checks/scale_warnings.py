@@ -18,10 +18,13 @@ _FEWEST = 32  # rows from which a spread is believed
 
 def check_scales(
     batch: Batch, rollouts: Sequence[Rollout], models: Mapping[str, PolicyModel], clip_rewards: Any
-) -> None:
+) -> str | None:
+    """Warns, and returns the diagnosis of inputs that are far from unit scale, if any are."""
+    diagnosis = None
     for name, rows in batch.policies.items():
         if problem := _misscaled(models[name], rows):
             warn(f"the inputs of {name!r} {problem}, so it may learn little. Turn on normalize_observations.")
+            diagnosis = f"The inputs of {name!r} {problem}, far from unit scale. Turn on normalize_observations."
             break
     rewards = np.concatenate([clipped(one.reward[one.valid & one.moved], clip_rewards) for one in rollouts])
     lasting = any((one.step[one.valid] >= one.substeps).any() for one in rollouts)
@@ -34,6 +37,7 @@ def check_scales(
             f"the rewards are {rewards.mean():.3g} ± {rewards.std():.2g}, so the critic's errors may drown their "
             "differences. Subtract the constant in the env or with TransformReward, or lower gamma."
         )
+    return diagnosis
 
 
 def _misscaled(model: PolicyModel, rows: ModelBatch) -> str | None:

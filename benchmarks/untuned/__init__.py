@@ -1,0 +1,1 @@
+"""What `preset: auto` earns with no tuning."""

@@ -1,0 +1,1 @@
+"""Looks at training for the known causes of not learning."""

@@ -1,0 +1,1 @@
+"""`preset: auto`, which chooses the learning settings that a user left out."""

@@ -1,0 +1,128 @@
+"""The choices of `preset: auto`. docs/preset.md gives the reasons, and what each is worth."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from coagent_rllib.learning.preset.keys import OVERRIDES
+from coagent_rllib.learning.update.hindsight import obstacles
+from coagent_rllib.learning.update.update import CRITIC
+from coagent_rllib.network.layout.wiring import Wiring
+
+_USUAL_STEPS = 300_000  # what a run of unknown length is taken for
+_LONG_RUN = 700_000  # env steps. ReLU layers learn more slowly at first, and go further
+_LR, _CRITIC_LR = 2e-3, 3e-3
+_LR_BY_KIND = {"linear": 2e-2, "tabular": 5e-2}  # one weight does there what many do together in a deep model
+_SPREAD_TRAVEL = 4.0  # how far a Gaussian's log standard deviation could move in the whole run
+_SMALLEST_BATCH = 1024
+_PASSES = 8  # over each env step, by epochs and by reuse together
+
+
+@dataclass(frozen=True)
+class Run:
+    """What the preset knows of a run, beside its network."""
+
+    env_steps: int | None
+    envs: int  # on all runners
+    critic: str = "shared"
+    learners: int = 1
+    fragment: int | None = None  # a `rollout_fragment_length` of the user's
+
+    @property
+    def planned_steps(self) -> int:
+        return self.env_steps or _USUAL_STEPS
+
+
+def choose(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the settings that `given` lacks, chosen so that they fit those in it."""
+    chosen = _batches(run, given) | _horizons(wiring, run, given) | _exploration(wiring, run)
+    chosen |= _optimisation(wiring, run, chosen | dict(given), given)
+    chosen["credit"] = "hindsight" if _gains_from_hindsight(wiring) else "sampled"
+    chosen["model_config"] = {"fcnet_activation": "relu" if run.planned_steps > _LONG_RUN else "tanh"}
+    chosen["normalize_observations"] = True
+    chosen["observation_limit"] = 2.0 if given.get("normalize_observations", True) else None
+    return {key: value for key, value in chosen.items() if key not in given}
+
+
+def _batches(run: Run, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Aims at about 500 updates in a run."""
+    batch = _SMALLEST_BATCH * 2 ** int(np.clip(round(math.log2(run.planned_steps / 500_000)), 0, 5))
+    batch = max(batch, 16 * run.envs, (given.get("minibatch_size") or 0) * run.learners)
+    multiple = math.lcm(run.learners, run.fragment * run.envs if run.fragment else 1)
+    batch = given.get("train_batch_size", math.ceil(batch / multiple) * multiple)
+    reuse = given.get("reuse_batches", 4 if run.critic == "shared" else 1)
+    return {
+        "train_batch_size": batch,
+        "minibatch_size": max(1, min(256 if batch <= _SMALLEST_BATCH else batch // 2, batch // run.learners)),
+        "reuse_batches": reuse,
+        "num_epochs": math.ceil(_PASSES / reuse),
+        "batch_mode": "complete_episodes" if run.critic == "none" else "truncate_episodes",
+    }
+
+
+def _horizons(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Looks further ahead the more env steps there are to average out each component of the action."""
+    if run.critic == "none":
+        return {"gamma": 0.99, "max_gamma": None, "lambda_": 1.0}
+    components = sum(wiring.nodes[name].units * output.width for name, output in wiring.actions.outputs.items())
+    steps = run.planned_steps / components
+    horizon = np.clip((steps / 7000) ** 2, 100, 10_000)
+    trace = np.clip(steps / 15_000, 10, 33)
+    max_gamma = None if "gamma" in given else round(float(1 - 1 / horizon), 5)
+    gamma = min(0.99, given.get("max_gamma") or 1)
+    return {"gamma": gamma, "max_gamma": max_gamma, "lambda_": round(float(1 - 1 / trace), 3)}
+
+
+def _exploration(wiring: Wiring, run: Run) -> dict[str, Any]:
+    real = 0
+    for node in wiring.learners.values():
+        output = node.output.mixed.real if node.output.mixed else node.output
+        if not output.sizes and node.coagent.model.kind != "custom":
+            real = max(real, node.units * output.width)
+    curious = max(2, round(min(0.2 * run.planned_steps, max(40_000, 0.1 * run.planned_steps))))
+    return {
+        "initial_log_std": round(max(-1.5, -2 / 3 * math.log(real)), 2) if real > 1 else 0.0,
+        "entropy_coeff": 0.003,
+        "novelty_bonus": [[0, 1.0], [curious // 2, 1.0], [curious, 0.0]],
+    }
+
+
+def _optimisation(wiring: Wiring, run: Run, settings: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    def annealed(rate: float) -> Any:
+        return rate if run.env_steps is None else [[0, rate], ["50%", rate], ["100%", 0.0]]
+
+    minibatch = settings["minibatch_size"] or settings["train_batch_size"] * settings["reuse_batches"]
+    optimiser_steps = run.planned_steps * settings["num_epochs"] * settings["reuse_batches"] / minibatch
+    lr = _rounded(_LR * min(1, _USUAL_STEPS / run.planned_steps) ** 0.25)
+    scale = _rounded(np.clip(_SPREAD_TRAVEL / (lr * optimiser_steps), 0.05, 1))
+    optimizer = given.get("optimizer", {"type": "soap", "vector_lr_scale": scale})
+    soap = optimizer.get("type") == "soap"
+    rates = {} if run.critic == "none" else {CRITIC: _CRITIC_LR}
+    for policy, blueprint in wiring.blueprints.items():
+        if (kind := blueprint.model.kind) in _LR_BY_KIND:
+            rates[policy] = _LR_BY_KIND[kind]
+    overrides = {} if "lr" in given else {name: {"lr": annealed(rate)} for name, rate in rates.items()}
+    for name, own in overrides.items():
+        if soap and "optimizer" not in given and name != CRITIC and wiring.blueprints[name].model.kind == "tabular":
+            own["optimizer"] = {"type": "soap", "vector_lr_scale": 1.0}
+    return {
+        "optimizer": optimizer,
+        "lr": annealed(lr if soap else lr / 2),
+        OVERRIDES: overrides,
+        "max_kl": 0.06,
+        "clip_param": 0.2,
+        "use_kl_loss": False,
+    }
+
+
+def _rounded(number: float) -> float:
+    return float(f"{number:.2g}")
+
+
+def _gains_from_hindsight(wiring: Wiring) -> bool:
+    """Says whether a hidden coagent draws several variables at once, each of whose credit the others would blur."""
+    sampled = obstacles(wiring)
+    return any(node.units * node.output.width > 1 for name, node in wiring.learners.items() if name not in sampled)

@@ -1,0 +1,58 @@
+"""Fits γ to the task, for `max_gamma`.
+
+A long horizon sees more of what an output does, and makes its credit noisier: a fall costs the whole horizon's reward.
+No one γ suits both a swimmer, which never falls, and a walker. With σ the credit's spread and r the mean size of a
+reward, each update moves the horizon 1 / (1 − γ) by
+
+    ln horizon ← ln horizon + RATE · clip(ln(NOISE · r / σ), −1, 1)
+
+Episodes that are truncated before even the lowest γ's horizon ends are another matter. None shows what lies beyond, and
+a critic that has to guess it misleads the policy. There the horizon is the time limit.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coagent_rllib.engine.recording.rollout import Rollout
+
+NOISE, RATE = 8.0, 0.05
+
+
+@dataclass
+class Horizon:
+    gamma: float
+    lowest: float
+    highest: float
+    time_limit: float = 0.0  # the longest episode that was truncated, in env steps; 0 before the first
+
+    def restore(self, gamma: float, time_limit: float) -> None:
+        """Takes a checkpoint's values, within the present bounds: PBT may have moved those."""
+        self.time_limit = time_limit
+        self.gamma = min(gamma if time_limit else max(gamma, self.lowest), self.highest)
+
+    def adjust(self, rollouts: Sequence[Rollout], spread: float) -> None:
+        """Moves γ after an update on `rollouts`, whose credit had that spread."""
+        for rollout in rollouts:
+            if len(rollout.episodes) > np.count_nonzero(rollout.terminated):
+                self.time_limit = max(self.time_limit, float(rollout.episodes[:, 1].max()))
+        rewards = np.concatenate([rollout.reward[rollout.valid & rollout.moved] for rollout in rollouts])
+        if not len(rewards):
+            return
+        gamma = self.gamma
+        if (size := float(np.abs(rewards).mean())) and math.isfinite(spread):
+            room = math.log(NOISE * size / spread) if spread else 1.0
+            gamma = 1 - (1 - gamma) * math.exp(-RATE * min(max(room, -1.0), 1.0))
+        self.gamma = min(max(gamma, self.lowest), self.highest)
+        if (
+            self.time_limit > 1
+            and (at_limit := (1 - 1 / self.time_limit) ** (1 / _mean_duration(rollouts))) < self.lowest
+        ):
+            self.gamma = at_limit
+
+
+def _mean_duration(rollouts: Sequence[Rollout]) -> float:
+    durations = [one.duration[one.valid & one.moved] for one in rollouts if one.duration is not None]
+    return (float(np.concatenate(durations).mean()) or 1.0) if durations else 1.0
