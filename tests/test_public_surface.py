@@ -34,6 +34,7 @@ SIGNATURES = {
     },
     architectures: {
         "factored_actions": "dimensions execute model duration team_reward",
+        "flat": "model duration team_reward",
         "hierarchical_option_critic": "options execution_cost model heads duration team_reward",
         "learned_hold": "execution_budget execution_cost period model gate_model duration team_reward",
         "multi_rate": "periods goals model duration team_reward",
@@ -56,7 +57,7 @@ SIGNATURES = {
 METHODS = {
     CoagentPPOConfig.coagents: (
         "self network sampler critic critic_model discount_weighting normalize_observations optimism credit max_kl "
-        "initial_log_std critic_state"
+        "initial_log_std critic_state preset total_env_steps reuse_batches novelty_bonus max_gamma observation_limit"
     ),
     CoagentPolicy.load: "path network config",
     CoagentPolicy.from_algorithm: "algorithm",
@@ -71,7 +72,7 @@ METHODS = {
 }
 FLAGS = {
     "list": "--json",
-    "train": "--out --seed --set --resume --overwrite --init --checkpoint-every --address --json",
+    "train": "--out --seed --set --resume --overwrite --init --checkpoint-every --address --json --env --network",
     "gradcheck": "--episodes --random-logits --seed --set --json",
     "evaluate": "--episodes --seed --greedy --video --max-steps --hz --set --json",
     "inspect": "--out --episodes --seed --set --json",

@@ -6,8 +6,8 @@
 import sys
 from itertools import islice
 
-from benchmarks.runs import FRESH_SEEDS, shown
-from benchmarks.untuned.jobs import on_env, side_by_side
+from benchmarks.runs import shown
+from benchmarks.untuned.jobs import FRESH_SEEDS, on_env, side_by_side
 
 # Each part, the setting that takes it out, and the task and env steps for which it is there.
 PARTS = {

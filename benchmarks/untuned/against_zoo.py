@@ -15,8 +15,7 @@ import gymnasium as gym
 import numpy as np
 
 from benchmarks.measure import held
-from benchmarks.runs import FRESH_SEEDS
-from benchmarks.untuned.jobs import side_by_side
+from benchmarks.untuned.jobs import FRESH_SEEDS, side_by_side
 from coagent_rllib.experiment.files.flags import from_flags
 from coagent_rllib.experiment.runs.trainers import plan
 

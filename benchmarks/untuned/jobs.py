@@ -14,6 +14,7 @@ from coagent_rllib.experiment.files.flags import from_flags
 from coagent_rllib.experiment.runs.evaluation import evaluate
 from coagent_rllib.experiment.runs.training import train
 
+FRESH_SEEDS = range(200, 205)  # the preset was chosen on seeds below 105
 _EVALUATED_STEPS, _FEWEST, _MOST = 10_000, 10, 200  # the last two count episodes
 
 

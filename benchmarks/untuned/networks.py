@@ -14,8 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import held
-from benchmarks.runs import FRESH_SEEDS
-from benchmarks.untuned.jobs import episodes_for, side_by_side
+from benchmarks.untuned.jobs import FRESH_SEEDS, episodes_for, side_by_side
 from coagent_rllib import CoagentPolicy
 from coagent_rllib.experiment.files.catalogue import tuned_configs
 from coagent_rllib.experiment.files.experiment import Experiment

@@ -9,9 +9,9 @@ from itertools import islice
 import numpy as np
 
 from benchmarks.measure import held
-from benchmarks.runs import FRESH_SEEDS, shown
+from benchmarks.runs import shown
 from benchmarks.untuned import against_zoo
-from benchmarks.untuned.jobs import on_env, side_by_side
+from benchmarks.untuned.jobs import FRESH_SEEDS, on_env, side_by_side
 
 # Env steps, and the mean greedy return to reach. From Hopper on, that is a published result of PPO at a million steps.
 TASKS = {
@@ -33,6 +33,7 @@ HELD_OUT = {"FrozenLake8x8-v1": 200_000, "Taxi-v3": 200_000, "Blackjack-v1": 50_
 
 def tasks() -> bool:
     seeds = {env: FRESH_SEEDS[: 3 if steps == 1_000_000 else 5] for env, (steps, _) in TASKS.items()}
+    seeds["Pendulum-v1"] = range(205, 210)  # the bound by a short time limit was chosen on the others
     outcomes = side_by_side(on_env, [(env, TASKS[env][0], seed) for env in TASKS for seed in seeds[env]])
     bars = []
     diagnosed = 0

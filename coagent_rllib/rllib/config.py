@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import closing
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 from gymnasium import VectorizeMode
@@ -36,7 +37,7 @@ from coagent_rllib.simulators.vector_envs import NATIVE
 
 _GUARD = "validate"
 _DEFAULTS = "_defaults"  # in a config's dict: the settings that nobody made
-_RECORD = ("_given", "_chosen", "_replaced", "_applied_overrides")
+_RECORD = ("_given", "_chosen", "_replaced", "_choose_again", "_applied_overrides")
 _IN_DICTS = {"lambda_": "lambda"}
 
 
@@ -70,6 +71,10 @@ class CoagentPPOConfig(PPOConfig):
     max_gamma: float | None = None
     observation_limit: float | None = None
     total_env_steps: int | None = None
+    _given: frozenset[str] = frozenset()
+    _chosen: Mapping[str, Any] = MappingProxyType({})
+    _replaced: Mapping[str, Any] = MappingProxyType({})
+    _choose_again = False
     trained_by: ClassVar[type]  # set where the Algorithms are defined
 
     def __init__(self, algo_class: Any = None) -> None:
@@ -110,14 +115,16 @@ class CoagentPPOConfig(PPOConfig):
 
     def _forget_what_was_set(self) -> None:
         """Makes the present values the defaults, which a preset may replace."""
-        self._given: frozenset[str] = frozenset()
-        self._chosen: dict[str, Any] = {}
-        self._replaced: dict[str, Any] = {}
+        self._given = frozenset()
+        self._chosen = {}
+        self._replaced = {}
+        self._choose_again = False
 
     def __setattr__(self, key: str, value: Any) -> None:
         fields = vars(self)
         if key in presets.DECIDING and "_replaced" in fields and not fields["_is_frozen"]:
-            presets.withdraw(self)
+            self._choose_again = True
+            self._replaced = {own: before for own, before in self._replaced.items() if own != key}
             if key in presets.TRACKED:
                 self._given |= {key}
         super().__setattr__(key, value)
@@ -165,12 +172,17 @@ class CoagentPPOConfig(PPOConfig):
         found = {**super().to_dict(), _GUARD: _TrainedBy(self.trained_by.__name__)}
         for key in _RECORD:
             found.pop(key, None)
-        left_out = [_IN_DICTS.get(key, key) for key in presets.TRACKED if key not in getattr(self, "_given", ())]
-        if getattr(self, "_chosen", None):
+        if self._chosen and not self._choose_again:
             return found
         if self.preset == CLASSIC:  # a search may still turn the preset on
-            return found | {_DEFAULTS: {key: found[key] for key in left_out if key in found}}
+            return found | {_DEFAULTS: self._defaults}
+        left_out = self._defaults
         return {key: value for key, value in found.items() if key not in left_out}
+
+    @property
+    def _defaults(self) -> dict[str, Any]:
+        """The preset's settings that nobody made, by their keys in a dict."""
+        return {_IN_DICTS.get(key, key): getattr(self, key) for key in presets.TRACKED if key not in self._given}
 
     def update_from_dict(self, config_dict: Mapping[str, Any]) -> Self:
         given = dict(config_dict)
@@ -233,6 +245,8 @@ class CoagentPPOConfig(PPOConfig):
     def _apply_preset(self, wiring: Wiring | None = None) -> None:
         """Chooses what was left out, unless that is done. Without `wiring`, it makes an env to read the spaces from."""
         self.__dict__.update({key: read_setting(key, getattr(self, key)) for key in ("preset", "total_env_steps")})
+        if self._choose_again and not self.in_evaluation:
+            presets.withdraw(self)
         if self.preset == AUTO and not self._chosen:
             if self.plain_gradient:
                 raise checks.refuse("preset", AUTO, "PG follows the theorem's gradient and nothing else. Use PPO.")

@@ -42,6 +42,7 @@ def test_a_run_from_training_to_export(coagent):
         "episodes",
         "seconds",
         "stopped_by",
+        "diagnosis",
         "out",
     }
     assert (result["stopped_by"], result["out"]) == ("return", str(out))

@@ -24,6 +24,7 @@ from coagent_rllib.experiment.runs import folders
 from coagent_rllib.experiment.runs.periodic_evaluation import EVALUATION_FILE
 from coagent_rllib.experiment.runs.progress_log import PROGRESS_FILE, event_files, has_progress
 from coagent_rllib.experiment.runs.trainers import Trainer, plan
+from coagent_rllib.learning.preset.keys import AUTO, OVERRIDES
 from coagent_rllib.simulators.vector_envs import COUNT_KEY
 
 FORMAT_VERSION = 1
@@ -32,6 +33,7 @@ _RESULT, _PROGRESS, _INIT, _WARNINGS = "result.json", "progress.json", "init.jso
 _RESULTS = (PROGRESS_FILE, EVALUATION_FILE, CURVE_FILE, _RESULT)
 _FOLDERS = ("policy", "checkpoint", "checkpoint.previous")
 _WRITTEN_BY_US = re.compile(r"^versions:[\s{]+coagent-rllib:", re.MULTILINE)
+_MERGED = {"model_config", OVERRIDES}  # in which a preset adds its entries to the user's
 _PACKAGES = ("ray", "torch", "gymnasium", "pettingzoo", "numpy")
 
 
@@ -154,9 +156,13 @@ class RunFolder:
             # Only the keys that are spelled out count, since defaults may differ between releases.
             given, kept = plan(experiment).settings, plan(stored).settings
             baseline = stored.algorithm in BASELINES
+            if experiment.config.get("preset") == AUTO:  # the run keeps what was chosen for it
+                if "preset" not in (experiment.document.data.get("config") or {}):
+                    del given["preset"]
+                for key in _MERGED & experiment.config.keys():
+                    given[key] = _only(experiment.config[key], given[key])
+                    kept[key] = _only(experiment.config[key], kept.get(key))
             for key in given:
-                if key == "preset" and key not in (experiment.document.data.get("config") or {}):
-                    continue  # the file leaves it open, and the run keeps the one that it began with
                 if key not in kept and baseline:  # an earlier release did not hand it on
                     warn(f"{self.path} holds a run that began without {key}, and goes on without it.")
                 elif key not in kept and key == COUNT_KEY:  # actor_critic stores it as trials
@@ -173,6 +179,13 @@ class RunFolder:
                 f"{self.path} holds a run whose {key} is {brief(stored)}, and this one's is {brief(given)}. Only "
                 f"'stop' may change on resuming. Give the folder itself as the experiment, or change --out."
             )
+
+
+def _only(given: Any, kept: Any) -> Any:
+    """Returns the entries of `kept` that `given` has too, at any depth."""
+    if not (isinstance(given, Mapping) and isinstance(kept, Mapping)):
+        return kept
+    return {key: _only(given[key], value) for key, value in kept.items() if key in given}
 
 
 def to_json(data: Mapping[str, Any]) -> str:

@@ -52,7 +52,8 @@ class ValueModel(nn.Module):
         With a long horizon, the returns grow far beyond their differences. On the scale of the whole run, an
         optimiser's jitter would drown those.
         """
-        centre, spread = self.centre, self.spread
+        centre = np.copy(self.centre)  # which may be a view of the moments
+        spread = self.spread
         first = not self.returns.count.item()
         self.returns.count.clamp_(max=_MEMORY * len(returns))
         self.add_samples(returns, executed)

@@ -97,7 +97,7 @@ def _optimisation(wiring: Wiring, run: Run, settings: Mapping[str, Any], given: 
     minibatch = settings["minibatch_size"] or settings["train_batch_size"] * settings["reuse_batches"]
     optimiser_steps = run.planned_steps * settings["num_epochs"] * settings["reuse_batches"] / minibatch
     lr = _rounded(_LR * min(1, _USUAL_STEPS / run.planned_steps) ** 0.25)
-    scale = _rounded(np.clip(_SPREAD_TRAVEL / (lr * optimiser_steps), 0.05, 1))
+    scale = _rounded(np.clip(_SPREAD_TRAVEL / (lr * optimiser_steps), 0.05, 0.4))
     optimizer = given.get("optimizer", {"type": "soap", "vector_lr_scale": scale})
     soap = optimizer.get("type") == "soap"
     rates = {} if run.critic == "none" else {CRITIC: _CRITIC_LR}

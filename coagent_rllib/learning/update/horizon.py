@@ -6,8 +6,8 @@ reward, each update moves the horizon 1 / (1 − γ) by
 
     ln horizon ← ln horizon + RATE · clip(ln(NOISE · r / σ), −1, 1)
 
-Episodes that are truncated before even the lowest γ's horizon ends are another matter. None shows what lies beyond, and
-a critic that has to guess it misleads the policy. There the horizon is the time limit.
+Where a time limit keeps episodes short, the horizon stays within half of it, even below the lowest γ's. No episode shows
+what lies beyond, and a critic that has to guess it misleads the policy.
 """
 
 import math
@@ -19,6 +19,7 @@ import numpy as np
 from coagent_rllib.engine.recording.rollout import Rollout
 
 NOISE, RATE = 8.0, 0.05
+SHORT_LIMIT, _SHORTEST = 500, 10  # env steps
 
 
 @dataclass
@@ -46,11 +47,9 @@ class Horizon:
             room = math.log(NOISE * size / spread) if spread else 1.0
             gamma = 1 - (1 - gamma) * math.exp(-RATE * min(max(room, -1.0), 1.0))
         self.gamma = min(max(gamma, self.lowest), self.highest)
-        if (
-            self.time_limit > 1
-            and (at_limit := (1 - 1 / self.time_limit) ** (1 / _mean_duration(rollouts))) < self.lowest
-        ):
-            self.gamma = at_limit
+        if 0 < self.time_limit < SHORT_LIMIT:
+            within = 1 - 1 / max(self.time_limit / 2, _SHORTEST)
+            self.gamma = min(self.gamma, within ** (1 / _mean_duration(rollouts)))
 
 
 def _mean_duration(rollouts: Sequence[Rollout]) -> float:

@@ -68,7 +68,7 @@ def config_of(
         if wiring is not None:
             config._apply_preset(wiring)
         config.validate()
-    stored = {key: getattr(config, key) for key in _STORED} | config._chosen | settings
+    stored = {key: getattr(config, key) for key in _STORED} | dict(config._chosen) | settings
     if config._chosen:
         stored[OVERRIDES] = config._chosen[OVERRIDES]  # which has the user's too
         stored["model_config"] = stored.pop(MODELS)

@@ -88,7 +88,7 @@ def check_learning(config: Any, network: Network, critic: str) -> None:
         )
     if "discount_weighting" in config.learner_config_dict and hasattr(config, "network"):
         raise refuse("learner_config_dict", config.learner_config_dict, "Use .coagents(discount_weighting=...).")
-    for key in _OWN_DEFAULTS.keys() - {"discount_weighting"}:
+    for key in _OWN_DEFAULTS:
         own_setting(config, key)
         if key in config.learner_config_dict and hasattr(config, "network"):
             warn(f"coagents do not read {key} from learner_config_dict here. Use .coagents({key}=...).")

@@ -14,7 +14,7 @@ SCHEDULES = ("lr", "entropy_coeff", "clip_param", "optimism", "novelty_bonus")
 MODELS = "_model_config"
 _PER_LEARNER = "_train_batch_size_per_learner"
 TRACKED = (*CHOSEN, _PER_LEARNER)
-# Setting any of these makes the preset choose anew.
+# Setting any of these makes the preset choose anew, when the config is next validated.
 DECIDING = (
     *(*TRACKED, "preset", "total_env_steps", "network", "env", "critic", "rollout_fragment_length"),
     *("num_learners", "num_env_runners", "num_envs_per_env_runner", MODELS),
@@ -70,7 +70,7 @@ def withdraw(config: Any) -> None:
     if OVERRIDES in replaced:
         since = {name: own for name, own in fields[OVERRIDES].items() if own != config._applied_overrides.get(name)}
         replaced[OVERRIDES] = {**replaced[OVERRIDES], **since}
-    fields.update(replaced, _replaced={}, _chosen={})
+    fields.update(replaced, _replaced={}, _chosen={}, _choose_again=False)
 
 
 def spread_schedules(config: Any) -> None:

@@ -1,0 +1,148 @@
+"""`train --env`, which files get the preset, and the commands that follow such a run."""
+
+import csv
+import shutil
+from pathlib import Path
+
+import pytest
+
+from coagent_rllib import CoagentPolicy
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.files.flags import from_flags
+from coagent_rllib.experiment.runs.trainers import plan
+from coagent_rllib.experiment.studies.arms import arms_of
+from coagent_rllib.learning.preset import choice
+
+pytestmark = pytest.mark.usefixtures("local_ray")
+BRIEF = ("--set", "stop.env_steps=2000")
+
+
+def written(more="", env="CartPole-v1", network="flat"):
+    Path("own.yaml").write_text(f"env: {env}\nnetwork: {network}\nstop: {{env_steps: 2000}}\n{more}\n")
+    return "own.yaml"
+
+
+def column(name, folder="run"):
+    with Path(folder, "progress.csv").open() as file:
+        return [float(row[name]) for row in csv.DictReader(file)]
+
+
+@pytest.mark.parametrize(
+    ("more", "preset"),
+    [
+        ("", "auto"),
+        ("config: {num_envs_per_env_runner: 4}", "auto"),
+        ("config: {preset: auto, lr: 1e-3}", "auto"),
+        ("search: {space: {network.model: [mlp, linear]}}", "auto"),
+        ("config: {preset: classic}", "classic"),
+        ("config: {lr: 1e-3}", "classic"),
+        ("config: {lambda: 0.5}", "classic"),
+        ("config: {critic: local}", "classic"),
+        ("format_version: 3", "classic"),
+        ("algorithm: pg", "classic"),
+        ("search: {space: {config.lr: [1e-3, 2e-3]}}", "classic"),
+    ],
+)
+def test_which_files_get_the_preset(coagent, more, preset):
+    settings = plan(Experiment.load(written(more, network="{architecture: flat}"))).settings
+    assert (settings["preset"], settings.get("reuse_batches", 1) > 1) == (preset, preset == "auto")
+
+
+@pytest.mark.parametrize(
+    ("env", "network", "overrides", "coagents"),
+    [
+        ("Pendulum-v1", None, [], ["act"]),
+        ("CartPole-v1", "option_critic", ["network.options=2"], ["terminate", "option", "act"]),
+        ("CartPole-v1", "{architecture: learned_hold, period: 3}", [], ["gate", "act"]),
+        ("pettingzoo/mpe2.simple_spread_v4", None, ["env_config.N=2", "network.shared=true"], ["agent_0", "agent_1"]),
+    ],
+)
+def test_the_network_of_an_env(env, network, overrides, coagents):
+    experiment = from_flags(env, network, [*overrides, "config.lr=1e-3"])
+    assert list(experiment.network.coagents) == coagents
+    assert experiment.config == {"lr": 1e-3, "preset": "auto"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((), "needs an experiment or an env"),
+        (("cartpole-pg", "--env", "CartPole-v1"), "has its own env"),
+        (("--env", "CartPol-v1"), "--env"),
+        (("--env", "CartPole-v1", "--network", "option-critc"), "option_critic"),
+        (("--env", "CartPole-v1", "--set", "config.lr=[[0, 1], [80%, 1], [50%, 0]]"), "A schedule lists"),
+    ],
+)
+def test_mistakes(coagent, arguments, message):
+    assert message in coagent("train", *arguments, code=2).err
+
+
+def test_a_run_keeps_its_choices_and_a_later_stop_goes_on_learning(coagent, monkeypatch):
+    assert "Preset auto" in coagent("train", "--env", "CartPole-v1", *BRIEF).err
+    (run,) = Path("runs").glob("CartPole-v1*")
+    chosen = Experiment.load(str(run)).config
+    assert (chosen["lr"], chosen["optimizer"]["type"]) == ([[0, 2e-3], ["50%", 2e-3], ["100%", 0]], "soap")
+
+    monkeypatch.setattr(choice, "_LR", 0.5)  # as a later release might
+    monkeypatch.setattr(choice, "_CRITIC_LR", 0.5)
+    coagent("train", "--env", "CartPole-v1", "--resume", "--set", "stop.env_steps=6000")
+    assert Experiment.load(str(run)).config == chosen
+    assert len(column("curr_gamma", run)) == 6
+    assert min(column("mean_kl_loss/act", run)[2:4]) > 1e-3
+    assert coagent("evaluate", run, "--greedy", "--json").json["return"] > 0
+    coagent("export", run)
+
+
+def test_a_released_run_of_a_file_without_settings_resumes_as_it_began(coagent):
+    coagent("train", written("config: {preset: classic}"), "--out", "run")
+    stored = Path("run/experiment.yaml")
+    stored.write_text(stored.read_text().replace("  preset: classic\n", "").replace("version: 4", "version: 3"))
+    assert "preset" not in stored.read_text()
+    resumed = coagent("train", written(), "--out", "run", "--resume", "--set", "stop.env_steps=2100")
+    assert "Preset classic" in resumed.err
+
+
+def test_a_file_resumes_its_run_though_a_longer_one_would_get_other_choices(coagent):
+    file = written("config: {preset: auto, model_config: {fcnet_hiddens: [8]}}")
+    coagent("train", file, "--out", "run")
+    longer = ("train", file, "--out", "run", "--resume", "--set", "stop={env_steps: 5e6, episodes: 1}")
+    coagent(*longer)
+    assert CoagentPolicy.load("run").models["act"].options.activation == "tanh"
+    assert "model_config" in coagent(*longer, "--set", "config.model_config.fcnet_hiddens=[9]", code=2).err
+
+
+def test_init_keeps_the_activation_of_its_run(coagent):
+    coagent("train", written("config: {model_config: {fcnet_activation: elu}}"), "--out", "first")
+    assert "activation" not in coagent("train", written(), "--init", "first", "--out", "run").err
+    assert CoagentPolicy.load("run").models["act"].options.activation == "elu"
+
+
+def test_flat_gets_its_own_choices_and_stock_ppo_none(coagent):
+    arms = arms_of(Experiment.load(written(network="stochastic_mlp")), ["flat", "ippo"])
+    own, flat, stock = (plan(arm.experiment({})).settings for arm in arms.values())
+    assert (own["credit"], flat["credit"], flat["reuse_batches"]) == ("hindsight", "sampled", 4)
+    assert (stock["lr"], stock["num_epochs"], stock.get("optimizer")) == (1e-3, 6, None)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("short_preparation")
+def test_it_changes_nothing_in_gradcheck(coagent):
+    file = written(env="coagent_envs/Gridworld-v0", network="{architecture: flat, model: tabular}")
+    check = lambda name, *flags: coagent("gradcheck", name, "--episodes", 200, "--json", *flags).json
+    assert check(file) == check(file, "--set", "config.preset=classic")
+    coagent("train", file, "--out", "run")
+    assert check("run")["passed"]
+
+
+@pytest.mark.slow
+def test_compare_and_tune_take_such_a_file(coagent):
+    found = coagent("compare", written(), "--baselines", "flat", "--seeds", 1, "--episodes", 2, "--out", "both")
+    assert "warning" not in found.err
+    file = written("search: {space: {network.model: [mlp, linear]}}", network="{architecture: flat}")
+    shutil.copy(coagent("tune", file, "--json").json["best"], "best.yaml")
+    assert plan(Experiment.load("best.yaml")).settings["preset"] == "auto"
+
+
+@pytest.mark.slow
+def test_it_finds_mountain_car_s_goal_with_no_settings(coagent):
+    assert coagent("train", "--env", "MountainCar-v0", "--set", "stop.env_steps=50000", "--json").json["return"] > -190
