@@ -6,8 +6,8 @@ reward, each update moves the horizon 1 / (1 − γ) by
 
     ln horizon ← ln horizon + RATE · clip(ln(NOISE · r / σ), −1, 1)
 
-Where a time limit keeps episodes short, the horizon stays within half of it, even below the lowest γ's. No episode shows
-what lies beyond, and a critic that has to guess it misleads the policy.
+Where a time limit keeps episodes short, the horizon stays within half of it, even below the lowest γ's. No episode
+shows what lies beyond, and a critic that has to guess it misleads the policy.
 """
 
 import math

@@ -133,11 +133,11 @@ def test_it_is_the_exact_gradient_and_is_not_without_the_weights(name, sampler):
     models = build_models(wiring)
     older = moved(models, lambda table: torch.tensor([0.45, -0.45]))
     exact = flat(exact_gradient(Relay(), network, GAMMA).gradient, models)
-    groups = drawn("Relay-v0", network, sampler, older, 8000 if sampler == "vector" else 1200)
+    groups = drawn("Relay-v0", network, sampler, older, {"hold": 32_000, "all": 1200}.get(name, 8000))
     assert agrees(estimates(groups, wiring, models), exact)
     assert agrees(estimates(groups, wiring, models, hindsight=True), exact)
     assert not agrees(estimates(unweighted(groups, wiring, models), wiring, models), exact)
-    if sampler == "vector" and name == "hold":  # each step's own ratio is not enough
+    if name == "hold":  # each step's own ratio is not enough
         assert not agrees(estimates(groups, wiring, models, cuts=replace(UNCUT, memory=0.0)), exact)
 
 
