@@ -122,7 +122,8 @@ class CoagentPPOConfig(PPOConfig):
 
     def __setattr__(self, key: str, value: Any) -> None:
         fields = vars(self)
-        if key in presets.DECIDING and "_replaced" in fields and not fields["_is_frozen"]:
+        decides = key in presets.TRACKED or (key in presets.DECIDING and value is not fields.get(key))
+        if decides and "_replaced" in fields and not fields["_is_frozen"]:
             self._choose_again = True
             self._replaced = {own: before for own, before in self._replaced.items() if own != key}
             if key in presets.TRACKED:

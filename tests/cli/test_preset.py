@@ -77,6 +77,37 @@ def test_mistakes(coagent, arguments, message):
     assert message in coagent("train", *arguments, code=2).err
 
 
+@pytest.mark.parametrize(
+    ("env", "network", "setting"),
+    [
+        ("pettingzoo/mpe2.simple_adversary_v3", "{architecture: team, reward: own}", "seed=1"),
+        ("Pendulum-v1", "{architecture: learned_hold, execution_budget: 0.2}", "config.model_config.use_lstm=true"),
+        (
+            "Blackjack-v1",
+            "{coagents: {act: {inputs: [obs], latency: 1}}, action: act, substeps: 2}",
+            "config.sampler=turns",
+        ),
+        (
+            "Taxi-v3",
+            "{coagents: {act: {inputs: [obs]}}, action: act, action_mask: true}",
+            "config.evaluation_interval=2",
+        ),
+        (
+            "coagent_envs/Dispatch-v0",
+            "{architecture: team, duration: {info: elapsed}}",
+            "config.num_envs_per_env_runner=1",
+        ),
+    ],
+    ids=["own rewards", "a budget and a memory", "a latency on turns", "masks", "durations in one env"],
+)
+def test_it_trains_and_resumes_beside_other_features(coagent, env, network, setting):
+    small = ("--set", "config.train_batch_size=128", "--set", "stop.env_steps=380", "--set", setting)
+    assert "warning" not in coagent("train", "--env", env, "--network", network, "--out", "run", *small).err.replace(
+        "warning: run ends", ""
+    )
+    assert coagent("train", "run", "--resume", "--set", "stop.env_steps=500", "--json").json["env_steps"] >= 500
+
+
 def test_a_run_keeps_its_choices_and_a_later_stop_goes_on_learning(coagent, monkeypatch):
     assert "Preset auto" in coagent("train", "--env", "CartPole-v1", *BRIEF).err
     (run,) = Path("runs").glob("CartPole-v1*")

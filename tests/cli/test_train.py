@@ -139,7 +139,7 @@ def test_a_number_that_is_not_finite_leaves_the_last_good_checkpoint(coagent, wh
     Path("faulty.json").write_text(json.dumps(experiment))
     message = coagent("train", "faulty.json", "--out", "run", "--checkpoint-every", 0, code=1).err
     assert f"env's {what} is not finite" in message
-    assert "checkpoint of env step 2,048" in message
+    assert "checkpoint of env step 3,072" in message
     for model in CoagentPolicy.load("run/checkpoint").models.values():
         assert all(np.isfinite(tensor.numpy()).all() for tensor in model.state_dict().values())
 

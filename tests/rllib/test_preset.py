@@ -155,6 +155,14 @@ def test_a_restored_run_makes_the_same_update(sampler, build, tmp_path):
         second.stop()
 
 
+def test_a_checkpoint_keeps_its_choices_under_a_later_preset(build, tmp_path, monkeypatch):
+    first = build(brief())
+    monkeypatch.setattr("coagent_rllib.learning.preset.choice._LR", 0.5)
+    second = CoagentPPO.from_checkpoint(first.save_to_path(tmp_path))
+    second.stop()
+    assert second.config.lr == first.config.lr
+
+
 def test_a_longer_run_goes_on_from_a_finished_one_with_its_activation(build, tmp_path):
     first = build(brief(total_env_steps=256))
     with heard() as said:
