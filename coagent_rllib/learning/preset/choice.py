@@ -1,4 +1,4 @@
-"""The choices of `preset: auto`. docs/preset.md gives the reasons, and what each is worth."""
+"""The choices of `preset: auto`. docs/preset.md lists them, and what they earn."""
 
 import math
 from collections.abc import Mapping
