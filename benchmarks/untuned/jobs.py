@@ -23,7 +23,8 @@ def side_by_side(work: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> I
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(mp_context=context, initializer=warnings.simplefilter, initargs=("ignore",)) as pool:
-        yield from pool.map(work, *zip(*jobs, strict=True))
+        for future in [pool.submit(work, *job) for job in jobs]:
+            yield future.result()
 
 
 def episodes_for(length: float | None) -> int:
