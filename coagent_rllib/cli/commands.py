@@ -105,12 +105,10 @@ def train(
         from coagent_rllib.experiment.runs import training
 
         if out is None and resume:
-            in_place = experiment is not None and Path(experiment).is_dir()
-            out = (
-                Path(experiment or "")
-                if in_place
-                else newest_folder(loaded.name, catalogue.EXPERIMENT_FILE, loaded.seed)
-            )
+            if experiment is not None and Path(experiment).is_dir():
+                out = Path(experiment)
+            else:
+                out = newest_folder(loaded.name, catalogue.EXPERIMENT_FILE, loaded.seed)
         result = training.train(
             loaded,
             out,

@@ -41,10 +41,10 @@ class Arm:
 
         flat = self.baseline in _FLAT
         # The preset's choices suit one network and need our learner. So flat gets its own, and stock PPO none.
-        settings = plan(source.with_classic_preset()).settings
-        automatic = source.config.get("preset") == AUTO
-        if flat and automatic:
+        if flat and source.config.get("preset") == AUTO:
             settings = dict(source.config)
+        else:
+            settings = plan(source.with_classic_preset()).settings
         # The learning rates of the other algorithms mean something else than PPO's.
         keeps = source.algorithm == "ppo" or (flat and source.algorithm == "pg")
         served = _OF_THE_TASK if not keeps else settings.keys() - BY_POLICY if flat else SERVED

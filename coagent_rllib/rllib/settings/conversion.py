@@ -17,7 +17,7 @@ from coagent_rllib.rllib.settings.file_keys import read_setting
 _COUNTS = ("num_envs_per_env_runner", "num_epochs")
 _SIZES = ("train_batch_size_per_learner", "rollout_fragment_length", "gamma", "lambda_")
 _OPTIONAL = ("minibatch_size", "grad_clip", "evaluation_interval")
-_SCHEDULES = ("lr", "entropy_coeff", "clip_param", "optimism", "novelty_bonus")
+SCHEDULES = ("lr", "entropy_coeff", "clip_param", "optimism", "novelty_bonus")
 _FLAGS = ("use_kl_loss", "shuffle_batch_per_epoch", "explore", "log_gradients", "restart_failed_sub_environments")
 _MAPPINGS = ("optimizer", "_model_config", "algorithm_config_overrides_per_module")
 
@@ -39,7 +39,7 @@ def convert_settings(config: Any) -> None:
     for key in _COUNTS:
         if not isinstance(getattr(config, key), Integral):
             _convert(config, key)
-    for key in _SCHEDULES:
+    for key in SCHEDULES:
         _convert_schedule(config, key)
     _check_collections(config)
 

@@ -8,9 +8,9 @@ from coagent_rllib.learning.preset import shares
 from coagent_rllib.learning.preset.choice import Run, choose
 from coagent_rllib.learning.preset.keys import CHOSEN, OVERRIDES
 from coagent_rllib.network.layout.wiring import Wiring
+from coagent_rllib.rllib.settings.conversion import SCHEDULES
 from coagent_rllib.rllib.settings.file_keys import read_setting
 
-SCHEDULES = ("lr", "entropy_coeff", "clip_param", "optimism", "novelty_bonus")
 MODELS = "_model_config"
 _PER_LEARNER = "_train_batch_size_per_learner"
 TRACKED = (*CHOSEN, _PER_LEARNER)
