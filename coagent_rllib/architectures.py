@@ -8,7 +8,7 @@ from types import MappingProxyType
 from typing import Any
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
-from coagent_rllib.network.coagent import ALIKE, OMIT, Coagent
+from coagent_rllib.network.coagent import AGE, AHEAD, ALIKE, DEFAULT_SCALE, LAST_REWARD, OMIT, Coagent, sender_of
 from coagent_rllib.network.model import Model
 from coagent_rllib.network.network import Network, read_team_reward
 from coagent_rllib.network.rules import Every, Flag, When
@@ -24,6 +24,7 @@ __all__ = [
     "multi_rate",
     "option_critic",
     "recurrent_memory",
+    "residual",
     "stochastic_mlp",
     "team",
 ]
@@ -147,6 +148,35 @@ def stochastic_mlp(layers: Sequence[int] = (32,), execute: Any = 1.0) -> Network
         coagents[f"layer{depth}"] = Coagent([below], 2, execute, model="linear", units=units)
         below = f"layer{depth}"
     return Network({**coagents, "act": Coagent([below], model="linear")}, "act")
+
+
+@_for_any_env
+def residual(
+    base: str | Callable[..., Any],
+    chunk: int = 1,
+    latency: Any = 0,
+    batched: bool = False,
+    scale: float = DEFAULT_SCALE,
+    inputs: Sequence[str] = ("obs",),
+    base_inputs: Sequence[str] = ("obs",),
+    model: Any = "mlp",
+    *,
+    max_age: int | None = None,
+    initial: Any = "uniform",
+) -> Network:
+    """Builds a slow function, `base`, and a fast learner, `act`, that corrects it.
+
+    An input that names neither of them, nor `obs`, is a key of a Dict observation. `max_age` and `initial` are the
+    base's.
+    """
+    own = [values.text(source, "inputs") for source in values.items(inputs, "inputs")]
+    theirs = [values.text(source, "base_inputs") for source in values.items(base_inputs, "base_inputs")]
+    keys = [source for source in own + theirs if sender_of(source) not in ("obs", "base", "act", LAST_REWARD)]
+    slow = Coagent(
+        theirs, function=base, batched=batched, chunk=chunk, latency=latency, max_age=max_age, initial=initial
+    )
+    fast = Coagent(list(dict.fromkeys([*own, "base" + AGE, "base" + AHEAD])), model=model, adds_to="base", scale=scale)
+    return Network({"base": slow, "act": fast}, "act", {key: {"key": key} for key in keys})
 
 
 @_for_any_env

@@ -35,6 +35,10 @@ class FunctionError(CoagentError):
     """A coagent's function raised an error, or returned what its output does not allow."""
 
 
+class WriteError(OSError):
+    """A file could not be written. Its message is complete."""
+
+
 class EnvError(RuntimeError):
     """The env failed without an error of its own to show: it exited, died, or gave what its spaces do not allow."""
 

@@ -19,11 +19,22 @@ def free_name(path: Path, header: bytes | None = None) -> Path:
 
     A table of ours is known by its `header`.
     """
-    numbered = (path if number == 1 else path.with_stem(f"{path.stem}-{number}") for number in count(1))
-    free = next(one for one in numbered if not one.is_file() or _is_ours(one, header))
+    free = next(one for one in _numbered(path) if not one.is_file() or _is_ours(one, header))
     if free != path:
         warn(f"{path} may be a file of yours, so it stays, and {free.name} is written beside it.")
     return free
+
+
+def unused_name(path: Path) -> Path:
+    """Does `free_name` for what cannot be made again, and so never replaces even a file of ours."""
+    free = next(one for one in _numbered(path) if not one.is_file() or not one.stat().st_size)
+    if free != path:
+        warn(f"{path} is there already, so it stays, and {free.name} is written beside it.")
+    return free
+
+
+def _numbered(path: Path) -> Iterator[Path]:
+    return (path if number == 1 else path.with_stem(f"{path.stem}-{number}") for number in count(1))
 
 
 def _is_ours(file: Path, header: bytes | None) -> bool:

@@ -220,11 +220,30 @@ def _add_latencies(draw, coagents):
         last |= {"function": checksum, "model": None}
 
 
+def _add_playback(draw, coagents, signals):
+    """Gives one coagent a chunk or an expiry, lets others read of it, and perhaps settles a latency ahead."""
+    alone = [name for name, own in coagents.items() if name not in [each.get("policy") for each in coagents.values()]]
+    alone = [name for name in alone if "policy" not in coagents[name]]
+    for own in (own for own in coagents.values() if isinstance(own.get("latency"), dict)):
+        own["latency"] = draw(st.sampled_from([own["latency"] | {"per": "episode"}, *[{"key": "late"}] * signals]))
+    if not alone:
+        return
+    name = draw(st.sampled_from(alone))
+    own = coagents[name]
+    own["max_age"] = draw(st.sampled_from([2, None, 1]))
+    if not {"mask", "function"} & own.keys() and own["output"] in (None, Discrete(2)) and not own["units"]:
+        own["chunk"] = draw(st.sampled_from([2, 1]))
+    for reader in (coagents[other] for other in alone if list(coagents).index(other) >= list(coagents).index(name)):
+        sources = [f"{name}@ahead", *[f"{name}@age"] * ("function" in reader and own["execute"] == 1.0)]
+        reader["inputs"] = reader["inputs"][:1] + draw(st.lists(st.sampled_from(sources), max_size=1))
+
+
 @st.composite
-def problems(draw, signals=False, latency=False):
+def problems(draw, signals=False, latency=False, playback=False):
     """A small random network on a `RandomMDP`, with random logits.
 
-    `signals` adds flags, masks and a duration, and `latency` adds latencies, concurrency and functions.
+    `signals` adds flags, masks and a duration, and `latency` adds latencies, concurrency and functions. `playback` adds
+    chunks, ages, expiry and the latencies that are known ahead.
     """
     factored, seed = draw(st.booleans()), draw(st.integers(0, 2**16))
     views = {"part": View(indices=[1]) if factored else View(function=_parity, space=Discrete(2))}
@@ -261,6 +280,8 @@ def problems(draw, signals=False, latency=False):
         duration = draw(st.sampled_from([{"info": "elapsed"}, {"key": "late"}]))
     if latency:
         _add_latencies(draw, coagents)
+    if playback:
+        _add_playback(draw, coagents, signals)
     network = Network(coagents, action, views, substeps=draw(st.sampled_from([1, 2])), duration=duration)
     env, rng = (SignalMDP if signals else RandomMDP)(seed, factored), np.random.default_rng(seed)
     tables = {

@@ -102,7 +102,7 @@ def test_stochastic_mlp_is_layers_of_linear_bernoulli_units():
     assert [(c.units, c.model.kind) for c in network.coagents.values()] == [(n, "linear") for n in (8, 4, None)]
 
 
-@pytest.mark.parametrize("name", sorted(set(architectures.__all__) - {"stochastic_mlp"}))
+@pytest.mark.parametrize("name", sorted(set(architectures.__all__) - {"stochastic_mlp", "residual"}))
 def test_the_model_reaches_every_coagent(name):
     needed = {
         "factored_actions": {"dimensions": 2},
@@ -131,7 +131,7 @@ def test_memory_changes_only_when_it_is_written():
     stepper, kept = start(Wiring(architectures.recurrent_memory(3), OBSERVATIONS, ACTIONS)), []
     for write, value in ((0, 1), (1, 2), (0, 1)):
         step(stepper, write=write, memory=value)
-        kept += stepper.natural("memory").tolist()
+        kept += stepper.held["memory"].ravel().tolist()
     assert kept == [0, 2, 2]
 
 

@@ -16,7 +16,8 @@ from coagent_rllib.rllib import CoagentPPOConfig
 SIGNATURES = {
     coagent_rllib: {
         "Coagent": "inputs output execute initial execute_first model policy units execution_cost "
-        "mask execution_budget reward idle latency concurrency function batched",
+        "mask execution_budget reward idle latency concurrency function batched chunk adds_to scale max_age "
+        "simulated",
         "CoagentError": None,
         "CoagentPolicy": None,
         "Every": "every offset",
@@ -40,6 +41,7 @@ SIGNATURES = {
         "multi_rate": "periods goals model duration team_reward",
         "option_critic": "options execution_cost model heads execution_budget duration team_reward",
         "recurrent_memory": "states model duration team_reward",
+        "residual": "base chunk latency batched scale inputs base_inputs model max_age initial duration team_reward",
         "stochastic_mlp": "layers execute duration team_reward",
         "team": "agents masks shared model duration reward acts ids team_reward",
     },
@@ -57,14 +59,17 @@ SIGNATURES = {
 METHODS = {
     CoagentPPOConfig.coagents: (
         "self network sampler critic critic_model discount_weighting normalize_observations optimism credit max_kl "
-        "initial_log_std critic_state preset total_env_steps reuse_batches novelty_bonus max_gamma observation_limit"
+        "initial_log_std critic_state preset total_env_steps reuse_batches novelty_bonus max_gamma observation_limit "
+        "function_workers"
     ),
     CoagentPolicy.load: "path network config",
     CoagentPolicy.from_algorithm: "algorithm",
+    CoagentPolicy.untrained: "network observation_space action_space",
     CoagentPolicy.save: "self path",
     CoagentPolicy.reset: "self seed",
     CoagentPolicy.act: "self observation info greedy reward",
-    CoagentPolicy.realtime: "self hz workers timeout clock",
+    CoagentPolicy.realtime: "self hz workers timeout clock deliver on_failure record",
+    Realtime.wait: "self",
     Realtime.reset: "self seed",
     Realtime.act: "self observation info greedy reward",
     Realtime.report: "self",
@@ -74,7 +79,7 @@ FLAGS = {
     "list": "--json",
     "train": "--out --seed --set --resume --overwrite --init --checkpoint-every --address --json --env --network",
     "gradcheck": "--episodes --random-logits --seed --set --json",
-    "evaluate": "--episodes --seed --greedy --video --max-steps --hz --set --json",
+    "evaluate": "--episodes --seed --greedy --video --max-steps --hz --set --json --deliver --record",
     "inspect": "--out --episodes --seed --set --json",
     "reproduce": "--out --quick --seed --json",
     "tune": "--out --seed --set --resume --address --json",
@@ -110,7 +115,10 @@ def test_commands_and_flags():
     [
         ("import coagent_rllib", "ray torch"),
         ("from coagent_rllib.cli.main import main; main(['--help']); main(['list'])", "ray torch numpy"),
-        ("from coagent_rllib.cli.main import main; assert main(['evaluate', sys.argv[1]]) == 0", "ray"),
+        (
+            "from coagent_rllib.cli.main import main; assert main(['evaluate', sys.argv[1]]) == 0",
+            "ray torch scipy matplotlib",
+        ),
     ],
     ids=["import", "help and list", "evaluate"],
 )

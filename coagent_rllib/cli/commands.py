@@ -1,9 +1,5 @@
 """The commands that take an experiment. Each imports what it needs only when it runs, so --help answers at once."""
 
-import atexit
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -12,40 +8,15 @@ import typer
 from coagent_rllib import __version__
 from coagent_rllib.cli import results
 from coagent_rllib.cli.console import report, say, stdout_diverted
+from coagent_rllib.cli.endings import EXIT_CODES, long_command
 from coagent_rllib.cli.options import Address, Json, Name, Out, OwnSeed, Resume, Seed, Set, app
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.experiment.files import catalogue
-from coagent_rllib.experiment.runs.interrupts import Interrupts
 
 _PRESETS = {
     "auto": "Preset auto: the learning settings that were left out are chosen for this run.",
     "classic": "Preset classic: the learning settings that were left out have their fixed defaults.",
 }
-_EXIT_CODES = {"SIGINT": 130, "SIGTERM": 143}
-
-
-@contextmanager
-def _long_command() -> Iterator[Interrupts]:
-    """Handles what may end a command that trains: signals, and a full disk."""
-    from coagent_rllib.experiment.runs.folders import WriteError
-
-    interrupts = Interrupts()
-    try:
-        with stdout_diverted(), interrupts.installed():
-            yield interrupts
-    except WriteError as error:
-        say(f"error: {error}")
-        raise typer.Exit(1) from None
-    except (KeyboardInterrupt, Exception) as error:
-        if interrupts.first is None or (interrupts.first == "SIGINT" and isinstance(error, KeyboardInterrupt)):
-            raise
-        say(f"Interrupted by {interrupts.first}. What had been saved is kept.")
-    else:
-        return
-    finally:
-        if interrupts.first and (local := sys.modules.get("coagent_rllib.rllib.local")):  # else there is no Ray
-            atexit.register(local.exit_if_ray_died, _EXIT_CODES[interrupts.first])
-    raise typer.Exit(_EXIT_CODES[interrupts.first])
 
 
 @app.callback(invoke_without_command=True)
@@ -95,7 +66,7 @@ def train(
         raise CoagentError("--resume keeps a run and --overwrite replaces it. Pass one of them.")
     if experiment is not None and (env is not None or network is not None):
         raise CoagentError("an experiment has its own env and network. Change them with --set, or give --env alone.")
-    with _long_command() as interrupts, progress_bar() as bar:
+    with long_command() as interrupts, progress_bar() as bar:
         if experiment is not None:
             loaded = Experiment.load(experiment, overrides or (), seed)
         elif env is not None:
@@ -123,7 +94,7 @@ def train(
             announce=lambda preset: say(_PRESETS[preset]),
         )
     report(result, as_json, results.run)
-    raise typer.Exit(_EXIT_CODES.get(result["stopped_by"], 0))
+    raise typer.Exit(EXIT_CODES.get(result["stopped_by"], 0))
 
 
 @app.command()
@@ -189,7 +160,7 @@ def tune(
     from coagent_rllib.cli.progress import progress_bar
     from coagent_rllib.experiment.files.experiment import Experiment
 
-    with _long_command(), progress_bar() as bar:
+    with long_command(), progress_bar() as bar:
         loaded = Experiment.load(experiment, overrides or (), seed)
         from coagent_rllib.experiment.studies import tuning
 
@@ -221,7 +192,7 @@ def compare(
     from coagent_rllib.cli.progress import progress_bar
     from coagent_rllib.experiment.files.experiment import Experiment
 
-    with _long_command() as interrupts, progress_bar() as bar:
+    with long_command() as interrupts, progress_bar() as bar:
         loaded = Experiment.load(experiment, overrides or (), seed)
         from coagent_rllib.experiment.studies import arms, comparison
 

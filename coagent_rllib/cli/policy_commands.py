@@ -7,9 +7,11 @@ import typer
 
 from coagent_rllib.cli import results
 from coagent_rllib.cli.console import report, stdout_diverted
+from coagent_rllib.cli.endings import long_command
 from coagent_rllib.cli.options import Episodes, Json, Name, Out, Run, Seed, Set, app
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.experiment.files import catalogue
+from coagent_rllib.experiment.runs.interrupts import ENDINGS
 from coagent_rllib.own_files import free_name
 
 EnvSet = Annotated[
@@ -18,14 +20,17 @@ EnvSet = Annotated[
         "--set",
         metavar="KEY=VALUE",
         help="Overrides env_config.KEY, config.num_envs_per_env_runner, config.gym_env_vectorize_mode, or "
-        "network.coagents.NAME.latency or .concurrency.",
+        "network.coagents.NAME.latency, .concurrency, .max_age or .simulated. Of an experiment, any key.",
     ),
 ]
 
 
 @app.command()
 def evaluate(
-    run: Run,
+    run: Annotated[
+        Path,
+        typer.Argument(metavar="DIR", help="A run, a checkpoint or a policy. An experiment is evaluated untrained."),
+    ],
     episodes: Episodes = 100,
     seed: Seed = 0,
     greedy: Annotated[bool, typer.Option("--greedy", help="Takes each coagent's most likely output.")] = False,
@@ -39,20 +44,23 @@ def evaluate(
     ] = None,
     overrides: EnvSet = None,
     as_json: Json = False,
+    deliver: Annotated[
+        str | None, typer.Option(metavar="WHEN", help="With --hz: an output shows at its 'latency', or on 'arrival'.")
+    ] = None,
+    record: Annotated[Path | None, typer.Option(metavar="FILE.mcap", help="With --hz: records every tick.")] = None,
 ) -> None:
-    """Runs a trained policy, without Ray."""
+    """Runs a policy, without Ray."""
     from coagent_rllib.experiment.runs import evaluation
-    from coagent_rllib.experiment.runs.latency_override import retimed
-    from coagent_rllib.experiment.runs.trained_env import TrainedEnv
-    from coagent_rllib.policy.trained import CoagentPolicy
+    from coagent_rllib.experiment.runs.opening import open_policy
 
-    with stdout_diverted():
-        policy, overrides = retimed(CoagentPolicy.load(run), overrides or ())
-        env = TrainedEnv.of(policy, overrides)
-        policy = env.fitted(policy)
-        result = evaluation.evaluate(policy, episodes, seed, greedy, env, max_steps, hz)
+    clock = {key: value for key, value in (("deliver", deliver), ("record", record)) if value is not None}
+    if clock and hz is None:
+        raise CoagentError(f"--{next(iter(clock))} is for the clock. Give its rate too, as in --hz 50.")
+    with long_command(ENDINGS):
+        policy, env = open_policy(run, overrides or ())
+        result = evaluation.evaluate(policy, episodes, seed, greedy, env, max_steps, hz, **clock)
         if video is not None:
-            result["video"] = str(free_name(video if video.name else run / "episode.gif"))
+            result["video"] = str(free_name(video if video.name else (run if run.is_dir() else Path()) / "episode.gif"))
             evaluation.record(policy, Path(result["video"]), seed, greedy, env)
     report(result, as_json, results.evaluation)
 
@@ -66,7 +74,14 @@ def inspect(
     overrides: Set = None,
     as_json: Json = False,
 ) -> None:
-    """Draws a network and, for a run, what its coagents do."""
+    """Draws a network and, for a run, what its coagents do. Or it draws a recording of the clock."""
+    from coagent_rllib.analysis.inspection.recording import inspect_recording, is_recording
+
+    if is_recording(Path(experiment)):
+        if episodes is not None or seed is not None or overrides:
+            raise CoagentError("a recording is drawn as it is. Remove --episodes, --seed and --set.")
+        return report(inspect_recording(Path(experiment), out), as_json, results.recording)
+
     from contextlib import closing
 
     from coagent_rllib.analysis.inspection import inspect_network, inspect_policy

@@ -70,8 +70,20 @@ def evaluation(result: Result, console: Console) -> None:
         for name, late in result["late"].items():
             console.print(f"{name}: {late:.2%} late, {result['failures'][name]:,} failures. As measured:")
             console.print(f"  latency: {json.dumps(result['latency'][name])}", soft_wrap=True)
+    if "recording" in result:
+        console.print(f"Draw the recording with: coagent inspect {shlex.quote(result['recording'])}")
     if "video" in result:
         console.print(f"The video is {result['video']}")
+
+
+def recording(result: Result, console: Console) -> None:
+    console.print(
+        f"{result['ticks']:,} ticks at {result['hz']:g} Hz in {result['episodes']:,} episodes, of which "
+        f"{result['missed_ticks']:.2%} were missed."
+    )
+    rows = [[name, *own.values()] for name, own in result["coagents"].items()]
+    console.print(table(["coagent", "starts", "deliveries", "mean age at delivery", "failures"], rows))
+    console.print(f"Wrote {result['files'][0]}", soft_wrap=True)
 
 
 def ranking(result: Result, console: Console) -> None:

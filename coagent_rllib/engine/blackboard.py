@@ -1,6 +1,5 @@
 """What the coagents of one network read and write in each of N envs, and how the envs' observations enter it."""
 
-import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -8,12 +7,14 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
+from coagent_rllib.engine.playback import Playback
 from coagent_rllib.engine.rewards import RewardReader
 from coagent_rllib.engine.signals import SignalReader
 from coagent_rllib.errors import CoagentError, NonFiniteError, brief, located
-from coagent_rllib.network.coagent import LAST_REWARD, PREV
-from coagent_rllib.network.layout.wiring import ENV_STATE, Node, Wiring
-from coagent_rllib.parsing.spaces import pick, stack
+from coagent_rllib.network.coagent import AGE, AHEAD, LAST_REWARD, PREV, sender_of
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import ENV_STATE, Wiring
+from coagent_rllib.parsing.spaces import copy_rows, stack
 from coagent_rllib.simulators.infos import Infos, by_env
 
 ALL = slice(None)
@@ -21,9 +22,12 @@ _SHORT = 64  # Python checks an observation of up to so many features faster tha
 
 
 class Blackboard:
-    """Holds the board, and beside it each coagent's raw outputs and recurrent state."""
+    """Holds the board, and beside it each coagent's raw outputs and recurrent state.
 
-    def __init__(self, wiring: Wiring, size: int) -> None:
+    Without `for_critic`, the columns that no policy reads stay at 0.
+    """
+
+    def __init__(self, wiring: Wiring, size: int, for_critic: bool = True) -> None:
         self.wiring = wiring
         self.size = size
         nodes = wiring.nodes
@@ -33,10 +37,13 @@ class Blackboard:
         self.duration = np.ones(size)  # of the last env step
         self.signals = SignalReader(wiring, self.board, self.step)
         self.rewards = RewardReader(wiring, size)
-        self.held = {name: np.zeros((size, n.units, n.output.width), np.float32) for name, n in nodes.items()}
+        self.held = {name: np.zeros((size, n.units, n.shown.width), n.forms.dtype) for name, n in nodes.items()}
         self.executed = {name: np.zeros((size, node.units), bool) for name, node in nodes.items()}
-        # Without a latency, what was drawn is what is held, and to execute is to deliver.
-        self.drawn = self.held | {name: self.held[name].copy() for name in wiring.delayed}
+        self.playbacks = {name: Playback(node, size) for name, node in wiring.played.items()}
+        # An output is drawn, then given, which is after any latency, and then held as the value that shows. For most
+        # coagents these are one array, and to execute is to deliver.
+        self.given = self.held | {name: playback.given for name, playback in self.playbacks.items()}
+        self.drawn = self.given | {name: self.given[name].copy() for name in wiring.delayed}
         self.delivered = self.executed | {name: self.executed[name].copy() for name in wiring.delayed}
         self.model_state = {
             name: wiring.blueprints[node.policy].initial_state(size) for name, node in wiring.learners.items()
@@ -48,14 +55,12 @@ class Blackboard:
         self._before = {name: self.held[name].copy() for name in nodes if name + PREV in wanted}
         views = wiring.network.views
         self._fixed = {source for source in wiring.encoders if source in views and views[source].value is not None}
-        self._encoded = [
-            s for s in wiring.encoders if s in self._natural or not (s in wiring.aliases or s in self._fixed)
-        ]
+        encoded = wiring.encoders.keys() if for_critic else wiring.encoders.keys() & wiring.read_by_models
+        encoded = encoded - self._fixed - (wiring.aliases if "obs" in encoded else set())
+        self._encoded = [source for source in wiring.encoders if source in encoded]
         self.clear()
         space = wiring.observation_space
-        only_copied = self._encoded == ["obs"] and not (
-            self._natural or wiring.flags or wiring.masks or wiring.env_state_space
-        )
+        only_copied = self._encoded == ["obs"] and not (self._natural or wiring.reads_signals or wiring.env_state_space)
         short = isinstance(space, Box) and len(space.shape) == 1 and space.shape[0] <= _SHORT
         self._copied_shape = space.shape if only_copied and short else None
 
@@ -82,11 +87,11 @@ class Blackboard:
                     f"the env's observation is not finite: feature {column} of {source!r} is {out[row, column]}."
                 )
             if source in self._natural:
-                self._natural[source] = copy.deepcopy(batch)  # an env may reuse its buffer
-        for source, space in wiring.unencoded.items():
-            batch = self._viewed(source, observation)
-            self._natural[source] = stack(space, [pick(space, batch, row) for row in range(self.size)])
-        if wiring.flags or wiring.masks:
+                self._natural[source] = batch
+        for source in self._natural:
+            if source not in self._encoded:
+                self._natural[source] = self._viewed(source, observation)
+        if wiring.reads_signals:
             self.signals.observe(observation if raw is None else raw, info)
         if wiring.env_state_space is not None:
             states = stack(wiring.env_state_space, [own[ENV_STATE] for own in by_env(info, self.size)])
@@ -134,15 +139,32 @@ class Blackboard:
     def critic_inputs(self) -> np.ndarray:
         return self.board.take(self.wiring.public_columns, 1)
 
-    def natural(self, source: str) -> Any:
-        """Returns an input as values of its space: [N, ...], or [N, units, ...] for a population."""
+    def function_inputs(self, node: Node, rows: np.ndarray) -> dict[str, Any]:
+        """Copies what a function reads in those envs, as values of each input's space.
+
+        A population's have an axis of units, after that of the envs.
+        """
+        return {source: self._values(source, rows) for source in node.coagent.inputs}
+
+    def _values(self, source: str, rows: np.ndarray) -> Any:
         if source in self._natural:
-            return self._natural[source]
+            space = self.wiring.space_of(source)
+            assert space is not None
+            try:
+                return copy_rows(space, self._natural[source], rows)
+            except (ValueError, LookupError, TypeError):
+                raise CoagentError(
+                    f"{source} is {brief(self._natural[source])}, which does not fit its space."
+                ) from None
         if source == LAST_REWARD:
-            return self.board[:, self.wiring.places[source].start].copy()
-        node = self.wiring.nodes[source.removesuffix(PREV)]
-        raw = (self.held if source == node.name else self._before)[node.name]
-        return node.output.natural(raw[:, 0] if node.coagent.units is None else raw)
+            return self.board[rows, self.wiring.places[source].start]
+        node = self.wiring.nodes[sender_of(source)]
+        place = rows if node.coagent.units is not None else (rows, 0)
+        if source.endswith(AGE):
+            return self.playbacks[node.name].age[place]
+        if source.endswith(AHEAD):
+            return node.forms.ahead.natural(self.playbacks[node.name].ahead()[place])
+        return node.shown.natural((self.held if source == node.name else self._before)[node.name][place])
 
 
 def execution_cost(wiring: Wiring, executed: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:

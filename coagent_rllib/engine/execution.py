@@ -7,7 +7,8 @@ import numpy as np
 
 from coagent_rllib.engine.blackboard import Blackboard
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.network.layout.wiring import MASK, Node
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import MASK
 from coagent_rllib.network.rules import Every, Flag, Function, Probability, When
 
 Due = Callable[[np.random.Generator], Any]  # gives one bool for all envs and units, or an array [N, 1 or units]
@@ -28,7 +29,7 @@ def compile_rule(shared: Blackboard, node: Node) -> Due:
     elif isinstance(rule, When):
         delivered = shared.delivered[rule.when]
         output = shared.held[rule.when][:, :, 0]
-        value = read(np.array(rule.equals - int(shared.wiring.nodes[rule.when].output.low[0]), np.float32))
+        value = read(np.array(rule.equals - int(shared.wiring.nodes[rule.when].shown.low[0]), np.float32))
         if node.coagent.execute_first:  # written out, which spares a held step one call
             return lambda rng: (read(delivered) & (read(output) == value)) | (read(step) == 0)
         due = lambda rng: read(delivered) & (read(output) == value)
@@ -61,7 +62,7 @@ def compute_mask(mask: Function, shared: Blackboard, node: Node) -> None:
 
 
 def _call(given: Function, shared: Blackboard, node: Node) -> Any:
-    return given.function({source: shared.natural(source) for source in node.coagent.inputs}, shared.step.copy())
+    return given.function(shared.function_inputs(node, np.arange(shared.size)), shared.step.copy())
 
 
 def _probabilities(rule: Function, shared: Blackboard, node: Node) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""Imports and calls the functions of coagents that learn nothing, and checks what they return."""
+"""Imports and calls the functions of coagents that learn nothing."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -7,110 +8,81 @@ from typing import Any
 import numpy as np
 from gymnasium import Space
 
+from coagent_rllib.engine.answers import AnswerReader
 from coagent_rllib.errors import CoagentError, FunctionError, brief, suggest
-from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.layout.outputs import Output
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.sections import about
-from coagent_rllib.parsing.spaces import pick, reach
+from coagent_rllib.parsing.spaces import pick
 from coagent_rllib.simulators import imports
+from coagent_rllib.simulators.call_monitor import CallMonitor
 
 
 class FunctionCall:
     """Maps batches of inputs, by name, to raw outputs [B, 1, components]. The first call imports the function."""
 
     def __init__(self, wiring: Wiring, node: Node) -> None:
-        self._name, self._given, self._batched = node.name, node.coagent.function, node.coagent.batched
-        self._output = node.output
-        self._spaces = {source: _space_of(wiring, source) for source in node.coagent.inputs}
+        self.name, self._given, self.batched = node.name, node.coagent.function, node.coagent.batched
+        self._reader = AnswerReader(wiring, node)
+        self._spaces = {source: wiring.space_of(source) for source in node.coagent.inputs}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "function"}
+        return {key: value for key, value in vars(self).items() if key not in ("function", "_monitor")}
+
+    def imported(self) -> Callable[..., Any]:
+        assert self._given is not None
+        with about(self.name):
+            return imported_function(self._given) if isinstance(self._given, str) else self._given
 
     @cached_property
     def function(self) -> Callable[[dict[str, Any]], Any]:
-        assert self._given is not None
-        with about(self._name):
-            return imported_function(self._given) if isinstance(self._given, str) else self._given
+        """The function, or a warmed-up instance of a class whose instances can be called."""
+        found = self.imported()
+        if not (isinstance(found, type) and "__call__" in dir(found)):
+            return found
+        instance = self._guarded(f"{found.__name__}()", found)
+        if hasattr(instance, "warm_up"):
+            self._guarded("warm_up()", instance.warm_up)
+        return instance
+
+    @cached_property
+    def _monitor(self) -> CallMonitor:
+        return CallMonitor(f"coagent {self.name!r}")
 
     def prepare(self) -> Callable[[Mapping[str, Any]], tuple[np.ndarray, None]]:
-        """Imports the function now. Returns the call for one env, as a worker answers it."""
-        _ = self.function
-        return lambda inputs: (self(inputs, 1), None)
+        """Makes a function of its own now. Returns the call for one env, as a worker of the clock answers it."""
+        own = copy.copy(self)
+        _ = own.function
+        return lambda inputs: (own(inputs, 1), None)
 
     def __call__(self, inputs: Mapping[str, Any], count: int) -> np.ndarray:
-        if self._batched:
-            return self._raw(self._call(dict(inputs)), (count,))[:, None]
-        raw = np.empty((count, 1, self._output.width), np.float32)
-        for row in range(count):
-            own = {source: _one(space, inputs[source], row) for source, space in self._spaces.items()}
-            raw[row, 0] = self._raw(self._call(own), ())
-        return raw
+        if self.batched:
+            return self._reader.raw(self._call(dict(inputs)), (count,))[:, None]
+        each = (
+            {source: _one(space, inputs[source], row) for source, space in self._spaces.items()} for row in range(count)
+        )
+        return np.array([self._reader.raw(self._call(own), ()) for own in each])[:, None]
 
     def _call(self, inputs: dict[str, Any]) -> Any:
-        function = self.function
+        return self._guarded("its function", self.function, inputs)
+
+    def _guarded(self, what: str, call: Callable[..., Any], *inputs: Any) -> Any:
+        self._monitor.running = [what]
         try:
-            return function(inputs)
+            return call(*inputs)
         except (Exception, SystemExit) as error:
+            shown = f" Its inputs were {brief(inputs[0])}." if inputs else ""
             raise FunctionError(
-                f"coagent {self._name!r}: its function raised {type(error).__name__}: {error}. "
-                f"Its inputs were {brief(inputs)}."
+                f"coagent {self.name!r}: {what} raised {type(error).__name__}: {error}.{shown}"
             ) from error
-
-    def _raw(self, given: Any, batch: tuple[int, ...]) -> np.ndarray:
-        output = self._output
-        parts = [(path, leaf) for path, leaf, _ in output.mixed.leaves] if output.mixed else [((), output)]
-        try:
-            return np.concatenate([_components(reach(given, path), leaf, batch) for path, leaf in parts], axis=-1)
-        except (TypeError, ValueError, LookupError, RuntimeError):
-            due = f"a batch of {batch[0]} values" if batch else "a value"
-            raise FunctionError(
-                f"coagent {self._name!r}: its function returned {brief(given)}, which is not {due} of its output "
-                f"{brief(output.space)}. Change what it returns, or 'output'."
-            ) from None
-
-
-def rows_in(batch: Any, rows: np.ndarray) -> Any:
-    """Copies those rows of a batch, which may be nested."""
-    if isinstance(batch, np.ndarray):
-        return batch[rows]
-    if isinstance(batch, list):
-        return [batch[row] for row in rows]
-    if isinstance(batch, Mapping):
-        return {key: rows_in(part, rows) for key, part in batch.items()}
-    return tuple(rows_in(part, rows) for part in batch)
+        finally:
+            self._monitor.running = None
 
 
 def require_functions(wiring: Wiring) -> None:
     """Imports every function, so that a wrong name shows before any work is done."""
     for node in wiring.fixed.values():
-        FunctionCall(wiring, node).prepare()
-
-
-def _components(value: Any, output: Output, batch: tuple[int, ...]) -> np.ndarray:
-    found = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
-    shapes = [(*batch, *output.shape), *([batch, (*batch, 1)] if output.width == 1 else [])]
-    if found.dtype.kind not in "biuf" or found.shape not in shapes:
-        raise ValueError
-    counts = output.sizes or output.whole
-    # In the space's own type, as a float64 at a float32 bound lies just outside it.
-    with np.errstate(over="ignore"):
-        flat = found.reshape(*batch, -1).astype(np.float64 if counts else output.space.dtype)
-        if not (np.isfinite(flat.astype(np.float32)) & (flat >= output.low) & (flat <= output.high)).all():
-            raise ValueError
-    if counts and (flat % 1).any():
-        raise ValueError
-    return (flat - output.low if output.sizes else flat).astype(np.float32)
-
-
-def _space_of(wiring: Wiring, source: str) -> Space | None:
-    """Returns the space of an input, or None for a population's outputs and the reward, which are plain arrays."""
-    if source in wiring.encoders:
-        return wiring.encoders[source].space
-    if source in wiring.unencoded:
-        return wiring.unencoded[source]
-    sender = wiring.nodes.get(source.removesuffix(PREV))
-    return sender.output.space if sender and sender.coagent.units is None else None
+        FunctionCall(wiring, node).imported()
 
 
 def _one(space: Space | None, batch: Any, row: int) -> Any:

@@ -7,7 +7,9 @@ import numpy as np
 
 from coagent_rllib.engine.recording.boards import AT_ONCE
 from coagent_rllib.engine.stepper import Chooser, Stepper
-from coagent_rllib.network.layout.wiring import FLAG, MASK, Node, Wiring
+from coagent_rllib.network.coagent import PREV, sender_of
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import FLAG, MASK, Wiring
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +30,9 @@ def grouped(wiring: Wiring) -> list[Node]:
         plain = (coagent.execute.always or name in wiring.flags) and not (
             coagent.execute_first or node.coagent.calls_function
         )
-        fits = plain and coagent.units is None and coagent.learns and not coagent.latency
+        fits = plain and coagent.units is None and coagent.learns and not coagent.latency and name not in wiring.played
         index = open_groups.get(key) if fits else None
-        if index is None or any(place.get(source, -1) >= index for source in coagent.inputs):
+        if index is None or any(place.get(source, -1) >= index for source in _read_now(node)):
             index = len(turns)
             turns.append([])
             if fits:
@@ -38,6 +40,10 @@ def grouped(wiring: Wiring) -> list[Node]:
         turns[index].append(node)
         place[name] = index
     return [nodes[0] if len(nodes) == 1 else Group(**vars(nodes[0]), members=tuple(nodes)) for nodes in turns]
+
+
+def _read_now(node: Node) -> list[str]:
+    return [sender_of(source) for source in node.coagent.inputs if not source.endswith(PREV)]
 
 
 class GroupedStepper(Stepper):
@@ -72,7 +78,7 @@ class _Batch:
         self._state = np.stack([stepper.model_state[name] for name in names], axis=1)
         for index, name in enumerate(names):
             stepper.model_state[name] = self._state[:, index]
-            stepper.held[name] = stepper.drawn[name] = self._held[:, index]
+            stepper.held[name] = stepper.given[name] = stepper.drawn[name] = self._held[:, index]
             stepper.executed[name] = stepper.delivered[name] = self._executed[:, index, None]
         self._inputs = np.stack([member.columns for member in group.members])
         self._flags = wiring.columns([name + FLAG for name in names]) if group.name in wiring.flags else None

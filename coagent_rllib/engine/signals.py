@@ -1,7 +1,7 @@
-"""Reads the env's flags, masks and durations onto the board, for a batch of envs.
+"""Reads the env's flags, masks, latencies and durations onto the board, for a batch of envs.
 
-A signal that cannot be read is an error only once it is needed: a mask when its coagent executes, a flag when the
-coagent's turn comes. So the last step of an episode needs neither.
+A signal that cannot be read is an error only once it is needed: a mask or a latency when its coagent executes, a flag
+when the coagent's turn comes. So the last step of an episode needs none.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.errors import CoagentError, brief, warn
-from coagent_rllib.network.layout.wiring import FLAG, MASK, Wiring
+from coagent_rllib.network.layout.features import encode_steps
+from coagent_rllib.network.layout.wiring import FLAG, LATENCY, MASK, Wiring
 from coagent_rllib.network.signal import ACTS, WOULD_ACT, Signal
+from coagent_rllib.parsing import limits
 from coagent_rllib.parsing.spaces import own_key
 from coagent_rllib.simulators.infos import Infos, by_env
 
@@ -76,6 +78,7 @@ class SignalReader:
         self._units = [nodes[name].units for name in self._agents]
         self._steps_inspected = 0 if self._agents else _INSPECTED
         self._others = set[str]()
+        self._latencies: dict[str, np.ndarray] = {}
 
     def observe(self, observation: Any, info: Infos) -> None:
         self.troubled = {}
@@ -83,6 +86,8 @@ class SignalReader:
             values, problems = bundle.read(observation, info, len(self._board))
             self._board[:, columns] = values != 0
             self.troubled |= {places[index]: by_row for index, by_row in problems.items()}
+        for name, signal in self._wiring.latencies.items():
+            self._read_latency(name, signal, observation, info)
         for place, by_row in self.troubled.items():
             if place.endswith(FLAG):
                 self._board[list(by_row), self._wiring.places[place]] = 0
@@ -96,6 +101,24 @@ class SignalReader:
                 for row in np.flatnonzero(~anybody).tolist():  # at a time limit, a critic needs those that were due
                     due = {str(key) for key, own in infos[row].items() if isinstance(own, dict) and own.get(WOULD_ACT)}
                     self._board[row, self._acts] = np.repeat([a in due for a in self._agents.values()], self._units)
+
+    def _read_latency(self, name: str, signal: Signal, observation: Any, info: Infos) -> None:
+        found, problems = read(signal, observation, info, len(self._board), 1)
+        steps = found[:, 0].astype(np.float64)
+        for row in np.flatnonzero((steps < 0) | (steps > limits.LATENCY) | (steps % 1 != 0)).tolist():
+            problems[row] = f"must count atomic steps, from 0 to {limits.LATENCY:,}, but is {steps[row]:g}"
+        if problems:
+            steps[list(problems)] = 0
+            self.troubled[name + LATENCY] = problems
+        self._latencies[name] = steps.astype(np.int64)
+        self._board[:, self._wiring.places[name + LATENCY].start] = encode_steps(steps)
+
+    def latency(self, name: str, executed: np.ndarray) -> np.ndarray:
+        """Returns each env's latency, which must be there wherever the coagent starts."""
+        for row, problem in self.troubled.get(name + LATENCY, {}).items():
+            if executed[row].any() and not self.idle[row]:
+                raise self._error(f"coagent {name!r}: its latency {self._wiring.latencies[name]}", row, problem)
+        return self._latencies[name]
 
     def flagged(self, name: str) -> np.ndarray:
         for row, problem in self.troubled.get(name + FLAG, {}).items():

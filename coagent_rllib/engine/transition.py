@@ -19,7 +19,7 @@ class AtomicStep(NamedTuple):
     time: np.ndarray  # that has passed in the episode, for a network with a duration
     executed: dict[str, np.ndarray]  # [N, units]
     drawn: dict[str, np.ndarray]  # [N, units, components] the raw outputs of the last executions
-    held: dict[str, np.ndarray]  # those that show, which differ only under a latency
+    held: dict[str, np.ndarray]  # those that show, which differ under a latency, a chunk or a correction
     latency: dict[str, np.ndarray]  # [N, units] of the last executions, for the coagents that have one
 
     def copy(self) -> "AtomicStep":

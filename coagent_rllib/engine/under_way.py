@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from coagent_rllib.network.layout.wiring import Node
+from coagent_rllib.network.layout.features import encode_steps
+from coagent_rllib.network.layout.node import Node
 
 FREE = np.iinfo(np.int64).max  # as the step on which a slot is due
 UNANSWERED = FREE - 1  # likewise, while a worker on a real clock has yet to fill it
@@ -14,8 +15,9 @@ class UnderWay:
     def __init__(self, node: Node, size: int, slots: int) -> None:
         self.node = node
         shape = (size, node.units, slots)
-        self.due, self.began = np.full(shape, FREE), np.zeros(shape, np.int64)  # atomic steps of the episode
-        self.outputs = np.zeros((*shape, node.output.width), np.float32)
+        self.due = np.full(shape, FREE)  # an atomic step of the episode
+        self.began = np.zeros(shape, np.int64)  # likewise, but a clock counts the ticks that it missed too
+        self.outputs = np.zeros((*shape, node.output.width), node.forms.dtype)
         self.shown = np.full(shape[:2], -1)  # the step on which the output that shows began
         self.latency = np.zeros(shape[:2], np.int32)  # of each unit's last start
         widths = [segment.width // node.units for segment in node.output.segments(node.units)]
@@ -28,13 +30,13 @@ class UnderWay:
     def has_room(self) -> np.ndarray:
         return self.due[:, :, 0] == FREE if self.due.shape[2] == 1 else self.due.max(axis=2) == FREE
 
-    def start(self, executed: np.ndarray, step: np.ndarray, rng: np.random.Generator) -> None:
-        """Draws a latency for each execution [N, units], and gives it a slot."""
+    def start(self, executed: np.ndarray, latency: np.ndarray | int, step: np.ndarray, now: np.ndarray) -> None:
+        """Gives each execution [N, units] a slot. `latency` has one entry for each, or one for all."""
         envs, units = executed.nonzero()
         self.started = place = envs, units, self.due[envs, units].argmax(axis=1)
-        self.latency[envs, units] = latency = self.node.coagent.latency.draw(len(envs), rng)
-        self.began[place] = began = step[envs]
-        self.due[place] = began + latency
+        self.latency[envs, units] = latency
+        self.began[place] = now[envs]
+        self.due[place] = step[envs] + latency
 
     def fill(self, drawn: np.ndarray, held: np.ndarray, delivered: np.ndarray) -> bool:
         """Takes the outputs of the last turn. Returns whether any had no latency, and so shows at once."""
@@ -76,7 +78,9 @@ class UnderWay:
             outputs = np.take_along_axis(outputs, order[..., None], 2)
         busy = due != FREE
         wanted = busy & (began > self.shown[:, :, None])
-        left = busy * (due - step[:, None, None]) / self.node.coagent.latency.high
+        latency = self.node.coagent.latency
+        left = busy * (due - step[:, None, None])
+        left = encode_steps(left) if latency.signal else left / latency.high
         width = len(self._unit_of_column)
         for slot in range(slots):
             self.node.output.encode(block := out[:, slot * width : (slot + 1) * width], outputs[:, :, slot])

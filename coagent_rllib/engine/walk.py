@@ -3,7 +3,9 @@
 from collections.abc import Collection, Sequence
 
 from coagent_rllib.engine.stepper import Chooser, Stepper
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.coagent import PREV, sender_of
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 
 Turns = Sequence[Sequence[Node]]
 
@@ -65,7 +67,8 @@ def layer_by_layer(wiring: Wiring) -> tuple[Turns, Turns]:
     nodes = wiring.nodes
     depth: dict[str, int] = {}
     for name, node in nodes.items():
-        needs = nodes.keys() & {*node.coagent.inputs, node.coagent.execute.trigger}
+        read = {sender_of(source) for source in node.coagent.inputs if not source.endswith(PREV)} - {name}
+        needs = nodes.keys() & {*read, node.coagent.execute.trigger, node.coagent.adds_to}
         depth[name] = max((depth[other] + nodes[other].coagent.learns for other in needs), default=0)
     count = 1 + max(depth[name] for name in wiring.learners)
     asked: list[list[Node]] = [[] for _ in range(count)]

@@ -23,12 +23,19 @@ from coagent_rllib.parsing import limits, values
 from coagent_rllib.parsing.names import read_name
 from coagent_rllib.parsing.space_data import space_from_data, space_to_data
 
-PREV = "@prev"
+PREV, AGE, AHEAD = SUFFIXES = "@prev", "@age", "@ahead"  # after a coagent's name, in an input
 LAST_REWARD = "reward@last"  # as an input: the team's reward for the last env step, and 0 at first
 ALIKE = "@alike"  # as a policy: one for each group of such coagents whose spaces are equal
 OMIT = "omit"
 Data = Mapping[str, Any]  # a value as a file spells it
 _OF_A_LEARNER = ("model", "policy", "units", "mask", "reward")
+DEFAULT_SCALE = 0.5
+
+
+def sender_of(source: str) -> str:
+    """Returns an input without `@prev`, `@age` or `@ahead`."""
+    name, at, suffix = source.partition("@")
+    return name if at + suffix in SUFFIXES else source
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +62,11 @@ class Coagent:
     concurrency: int = 1
     function: str | Callable[..., Any] | None = None
     batched: bool = False
+    chunk: int = 1
+    adds_to: str | None = None
+    scale: float | None = None
+    max_age: int | None = None
+    simulated: bool = False
 
     @property
     def learns(self) -> bool:
@@ -131,7 +143,7 @@ def read_coagent(given: Any) -> CheckedCoagent:
         idle = _read_idle(given.idle, 0)
     with _under("latency"):
         latency = Latency.read(given.latency)
-    if output is not None:
+    if output is not None and given.adds_to is None:
         initial.check(Output(output))
     checked = CheckedCoagent(
         inputs=inputs,
@@ -151,13 +163,30 @@ def read_coagent(given: Any) -> CheckedCoagent:
         concurrency=values.whole(given.concurrency, "concurrency", 1, limits.CONCURRENCY),
         function=None if given.function is None else read_function(given.function),
         batched=values.flag(given.batched, "batched"),
+        chunk=values.whole(given.chunk, "chunk", 1, limits.CHUNK),
+        adds_to=None if given.adds_to is None else values.text(given.adds_to, "adds_to"),
+        scale=None if given.scale is None else values.number(given.scale, "scale", 1e-9),
+        max_age=None if given.max_age is None else values.whole(given.max_age, "max_age", 0, limits.PERIOD),
+        simulated=values.flag(given.simulated, "simulated"),
     )
+    _check_combinations(checked)
+    return checked
+
+
+def _check_combinations(checked: CheckedCoagent) -> None:
+    if checked.scale is not None and checked.adds_to is None:
+        raise CoagentError("scale says how much it adds to another coagent, but it has no adds_to.", ("scale",))
+    if checked.chunk > 1 and checked.mask is not None:
+        raise CoagentError("a mask says what is legal now, and cannot cover a chunk. Remove either.", ("mask",))
+    if checked.chunk > 1 and checked.idle is not None:
+        raise CoagentError(
+            "idle would stand in for all but one value of each chunk. Use max_age and initial instead.", ("idle",)
+        )
     if checked.learns and checked.batched:
         raise CoagentError("batched says how a function is called, but it has none. Remove it.", ("batched",))
     if not checked.learns and (keys := [key for key in to_data(checked) if key in _OF_A_LEARNER]):
         key = keys[0]
         raise CoagentError(f"it is a function, which learns nothing, so {key} has no meaning. Remove either.", (key,))
-    return checked
 
 
 def _read_idle(given: Any, depth: int) -> Any:

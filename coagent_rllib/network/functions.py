@@ -16,19 +16,27 @@ def read_function(given: Any) -> Any:
     """Returns a callable or its name, and imports nothing."""
     if callable(given):
         return given
-    module, _, name = given.partition(":") if isinstance(given, str) else ("", "", "")
-    if not (module and all(part.isidentifier() for part in name.split("."))):
+    if not _is_name(given):
         raise CoagentError(
             f"function must be a Python function, or name one as mymodule:name, but is {brief(given)}.", ("function",)
         )
     return given
 
 
+def _is_name(given: Any) -> bool:
+    module, _, name = given.partition(":") if isinstance(given, str) else ("", "", "")
+    return bool(module) and all(part.isidentifier() for part in name.split("."))
+
+
 def function_modules(network_data: Any) -> list[str]:
     """Lists the modules that a network's mapping names. The mapping need not have been checked."""
-    coagents = network_data.get("coagents") if isinstance(network_data, Mapping) else None
+    if not isinstance(network_data, Mapping):
+        return []
+    coagents = network_data.get("coagents")
     described = coagents.values() if isinstance(coagents, Mapping) else ()
     names = [own.get("function") for own in described if isinstance(own, Mapping)]
+    if "architecture" in network_data:
+        names += [given for given in network_data.values() if _is_name(given)]
     return [name.partition(":")[0] for name in names if isinstance(name, str) and ":" in name]
 
 

@@ -62,10 +62,12 @@ class Initial:
                 ("initial",),
             )
 
-    def draw(self, output: Output, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+    def draw(
+        self, output: Output, shape: tuple[int, int], rng: np.random.Generator, dtype: type = np.float32
+    ) -> np.ndarray:
         """Draws raw outputs, which broadcast to [*shape, components]."""
         if self.value is not None:
-            return output.raw(self.value, "initial")
+            return output.raw(self.value, "initial", dtype)
         if output.mixed:
             raw = np.zeros((*shape, output.width), np.float32)
             raw[..., output.mixed.is_discrete] = self.draw(output.mixed.discrete, shape, rng)

@@ -1,23 +1,31 @@
 """Describes how many atomic steps pass between a coagent's start and the delivery of its output."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.network.signal import Signal
 from coagent_rllib.parsing import limits, values
+
+_PER = ("execution", "episode")
 
 
 @dataclass(frozen=True)
 class Latency:
-    """Lies from `low` to `high`: evenly, or with the `listed` probability for each number from 0."""
+    """Lies from `low` to `high`: evenly, or with the `listed` probability for each number from 0.
+
+    It is drawn for each execution, or once `per_episode`. With a `signal`, the env gives it instead.
+    """
 
     low: int
     high: int
     listed: tuple[float, ...] | None = None
+    per_episode: bool = False
+    signal: Signal | None = None
 
     @classmethod
     def read(cls, data: Any) -> "Latency":
@@ -30,7 +38,14 @@ class Latency:
                 fix = "It counts atomic steps. For a range, write {low: 2, high: 6}."
                 raise CoagentError(f"{error} {fix}", error.path) from None
             return cls(steps, steps)
-        data = values.mapping(data, "latency", ("low", "high", "probabilities"))
+        data = values.mapping(data, "latency", ("low", "high", "probabilities", "per", "info", "key"))
+        if data.keys() & {"info", "key"}:
+            return cls(0, limits.LATENCY, signal=Signal.read(data, "latency"))
+        per = values.choice(data.pop("per", _PER[0]), "per", _PER)
+        return replace(cls._read_distribution(data), per_episode=per == "episode")
+
+    @classmethod
+    def _read_distribution(cls, data: Mapping[str, Any]) -> "Latency":
         if data.keys() == {"low", "high"}:
             low = values.whole(data["low"], "low", 0, limits.LATENCY)
             return cls(low, values.whole(data["high"], "high", low, limits.LATENCY))
@@ -48,15 +63,32 @@ class Latency:
         return cls(int(possible[0]), int(possible[-1]), tuple(listed.tolist()))
 
     def to_data(self) -> Any:
+        if self.signal is not None:
+            return self.signal.to_data()
+        per = {"per": "episode"} if self.per_episode else {}
         if self.listed is not None:
-            return {"probabilities": list(self.listed)}
-        return self.low if self.low == self.high else {"low": self.low, "high": self.high}
+            return {"probabilities": list(self.listed), **per}
+        return self.low if self.low == self.high else {"low": self.low, "high": self.high, **per}
+
+    @property
+    def known_ahead(self) -> bool:
+        """Whether it varies, and yet is settled before an execution starts."""
+        return self.signal is not None or (self.per_episode and self.low < self.high)
+
+    @property
+    def typical(self) -> int:
+        """Its mean, in whole steps. That of a signal is unknown, and counts as 0."""
+        return 0 if self.signal else round(float(self.probabilities @ np.arange(self.high + 1)))
 
     def __bool__(self) -> bool:
         return self.high > 0
 
     def __str__(self) -> str:
-        return f"{self.low:,}" + (f" to {self.high:,}" if self.low < self.high else "")
+        if self.signal is not None:
+            return str(self.signal)
+        if self.low == self.high:
+            return f"{self.low:,}"
+        return f"{self.low:,} to {self.high:,}" + (" by episode" if self.per_episode else "")
 
     @cached_property
     def probabilities(self) -> np.ndarray:

@@ -31,4 +31,10 @@ def require_alike(policy: str, other: str, own: Mapping[str, Any], others: Mappi
 
 def declared_traits(coagent: CheckedCoagent) -> dict[str, Any]:
     output = {} if coagent.output is None else {"output": coagent.output}
-    return {**output, "units": coagent.units, "model": coagent.model.to_data()}
+    return {
+        **output,
+        "units": coagent.units,
+        "model": coagent.model.to_data(),
+        "chunk": coagent.chunk,
+        "whether it adds to another": coagent.adds_to is not None,
+    }

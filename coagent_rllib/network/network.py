@@ -7,7 +7,18 @@ from typing import Any
 from gymnasium.spaces import Box
 
 from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
-from coagent_rllib.network.coagent import ALIKE, LAST_REWARD, PREV, CheckedCoagent, Coagent, to_data
+from coagent_rllib.network.coagent import (
+    AGE,
+    AHEAD,
+    ALIKE,
+    LAST_REWARD,
+    PREV,
+    SUFFIXES,
+    CheckedCoagent,
+    Coagent,
+    sender_of,
+    to_data,
+)
 from coagent_rllib.network.layout.actions import action_coagents, read_action
 from coagent_rllib.network.model_checks import declared_traits, require_alike, require_discrete_inputs
 from coagent_rllib.network.order import execution_order, layers
@@ -62,22 +73,23 @@ class Network:
         units = {name: coagent.units for name, coagent in self.coagents.items()}
         check_names(units, self.views, {name: self.policy_of(name) for name in self.coagents})
         acting = set(action_coagents(self._action))
+        corrected = {coagent.adds_to for coagent in self.coagents.values()}
         needs = {}
         for name, coagent in self.coagents.items():
             with about(name):
-                needs[name] = self._needs(coagent)
-                if coagent.output is None and name not in acting:
+                needs[name] = self._inputs_needed(name, coagent) + self._others_needed(name, coagent)
+        for name, coagent in self.coagents.items():
+            with about(name):
+                if coagent.output is None and name not in acting and name not in corrected:
                     raise CoagentError("it has no output and is no part of the action. Add one, such as 'output: 2'.")
                 if coagent.idle is not None and name not in acting:
                     raise CoagentError(
                         "idle says what the env gets, but it is no part of the action. Remove it.", ("idle",)
                     )
-                if coagent.concurrency > 1 and not coagent.latency:
-                    warn(f"coagent {name!r} has no latency, so its concurrency has no effect.")
-        if not self.policies:
-            raise CoagentError("every coagent is a function, so nothing learns. Add one without.", ("coagents",))
+            _warn_of_unused_keys(name, coagent)
         triggers = {name: c.execute.trigger for name, c in self.coagents.items() if c.execute.trigger}
-        order = execution_order(needs, triggers)
+        bases = {name: c.adds_to for name, c in self.coagents.items() if c.adds_to}
+        order = execution_order(needs, triggers, bases)
         vars(self).update(order=order, layers=layers(needs, order))
         self._check_models()
 
@@ -114,14 +126,47 @@ class Network:
         policy = self.coagents[name].policy
         return name if policy is None or policy == ALIKE else policy  # until the spaces are known
 
-    def _needs(self, coagent: CheckedCoagent) -> list[str]:
-        """Returns the coagents that must take their turn first."""
+    def require_learner(self) -> None:
+        """Refuses a network that can only be run, and not trained."""
+        if not self.policies:
+            raise CoagentError(
+                "every coagent is a function, so nothing learns. Add one without. To run it as it is, use "
+                "CoagentPolicy.untrained or 'coagent evaluate FILE'.",
+                ("coagents",),
+            )
+
+    def _inputs_needed(self, name: str, coagent: CheckedCoagent) -> list[str]:
+        """Returns the coagents that must take their turn first, since it reads them."""
+        needs = []
         for source in coagent.inputs:
             of_the_env = source in ("obs", LAST_REWARD) or source in self.views
-            if not of_the_env and source.removesuffix(PREV) not in self.coagents:
-                known = ["obs", *self.views, *self.coagents, *(name + PREV for name in self.coagents), LAST_REWARD]
+            if of_the_env:
+                continue
+            if (sender := sender_of(source)) not in self.coagents:
+                suffixed = [other + suffix for suffix in SUFFIXES for other in self.coagents]
+                known = ["obs", *self.views, *self.coagents, LAST_REWARD, *suffixed]
                 raise CoagentError(f"unknown input {brief(source)}. {suggest(source, known)}", ("inputs",))
-        needs = [source for source in coagent.inputs if source in self.coagents]
+            if source.endswith(AHEAD) and (base := self.coagents[sender].adds_to):
+                raise CoagentError(
+                    f"{sender!r} adds to {base!r} step by step, so {source} is not known yet. Read {base}{AHEAD}.",
+                    ("inputs",),
+                )
+            if source not in (sender + PREV, name + AGE, name + AHEAD):  # its own stand as they were before its turn
+                needs.append(sender)
+        return needs
+
+    def _others_needed(self, name: str, coagent: CheckedCoagent) -> list[str]:
+        """Returns the coagent that it adds to, and the one that triggers it."""
+        needs = []
+        if (base := coagent.adds_to) is not None:
+            if base == name or base not in self.coagents:
+                others = [other for other in self.coagents if other != name]
+                raise CoagentError(
+                    f"adds_to names no other coagent: {brief(base)}. {suggest(base, others)}", ("adds_to",)
+                )
+            if (self.coagents[base].units or 1) not in (1, coagent.units):
+                raise CoagentError(f"it adds to the population {base!r}. Give both the same units.", ("adds_to",))
+            needs.append(base)
         if isinstance(coagent.execute, When):
             trigger = coagent.execute.when
             if trigger not in self.coagents:
@@ -148,7 +193,9 @@ class Network:
         first: dict[str, str] = {}  # coagent of each policy
         for name, coagent in self.coagents.items():
             with about(name):
-                require_discrete_inputs(coagent, (s for s in coagent.inputs if s.removesuffix(PREV) in boxes))
+                require_discrete_inputs(
+                    coagent, (s for s in coagent.inputs if sender_of(s) in boxes or s.endswith(AGE))
+                )
                 policy = self.policy_of(name)
                 if coagent.learns and (other := first.setdefault(policy, name)) != name:
                     require_alike(policy, other, declared_traits(coagent), declared_traits(self.coagents[other]))
@@ -174,6 +221,17 @@ class Network:
     def __reduce__(self) -> tuple[Any, ...]:
         # Checkpoints then depend on the file format alone, and not on the classes inside.
         return _unpickle, (self.to_dict(),)
+
+
+def _warn_of_unused_keys(name: str, coagent: CheckedCoagent) -> None:
+    if coagent.concurrency > 1 and not coagent.latency:
+        warn(f"coagent {name!r} has no latency, so its concurrency has no effect.")
+    if coagent.simulated and not coagent.latency:
+        warn(f"coagent {name!r} has no latency, so simulated has no effect.")
+    if coagent.max_age is not None and not coagent.holds:
+        warn(f"coagent {name!r} gives a new output on every step, so its max_age has no effect.")
+    elif coagent.max_age is not None and coagent.max_age < coagent.latency.low:
+        warn(f"no output of coagent {name!r} can show: its max_age is below its latency, and counts from the start.")
 
 
 def read_team_reward(given: Any, key: str, words: tuple[str, ...] = ("mean", "sum")) -> str | tuple[str, ...]:

@@ -8,13 +8,15 @@ from itertools import pairwise
 from coagent_rllib.errors import CoagentError
 
 
-def execution_order(needs: Mapping[str, Sequence[str]], triggers: Mapping[str, str]) -> tuple[str, ...]:
-    """Puts each coagent after those it `needs`, which include its trigger. Ties keep the listed order."""
+def execution_order(
+    needs: Mapping[str, Sequence[str]], triggers: Mapping[str, str], bases: Mapping[str, str]
+) -> tuple[str, ...]:
+    """Puts each coagent after those it `needs`, which include its trigger and its base. Ties keep the listed order."""
     sorter = TopologicalSorter(needs)
     try:
         sorter.prepare()
     except CycleError as error:
-        raise _refuse(error.args[1], triggers) from None
+        raise _refuse(error.args[1], triggers, bases) from None
     position = {name: index for index, name in enumerate(needs)}
     ready: list[tuple[int, str]] = []
     order: list[str] = []
@@ -26,13 +28,15 @@ def execution_order(needs: Mapping[str, Sequence[str]], triggers: Mapping[str, s
     return tuple(order)
 
 
-def _refuse(cycle: Sequence[str], triggers: Mapping[str, str]) -> CoagentError:
+def _refuse(cycle: Sequence[str], triggers: Mapping[str, str], bases: Mapping[str, str]) -> CoagentError:
     shown = " -> ".join(cycle if len(cycle) <= 20 else [*cycle[:10], "...", *cycle[-5:]])
     problem = f"coagents depend on each other within one step: {shown}."
     for sender, reader in pairwise(cycle):
-        if triggers.get(reader) != sender:
+        if sender not in (triggers.get(reader), bases.get(reader)):
             fix = f"Let one of them read the step before, for example '{sender}@prev' in {reader!r}."
             return CoagentError(f"{problem} {fix}", ("coagents", reader, "inputs"))
+    if adding := [name for name in cycle if bases.get(name) in cycle]:
+        return CoagentError(f"{problem} Remove one adds_to.", ("coagents", adding[0], "adds_to"))
     return CoagentError(
         f"{problem} Each waits for the one before it, so give one an execute rule other than 'when'.",
         ("coagents", cycle[0], "execute"),

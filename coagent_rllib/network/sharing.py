@@ -7,8 +7,9 @@ from gymnasium import Space
 from gymnasium.spaces import Box
 
 from coagent_rllib.errors import located
-from coagent_rllib.network.coagent import ALIKE, LAST_REWARD, PREV
+from coagent_rllib.network.coagent import AGE, AHEAD, ALIKE, LAST_REWARD, PREV
 from coagent_rllib.network.layout.actions import ActionPlan
+from coagent_rllib.network.layout.forms import forms_of
 from coagent_rllib.network.network import Network
 from coagent_rllib.parsing.names import folded
 from coagent_rllib.parsing.space_data import space_to_data
@@ -25,17 +26,18 @@ def with_shared_policies(network: Network, observation_space: Space, action_spac
     acting = ActionPlan(network.action, network.coagents, action_space).outputs
     coagents = network.coagents
     spaces: dict[str, Any] = {"obs": observation_space, LAST_REWARD: Box(-1, 1)}
-    spaces |= {name: acting[name].space if name in acting else coagent.output for name, coagent in coagents.items()}
+    for name, forms in forms_of(network, acting).items():
+        spaces |= {name: forms.shown.space, name + PREV: forms.shown.space, name + AGE: Box(0, 1)}
+        spaces[name + AHEAD] = forms.ahead.space
     for name, view in network.views.items():
         with located("views", name, label=f"view {name!r}"):
             spaces[name] = view.space_within(observation_space)
     groups: dict[str, list[str]] = {}
     for name, coagent in coagents.items():
         if coagent.policy == ALIKE:
-            own = [space_to_data(spaces[source.removesuffix(PREV)]) for source in (name, *coagent.inputs)]
-            groups.setdefault(repr((own, coagent.units, coagent.mask is None, coagent.model.to_data())), []).append(
-                name
-            )
+            own = [space_to_data(spaces[source]) for source in (name, *coagent.inputs)]
+            traits = coagent.units, coagent.mask is None, coagent.model.to_data(), coagent.chunk, not coagent.adds_to
+            groups.setdefault(repr((own, traits)), []).append(name)
     stem = "team"
     taken = {folded(policy) for policy in network.policies}
     while taken & {stem, *(f"{stem}{number}" for number in range(len(groups)))}:

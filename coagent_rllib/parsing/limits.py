@@ -13,6 +13,7 @@ SUBSTEPS = 10_000
 PERIOD = 1_000_000_000
 LATENCY = 100_000  # atomic steps
 CONCURRENCY = 1_000
+CHUNK = 10_000
 START = 10**15  # of a discrete space, either side of 0; float64 still counts exactly there
 TABLE = 2**24  # entries; float32 counts exactly up to here, which the row lookup relies on
 PARAMETERS = 500_000_000  # in the whole network

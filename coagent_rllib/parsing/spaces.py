@@ -11,9 +11,11 @@ from gymnasium import Space, spaces
 from coagent_rllib.parsing.space_data import space_from_data, space_to_data
 
 __all__ = [
+    "alike",
     "assemble",
     "blank",
     "categories",
+    "copy_rows",
     "leaves",
     "own_key",
     "pick",
@@ -74,6 +76,17 @@ def pick(space: Space, batch: Any, row: int) -> Any:
     return assemble(space, (_single(leaf, reach(batch, path)[row]) for path, leaf in leaves(space)))
 
 
+def copy_rows(space: Space, batch: Any, rows: np.ndarray) -> Any:
+    """Copies those rows of a batch, so that they share nothing with it. Arrays get their space's type and shape."""
+
+    def copied(leaf: Space, part: Any) -> Any:
+        if leaf.shape is None:
+            return [copy.deepcopy(part[row]) for row in rows]
+        return np.asarray(part)[rows].astype(leaf.dtype, copy=False).reshape(len(rows), *leaf.shape)
+
+    return assemble(space, (copied(leaf, reach(batch, path)) for path, leaf in leaves(space)))
+
+
 def _single(leaf: Space, value: Any) -> Any:
     if isinstance(leaf, spaces.Discrete):
         return int(value)
@@ -89,6 +102,15 @@ def categories(space: Space) -> tuple[np.ndarray, np.ndarray] | None:
     if isinstance(space, spaces.MultiBinary):
         return np.full(math.prod(space.shape), 2), np.zeros(math.prod(space.shape), np.int64)
     return None
+
+
+def alike(found: Space, expected: Space) -> bool:
+    """Says whether a policy for one space can serve the other. A Box's bounds may differ."""
+
+    def form(space: Space) -> list[object]:
+        return [(path, leaf.shape, np.ravel(categories(leaf) or ()).tolist()) for path, leaf in leaves(space)]
+
+    return form(found) == form(expected)
 
 
 def blank(space: Space) -> Any:

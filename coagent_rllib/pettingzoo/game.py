@@ -15,8 +15,9 @@ from coagent_rllib.engine.stepper import Stepper
 from coagent_rllib.engine.transition import Observer, Transition
 from coagent_rllib.engine.walk import Walk
 from coagent_rllib.errors import CoagentError, brief, warn
+from coagent_rllib.network.layout.node import Node
 from coagent_rllib.network.layout.outputs import Output
-from coagent_rllib.network.layout.wiring import MASK, Node, Wiring
+from coagent_rllib.network.layout.wiring import MASK, Wiring
 from coagent_rllib.network.network import Network, agent_names
 from coagent_rllib.parsing import values
 from coagent_rllib.parsing.space_data import space_from_data, space_to_data
@@ -58,6 +59,7 @@ class Game:
 
     def __init__(self, env: gym.Env | str, network: Network | Mapping[str, Any]) -> None:
         network = resolve(network)
+        network.require_learner()
         self.env = make_env(env, {}) if isinstance(env, str) else joined(env)
         if not isinstance(self.env, gym.Env):
             raise CoagentError(

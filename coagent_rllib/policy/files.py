@@ -1,16 +1,20 @@
 """The stored form of a policy: policy.json and weights.safetensors. Neither can hold code, only its name."""
 
+import importlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import safetensors.torch
-import torch
+import numpy as np
+import safetensors.numpy
 from safetensors import SafetensorError
 
 from coagent_rllib.errors import CoagentError, brief, located
-from coagent_rllib.learning.models import ModelOptions, PolicyModel, build_models
+from coagent_rllib.learning.models import ModelOptions
+from coagent_rllib.learning.models.choosing import ActingModel
+from coagent_rllib.learning.models.frozen.conversion import with_weights
+from coagent_rllib.learning.models.frozen.model import FrozenModel
 from coagent_rllib.learning.models.options import read_filters
 from coagent_rllib.network.functions import function_modules, with_folder
 from coagent_rllib.network.layout.wiring import Wiring
@@ -50,7 +54,7 @@ def require_storable(wiring: Wiring) -> None:
 def write(
     folder: Path,
     wiring: Wiring,
-    models: Mapping[str, PolicyModel],
+    models: Mapping[str, ActingModel],
     env: Mapping[str, Any] | None,
     connectors: Connectors,
 ) -> None:
@@ -59,31 +63,42 @@ def write(
     for coagent in network["coagents"].values():
         if isinstance(coagent.get("model"), dict):
             coagent["model"].pop("logits", None)  # the weights hold the table
+    options = next((model.options for model in models.values()), ModelOptions())
     description = {
         "format_version": FORMAT_VERSION,
         "network": network,
         "observation_space": space_to_data(wiring.observation_space),
         "action_space": space_to_data(wiring.action_space),
-        "models": {key: getattr(next(iter(models.values())).options, key) for key in _OPTIONS},
+        "models": {key: getattr(options, key) for key in _OPTIONS},
         "env": env and to_plain({**env, **_way_to_code(env, folder)}),
         "connectors": connector_data.to_data(connectors, arrays),
     }
-    tensors = {
-        f"{name}/{key}": tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
-        for name, model in models.items()
-        for key, tensor in model.state_dict().items()
-    }
-    tensors |= {key: torch.from_numpy(array) for key, array in arrays.items()}
     text = json.dumps(description, indent=1, ensure_ascii=False, default=lambda _: PYTHON)
     folder.mkdir(parents=True, exist_ok=True)
-    for name, content in ((WEIGHTS, safetensors.torch.save(tensors)), (DESCRIPTION, text.encode())):
+    for name, content in ((WEIGHTS, _saved(models, arrays)), (DESCRIPTION, text.encode())):
         with replacing(folder / name) as partial:
             partial.write_bytes(content)
 
 
+def _saved(models: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> bytes:
+    if all(isinstance(model, FrozenModel) for model in models.values()):
+        own = {f"{name}/{key}": array for name, model in models.items() for key, array in model.arrays.items()}
+        return safetensors.numpy.save({key: np.array(array, order="C") for key, array in (own | dict(arrays)).items()})
+    import torch
+    from safetensors.torch import save  # a user's module may have types that NumPy lacks
+
+    tensors: dict[str, Any] = dict(arrays)
+    for name, model in models.items():
+        state = model.arrays if isinstance(model, FrozenModel) else model.state_dict()
+        tensors |= {f"{name}/{key}": tensor for key, tensor in state.items()}
+    return save(
+        {key: torch.as_tensor(one).cpu().clone(memory_format=torch.contiguous_format) for key, one in tensors.items()}
+    )
+
+
 def read(
     path: Path, network: Network | None
-) -> tuple[Wiring, dict[str, PolicyModel], Mapping[str, Any] | None, Connectors]:
+) -> tuple[Wiring, dict[str, ActingModel], Mapping[str, Any] | None, Connectors]:
     folder = next((place for place in (path, path / "policy") if (place / DESCRIPTION).is_file()), None)
     if folder is None:
         raise CoagentError(f"{path} holds no policy. Give a run folder, a checkpoint or the policy folder inside one.")
@@ -108,11 +123,10 @@ def read(
                 "the checkpoint and use CoagentPolicy.from_algorithm."
             )
         spaces = (space_from_data(description[key], key) for key in ("observation_space", "action_space"))
-        with torch.random.fork_rng(devices=[]):  # loading must not disturb the caller's random numbers
-            wiring = Wiring(network, *spaces)
-            models = build_models(wiring, _options(description["models"]))
+        wiring = Wiring(network, *spaces)
+        options = _options(description["models"])
     with located(label=str(folder / WEIGHTS)):
-        arrays = _fill(models, folder / WEIGHTS)
+        models, arrays = _loaded(wiring, options, folder / WEIGHTS)
     with located(label=str(folder / DESCRIPTION)):
         connectors = connector_data.from_data(description.get("connectors"), arrays, wiring)  # version 1 has none
     return wiring, models, env or None, connectors
@@ -178,22 +192,28 @@ def _options(data: Any) -> ModelOptions:
     )
 
 
-def _fill(models: Mapping[str, PolicyModel], file: Path) -> dict[str, Any]:
-    """Returns the arrays that belong to connectors."""
+def _loaded(wiring: Wiring, options: ModelOptions, file: Path) -> tuple[dict[str, ActingModel], dict[str, Any]]:
+    """Returns the models, and the arrays that belong to connectors. Only a user's module needs torch."""
+    own_modules = any(blueprint.model.kind == "custom" for blueprint in wiring.blueprints.values())
+    load = importlib.import_module("safetensors.torch" if own_modules else "safetensors.numpy").load
     try:
-        tensors = safetensors.torch.load(file.read_bytes())
-    except (OSError, SafetensorError) as error:
+        tensors = load(file.read_bytes())
+    except (OSError, SafetensorError, KeyError) as error:
         raise CoagentError(f"it is missing, cut short or damaged ({error}). Copy it again from the run.") from None
-    arrays = {key: tensors.pop(key).numpy() for key in list(tensors) if key.startswith(connector_data.PREFIX)}
-    states: dict[str, dict[str, torch.Tensor]] = {name: {} for name in models}
+    arrays = {key: np.asarray(tensors.pop(key)) for key in list(tensors) if key.startswith(connector_data.PREFIX)}
+    states: dict[str, dict[str, Any]] = {name: {} for name in wiring.blueprints}
     for key, tensor in tensors.items():
         name, _, inner = key.partition("/")
         if name not in states:
             raise CoagentError(f"it holds weights for {brief(name)}, which the network does not have.")
         states[name][inner] = tensor
-    for name, model in models.items():
+    models: dict[str, ActingModel] = {}
+    for name, blueprint in wiring.blueprints.items():
         try:
-            model.load_state_dict(states[name])
-        except RuntimeError as error:
+            if own_modules:
+                models[name] = with_weights(name, blueprint, options, states[name])
+            else:
+                models[name] = FrozenModel(blueprint, options, states[name])
+        except (RuntimeError, CoagentError) as error:
             raise CoagentError(f"its weights do not fit coagent {name!r}: {error}") from None
-    return arrays
+    return models, arrays

@@ -1,18 +1,22 @@
-"""A trained network that acts on its own, without Ray."""
+"""A trained network that acts on its own, without Ray and, unless it has a user's module, without torch."""
 
 import os
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
 
+from coagent_rllib.architectures import resolve
 from coagent_rllib.engine.signals import UNFILTERED
 from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.errors import CoagentError, brief, warn
-from coagent_rllib.learning.models import PolicyModel, chooser
+from coagent_rllib.learning.models import ModelOptions, chooser
+from coagent_rllib.learning.models.choosing import ActingModel
+from coagent_rllib.learning.models.frozen.conversion import in_torch, with_weights
+from coagent_rllib.learning.models.frozen.model import FrozenModel
 from coagent_rllib.network.coagent import LAST_REWARD
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import Network
@@ -23,27 +27,30 @@ from coagent_rllib.policy.connectors import HOW_TO_PASS, Connectors, carried, re
 from coagent_rllib.policy.realtime import Realtime
 from coagent_rllib.simulators.vector_envs import CopyPlan
 
+if TYPE_CHECKING:
+    from coagent_rllib.learning.models import PolicyModel
+
 
 class CoagentPolicy:
     """Acts with a trained network. Call `reset` at the start of each episode, and `act` once for each env step.
 
-    Get one from `load` or `from_algorithm`.
+    Get one from `load`, `from_algorithm` or `untrained`.
     """
 
     def __init__(
         self,
         wiring: Wiring,
-        models: Mapping[str, PolicyModel],
+        models: Mapping[str, ActingModel],
         env: Mapping[str, Any] | None = None,
         connectors: Connectors | None = None,
         *,
         stepper: Stepper | None = None,
     ) -> None:
         self.wiring = wiring
-        self.models = dict(models)
+        self.acting_models = dict(models)
         self.connectors = connectors or Connectors(wiring.observation_space)
         self.trained_on = env  # as `describe_env` gives it and with its `copies`, where that is known
-        self._stepper = stepper or Stepper(wiring, 1, np.random.default_rng(), clocked=False)
+        self._stepper = stepper or Stepper(wiring, 1, np.random.default_rng(), for_critic=False)
         self._takes_reward = LAST_REWARD in wiring.places or bool(self.connectors.running)
         self.reset()
 
@@ -76,6 +83,31 @@ class CoagentPolicy:
             env = {**env, "copies": copies.to_data()}
         return cls(wiring, models, env, carried(algorithm, wiring))
 
+    @classmethod
+    def untrained(
+        cls, network: Network | Mapping[str, Any], observation_space: gym.Space, action_space: gym.Space
+    ) -> "CoagentPolicy":
+        """Makes a policy that has learned nothing yet: to measure latencies, or to run a network of functions."""
+        for key, space in (("observation_space", observation_space), ("action_space", action_space)):
+            if not isinstance(space, gym.Space):
+                raise CoagentError(f"{key} must be a Gymnasium space, such as env.{key}, but is {brief(space)}.")
+        wiring = Wiring(resolve(network), observation_space, action_space)
+        options = ModelOptions()
+        models: dict[str, ActingModel] = {}
+        for name, blueprint in wiring.blueprints.items():
+            own_module = blueprint.model.kind == "custom"
+            models[name] = (
+                with_weights(name, blueprint, options, None) if own_module else FrozenModel(blueprint, options, None)
+            )
+        return cls(wiring, models)
+
+    @property
+    def models(self) -> dict[str, "PolicyModel"]:
+        """The models in torch. From the first look at them on, the policy acts with these."""
+        models = {name: in_torch(name, model) for name, model in self.acting_models.items()}
+        self.acting_models.update(models)
+        return models
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_choosers": {}}  # they hold this policy's own generator and buffers
 
@@ -84,7 +116,7 @@ class CoagentPolicy:
         return self.wiring.network
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        files.write(Path(path), self.wiring, self.models, self.trained_on, self.connectors)
+        files.write(Path(path), self.wiring, self.acting_models, self.trained_on, self.connectors)
 
     def reset(self, seed: int | None = None) -> None:
         if seed is not None:
@@ -111,7 +143,7 @@ class CoagentPolicy:
         stepper, connectors = self._stepper, self.connectors
         if (choose := self._choosers.get(greedy)) is None:
             rng = None if greedy else stepper.rng
-            choose = self._choosers[greedy] = filtered_chooser(self.models, connectors, rng, one_row=True)
+            choose = self._choosers[greedy] = filtered_chooser(self.acting_models, connectors, rng, one_row=True)
         if self._takes_reward and stepper.step[0]:
             reward = self._earn(reward, observation, info or {})
         if connectors.running:
@@ -139,18 +171,28 @@ class CoagentPolicy:
         return reward
 
     def realtime(
-        self, hz: float, workers: Mapping[str, Any] | None = None, *, timeout: float | None = None, clock: Any = None
+        self,
+        hz: float,
+        workers: Mapping[str, Any] | None = None,
+        *,
+        timeout: float | None = None,
+        clock: Any = None,
+        deliver: str = "latency",
+        on_failure: Callable[[str, Exception], Any] | None = None,
+        record: str | os.PathLike[str] | None = None,
     ) -> Realtime:
         """Starts workers for the coagents with a latency, and returns this policy on a clock, once they are ready.
 
         `workers` gives each "process", "thread" or "ray". One that has not answered in `timeout` seconds is replaced.
-        `clock` stands in for the module `time`, with its `monotonic()` and `sleep(seconds)`.
+        `clock` stands in for the module `time`, with its `monotonic()` and `sleep(seconds)`. With
+        `deliver="arrival"`, an output shows as soon as it comes. `on_failure` gets a coagent's name and an error, in
+        `act`. `record` names an MCAP file to write.
         """
-        return Realtime(self, hz, workers, timeout, clock)
+        return Realtime(self, hz, workers, timeout, clock, deliver, on_failure, record)
 
 
 def filtered_chooser(
-    models: Mapping[str, PolicyModel], connectors: Connectors, rng: np.random.Generator | None, one_row: bool = False
+    models: Mapping[str, ActingModel], connectors: Connectors, rng: np.random.Generator | None, one_row: bool = False
 ) -> Chooser:
     """Returns `chooser`, behind any filters of the coagents' inputs."""
     choose = chooser(models, rng, one_row)

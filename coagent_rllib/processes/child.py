@@ -69,7 +69,7 @@ class ChildProcess:
     def __init__(self, program: Program, *, fresh: bool, stall: float | None = None) -> None:
         self._pipe, theirs = multiprocessing.Pipe()
         self._parent = os.getpid()
-        self._broken = False
+        self._broken = self._ended = False
         _children.add(self)
         with theirs:
             self._process: Any = _start_fresh(program, theirs) if fresh else _start_inheriting(program, theirs)
@@ -133,6 +133,13 @@ class ChildProcess:
     def kill(self) -> None:
         """Ends it at once, with the processes that it has started."""
         self._pipe.close()
+        self.end()
+
+    def end(self) -> None:
+        """Does `kill`, but leaves the pipe open for a thread that may be reading it."""
+        if self._ended or self._parent != os.getpid():
+            return
+        self._ended = True
         self._process.kill()
         with suppress(AttributeError, OSError):
             os.killpg(self.pid, signal.SIGKILL)

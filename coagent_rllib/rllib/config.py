@@ -71,6 +71,7 @@ class CoagentPPOConfig(PPOConfig):
     max_gamma: float | None = None
     observation_limit: float | None = None
     total_env_steps: int | None = None
+    function_workers = 0
     _given: frozenset[str] = frozenset()
     _chosen: Mapping[str, Any] = MappingProxyType({})
     _replaced: Mapping[str, Any] = MappingProxyType({})
@@ -98,6 +99,7 @@ class CoagentPPOConfig(PPOConfig):
         self.observation_limit = None
         self.preset = CLASSIC
         self.total_env_steps = None
+        self.function_workers = 0
 
         self.num_env_runners = 0
         self.num_envs_per_env_runner = 16
@@ -156,6 +158,7 @@ class CoagentPPOConfig(PPOConfig):
         novelty_bonus: float | list[list[Any]] = NotProvided,
         max_gamma: float | None = NotProvided,
         observation_limit: float | None = NotProvided,
+        function_workers: int = NotProvided,
     ) -> Self:
         """Sets the network and how it learns. Values are checked at build time, so they may be Tune search spaces."""
         for key, value in list(locals().items()):
@@ -214,6 +217,7 @@ class CoagentPPOConfig(PPOConfig):
             raise CoagentError("the config has no network. Set one with config.coagents(network=...).")
         with located("network"):
             network = resolve(self.network)
+            network.require_learner()
         if not self._is_frozen:
             convert_settings(self)
             self.critic_state = values.flag(self.critic_state, "critic_state")
@@ -232,10 +236,12 @@ class CoagentPPOConfig(PPOConfig):
         read_critic_model(self.critic_model)
         self._check_own_parts(network)
         runner = self._runner()
+        checks.check_function_workers(self, network, runner is TurnsRunner)
         # Derived here, and not in `coagents()`, because Tune sets attributes directly.
         if not self._is_frozen:
             self.discount_weighting = values.flag(self.discount_weighting, "discount_weighting")
             self.__dict__["normalize_observations"] = values.flag(self.normalize_observations, "normalize_observations")
+            self.function_workers = read_setting("function_workers", self.function_workers)
             self.policies = {name: PolicySpec() for name in network.policies}
             self.policy_mapping_fn = PolicyMapping(network)
             self.env_runner_cls = runner

@@ -29,7 +29,7 @@ from coagent_rllib.learning.update.losses import Loss
 from coagent_rllib.learning.update.objectives import Objective, ValueObjective
 from coagent_rllib.learning.update.prices import Price
 from coagent_rllib.learning.update.update import CRITIC, UpdateSettings, update
-from coagent_rllib.network.layout.wiring import Node
+from coagent_rllib.network.layout.node import Node
 from coagent_rllib.rllib import policy_connectors, replicas  # noqa: F401  (registers how a policy gets connectors)
 from coagent_rllib.rllib.base_runner import weights_in
 from coagent_rllib.rllib.optimizer_state import restore_optimizer_state

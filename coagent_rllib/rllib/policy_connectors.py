@@ -30,7 +30,8 @@ from coagent_rllib.engine.blackboard import ALL
 from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.engine.walk import Turns, Walk, one_by_one
 from coagent_rllib.errors import CoagentError, brief, warn
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.parsing.spaces import pick, stack
 from coagent_rllib.policy.connectors import Connectors, Piece, carried, rebuilt
 from coagent_rllib.policy.filters import Filter, Filters, flat_order, is_one_hot

@@ -1,5 +1,6 @@
 """A worker of `CoagentPolicy.realtime` that is an actor on the user's cluster."""
 
+import pickle
 import time
 from collections.abc import Mapping
 from concurrent import futures
@@ -11,7 +12,14 @@ import ray
 from coagent_rllib.engine.realtime.worker import Kind, Reply, Server, Worker
 from coagent_rllib.errors import CoagentError
 
-_Actor: Any = ray.remote(Server)
+
+class _Server(Server):
+    def answer_pickled(self, request: bytes) -> Reply:
+        """Unpickles the request itself, since the arrays that Ray hands over cannot be written to."""
+        return self.answer(pickle.loads(request))
+
+
+_Actor: Any = ray.remote(_Server)
 
 
 class RayWorker(Worker):
@@ -27,7 +35,7 @@ class RayWorker(Worker):
         self._awaited: futures.Future[Reply] | None = self.actor.load.remote(pickled_work).future()
 
     def send(self, request: tuple[Any, ...]) -> None:
-        self._awaited = self.actor.answer.remote(request).future()
+        self._awaited = self.actor.answer_pickled.remote(pickle.dumps(request)).future()
 
     def wait(self, seconds: float) -> bool:
         if self._awaited is not None and seconds > 0:

@@ -40,6 +40,12 @@ def step(stepper, **outputs):
     return seen
 
 
+def shown(stepper, name):
+    """The values that a coagent's readers get."""
+    node, held = stepper.wiring.nodes[name], stepper.held[name]
+    return node.shown.natural(held[:, 0] if node.coagent.units is None else held)
+
+
 def near(flags, probability):
     """Whether the share of true flags is within four standard errors of `probability`."""
     return abs(np.mean(flags) - probability) <= 4 * np.sqrt(probability * (1 - probability) / np.size(flags))

@@ -4,7 +4,7 @@ from gymnasium.spaces import Box, Discrete, MultiBinary, MultiDiscrete
 
 from coagent_rllib import CoagentError, Every, When
 from coagent_rllib.engine.blackboard import execution_cost
-from tests.engine.driving import near, start, step, wire
+from tests.engine.driving import near, shown, start, step, wire
 
 
 def executions(coagent, steps, **settings):
@@ -63,7 +63,7 @@ def test_a_population_triggers_unit_by_unit_and_the_other_units_hold():
     follower = {"output": 3, "units": 3, "execute": When("gate"), "initial": 1}
     stepper = start(wire({"gate": {"output": 2, "units": 3}, "a": follower}))
     step(stepper, gate=[[1], [0], [1]], a=2)
-    assert stepper.natural("a").tolist() == [[2, 1, 2]]
+    assert shown(stepper, "a").tolist() == [[2, 1, 2]]
 
 
 def test_one_coagent_triggers_a_whole_population():
@@ -107,7 +107,7 @@ def test_a_wrong_result_of_an_execute_function_names_the_coagent(result):
 
 
 def initial_values(output, initial, size=1):
-    return start(wire({"a": {"output": output, "execute": 0, "initial": initial}}), size).natural("a")
+    return shown(start(wire({"a": {"output": output, "execute": 0, "initial": initial}}), size), "a")
 
 
 @pytest.mark.parametrize(

@@ -115,7 +115,6 @@ def test_the_keys_of_a_learner_are_refused(settings):
     ("coagents", "message"),
     [
         ({"act": {"batched": True}}, "batched says how a function is called, but it has none"),
-        ({"act": {"function": len}}, "every coagent is a function"),
         (
             {"gate": {"output": 2, "function": len}, "act": {"execute": {"when": "gate"}, "execution_budget": 0.1}},
             "needs a learned gate, but 'gate' is a function",

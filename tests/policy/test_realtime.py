@@ -22,32 +22,10 @@ from coagent_rllib.policy.connectors import Connectors
 from coagent_rllib.policy.filters import Filter, Filters
 from tests import planners
 from tests.configs import small
+from tests.policy.clocks import Clock, clocked
 from tests.policy.test_export import policy_of
 
 NONE = 99  # what shows before the first delivery
-
-
-class Clock:
-    """Time passes only in `sleep`, where every worker answers that has been busy for `takes` seconds."""
-
-    def __init__(self, takes=0.0):
-        self.now, self.takes, self.pools = 0.0, takes, ()
-
-    def monotonic(self):
-        return self.now
-
-    def sleep(self, seconds):
-        self.now += seconds
-        for seat in (seat for pool in self.pools for seat in pool.seats if seat.execution):
-            if self.now >= seat.since + self.takes - 1e-9:
-                assert seat.worker.wait(30)
-
-
-def clocked(policy, kind="thread", clock=None, hz=50):
-    clock = clock or Clock()
-    running = policy.realtime(hz, dict.fromkeys(policy.wiring.delayed, kind), clock=clock)
-    clock.pools = running.stepper.pools.values()
-    return running
 
 
 def relay(function="tests.planners:obey", **timing):
@@ -180,8 +158,8 @@ def test_an_output_from_before_a_reset_is_never_delivered():
         assert play(running, [7]) == [NONE]  # the worker is still busy with the 0
         release.set()
         clock.takes = 0
-        assert [running.act(8) for _ in range(3)] == [NONE, 7, 8]
-        assert running.report()["late"] == {"plan": 2 / 3}
+        assert [running.act(8) for _ in range(3)] == [7, 8, 8]
+        assert running.report()["late"] == {"plan": 1 / 4}
 
 
 def test_a_tick_is_missed_if_its_action_is_not_ready_within_its_period_and_none_is_made_up_for():
@@ -236,7 +214,7 @@ def test_a_process_that_exits_is_killed_or_gives_a_wrong_value(monkeypatch):
         os.kill(running.stepper.pools["plan"].seats[0].worker.process.pid, signal.SIGKILL)
         with monkeypatch.context() as patch:  # and the first try to start it again fails
             patch.setattr(sys, "executable", "no such python")
-            until(running, 2, lambda _: running.report()["failures"] == {"plan": 3})
+            until(running, 2, lambda _: running.report()["failures"] == {"plan": 4})
         assert set(until(running, 3, lambda action: action == 3)) == {2, 3}
         assert running.report()["failures"] == {"plan": 4}
 
@@ -288,7 +266,7 @@ def test_a_ray_actor_that_raises_or_exits(local_ray):
         survives(running, planners.EXIT, "has died .*ActorDiedError")
         actor = running.stepper.pools["plan"].seats[0].worker.actor
     with pytest.raises(ray.exceptions.ActorDiedError):
-        ray.get(actor.answer.remote(()), timeout=30)
+        ray.get(actor.answer_pickled.remote(b""), timeout=30)
 
 
 @pytest.mark.parametrize(

@@ -198,7 +198,7 @@ def test_use_lstm_makes_the_plain_coagents_recurrent(build, sampler, tmp_path):
     with pytest.raises(CoagentError, match="reward=reward"):
         policy.act(observation)
     policy.act(observation, reward=-2.5)
-    assert policy._stepper.natural("reward@last").tolist() == [-2.5]
+    assert policy._stepper.board[0, policy.wiring.places["reward@last"]].tolist() == [-2.5]
 
 
 def test_one_that_never_executes_or_reads_nothing_trains(build, sampler):

@@ -1,4 +1,4 @@
-"""The flags and masks of every state, and the duration of every transition, from what the env says of its table.
+"""The flags, masks and latencies of every state, and each transition's duration, as the env gives them.
 
 A signal that cannot be read is only noted here. It is an error if an episode can come to need it.
 """
@@ -12,7 +12,8 @@ import numpy as np
 
 from coagent_rllib.analysis.augmented.env_table import EnvTable, Numbering
 from coagent_rllib.errors import brief
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.signal import Signal
 from coagent_rllib.parsing.spaces import pick
 
@@ -27,7 +28,7 @@ class _Unreadable(Exception):
 
 
 class EnvSignals:
-    """Holds each coagent's `flags` [states, units] and `masks` [states, units, outputs]."""
+    """Holds each coagent's `flags` [states, units], `latencies` [states] and `masks` [states, units, outputs]."""
 
     def __init__(self, env: Any, wiring: Wiring, states: Numbering, table: EnvTable) -> None:
         self._env = env
@@ -40,6 +41,21 @@ class EnvSignals:
             for name, signal in wiring.masks.items()
             if isinstance(signal, Signal)
         }
+        self.latencies = {name: self._latencies(signal) for name, signal in wiring.latencies.items()}
+
+    def possible_latencies(self, node: Node) -> np.ndarray:
+        if node.name in self.latencies:
+            return np.unique(self.latencies[node.name].values)
+        return np.flatnonzero(node.coagent.latency.probabilities)
+
+    def _latencies(self, signal: Signal) -> Column:
+        def latency(state: int) -> int:
+            (steps,) = _numbers(self._of_state(signal, state), 1, 1)
+            if steps < 0 or steps % 1:
+                raise _Unreadable(f"must count atomic steps, but is {steps:g}.")
+            return steps
+
+        return _column(latency, (self._states.size,), int)
 
     def durations(self, signal: Signal | None) -> Column:
         """Reads a duration for each of the table's transitions."""

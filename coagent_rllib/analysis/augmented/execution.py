@@ -8,10 +8,11 @@ from functools import partial
 import numpy as np
 
 from coagent_rllib.analysis.augmented.env_signals import EnvSignals
-from coagent_rllib.analysis.augmented.variables import Combinations, Inputs, Variable, delivers, outputs
+from coagent_rllib.analysis.augmented.inputs import Inputs
+from coagent_rllib.analysis.augmented.variables import Combinations, Variable, delivers, outputs
 from coagent_rllib.engine.functions import FunctionCall
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.network.layout.wiring import Node
+from coagent_rllib.network.layout.node import Node
 from coagent_rllib.network.network import about
 from coagent_rllib.network.rules import Every, Flag, Function, Probability, When
 from coagent_rllib.parsing import limits
@@ -20,6 +21,7 @@ PROBED_STEPS = 2048  # every one of these; the later half must repeat
 FUNCTION_INPUTS = 20_000  # combinations of one function's inputs
 _FAR_STEPS = np.geomspace(PROBED_STEPS, 10**6, 128).astype(np.int64)  # spot checks
 _TOLERANCE = 1e-8
+_FIRST_STEPS = 64
 _ROWS_AT_ONCE = 2**20
 
 
@@ -74,7 +76,7 @@ def execution_probability(
     elif isinstance(rule, When):
         delivered, output = deciders(node, unit, inputs)
         probability = (
-            1.0 * among[delivered] * (among[output] + inputs.wiring.nodes[rule.when].output.low[0] == rule.equals)
+            1.0 * among[delivered] * (among[output] + inputs.wiring.nodes[rule.when].shown.low[0] == rule.equals)
         )
     elif isinstance(rule, Flag):
         probability = 1.0 * signals.flags[node.name].values[among[inputs.state], unit]
@@ -125,6 +127,19 @@ def function_outputs(node: Node, inputs: Inputs, among: Combinations) -> np.ndar
             "but this one gave two outputs for the same."
         )
     return given[among.number_in(own), 0].astype(np.int64)
+
+
+def answers_of(node: Node, inputs: Inputs, among: Combinations) -> np.ndarray:
+    """Returns all that a coagent's own, execute and mask functions give, side by side for each combination."""
+    limits.require_within(among.size, FUNCTION_INPUTS, "input values of its function", "Give it fewer inputs.")
+    everyone = np.arange(among.size)
+    found = [] if node.coagent.learns else [function_outputs(node, inputs, among)]
+    for step in (np.full(among.size, step) for step in (*range(_FIRST_STEPS), PROBED_STEPS)):
+        if isinstance(rule := node.coagent.execute, Function):
+            found.append(_call(rule, node, inputs, among, everyone, step))
+        if isinstance(node.coagent.mask, Function):
+            found.append(legal(node, inputs, among, everyone, step).reshape(among.size, -1))
+    return np.concatenate(found, axis=1)
 
 
 def _probe(node: Node, inputs: Inputs, call: Callable[..., np.ndarray], key: str) -> Cycle:

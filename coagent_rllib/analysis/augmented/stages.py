@@ -1,8 +1,8 @@
 """One atomic step as a chain of sparse matrices.
 
-Each stage settles one thing: whether a unit executes, one component of its output, what a function gives, or what a
-latency makes of an output. The last moves the env and the clock. Between two stages only the variables that are read
-later are kept.
+Each stage settles one thing: whether a unit executes, one component of its output, what a function gives, what a
+latency makes of an output, or which value shows. The last moves the env and the clock. Between two stages only the
+variables that are read later are kept.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from coagent_rllib.analysis.augmented.ages import ages_read
+from coagent_rllib.analysis.augmented.carried import carried, first_chances
 from coagent_rllib.analysis.augmented.env_signals import EnvSignals
 from coagent_rllib.analysis.augmented.env_table import Numbering, read_table
 from coagent_rllib.analysis.augmented.execution import (
@@ -22,10 +24,13 @@ from coagent_rllib.analysis.augmented.execution import (
     function_outputs,
     legal,
 )
-from coagent_rllib.analysis.augmented.queues import DRAWN, NEXT, Queues
+from coagent_rllib.analysis.augmented.inputs import Inputs
+from coagent_rllib.analysis.augmented.playing import Playing
+from coagent_rllib.analysis.augmented.queues import Queues, given
 from coagent_rllib.analysis.augmented.variables import (
+    DRAWN,
+    NEXT,
     Combinations,
-    Inputs,
     Variable,
     delivers,
     executes,
@@ -34,7 +39,8 @@ from coagent_rllib.analysis.augmented.variables import (
 )
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import about
 from coagent_rllib.parsing import limits
 
@@ -89,21 +95,22 @@ class AugmentedMDP:
         nodes = wiring.nodes.values()
         limits.require_within(sum(n.units * n.output.width for n in nodes), COMPONENTS, "output components", SHRINK)
         self._wiring = wiring
-        self._inputs = Inputs(wiring)
+        states = Numbering(wiring.observation_space)
+        limits.require_within(states.size, STATES, "states of env, held outputs and clock", SHRINK)
+        self._table = table = read_table(env, states, Numbering(wiring.action_space))
+        self._signals = EnvSignals(env, wiring, states, table)
+        self._inputs = Inputs(wiring, ages_read(wiring, self._signals))
         self._cycle = find_cycle(self._inputs)
         self._state, self._clock = self._inputs.state, self._cycle.clock
-        carried = [node for node in nodes if node.name + PREV in wiring.places]
-        self._carried = {
-            old: new
-            for node in carried
-            for old, new in zip(outputs(node, PREV), outputs(node, NEXT * bool(node.coagent.latency)), strict=True)
-        }
         triggers = {node.coagent.execute.trigger for node in nodes} | wiring.actions.idle.keys()
+        playing = self._inputs.playing
         self._queues: dict[str, Queues] = {}
         for name, node in wiring.delayed.items():
+            latencies = self._signals.possible_latencies(node)
             with about(name):
-                self._queues[name] = queues = Queues(node, name in triggers)
-            self._carried |= {queues.variable(unit): queues.variable(unit, NEXT) for unit in range(node.units)}
+                self._queues[name] = Queues(node, latencies, playing.get(name), name in triggers or name in playing)
+        carrying = [(n, playing.get(n.name), self._queues.get(n.name)) for n in nodes if n.name + PREV in wiring.places]
+        self._carried = {old: new for parts in carrying for old, new in carried(*parts).items()}
         self._action = Combinations(part for name in wiring.actions.outputs for part in outputs(wiring.nodes[name]))
         if wiring.actions.omitted or (wiring.actions.idle and wiring.network.substeps > 1):
             raise CoagentError("the exact solver serves idle only as a value, and without substeps.", ("coagents",))
@@ -116,17 +123,11 @@ class AugmentedMDP:
         limits.require_within(self._states.size, STATES, "states of env, held outputs and clock", SHRINK)
 
         plan, last = self._plan()
-        self._table = table = read_table(env, self._inputs.states, Numbering(wiring.action_space))
-        self._signals = EnvSignals(env, wiring, self._inputs.states, table)
         self.stages = [build() for build in plan]
         self._add_env_stage(last, gamma)
         self.start = table.start[self._states[self._state]] * (self._states[self._clock] == 0)
-        for node in carried:
-            for variable in outputs(node, PREV):
-                self.start *= _initial_probabilities(node, variable)[self._states[variable]]
-        for queues in self._queues.values():
-            for unit in range(queues.node.units):
-                self.start *= self._states[queues.variable(unit)] == 0
+        for parts in carrying:
+            self.start *= first_chances(*parts, self._states)
 
     def _plan(self) -> tuple[list[Callable[[], Stage]], Combinations]:
         """Sizes every stage without building it. Also returns what is left for the env's stage."""
@@ -159,9 +160,8 @@ class AugmentedMDP:
         flag = executes(node, unit)
         queues = self._queues.get(node.name)
         read = self._inputs.variables(node)
-        shown, old, drawn, coming = (
-            unit_outputs(node, unit, suffix) for suffix in ("", PREV, DRAWN if queues else "", NEXT)
-        )
+        playing = self._inputs.playing.get(node.name)
+        now, old, drawn, coming = (given(node, playing, unit, end) for end in ("", PREV, DRAWN if queues else "", NEXT))
         queue = [queues.variable(unit)] if queues else []
         yield _Step(partial(self._decide, node, flag), deciders(node, unit, self._inputs) + queue, [flag], 2)
         kept = [] if queues or node.coagent.execute.always else old  # which stands in where the unit does not execute
@@ -170,9 +170,39 @@ class AugmentedMDP:
         for index, new in enumerate(drawn if node.coagent.learns else ()):
             held = kept[index : index + 1]
             yield _Step(partial(self._draw, node, new, held), [flag, *held, *read], [new], new.size)
+        old_age = [playing.age(unit, PREV)] if playing and node.coagent.holds else []
+        ages = [playing.age(unit, ""), playing.age(unit, NEXT)] if playing else []
         if queues:
-            settles = [*shown, *coming, delivers(node, unit), queues.variable(unit, NEXT)]
-            yield _Step(partial(_send, queues, unit), [flag, *queue, *drawn, *old], settles, len(queues.latencies))
+            settles = [*now, *coming, *ages, delivers(node, unit), queues.variable(unit, NEXT)]
+            yield _Step(
+                partial(self._send, queues, unit),
+                [flag, *queue, *drawn, *old, *old_age],
+                settles,
+                len(queues.latencies),
+            )
+        elif playing:
+            yield _Step(partial(_age, playing, unit), [flag, *old_age], ages, 1)
+        if playing:
+            reads = playing.state(unit, "") + (
+                [*playing.state(unit, NEXT), queues.variable(unit, NEXT)] if queues else []
+            )
+            settles = unit_outputs(node, unit, "") + (unit_outputs(node, unit, NEXT) if queues else [])
+            yield _Step(partial(_show, playing, queues, unit), reads, settles, 1)
+
+    def _send(self, queues: Queues, unit: int, before: Combinations, after: Combinations) -> Stage:
+        node, latency = queues.node, queues.node.coagent.latency
+        gaps = None
+        if latency.signal:
+            values, problems = self._signals.latencies[node.name]
+            unread = np.isin(before[self._state], list(problems)) & (before[executes(node, unit)] == 1)
+            chances = 1.0 * (values[before[self._state], None] == queues.latencies) * ~unread[:, None]
+            gaps = self._gaps(node, "latency", f"latency {latency.signal}", problems, before, unread)
+        elif latency.per_episode:
+            chances = np.eye(len(queues.latencies))[before[queues.episode_latency]]
+        else:
+            chances = np.tile(latency.probabilities[queues.latencies], (before.size, 1))
+        edges = queues.edges(unit, before, after, chances)
+        return Stage((before.size, after.size), *edges, np.zeros(before.size), gaps=gaps)
 
     def _decide(self, node: Node, flag: Variable, before: Combinations, after: Combinations) -> Stage:
         with about(node.name):
@@ -196,13 +226,11 @@ class AugmentedMDP:
         self, node: Node, parts: list[Variable], kept: list[Variable], before: Combinations, after: Combinations
     ) -> Stage:
         executed = before[executes(node, 0)] == 1
-        given = function_outputs(node, self._inputs, before)
+        answers = function_outputs(node, self._inputs, before)
         target = before.number_in(after)
         for index, part in enumerate(parts):
-            target += np.where(executed, given[:, index], before[kept[index]] if kept else 0) * after.stride(part)
-        return Stage(
-            (before.size, after.size), np.arange(before.size), target, np.ones(before.size), np.zeros(before.size)
-        )
+            target += np.where(executed, answers[:, index], before[kept[index]] if kept else 0) * after.stride(part)
+        return _certain(before, after, target)
 
     def _draw(
         self, node: Node, new: Variable, held: list[Variable], before: Combinations, after: Combinations
@@ -283,13 +311,26 @@ class AugmentedMDP:
         self.fades = moves & (table.may_end | discounted)[move]
 
 
-def _send(queues: Queues, unit: int, before: Combinations, after: Combinations) -> Stage:
-    return Stage((before.size, after.size), *queues.edges(unit, before, after), np.zeros(before.size))
+def _certain(before: Combinations, after: Combinations, target: np.ndarray) -> Stage:
+    return Stage((before.size, after.size), np.arange(before.size), target, np.ones(before.size), np.zeros(before.size))
 
 
-def _initial_probabilities(node: Node, variable: Variable) -> np.ndarray:
-    initial = node.coagent.initial
-    if initial.value is not None:
-        return 1.0 * (np.arange(variable.size) == node.output.raw(initial.value, "initial")[variable.component])
-    probabilities = np.ones(variable.size) if initial.probabilities is None else initial.probabilities
-    return probabilities / probabilities.sum()
+def _age(playing: Playing, unit: int, before: Combinations, after: Combinations) -> Stage:
+    """Settles the age of an output that has no latency."""
+    age = np.zeros(before.size, np.int64)
+    if playing.node.coagent.holds:
+        age = np.where(before[executes(playing.node, unit)] == 1, 0, before[playing.age(unit, PREV)])
+    target = before.number_in(after) + age * after.stride(playing.age(unit, ""))
+    return _certain(before, after, target + np.minimum(age + 1, playing.oldest) * after.stride(playing.age(unit, NEXT)))
+
+
+def _show(playing: Playing, queues: Queues | None, unit: int, before: Combinations, after: Combinations) -> Stage:
+    """Settles the value that shows and, with a latency, the next step's `NAME@prev`."""
+    shown = {"": playing.due(before, unit, "")}
+    if queues:
+        comes = queues.just_came[before[queues.variable(unit, NEXT)]]
+        shown[NEXT] = np.where(comes[:, None], playing.due(before, unit, NEXT), shown[""])
+    target = before.number_in(after)
+    for suffix, components in shown.items():
+        target += components @ np.array([after.stride(part) for part in unit_outputs(playing.node, unit, suffix)])
+    return _certain(before, after, target)

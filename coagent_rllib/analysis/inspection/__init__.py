@@ -21,6 +21,7 @@ from coagent_rllib.learning.models import ModelOptions
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.own_files import free_name
 from coagent_rllib.parsing import values
+from coagent_rllib.parsing.spaces import alike
 from coagent_rllib.policy.trained import CoagentPolicy, as_seen_by
 
 __all__ = ["inspect_network", "inspect_policy"]
@@ -98,7 +99,7 @@ def _network(wiring: Wiring, parameters: Mapping[str, int], out: Path) -> dict[s
 def _check_env(wiring: Wiring, env: gym.Env) -> None:
     for kind in ("observation_space", "action_space"):
         found, expected = getattr(env, kind), getattr(wiring, kind)
-        if not recording.alike(found, expected):
+        if not alike(found, expected):
             raise CoagentError(
                 f"the env's {kind} is {brief(found)}, but the policy was made for {brief(expected)}. "
                 "Use the env and the env_config that it was trained on."

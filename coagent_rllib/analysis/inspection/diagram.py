@@ -15,7 +15,7 @@ from matplotlib.path import Path as Curve
 from coagent_rllib.analysis.inspection.canvas import GREY, INK, RED, ends, inches, label, picture
 from coagent_rllib.analysis.inspection.layout import ACTION, Layout, Link, Slot
 from coagent_rllib.analysis.inspection.table import source_text
-from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.coagent import sender_of
 from coagent_rllib.network.layout.wiring import Wiring
 
 # Lengths are in inches, and y grows downwards.
@@ -98,7 +98,7 @@ def _box(wiring: Wiring, table: Mapping[str, Any], names: list[str], action_spac
         return _Box([title, span], GREY, "white", dashed=True, stacked=True)
     if name == ACTION:
         return _Box(["env action", label(action_space) + ", masked" * wiring.network.action_mask], _GREEN, "#e4f3e9")
-    if name.endswith(PREV):
+    if sender_of(name) != name:
         return _Box([label(name)], _PURPLE, "#f5f0fa", dashed=True)
     lines = [label(name), label(source_text(wiring, name))]
     if name not in table:
@@ -112,7 +112,7 @@ def _box(wiring: Wiring, table: Mapping[str, Any], names: list[str], action_spac
     if row["execution_cost"]:
         lines.append(f"cost {row['execution_cost']:g}")
     if row["timing"]:
-        lines.append(label(row["timing"]))
+        lines += [label(part) for part in row["timing"].split("; ")]
     if row["policy"] and (row["policy"] != name or len(wiring.members[name]) > 1):
         lines.append(label(f"policy {row['policy']}"))
     return _Box(lines, _BLUE, "#e6eefa", stacked=row["units"] > 1)

@@ -10,7 +10,6 @@ import numpy as np
 from coagent_rllib.engine.evaluation import play_episodes
 from coagent_rllib.engine.transition import AtomicStep, Observer, Transition
 from coagent_rllib.network.layout.wiring import Wiring
-from coagent_rllib.parsing.spaces import categories, leaves
 from coagent_rllib.policy.trained import CoagentPolicy, filtered_chooser
 from coagent_rllib.simulators.copies import env_seeds
 
@@ -28,18 +27,9 @@ class Episode:
     finished: bool
 
 
-def alike(found: gym.Space, expected: gym.Space) -> bool:
-    """Says whether a policy for one space can serve the other. A Box's bounds may differ."""
-
-    def form(space: gym.Space) -> list[object]:
-        return [(path, leaf.shape, np.ravel(categories(leaf) or ()).tolist()) for path, leaf in leaves(space)]
-
-    return form(found) == form(expected)
-
-
 def step_limit(wiring: Wiring) -> int:
     """Returns where an episode is cut: sooner for a large network, so that an endless one takes seconds there too."""
-    turns = wiring.network.substeps * sum(1 + node.units * node.output.width / 100 for node in wiring.nodes.values())
+    turns = wiring.network.substeps * sum(1 + node.units * node.shown.width / 100 for node in wiring.nodes.values())
     return int(np.clip(_TURNS / turns, _SHORTEST, _LONGEST))
 
 
@@ -61,7 +51,7 @@ class _Traces(Observer):
         wiring, steps = self._wiring, self._steps
         rewards, durations = np.transpose(self._outcomes)
         held = {
-            name: node.output.seen(np.array([s.held[name][0] for s in steps])) for name, node in wiring.nodes.items()
+            name: node.shown.seen(np.array([s.held[name][0] for s in steps])) for name, node in wiring.nodes.items()
         }
         executed = {name: np.array([step.executed[name][0] for step in steps]) for name in wiring.nodes}
         latency = {name: np.array([step.latency[name][0] for step in steps]) for name in wiring.delayed}

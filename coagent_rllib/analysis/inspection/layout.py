@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.coagent import PREV, sender_of
 from coagent_rllib.network.layout.wiring import Wiring
 
 ACTION = "@action"
@@ -92,7 +92,13 @@ def _spread(wanted: Mapping[Slot, float], widths: Mapping[Slot, float]) -> dict[
 def _arrows(wiring: Wiring) -> list[tuple[str, str, str]]:
     arrows = []
     for name, node in wiring.nodes.items():
-        arrows += [(source, name, "prev" if source.endswith(PREV) else "input") for source in node.coagent.inputs]
+        for source in node.coagent.inputs:
+            if source.endswith(PREV) or sender_of(source) == name:
+                arrows.append((source, name, "prev"))
+            else:
+                arrows.append((sender_of(source), name, "input"))
+        if node.coagent.adds_to:
+            arrows.append((node.coagent.adds_to, name, "input"))
         if node.coagent.execute.trigger:
             arrows.append((node.coagent.execute.trigger, name, "when"))
     return arrows + [(name, ACTION, "action") for name in wiring.actions.outputs]

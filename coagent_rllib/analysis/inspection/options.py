@@ -15,8 +15,9 @@ import numpy as np
 from gymnasium.spaces import Discrete
 
 from coagent_rllib.engine.stepper import Stepper
-from coagent_rllib.network.coagent import LAST_REWARD, PREV
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.coagent import LAST_REWARD, sender_of
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.rules import When
 from coagent_rllib.policy.trained import CoagentPolicy
 
@@ -38,8 +39,8 @@ def obstacle(wiring: Wiring, env: gym.Env) -> str | None:
     names = context(wiring)
     if wiring.recurrent or LAST_REWARD in wiring.places:
         return "what the network does in a cell depends on what it remembers"
-    if wiring.delayed or wiring.fixed:
-        return "a map needs coagents that all learn, and that have no latency"
+    if wiring.delayed or wiring.fixed or wiring.played:
+        return "a map needs coagents that all learn, and that have no latency, chunk or age"
     for name in names:
         if wiring.nodes[name].units > 1 or not isinstance(wiring.nodes[name].output.space, Discrete):
             return f"the action depends on {name!r}, which is not a single Discrete output"
@@ -58,7 +59,7 @@ def option_maps(policy: CoagentPolicy, used: Counter[tuple[int, ...]]) -> list[d
     wiring = policy.wiring
     nodes = [wiring.nodes[name] for name in context(wiring)]
     actor = _actor(wiring)
-    sizes = [node.output.sizes[0] for node in nodes]
+    sizes = [node.shown.sizes[0] for node in nodes]
     if math.prod(sizes) <= _MOST_OPTIONS:
         combinations = list(itertools.product(*map(range, sizes)))
     else:
@@ -89,7 +90,7 @@ def _actor(wiring: Wiring) -> Node:
 
 
 def _senders(wiring: Wiring, readers: list[Node]) -> list[str]:
-    read = {source.removesuffix(PREV) for node in readers for source in node.coagent.inputs}
+    read = {sender_of(source) for node in readers for source in node.coagent.inputs}
     return [name for name in wiring.nodes if name in read]
 
 

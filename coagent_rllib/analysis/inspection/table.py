@@ -10,7 +10,7 @@ from torch import nn
 
 from coagent_rllib.learning.models.policy_model import ModelOptions, build_model
 from coagent_rllib.learning.update.hindsight import obstacles
-from coagent_rllib.network.coagent import LAST_REWARD, PREV, CheckedCoagent
+from coagent_rllib.network.coagent import AGE, AHEAD, DEFAULT_SCALE, LAST_REWARD, CheckedCoagent, sender_of
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.rules import Function
 from coagent_rllib.network.signal import Signal
@@ -34,7 +34,7 @@ def describe(wiring: Wiring, parameters: Mapping[str, int]) -> dict[str, Any]:
         {
             "name": name,
             "inputs": {source: source_text(wiring, source) for source in node.coagent.inputs},
-            "output": space_text(node.output.space),
+            "output": space_text(node.shown.space),
             "units": node.units,
             "execute": rule_text(node.coagent),
             "flag": signal_text(wiring.flags.get(name)),
@@ -44,6 +44,9 @@ def describe(wiring: Wiring, parameters: Mapping[str, int]) -> dict[str, Any]:
             "execution_cost": node.coagent.execution_cost,
             "latency": node.coagent.latency.to_data(),
             "concurrency": node.coagent.concurrency,
+            "chunk": node.coagent.chunk,
+            "max_age": node.coagent.max_age,
+            "adds_to": node.coagent.adds_to,
             "timing": timing_text(node.coagent),
             "model": node.coagent.model.kind if node.coagent.learns else "function",
             "policy": node.policy or None,
@@ -76,8 +79,11 @@ def source_text(wiring: Wiring, source: str) -> str:
         return "Box(1)"
     if source in wiring.network.views:
         return space_text(wiring.network.views[source].space_within(wiring.observation_space))
-    node = wiring.nodes[source.removesuffix(PREV)]
-    return (f"{node.units:,} × " if node.coagent.units is not None else "") + space_text(node.output.space)
+    node = wiring.nodes[sender_of(source)]
+    space = (node.forms.ahead if source.endswith(AHEAD) else node.shown).space
+    return (f"{node.units:,} × " if node.coagent.units is not None else "") + (
+        "steps" if source.endswith(AGE) else space_text(space)
+    )
 
 
 def space_text(space: Space) -> str:
@@ -97,9 +103,18 @@ def space_text(space: Space) -> str:
 
 
 def timing_text(coagent: CheckedCoagent) -> str | None:
-    if not coagent.latency:
-        return None
-    return f"latency {coagent.latency}" + (f", {coagent.concurrency:,} at once" if coagent.concurrency > 1 else "")
+    """Says in words what comes between a coagent's start and the value that shows."""
+    parts = []
+    if coagent.latency:
+        at_once = f", {coagent.concurrency:,} at once" if coagent.concurrency > 1 else ""
+        parts.append(f"{'simulated ' if coagent.simulated else ''}latency {coagent.latency}{at_once}")
+    if coagent.chunk > 1:
+        parts.append(f"chunks of {coagent.chunk:,}")
+    if coagent.max_age is not None:
+        parts.append(f"max age {coagent.max_age:,}")
+    if coagent.adds_to:
+        parts.append(f"adds up to {coagent.scale or DEFAULT_SCALE:g} to {coagent.adds_to}")
+    return "; ".join(parts) or None
 
 
 def rule_text(coagent: CheckedCoagent) -> str:

@@ -12,7 +12,8 @@ from matplotlib.ticker import MaxNLocator
 
 from coagent_rllib.analysis.inspection.canvas import GREY, INK, colour, ends, label, pale, picture
 from coagent_rllib.analysis.inspection.episodes import Episode
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 
 _MOST_COAGENTS, _MOST_STEPS, _MOST_ROWS, _MOST_LINES, _MOST_KEYS = 12, 120, 32, 4, 6
 _DIGITS_ACROSS = 85  # that fit side by side in a strip
@@ -24,13 +25,13 @@ def draw_timeline(wiring: Wiring, episode: Episode, path: Path) -> str:
     nodes = [wiring.nodes[name] for name in ends(list(wiring.nodes), _MOST_COAGENTS)]
     steps = min(length * substeps, _MOST_STEPS)
     edges = np.arange(steps + 1) / substeps
-    heights = [1.3 if _is_raster(node) else 0.45 if node.output.sizes else 0.9 for node in nodes]
+    heights = [1.3 if _is_raster(node) else 0.45 if node.shown.sizes else 0.9 for node in nodes]
     of_env = {"reward": episode.rewards} | ({"duration": episode.durations} if wiring.network.duration else {})
     heights += [0.6] * len(of_env)
     with picture(path, 9, sum(heights) + 0.08 * len(heights) + 1, [node.name for node in nodes]) as figure:
         rows = figure.subplots(len(heights), sharex=True, height_ratios=heights)
         for axes, node in zip(rows, nodes, strict=False):
-            draw = _raster if _is_raster(node) else _strip if node.output.sizes else _lines
+            draw = _raster if _is_raster(node) else _strip if node.shown.sizes else _lines
             draw(axes, node, episode.held[node.name][:steps], episode.executed[node.name][:steps], edges)
             if node.name in episode.latency and not _is_raster(node):
                 _spans(axes, episode.executed[node.name][:steps, 0], episode.latency[node.name][:steps, 0], substeps)
@@ -60,7 +61,7 @@ def draw_timeline(wiring: Wiring, episode: Episode, path: Path) -> str:
 
 
 def _is_raster(node: Node) -> bool:
-    return node.units > 1 or node.output.width > (1 if node.output.sizes else _MOST_LINES)
+    return node.units > 1 or node.shown.width > (1 if node.shown.sizes else _MOST_LINES)
 
 
 def _mark(axes: Axes, executed: np.ndarray, edges: np.ndarray) -> None:
@@ -85,9 +86,9 @@ def _spans(axes: Axes, executed: np.ndarray, latency: np.ndarray, substeps: int)
 
 def _raster_spans(axes: Axes, node: Node, executed: np.ndarray, latency: np.ndarray, substeps: int) -> None:
     """Does as `_spans`, across the first row of each unit."""
-    for start, unit in np.argwhere((executed & (latency > 0))[:, : -(-_MOST_ROWS // node.output.width)]):
+    for start, unit in np.argwhere((executed & (latency > 0))[:, : -(-_MOST_ROWS // node.shown.width)]):
         across = np.array([start + 0.5, start + latency[start, unit]]) / substeps
-        row = unit * node.output.width
+        row = unit * node.shown.width
         axes.plot(across, [row - 0.45, row + 0.45], color=INK, linewidth=0.7, scalex=False, scaley=False)
 
 
@@ -100,7 +101,7 @@ def _strip(axes: Axes, node: Node, held: np.ndarray, executed: np.ndarray, edges
     values = held[:, 0, 0].astype(int)
     for start, stop in pairwise([0, *(np.flatnonzero(np.diff(values)) + 1), len(values)]):
         axes.axvspan(edges[start], edges[stop], 0, 0.76, color=pale(colour(values[start]), 0.65), linewidth=0)
-        text = str(values[start] + node.output.low[0])
+        text = str(values[start] + node.shown.low[0])
         if (stop - start) / len(values) * _DIGITS_ACROSS >= len(text):
             axes.text((edges[start] + edges[stop]) / 2, 0.36, text, ha="center", va="center", size=8)
     _mark(axes, executed, edges)
@@ -111,8 +112,8 @@ def _strip(axes: Axes, node: Node, held: np.ndarray, executed: np.ndarray, edges
 def _lines(axes: Axes, node: Node, held: np.ndarray, executed: np.ndarray, edges: np.ndarray) -> None:
     for component, values in enumerate(held[:, 0].T):
         axes.stairs(values, edges, baseline=None, color=colour(component), linewidth=1.3)
-    if node.output.width > 1:
-        _key(axes, {f"[{component}]": component for component in range(node.output.width)})
+    if node.shown.width > 1:
+        _key(axes, {f"[{component}]": component for component in range(node.shown.width)})
     low, high = axes.get_ylim()
     axes.set_ylim(low, high + 0.3 * (high - low))  # room for the marks
     _mark(axes, executed, edges)
@@ -121,10 +122,10 @@ def _lines(axes: Axes, node: Node, held: np.ndarray, executed: np.ndarray, edges
 def _raster(axes: Axes, node: Node, held: np.ndarray, executed: np.ndarray, edges: np.ndarray) -> None:
     """Draws one row for each component of each unit."""
     values = held.reshape(len(held), -1)[:, :_MOST_ROWS].T
-    fresh = executed[:, np.arange(len(values)) // node.output.width].T
-    if node.output.sizes:
-        natural = values.astype(int) + np.resize(node.output.low, len(values))[:, None]
-        first = int(node.output.low.min())
+    fresh = executed[:, np.arange(len(values)) // node.shown.width].T
+    if node.shown.sizes:
+        natural = values.astype(int) + np.resize(node.shown.low, len(values))[:, None]
+        first = int(node.shown.low.min())
         image = np.array([[colour(value - first) for value in row] for row in natural.tolist()])
         _key(axes, {str(value): value - first for value in np.unique(natural)[:_MOST_KEYS].tolist()})
     else:
@@ -133,7 +134,7 @@ def _raster(axes: Axes, node: Node, held: np.ndarray, executed: np.ndarray, edge
         image = scale.to_rgba(values)[..., :3]
     image = np.where(fresh[..., None], image, 1 - 0.35 * (1 - image))
     axes.imshow(image, aspect="auto", interpolation="nearest", extent=(0, edges[-1], len(values) - 0.5, -0.5))
-    total = node.units * node.output.width
-    kind = "unit" if node.output.width == 1 else "part"
+    total = node.units * node.shown.width
+    kind = "unit" if node.shown.width == 1 else "part"
     last = f"{kind} {len(values) - 1}" + (f"\nof {total:,}" if len(values) < total else "")
     axes.set_yticks([0, len(values) - 1], [f"{kind} 0", last], size=7)

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.coagent import PREV, sender_of
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 
 _ONE_OUTPUT, _RESTLESS = 0.95, 0.9  # shares of atomic steps at which options count as collapsed
 _ALL_LISTED = 64  # with more values than this, those never used are left out
@@ -25,9 +26,9 @@ class Usage:
         self.steps = self.episodes = self.executions = self.first_executions = 0
         self.between: Counter[int] = Counter()
         self.unchanged: Counter[int] = Counter()
-        self._offsets = np.cumsum((0, *node.output.sizes[:-1]))
-        self._counts = np.zeros((node.units, sum(node.output.sizes)), np.int64)
-        self._sums = np.zeros((2, node.output.width))  # of a Box's values and of their squares
+        self._offsets = np.cumsum((0, *node.shown.sizes[:-1]))
+        self._counts = np.zeros((node.units, sum(node.shown.sizes)), np.int64)
+        self._sums = np.zeros((2, node.shown.width))  # of a Box's values and of their squares
 
     def add(self, held: np.ndarray, executed: np.ndarray) -> None:
         """Adds one episode: [T, units, components] and [T, units]."""
@@ -37,7 +38,7 @@ class Usage:
         self.first_executions += int(executed[0].sum())
         self.between.update(_stretches(executed[1:]))
         self.unchanged.update(_stretches((held[1:] != held[:-1]).any(axis=2)))
-        if self.node.output.sizes:
+        if self.node.shown.sizes:
             np.add.at(self._counts, (np.arange(self.node.units)[:, None], held.astype(np.intp) + self._offsets), 1)
         else:
             self._sums += [(held.astype(float) ** power).sum(axis=(0, 1)) for power in (1, 2)]
@@ -49,14 +50,14 @@ class Usage:
             "steps_between_executions": turns / self.substeps / self.between.total(),
             "steps_until_change": turns / self.substeps / self.unchanged.total(),
         }
-        if self.node.output.sizes:
+        if self.node.shown.sizes:
             return summary | {"usage": self.shares()}
         mean, square = self._sums / turns
         return summary | {"mean": mean.tolist(), "std": np.sqrt(np.maximum(square - mean**2, 0)).tolist()}
 
     def shares(self) -> dict[str, float]:
         """Returns the share of atomic steps on which each value was held. With several components, `[1]=3` is a key."""
-        output = self.node.output
+        output = self.node.shown
         shares = self._counts.mean(axis=0) / self.steps
         listed = np.arange(len(shares)) if len(shares) <= _ALL_LISTED else np.flatnonzero(shares)
         components = np.searchsorted(self._offsets, listed, side="right") - 1
@@ -83,7 +84,7 @@ def _stretches(begins: np.ndarray) -> dict[int, int]:
 def collapses(wiring: Wiring, usage: Mapping[str, Usage]) -> list[str]:
     """Warns of collapsed options: outputs that can be held, are no part of the action, and are read by others."""
     read = {
-        source.removesuffix(PREV)
+        sender_of(source)
         for name, node in wiring.nodes.items()
         for source in node.coagent.inputs
         if source != name + PREV
@@ -97,12 +98,12 @@ def collapses(wiring: Wiring, usage: Mapping[str, Usage]) -> list[str]:
             or name in wiring.fixed
             or name not in read
             or name in wiring.actions.outputs
-            or set(node.output.sizes) == {1}
+            or set(node.shown.sizes) == {1}
         ):
             continue
-        if node.output.sizes and tally.top_share() >= _ONE_OUTPUT:
+        if node.shown.sizes and tally.top_share() >= _ONE_OUTPUT:
             shares = tally.shares()
-            single = node.units * node.output.width == 1
+            single = node.units * node.shown.width == 1
             held = f"it holds {max(shares, key=shares.__getitem__)}" if single else "each part holds one value"
             warnings.append(
                 f"coagent {name!r} has collapsed to one output: {held} on {tally.top_share():.0%} of steps, "

@@ -49,7 +49,7 @@ def _durations(axes: Axes, usage: Usage, summary: Mapping[str, Any]) -> None:
 
 def _shares(axes: Axes, usage: Usage, summary: Mapping[str, Any]) -> None:
     shares = summary["usage"]
-    output = usage.node.output
+    output = usage.node.shown
     most = set(sorted(shares, key=shares.get, reverse=True)[:_MOST_BARS])
     keys = [key for key in shares if key in most]
     # A value has the colour that it has in the timeline.
@@ -66,5 +66,5 @@ def _spread(axes: Axes, usage: Usage, summary: Mapping[str, Any]) -> None:
     axes.set_xticks(range(len(mean)), [f"[{index}]" for index in range(len(mean))])
     axes.set_xlim(-0.6, len(mean) - 0.4)
     axes.set_title(
-        "mean ± standard deviation" + (f" (first {len(mean)})" if len(mean) < usage.node.output.width else "")
+        "mean ± standard deviation" + (f" (first {len(mean)})" if len(mean) < usage.node.shown.width else "")
     )

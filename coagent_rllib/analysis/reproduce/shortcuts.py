@@ -17,7 +17,7 @@ from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.learning.update import credit
 from coagent_rllib.learning.update.update import ascent, theorem
-from coagent_rllib.network.layout.wiring import Node
+from coagent_rllib.network.layout.node import Node
 
 OPTIONS, GAMMA = 2, 0.8
 _BATCHES = 100  # their spread gives the standard errors

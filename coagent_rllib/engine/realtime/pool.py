@@ -1,154 +1,165 @@
-"""The workers of one coagent: it hands them executions, replaces those that fail, and keeps the counts."""
+"""The workers of one coagent, as the loop sees them: it hands them executions, and keeps the counts."""
 
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
 
-from coagent_rllib.engine.realtime.ticks import Ticks
-from coagent_rllib.engine.realtime.worker import Absent, Kind, Worker
-from coagent_rllib.errors import CoagentError, warn
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.engine.realtime.seat import Execution, Outcome, Seat
+from coagent_rllib.engine.realtime.ticks import ROUNDING, Ticks
+from coagent_rllib.engine.realtime.worker import Kind, Worker
+from coagent_rllib.errors import CoagentError, FunctionError, warn
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.parsing import limits
 
-_LEAST_TIMEOUT, _LATENCIES = 1.0, 20  # by default a worker hangs after that many seconds, and that many latencies
+_LEAST_TIMEOUT, _LATENCIES = 1.0, 20  # by default a call hangs after that many seconds, and that many latencies
+_ANSWERS, _REMEMBERED = 3, 100  # and that many times the longest of so many answers
+_LONGEST_GUESS = 600.0  # seconds, for a worker that has never answered
 _SLOW_START, _GRACE = 60.0, 2.0  # seconds
 _DIGITS = 4
 
 
-@dataclass(eq=False)
-class Execution:
-    request: tuple[Any, ...]
-    place: tuple[np.ndarray, ...]  # its slots in `UnderWay`
-    due: np.ndarray  # the atomic step for each
-    began: int
-    wanted: bool = True  # until its episode ends
-    output: np.ndarray | None = None  # which stays None if it failed
+def worker_count(wiring: Wiring, node: Node) -> int:
+    """Counts a coagent's workers. A recurrent model has one, since each execution needs the state of the one before."""
+    return 1 if node in wiring.recurrent else node.coagent.concurrency
 
 
-@dataclass(eq=False)
-class _Seat:
-    worker: Worker
-    ready: bool = False
-    execution: Execution | None = None
-    since: float = 0.0
+class Timeout:
+    """Says how long a call may take. Without a `given` time, it follows what the answers took."""
+
+    def __init__(self, given: float | None, latency: float) -> None:
+        self._given = given
+        self._least = self._guess = max(_LEAST_TIMEOUT, _LATENCIES * latency)
+        self._answers = {False: deque([0.0], _REMEMBERED), True: deque([0.0], _REMEMBERED)}  # by whether it was a first
+        self._longest = {False: 0.0, True: 0.0}
+        self._answered = False
+
+    def seconds(self, first: bool = False) -> float:
+        if self._given is not None:
+            return self._given
+        if not self._answered:
+            return self._guess
+        return max(self._least, _ANSWERS * self._longest[False], _ANSWERS * self._longest[first])
+
+    def note(self, outcome: Outcome) -> None:
+        if outcome.failure == "hang":  # it may only be slower than its latency says
+            self._guess = min(2 * self._guess, max(self._least, _LONGEST_GUESS))
+        elif outcome.failure is None:
+            self._answered = True
+            self._answers[outcome.first].append(outcome.seconds)
+            self._longest[outcome.first] = max(self._answers[outcome.first])
 
 
 class Pool:
-    """Has a worker for each execution that may be under way, but one alone for a recurrent model, whose executions
-    each need the state that the one before leaves."""
+    """Only `await_ready`, `end_episode` and `join` wait. `failed` holds the errors that nobody has taken yet."""
 
     def __init__(
         self, wiring: Wiring, node: Node, make: Callable[[], Worker], ticks: Ticks, timeout: float | None
     ) -> None:
-        self._node = node
+        self._name = node.name
         self._make = make
-        self._clock = ticks.clock
-        self._longest = node.coagent.latency.high / wiring.network.substeps * ticks.period  # seconds
-        self._timeout = timeout or max(_LEAST_TIMEOUT, _LATENCIES * self._longest)
-        self._backoff = 1 if timeout else 2
+        self._count = worker_count(wiring, node)
+        self._ticks = ticks
+        self._substeps = wiring.network.substeps
+        latency = node.coagent.latency
+        self._longest = (1 if latency.signal else latency.high) / self._substeps * ticks.period  # seconds
+        self._timeout = Timeout(timeout, self._longest)
         self._state = wiring.blueprints[node.policy].initial_state(1) if node in wiring.recurrent else None
-        self.seats, self._waiting, self._stopped = list[_Seat](), deque[Execution](), list[Worker]()
-        self._warned, self._measured = set[str](), Counter[int]()
-        self._late = self._judged = self.failures = 0
+        self.seats: list[Seat] = []
+        self._waiting = SimpleQueue[Execution]()
+        self._outcomes = deque[Outcome]()
+        self.open: list[Execution] = []  # of this episode, until their outcome is collected
+        self.failed = deque[FunctionError]()
+        self.failures = self._late = self._judged = 0
+        self._warned = set[str]()
+        self._measured = {False: Counter[int](), True: Counter[int]()}  # by whether it was a worker's first answer
 
     def start(self) -> None:
-        for _ in range(self._node.coagent.concurrency if self._state is None else 1):
-            self.seats.append(_Seat(self._make()))
+        for _ in range(self._count):
+            now = self._ticks.clock.monotonic
+            self.seats.append(Seat(self._make, self._waiting, self._outcomes, now, self._timeout.seconds))
 
     def await_ready(self) -> None:
         for seat in self.seats:
             while not seat.worker.wait(_SLOW_START):
                 warn(
-                    f"the worker of coagent {self._node.name!r} is not ready after a minute. "
-                    "A Ray actor may lack resources."
+                    f"the worker of coagent {self._name!r} is not ready after a minute. A Ray actor may lack resources."
                 )
-            if (news := seat.worker.receive()).kind is not Kind.READY:
-                raise CoagentError(f"the worker of coagent {self._node.name!r} {news.content}")
-            seat.ready = True
+            if (reply := seat.worker.receive()).kind is not Kind.READY:
+                raise CoagentError(f"the worker of coagent {self._name!r} {reply.content}")
+            seat.open()
 
-    def submit(self, execution: Execution) -> None:
-        self._waiting.append(execution)
-        self._dispatch()
+    @property
+    def alive(self) -> bool:
+        """Whether any worker could take an execution, now or after its present one."""
+        return any(seat.ready for seat in self.seats)
+
+    def submit(self, request: tuple[Any, ...], place: tuple[np.ndarray, ...], due: np.ndarray, step: int) -> None:
+        self.open.append(Execution(request, place, due, step, self._ticks.clock.monotonic(), self._state))
+        self._waiting.put(self.open[-1])
 
     def collect(self, step: int) -> list[Execution]:
-        """Returns the executions of this episode that have ended before that atomic step. It does not wait."""
-        ended = []
+        """Returns the executions of this episode that have ended before that atomic step."""
         for seat in self.seats:
-            execution = seat.execution
-            if seat.worker.wait(0):
-                self._take_reply(seat)
-            elif execution is not None and self._clock.monotonic() - seat.since > self._timeout:
-                self._replace(seat, "hang", f"gave no answer in {self._timeout:.3g} s (realtime's timeout)")
-                self._timeout *= self._backoff  # in case it is only slower than its latency says
-            else:
-                continue
-            if execution is not None and execution.wanted:
+            if (call := seat.call) is not None:
+                timeout = self._timeout.seconds(call.first)
+                if self._ticks.clock.monotonic() - call.since > timeout:
+                    seat.abandon(call, f"gave no answer in {timeout:.3g} s (realtime's timeout)")
+        ended = []
+        while self._outcomes:
+            outcome = self._outcomes.popleft()
+            self._note(outcome)
+            if (execution := outcome.execution) is not None and execution.wanted:
+                self.open.remove(execution)
                 ended.append(execution)
                 self._judged += 1
                 self._late += bool(step > execution.due.min())
-                self._measured[min(step - execution.began, limits.LATENCY)] += execution.output is not None
-        if self._waiting:
-            self._dispatch()
         return ended
 
-    def _take_reply(self, seat: _Seat) -> None:
-        (kind, content), execution = seat.worker.receive(), seat.execution
-        if kind is Kind.DEAD:
-            return self._replace(seat, "death", content)
-        seat.ready, seat.execution = True, None
-        if kind is Kind.ERROR:
-            self._fail("error", f"failed: {content.removeprefix(f'coagent {self._node.name!r}: ').rstrip('.')}")
-        elif execution is not None and execution.wanted:
-            execution.output, state = content
-            if self._state is not None:
-                self._state[execution.place[:2]] = state[execution.place[:2]]
-
-    def _dispatch(self) -> None:
-        for seat in self.seats:
-            if self._waiting and seat.ready and seat.execution is None:
-                seat.execution, seat.since = self._waiting.popleft(), self._clock.monotonic()
-                seat.worker.send(seat.execution.request + (() if self._state is None else (self._state.copy(),)))
-
-    def _replace(self, seat: _Seat, kind: str, problem: str) -> None:
-        seat.worker.stop()
-        self._stopped = [worker for worker in self._stopped if not worker.join(0)] + [seat.worker]
-        seat.ready, seat.execution = False, None
-        try:
-            seat.worker = self._make()
-        except Exception as error:  # the fast loop must go on, even without a cluster or the memory for a process
-            seat.worker = Absent(f"could not start: {error}")
-        self._fail(kind, f"{problem.rstrip('.')}, and is started again")
-
-    def _fail(self, kind: str, problem: str) -> None:
+    def _note(self, outcome: Outcome) -> None:
+        self._timeout.note(outcome)
+        if outcome.failure is None:
+            assert outcome.execution is not None
+            ticks = max(1, math.ceil(outcome.seconds / self._ticks.period - ROUNDING))
+            steps = ticks * self._substeps - outcome.execution.began % self._substeps
+            self._measured[outcome.first][min(steps, limits.LATENCY)] += 1
+            return
+        problem = outcome.problem.removeprefix(f"coagent {self._name!r}: ").rstrip(".")
+        problem = f"failed: {problem}" if outcome.failure == "error" else f"{problem}, and is started again"
+        message = f"the worker of coagent {self._name!r} {problem}."
         self.failures += 1
-        if kind not in self._warned:
-            self._warned.add(kind)
-            warn(
-                f"the worker of coagent {self._node.name!r} {problem}. The others go on with its last output, and "
-                "report() counts any further failures."
-            )
+        self.failed.append(FunctionError(message))
+        if outcome.failure not in self._warned:
+            self._warned.add(outcome.failure)
+            warn(f"{message} The others go on with its last output, and report() counts any further failures.")
 
     def end_episode(self, step: int) -> None:
         """Drops what is under way. Workers that keep to their latency finish, so the next episode finds them free."""
         overdue = self._overdue(step)
-        self._late, self._judged = self._late + overdue, self._judged + overdue
-        self._waiting.clear()
-        deadline = time.monotonic() + self._longest
+        self._late += overdue
+        self._judged += overdue
+        dropped, self.open = self.open, []
+        for execution in dropped:
+            execution.wanted = False
+        with suppress(Empty):
+            while True:
+                self._waiting.get_nowait().ended.set()
+        deadline = time.perf_counter() + self._longest
         for seat in self.seats:
-            if seat.execution is not None and seat.execution.wanted:
-                seat.execution.wanted = False
-                seat.worker.wait(deadline - time.monotonic())
+            if (call := seat.call) is not None and call.execution in dropped:
+                call.execution.ended.wait(max(0, deadline - time.perf_counter()))
         self.collect(0)
         if self._state is not None:
-            self._state[:] = 0
+            self._state = np.zeros_like(self._state)
 
     def _overdue(self, step: int) -> int:
-        running = [*self._waiting, *(seat.execution for seat in self.seats if seat.execution is not None)]
-        return sum(execution.wanted and bool(step > execution.due.min()) for execution in running)
+        return sum(bool(step > execution.due.min()) for execution in self.open)
 
     def late(self, step: int) -> float:
         """Returns the share of late executions, among those that have ended or are overdue."""
@@ -156,8 +167,11 @@ class Pool:
         return (self._late + overdue) / max(1, self._judged + overdue)
 
     def latency(self) -> dict[str, list[float]] | None:
-        """Returns the steps that the answers took, as a file gives a latency, or None before the first."""
-        if not (measured := +self._measured):
+        """Returns the steps that the answers took, as a file gives a latency, or None before the first.
+
+        A worker's first answer counts only while there are no others.
+        """
+        if not (measured := self._measured[False] or self._measured[True]):
             return None
         shares = np.round(np.bincount(list(measured), list(measured.values())) / measured.total(), _DIGITS)
         shares[shares.argmax()] += 1 - shares.sum()
@@ -165,13 +179,12 @@ class Pool:
 
     def stop(self) -> None:
         for seat in self.seats:
-            seat.worker.stop()
+            seat.stop()
 
     def join(self) -> None:
-        deadline = time.monotonic() + _GRACE
-        workers = [*self._stopped, *(seat.worker for seat in self.seats)]
-        if [worker for worker in workers if not worker.join(deadline - time.monotonic())]:
+        deadline = time.perf_counter() + _GRACE
+        if [seat for seat in self.seats if not seat.join(deadline)]:
             warn(
-                f"a worker of coagent {self._node.name!r} has not ended. A thread ends only once its call returns to "
+                f"a worker of coagent {self._name!r} has not ended. A thread ends only once its call returns to "
                 "Python, so give the coagent the worker 'process'."
             )

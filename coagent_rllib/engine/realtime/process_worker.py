@@ -8,9 +8,10 @@ from typing import Any
 from coagent_rllib.engine.realtime.worker import Kind, Reply, Server, Work, Worker, pickled
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.processes.child import ChildDiedError, ChildProcess, Program
+from coagent_rllib.simulators import call_monitor
 
-_STALL = 0.25  # seconds, after which a worker that stops in mid-message counts as dead
-_LAST_WORD = 0.001  # seconds that a tick waits to learn how a worker has died
+_STALL = 1.0  # seconds, after which a worker that stops in mid-message counts as dead
+_LAST_WORD = 0.002  # seconds to wait, to learn how a worker has died
 
 
 class ProcessWorker(Worker):
@@ -44,6 +45,7 @@ def program_of(work: Work) -> Program:
 
 
 def _serve(pipe: Connection, load: Callable[[], bytes]) -> None:
+    call_monitor.mute()
     server = Server()
     pipe.send(server.load(load()))
     while True:

@@ -1,7 +1,6 @@
 """What every kind of worker does, wherever it runs."""
 
 import pickle
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from enum import Enum
@@ -70,34 +69,11 @@ class Worker(ABC):
         """Waits at most that long after `stop`, and returns whether it has ended."""
 
 
-class Absent(Worker):
-    """Stands in for one that could not be made. It says after a second that it is dead, so that it is tried again."""
-
-    def __init__(self, problem: str) -> None:
-        self._problem = problem
-        self._since = time.monotonic()
-
-    def send(self, request: tuple[Any, ...]) -> None:
-        raise AssertionError("it never said that it was ready")
-
-    def wait(self, seconds: float) -> bool:
-        return time.monotonic() > self._since + 1
-
-    def receive(self) -> Reply:
-        return Reply(Kind.DEAD, self._problem)
-
-    def stop(self) -> None:
-        """Has nothing to end."""
-
-    def join(self, seconds: float) -> bool:
-        return True
-
-
 def pickled(work: Work) -> bytes:
     try:
         return cloudpickle.dumps(work)
     except Exception as error:
         raise CoagentError(
-            f"it cannot be sent to another process: {_text(error)}. Name its function as mymodule:name, or give it "
-            "the worker 'thread'."
+            f"it cannot be sent to another process: {_text(error)}. Name its function as mymodule:name, or on "
+            "the clock give it the worker 'thread'."
         ) from None

@@ -8,7 +8,8 @@ import numpy as np
 from coagent_rllib.engine.groups import Group
 from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.engine.transition import AtomicStep, Observer, Transition
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 
 
 class Recorder(Observer):

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.engine.recording.boards import PackedBoards, blank_boards, columns_of, rows_of, select
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 
 _NOT_BY_STEP = ("substeps", "final", "episodes", "drawn_by", "agent_returns")
 

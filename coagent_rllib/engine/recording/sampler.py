@@ -9,7 +9,7 @@ from coagent_rllib.engine.groups import GroupedStepper
 from coagent_rllib.engine.loop import Loop
 from coagent_rllib.engine.recording.recorder import Recorder
 from coagent_rllib.engine.recording.rollout import Rollout
-from coagent_rllib.engine.stepper import Chooser
+from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.simulators.copies import env_seeds
 
@@ -17,11 +17,19 @@ from coagent_rllib.simulators.copies import env_seeds
 class Sampler(Loop):
     stepper_class = GroupedStepper
 
-    def __init__(self, env: VectorEnv, wiring: Wiring, seed: int | np.random.SeedSequence | None = None) -> None:
+    def __init__(
+        self,
+        env: VectorEnv,
+        wiring: Wiring,
+        seed: int | np.random.SeedSequence | None = None,
+        *,
+        stepper: Stepper | None = None,
+        recorder: Recorder | None = None,
+    ) -> None:
         seeds = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
         for_envs, for_network = seeds.spawn(2)
-        self.recorder = Recorder(wiring, env.num_envs)
-        super().__init__(env, wiring, np.random.default_rng(for_network), self.recorder)
+        self.recorder = recorder or Recorder(wiring, env.num_envs)
+        super().__init__(env, wiring, np.random.default_rng(for_network), self.recorder, stepper=stepper)
         self.seed(env_seeds(for_envs, self.size))
 
     def fragment(self, choose: Chooser, env_steps: int, *, reset: bool = False) -> Rollout:

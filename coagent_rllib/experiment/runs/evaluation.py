@@ -8,13 +8,11 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from PIL import Image
 
 from coagent_rllib.engine.evaluation import ENDLESS, Totals, limited, play_episodes
 from coagent_rllib.engine.stepper import Chooser, Stepper
 from coagent_rllib.errors import CoagentError, brief, warn
 from coagent_rllib.experiment.runs.trained_env import TrainedEnv
-from coagent_rllib.learning.models.multiply_adds import multiply_adds
 from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.own_files import AUTHOR
@@ -63,19 +61,25 @@ def evaluate(
     env: TrainedEnv | None = None,
     max_steps: int | None = None,
     hz: float | None = None,
+    **clock: Any,
 ) -> dict[str, Any]:
-    """With `hz`, it plays one episode after another on the clock, and adds the clock's report."""
+    """With `hz`, it plays one episode after another on the clock, and adds the clock's report.
+
+    `clock` has further arguments of `CoagentPolicy.realtime`.
+    """
     wiring = policy.wiring
     nodes = policy.wiring.nodes
     env = env or TrainedEnv.of(policy)
     make = env.maker()
-    with nullcontext() if hz is None else policy.realtime(hz) as running:
+    with nullcontext() if hz is None else policy.realtime(hz, **clock) as running:
         if running:
             running.stepper.greedy = greedy
         totals = play(
             lambda: as_seen_by(policy, make()),
-            wiring,
-            lambda rng: filtered_chooser(policy.models, policy.connectors, None if greedy else rng, bool(running)),
+            running.stepper.wiring if running else wiring,
+            lambda rng: filtered_chooser(
+                policy.acting_models, policy.connectors, None if greedy else rng, bool(running)
+            ),
             episodes,
             seed,
             env.copies,
@@ -97,10 +101,11 @@ def evaluate(
         "execution_rate": {name: count / (steps * nodes[name].units) for name, count in counts.items()},
         "decisions": decisions(totals, wiring),
         "multiply_adds": sum(
-            counts[name] * multiply_adds(policy.models[n.policy]) for name, n in wiring.learners.items()
+            counts[name] * policy.acting_models[n.policy].multiply_adds() for name, n in wiring.learners.items()
         )
         / episodes,
         **(running.report() if running else {}),
+        **({"recording": str(running.recording)} if running and running.recording else {}),
     }
 
 
@@ -126,7 +131,9 @@ def record(
     frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=milliseconds, loop=0, comment=AUTHOR)
 
 
-def _frame(env: gym.Env) -> Image.Image:
+def _frame(env: gym.Env) -> Any:
+    from PIL import Image  # which a device need not have
+
     try:
         frame: Any = env.render()
     except gym.error.DependencyNotInstalled as error:

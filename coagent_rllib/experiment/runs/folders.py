@@ -10,7 +10,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from coagent_rllib.errors import CoagentError
+from coagent_rllib.errors import CoagentError, WriteError
 from coagent_rllib.experiment.files.reader import read_document
 from coagent_rllib.own_files import replacing
 
@@ -23,10 +23,6 @@ _SAVED = {
     *("rllib_checkpoint.json", "progress.json", "atomic_steps.json", "state.safetensors"),
     *("policy.json", "weights.safetensors"),
 }
-
-
-class WriteError(OSError):
-    """A file could not be written. Its message is complete."""
 
 
 class InUseError(CoagentError):

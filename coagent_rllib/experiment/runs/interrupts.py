@@ -6,13 +6,14 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from coagent_rllib.experiment.runs import kill_timer
 
 INTERRUPTS = ("SIGINT", "SIGTERM")
+ENDINGS = (*INTERRUPTS, "SIGHUP", "SIGQUIT")  # on a device, even a lost terminal must close the env
 _UPDATE_SECONDS = 14.0  # that SIGTERM waits for an update, which leaves time to save before the kill timer fires
 _TOLD = {
     "SIGINT": b"\nStopping after this iteration. Press Ctrl-C again to stop at once.\n",
@@ -23,7 +24,8 @@ _TOLD = {
 class Interrupts:
     """Notes signals while it is `installed`. Outside `deferred`, each raises KeyboardInterrupt."""
 
-    def __init__(self) -> None:
+    def __init__(self, names: Sequence[str] = INTERRUPTS) -> None:
+        self._numbers = [signal.Signals[name] for name in names if hasattr(signal, name)]
         self.first: str | None = None  # the name of the first signal
         self._since = 0.0
         self._updating: Callable[[], bool] | None = None
@@ -35,7 +37,9 @@ class Interrupts:
             if threading.current_thread() is threading.main_thread():
                 _to_undo.append(stack)
                 stack.callback(_to_undo.remove, stack)
-                for number in (signal.Signals[name] for name in INTERRUPTS):
+                for number in self._numbers:
+                    if number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN:  # as under nohup
+                        continue
                     stack.callback(signal.signal, number, signal.signal(number, self._handle) or signal.SIG_DFL)
                 if os.name == "posix":
                     _start_kill_timer(stack)

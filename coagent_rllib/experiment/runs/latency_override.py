@@ -9,11 +9,11 @@ from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import Network
 from coagent_rllib.policy.trained import CoagentPolicy
 
-_KEYS = ("latency", "concurrency")
+_KEYS = ("latency", "concurrency", "max_age", "simulated")
 
 
 def retimed(policy: CoagentPolicy, overrides: Sequence[str]) -> tuple[CoagentPolicy, list[str]]:
-    """Applies those of the KEY=VALUE that set a coagent's latency or concurrency, and returns the others."""
+    """Applies those of the KEY=VALUE that set a coagent's timing, and returns the others."""
     data = policy.network.to_dict()
     others = []
     timing = {name: {key: own[key] for key in _KEYS if key in own} for name, own in data["coagents"].items()}
@@ -32,4 +32,4 @@ def retimed(policy: CoagentPolicy, overrides: Sequence[str]) -> tuple[CoagentPol
         own |= dict.fromkeys(_KEYS) | document.data["network"]["coagents"][name]
     with document.blamed(), located("network"):
         wiring = Wiring(Network.from_dict(data), policy.wiring.observation_space, policy.wiring.action_space)
-    return CoagentPolicy(wiring, policy.models, policy.trained_on, policy.connectors), others
+    return CoagentPolicy(wiring, policy.acting_models, policy.trained_on, policy.connectors), others

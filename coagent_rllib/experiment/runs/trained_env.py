@@ -10,7 +10,6 @@ from typing import Any
 import gymnasium as gym
 
 from coagent_rllib import architectures
-from coagent_rllib.analysis.inspection.episodes import alike
 from coagent_rllib.errors import CoagentError, brief, located, suggest
 from coagent_rllib.experiment.files.document import Document
 from coagent_rllib.experiment.files.env_settings import read_env_settings
@@ -22,6 +21,7 @@ from coagent_rllib.network.network import Network
 from coagent_rllib.network.rules import Flag
 from coagent_rllib.parsing import values
 from coagent_rllib.parsing.plain_data import holds_python
+from coagent_rllib.parsing.spaces import alike
 from coagent_rllib.policy.trained import CoagentPolicy
 from coagent_rllib.simulators.registry import EnvId, maker
 from coagent_rllib.simulators.source_digests import read_digests, warn_of_changes
@@ -84,7 +84,7 @@ class TrainedEnv:
         if (team := _shared_team(policy)) and all(isinstance(space, gym.spaces.Dict) for space in found):
             wiring = Wiring(architectures.resolve(completed(team, self.one)), *found)
             if _interfaces(wiring) == _interfaces(policy.wiring):
-                return CoagentPolicy(wiring, policy.models, policy.trained_on)
+                return CoagentPolicy(wiring, policy.acting_models, policy.trained_on)
         side = int(alike(found[0], due[0]))
         raise CoagentError(
             f"{self.name} has the {('observation', 'action')[side]}_space {brief(found[side])}, but the policy was "
@@ -108,8 +108,8 @@ def _settable(override: str) -> str:
         return f"config.{override.lstrip()}"
     if "=" in override and key not in _SETTABLE and not key.startswith("env_config."):
         raise CoagentError(
-            "--set cannot change a trained policy, only its env_config, its copies and a coagent's latency or "
-            f"concurrency, so not {brief(key)}. {suggest(key, _SETTABLE)}"
+            "--set cannot change a trained policy, only its env_config, its copies and a coagent's latency, "
+            f"concurrency, max_age or simulated, so not {brief(key)}. {suggest(key, _SETTABLE)}"
         )
     return override
 

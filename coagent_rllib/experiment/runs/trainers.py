@@ -61,6 +61,8 @@ class Plan:
 
 def plan(experiment: Experiment) -> Plan:
     _ = experiment.wiring  # a wrong env or network is reported before Ray is even imported
+    with experiment.document.blamed(), located("network"):
+        experiment.network.require_learner()
     experiment = experiment.with_own_batch_size()
     if experiment.algorithm not in BASELINES:
         with experiment.document.blamed(), located("env"):

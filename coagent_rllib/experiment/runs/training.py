@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.analysis.curves import draw_run
-from coagent_rllib.errors import NonFiniteError, warn
+from coagent_rllib.errors import NonFiniteError, WriteError, warn
 from coagent_rllib.experiment.files.experiment import Experiment
 from coagent_rllib.experiment.files.stop import Progress
-from coagent_rllib.experiment.runs.folders import WriteError, claimed, new_folder
+from coagent_rllib.experiment.runs.folders import claimed, new_folder
 from coagent_rllib.experiment.runs.interrupts import INTERRUPTS, Interrupts
 from coagent_rllib.experiment.runs.progress_log import ProgressLog, read_curve
 from coagent_rllib.experiment.runs.run_folder import CURVE_FILE, RunFolder

@@ -15,8 +15,8 @@ from coagent_rllib.errors import CoagentError, FunctionError, brief, located
 from coagent_rllib.experiment.files.experiment import Experiment
 from coagent_rllib.experiment.runs.periodic_evaluation import evaluation_row
 from coagent_rllib.network.functions import FunctionName
+from coagent_rllib.network.layout.node import Node
 from coagent_rllib.network.layout.outputs import Output
-from coagent_rllib.network.layout.wiring import Node
 from coagent_rllib.parsing.signatures import signature_of
 from coagent_rllib.parsing.spaces import leaves, reach
 from coagent_rllib.simulators import imports

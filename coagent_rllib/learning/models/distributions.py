@@ -5,15 +5,16 @@ It is NumPy, whose calls are cheaper on small batches, so each term comes with i
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from coagent_rllib.network.layout.outputs import Mixed, Output, uniform
 
-Array = TypeVar("Array", np.ndarray, Tensor)
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Array = TypeVar("Array", np.ndarray, "Tensor")
 _EXCLUDED = -1e9
 # NumPy takes longer to read a Python number than to work on a small batch.
 _ZERO, _HALF, _ONE = (np.array(number, np.float32) for number in (0, 0.5, 1))
@@ -113,6 +114,8 @@ class Bernoulli(Discrete):
         return ValueAndGradient(_total(log), gradient)
 
     def probabilities(self, logits: np.ndarray) -> np.ndarray:
+        import torch  # only training comes here
+
         both = np.empty((len(logits), 2, *logits.shape[1:]), logits.dtype)
         both[:, 1] = logits
         np.negative(logits, out=both[:, 0])

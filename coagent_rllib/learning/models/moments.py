@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from coagent_rllib.learning.models.shapes import INPUT_LIMIT
 from coagent_rllib.network.layout.features import Segment
 
-_CLIP = 10.0
 _REPEATED = 2048  # numbers in a batch up to which its terms are repeated, since NumPy is slow to broadcast a short row
 
 
@@ -90,7 +90,7 @@ class Standardiser(Moments, _Scaler):
         chosen, floor = (self.standardised, 1e-12) if self.version.item() else (self.observed, 1e-8)
         shift = torch.where(chosen, self.mean, 0)
         gain = torch.where(chosen, (self.variance + floor).rsqrt(), 1)
-        return shift.float(), gain.float(), torch.where(chosen, _CLIP, torch.inf)
+        return shift.float(), gain.float(), torch.where(chosen, INPUT_LIMIT, torch.inf)
 
     def forward(self, inputs: Tensor) -> Tensor:
         shift, gain, limit = self.terms()
@@ -127,7 +127,7 @@ class ByteRange(_Scaler):
         gain = self.range.new_ones(self.width)
         limit = self.range.new_full((self.width,), torch.inf)
         for place, own in zip(self._places, self.range, strict=True):
-            gain[place], limit[place] = 255 / own, _CLIP if own < 255 else torch.inf
+            gain[place], limit[place] = 255 / own, INPUT_LIMIT if own < 255 else torch.inf
         return torch.zeros_like(gain), gain, limit
 
     forward = Standardiser.forward

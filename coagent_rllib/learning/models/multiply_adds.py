@@ -1,17 +1,19 @@
 """What one execution of a model costs."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import nn
 
 from coagent_rllib.learning.models.layers.dense import Dense
 from coagent_rllib.learning.models.layers.recurrent import Cell
-from coagent_rllib.learning.models.policy_model import PolicyModel
+
+if TYPE_CHECKING:
+    from coagent_rllib.learning.models.policy_model import PolicyModel
 
 
-def multiply_adds(model: PolicyModel) -> float:
+def multiply_adds(model: "PolicyModel") -> float:
     """Counts those of one unit's dense, linear, convolutional and recurrent layers, with one head. A table has none."""
     blueprint = model.blueprint
     cells = [part for part in model.modules() if isinstance(part, Cell)]

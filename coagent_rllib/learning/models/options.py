@@ -4,9 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor, nn
-
 from coagent_rllib.errors import CoagentError, brief
 from coagent_rllib.network.layout.blueprint import DEFAULT_HIDDEN
 from coagent_rllib.parsing import limits, values
@@ -31,6 +28,8 @@ class Initializer(NamedTuple):
     @classmethod
     def read(cls, key: str, given: Any, arguments: Any) -> "Initializer":
         """Reads a function that fills a tensor, or the name of one in `torch.nn.init`."""
+        from torch import nn  # a stored policy has no initializers, and opens without torch
+
         if not callable(given):
             names = [name for name in dir(nn.init) if name.endswith("_") and not name.startswith("_")]
             given = getattr(nn.init, values.choice(f"{values.text(given, key).rstrip('_')}_", key, names))
@@ -54,10 +53,9 @@ class ModelOptions:
     # Shaped as RLlib's default module: no convolutions, the mask as a further input, and a spread from the last layer.
     as_rllib: bool = False
 
-    @torch.no_grad()
-    def initialize(self, layers: str, weight: Tensor, bias: Tensor) -> None:
+    def initialize(self, layers: str, weight: Any, bias: Any) -> None:
         """Fills one of the "conv", "fcnet" or "lstm" layers anew, if an initializer is set for those."""
-        tensors = {f"{layers}_kernel_initializer": weight, f"{layers}_bias_initializer": bias}
+        tensors = {f"{layers}_kernel_initializer": weight.detach(), f"{layers}_bias_initializer": bias.detach()}
         for key, function, arguments in self.initializers:
             try:
                 if key in tensors:

@@ -1,14 +1,14 @@
 """The model of one policy: from a coagent's encoded inputs to the logits of its output."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import located
+from coagent_rllib.learning.models.choosing import Step
 from coagent_rllib.learning.models.distributions import distribution_of
 from coagent_rllib.learning.models.layers.assembly import PerUnit, layers_for
 from coagent_rllib.learning.models.layers.decoding import float_segments
@@ -18,6 +18,7 @@ from coagent_rllib.learning.models.layers.recurrent import Cell, Recurrent
 from coagent_rllib.learning.models.layers.table import Table
 from coagent_rllib.learning.models.layers.user_module import user_units
 from coagent_rllib.learning.models.moments import ByteRange, preparation, standardiser_for
+from coagent_rllib.learning.models.multiply_adds import multiply_adds
 from coagent_rllib.learning.models.numpy.dense import on_one_row
 from coagent_rllib.learning.models.numpy.passes import (
     Backward,
@@ -29,11 +30,9 @@ from coagent_rllib.learning.models.numpy.passes import (
     through_torch,
 )
 from coagent_rllib.learning.models.options import ModelOptions
+from coagent_rllib.learning.models.shapes import last_gain
 from coagent_rllib.network.layout.blueprint import Blueprint
-from coagent_rllib.network.layout.wiring import Node, Wiring
-
-Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-_LAST_GAIN = 0.01  # policies start close to uniform
+from coagent_rllib.network.layout.wiring import Wiring
 
 
 class PolicyModel(nn.Module):
@@ -78,7 +77,7 @@ class PolicyModel(nn.Module):
     def _layers(self, blueprint: Blueprint) -> nn.Module:
         distribution, prior = self.distribution, blueprint.model.prior
         outputs = blueprint.heads * (distribution.width - (0 if self.log_std is None else distribution.spreads))
-        gain = 0 if prior else _LAST_GAIN
+        gain = last_gain(blueprint)
         body: nn.Module
         if blueprint.state_size:
             cells = [Cell(blueprint, self.options, outputs, gain) for _ in range(blueprint.units)]
@@ -133,7 +132,7 @@ class PolicyModel(nn.Module):
             return step
         if isinstance(self.body, Table) and not self.blueprint.mask_width:
             look_up = self.body.numpy_lookup(self.distribution.from_table)
-            return lambda inputs, state: (look_up(inputs), state)
+            return lambda inputs, state: (to_logits(look_up(inputs), inputs), state)
         if one_row and isinstance(self.body, Dense) and (on_row := on_one_row(self.body, self.standardiser)):
             if self.blueprint.mask_width:
                 return lambda inputs, state: (to_logits(on_row(inputs[:, :read]), inputs[:, width:]), state)
@@ -190,6 +189,9 @@ class PolicyModel(nn.Module):
             logits = torch.cat([logits, self.log_std.expand(len(logits), -1, -1)], -1)
         return self.distribution.restrict(logits, prepared[:, width : width + masked]) if masked else logits
 
+    def multiply_adds(self) -> float:
+        return multiply_adds(self)
+
     def weights_of(self, unit: int) -> Iterator[Tensor]:
         """Yields views of one unit's parameters."""
         body = self.body.body if isinstance(self.body, Heads) else self.body
@@ -222,27 +224,3 @@ def build_model(policy: str, blueprint: Blueprint, options: ModelOptions) -> Pol
 
 def build_models(wiring: Wiring, options: ModelOptions | None = None) -> dict[str, PolicyModel]:
     return {name: build_model(name, shape, options or ModelOptions()) for name, shape in wiring.blueprints.items()}
-
-
-def chooser(
-    models: Mapping[str, PolicyModel],
-    rng: np.random.Generator | None,
-    one_row: bool = False,
-    note: Callable[[Node, np.ndarray, np.ndarray | slice], None] | None = None,
-) -> Chooser:
-    """Draws outputs from the models' present weights. Without `rng` it takes the most likely ones.
-
-    `note` is shown the logits behind each draw.
-    """
-    parts = {name: (model.sampling_step(one_row), model.distribution.draw) for name, model in models.items()}
-
-    def choose(
-        node: Node, inputs: np.ndarray, state: np.ndarray, rows: np.ndarray | slice
-    ) -> tuple[np.ndarray, np.ndarray]:
-        step, draw = parts[node.policy]
-        logits, state = step(inputs, state)
-        if note is not None:
-            note(node, logits, rows)
-        return draw(logits, rng), state
-
-    return choose

@@ -25,7 +25,8 @@ from coagent_rllib.learning.online.actors import Actor, observation_critic
 from coagent_rllib.learning.online.settings import ActorCriticSettings, require_trainable
 from coagent_rllib.learning.update.credit import discount_weights
 from coagent_rllib.learning.update.lambda_warning import warn_of_lost_trace
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.parsing import values
 from coagent_rllib.simulators.copies import env_seeds
 
@@ -45,7 +46,8 @@ class ActorCritic(Observer):
         rates = lr if isinstance(lr, Mapping) else dict.fromkeys(wiring.blueprints, lr)
         require_trainable(wiring, rates, self.trials)
         for name, node in wiring.learners.items():
-            if (left := self.settings.lambda_ ** (node.coagent.latency.high / wiring.network.substeps)) < _FADED:
+            longest = 0 if node.coagent.latency.signal else node.coagent.latency.high
+            if (left := self.settings.lambda_ ** (longest / wiring.network.substeps)) < _FADED:
                 warn(
                     f"actor_critic's trace of coagent {name!r} fades to {left:.2g} before its output is delivered, so "
                     "it will hardly learn. Raise lambda_, or use ppo or pg, whose credit begins at the delivery."

@@ -19,7 +19,8 @@ from coagent_rllib.learning.update.prices import charges
 from coagent_rllib.learning.update.reuse import Cuts, Importance
 from coagent_rllib.learning.update.sequences import first_rows
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,8 @@ import numpy as np
 from coagent_rllib.engine.recording.boards import columns_of
 from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.layout.wiring import UNDER_WAY, Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import PLAYING, UNDER_WAY, Wiring
 
 
 class Deliveries:
@@ -82,6 +83,8 @@ def hidden_inputs(rollout: Rollout, wiring: Wiring, nodes: Sequence[Node], posit
     inputs = columns_of(rollout.board, wiring.critic_columns, positions)
     old = columns_of(rollout.board, wiring.columns([node.name for node in nodes]), positions - rollout.valid.shape[1])
     inputs[:, column_of[wiring.columns([node.name + PREV for node in nodes])]] = old
+    if len(playing := wiring.columns([n.name + PLAYING for n in nodes if n.name in wiring.played])):
+        inputs[:, column_of[playing]] = columns_of(rollout.board, playing, positions - rollout.valid.shape[1])
     has_delivered = np.concatenate([wiring.columns([node.name + UNDER_WAY])[-node.units :] for node in nodes])
     inputs[:, column_of[has_delivered]] *= -1
     return inputs

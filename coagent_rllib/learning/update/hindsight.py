@@ -21,8 +21,9 @@ from coagent_rllib.learning.models.moments import preparation
 from coagent_rllib.learning.models.numpy.passes import results_of
 from coagent_rllib.learning.update import credit
 from coagent_rllib.learning.update.deliveries import Deliveries
-from coagent_rllib.network.coagent import PREV
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.coagent import PREV, sender_of
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 
 CREDITS = ("sampled", "hindsight")
 Posteriors = dict[str, np.ndarray]  # by coagent, for each of its executions: [B, values, units, components]
@@ -31,6 +32,8 @@ Posteriors = dict[str, np.ndarray]  # by coagent, for each of its executions: [B
 def obstacles(wiring: Wiring) -> dict[str, str]:
     """Returns the coagents that keep sampled credit, each with the reason."""
     found = {name: "its output is continuous" for name, node in wiring.nodes.items() if not node.output.sizes}
+    for name in wiring.played:
+        found.setdefault(name, "what it shows depends on its age")
     for name, node in wiring.nodes.items():
         rule = node.coagent.execute
         kind = "execute" if rule.reads_inputs else "mask"
@@ -38,14 +41,14 @@ def obstacles(wiring: Wiring) -> dict[str, str]:
             found.setdefault(rule.trigger, f"whether {name} executes shows what it gave")
         if node.coagent.calls_function:
             for source in node.coagent.inputs:
-                if source.removesuffix(PREV) in wiring.nodes:
-                    found.setdefault(source.removesuffix(PREV), f"the {kind} function of {name} reads it")
+                if sender_of(source) in wiring.nodes:
+                    found.setdefault(sender_of(source), f"the {kind} function of {name} reads it")
     for name, node in wiring.fixed.items():
         found[name] = "it is a function, and gets no credit"
-        for source in {source.removesuffix(PREV) for source in node.coagent.inputs} & wiring.nodes.keys():
+        for source in {sender_of(source) for source in node.coagent.inputs} & wiring.nodes.keys():
             found.setdefault(source, f"the function {name} reads it")
     for node in wiring.recurrent:
-        for source in {source.removesuffix(PREV) for source in node.coagent.inputs} & wiring.nodes.keys():
+        for source in {sender_of(source) for source in node.coagent.inputs} & wiring.nodes.keys():
             found.setdefault(source, f"the recurrent {node.name} reads it, and may remember it")
     return found | {name: "the env reads it" for name in wiring.actions.outputs if name in wiring.learners}
 
@@ -61,7 +64,7 @@ def posteriors(rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyMode
         served = {name for name in served if name + PREV not in wiring.places and name not in wiring.delayed}
     readers: dict[str, list[Node]] = defaultdict(list)
     for node in wiring.nodes.values():
-        for source in served.intersection(source.removesuffix(PREV) for source in node.coagent.inputs):
+        for source in served.intersection(sender_of(source) for source in node.coagent.inputs):
             readers[source].append(node)
     found = {}
     for policy, members in wiring.members.items():

@@ -23,7 +23,8 @@ from coagent_rllib.learning.models import PolicyModel
 from coagent_rllib.learning.models.moments import preparation
 from coagent_rllib.learning.update.prices import Price
 from coagent_rllib.learning.update.sequences import Sequences, first_rows
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.rules import When
 
 SETTLED = 5  # updates within the budget. Before that a gate may overspend: some tasks are learned in no other way

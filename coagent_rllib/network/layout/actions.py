@@ -61,6 +61,7 @@ class ActionPlan:
         self._space = space
         self.outputs: dict[str, Output] = {}
         self._paths: dict[str, tuple[Any, ...]] = {}  # of those that give a whole part of a Dict or a Tuple
+        self.nested: dict[str, Space] = {}  # the Dict or Tuple of the env's that a coagent gives whole
         with located("action", label="the env's action space"):
             parts = [Output(leaf) for _, leaf in leaves(space)]
         # Equal leaves in a row, such as a team's, are converted at once.
@@ -128,6 +129,8 @@ class ActionPlan:
         if isinstance(action, str):
             self._paths[action] = path
             self._share([action], space)
+            if space.shape is None:
+                self.nested[action] = space
         elif isinstance(action, dict):
             if not isinstance(space, spaces.Dict) or set(action) != set(map(str, space.spaces)):
                 raise CoagentError(

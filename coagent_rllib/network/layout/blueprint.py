@@ -29,6 +29,7 @@ class Blueprint:
     mask_width: int = 0  # columns of its mask, unit by unit, that follow the inputs
     head_inputs: tuple[int, ...] = ()  # the positions of the inputs whose values choose the last layer
     input_space: Space | None = None  # of its input, if it has one alone that is the observation or a view
+    corrects: bool = False  # whether it adds to another coagent, and so must start at exactly 0
 
     @cached_property
     def segments(self) -> tuple[Segment, ...]:

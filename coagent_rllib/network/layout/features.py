@@ -78,6 +78,11 @@ class Segment:
             out[np.arange(len(flat))[:, None], flat.astype(np.intp) + self.offsets] = 1
 
 
+def encode_steps(steps: np.ndarray) -> np.ndarray:
+    """Encodes an age or a latency. The scale is fixed, since on a clock either may go far beyond those of training."""
+    return np.log1p(steps) / 2
+
+
 class _Run(NamedTuple):
     """Leaves in a row that are encoded alike, and so at once."""
 

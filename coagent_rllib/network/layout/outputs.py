@@ -1,8 +1,8 @@
 """What a coagent puts out.
 
 Inside the library an output is a float32 array [..., components]: category numbers from 0, or the
-raw Gaussian draw. `Output` converts between that and values of the coagent's space. A *mixed* output, a Tuple or
-a Dict, has the components of all its leaves in their order.
+raw Gaussian draw. Only a function's may be float64. `Output` converts between that and values of the coagent's space.
+A *mixed* output, a Tuple or a Dict, has the components of all its leaves in their order.
 """
 
 from collections.abc import Mapping
@@ -140,10 +140,10 @@ class Output:
         flat = raw + self.low if self._counts_from_low else self.seen(raw)
         return flat.astype(self.space.dtype).reshape(raw.shape[:-1] + self.shape)
 
-    def raw(self, value: Any, key: str) -> np.ndarray:
+    def raw(self, value: Any, key: str, dtype: type = np.float32) -> np.ndarray:
         """Converts one value of the space to [components]. A Box's may lie outside it."""
         if self.mixed:
-            return self.mixed.raw(value, key)
+            return self.mixed.raw(value, key, dtype)
         try:
             flat = np.asarray(value, np.float64).reshape(-1)
             flat = flat if len(flat) == self.width else np.broadcast_to(flat, (self.width,))
@@ -156,7 +156,7 @@ class Output:
             fits = bool((np.abs(flat) <= _LARGEST).all())
         if not fits:
             raise CoagentError(f"{key} is {brief(value)}, which is not a value of {brief(self.space)}.", (key,))
-        return flat.astype(np.float32)
+        return flat.astype(dtype)
 
 
 class Mixed:
@@ -187,12 +187,12 @@ class Mixed:
         )
         self.features = self.discrete.features + self.real.features
 
-    def raw(self, value: Any, key: str) -> np.ndarray:
+    def raw(self, value: Any, key: str, dtype: type) -> np.ndarray:
         """Converts a nested value, or a flat array of components whose categories count from 0."""
         try:
             if isinstance(value, Mapping | tuple) or (isinstance(value, list) and not all(map(np.isscalar, value))):
-                return np.concatenate([leaf.raw(reach(value, path), key) for path, leaf, _ in self.leaves])
-            flat = np.broadcast_to(np.asarray(value, np.float32).reshape(-1), self.is_discrete.shape).copy()
+                return np.concatenate([leaf.raw(reach(value, path), key, dtype) for path, leaf, _ in self.leaves])
+            flat: np.ndarray = np.broadcast_to(np.asarray(value, dtype).reshape(-1), self.is_discrete.shape).copy()
             self.discrete.raw(flat[self.is_discrete], key), self.real.raw(flat[~self.is_discrete], key)
             return flat
         except (LookupError, TypeError, ValueError):

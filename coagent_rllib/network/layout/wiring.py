@@ -2,12 +2,12 @@
 
 Everything that a coagent or a critic can read on an atomic step lies side by side in one float32
 row, the *board*: the observation, its views, the flags and masks, this step's outputs, the outputs of
-the step before, the clock, and, as the step found them, the outputs under way and the states of recurrent models.
-Each reader has a list of columns.
+the step before, ages and chunks, the clock, and, as the step found them, the outputs that are under way or being
+played and the states of recurrent models. Each reader has a list of columns.
 """
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,13 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from coagent_rllib.errors import CoagentError, brief, located
-from coagent_rllib.network.coagent import LAST_REWARD, PREV, CheckedCoagent
+from coagent_rllib.network.coagent import AGE, AHEAD, LAST_REWARD, PREV, CheckedCoagent, sender_of
 from coagent_rllib.network.layout.actions import ActionPlan
 from coagent_rllib.network.layout.blueprint import Blueprint
 from coagent_rllib.network.layout.clock import Clock
 from coagent_rllib.network.layout.features import Encoder, Segment
+from coagent_rllib.network.layout.forms import Forms, forms_of
+from coagent_rllib.network.layout.node import Node, slots_of
 from coagent_rllib.network.layout.outputs import Output
 from coagent_rllib.network.model_checks import require_alike, require_discrete_inputs
 from coagent_rllib.network.network import Network
@@ -30,32 +32,10 @@ from coagent_rllib.network.signal import ACTION_MASK, Signal
 from coagent_rllib.parsing import limits
 
 MASK, FLAG, MEMORY, UNDER_WAY = "@mask", "@flag", "@memory", "@under way"  # after a coagent's name
+PLAYING, LATENCY = "@playing", "@latency"
 CLOCK, ENV_STATE = "@clock", "@state"
 _LONG_ONE_HOT = 32
-
-
-@dataclass(frozen=True, eq=False)
-class Node:
-    """A coagent whose output and inputs are known."""
-
-    name: str
-    coagent: CheckedCoagent
-    policy: str  # "" for a function
-    output: Output
-    units: int
-    columns: np.ndarray  # of its inputs and its mask
-    row: np.ndarray  # those, and then the columns of its model's state
-    channel: int = 0  # the reward that it learns from: 0 for the team's, and else 1 + its place in `Wiring.rewards`
-    sparse: bool = False  # whether it reads a long one-hot constant, which is too dear to copy for each execution
-
-    @property
-    def slots(self) -> int:
-        return _slots(self.coagent)
-
-
-def _slots(coagent: CheckedCoagent) -> int:
-    """Counts the executions of one unit that can be under way in simulated time."""
-    return min(coagent.concurrency, coagent.latency.high)
+_AGES: Space = spaces.Discrete(2**62)
 
 
 class Wiring:
@@ -78,18 +58,20 @@ class Wiring:
         self._one_hot: set[str] = set()  # the constant views that share their columns
         self.flags: dict[str, Signal] = {}  # by coagent
         self.masks: dict[str, Signal | Function] = {}
+        self.latencies = {name: c.latency.signal for name, c in network.coagents.items() if c.latency.signal}
         self.rewards = list(dict.fromkeys(c.reward for c in network.coagents.values() if c.reward))
         self._channels = {signal: index for index, signal in enumerate(self.rewards, 1)}
         self.budgets = {name: c.execution_budget for name, c in network.coagents.items() if c.execution_budget}
 
-        declared = {name: c.output for name, c in network.coagents.items() if c.output is not None}
-        outputs = {name: self.actions.outputs.get(name) or Output(declared[name]) for name in network.coagents}
+        forms = forms_of(network, self.actions.outputs)
         read = {source for coagent in network.coagents.values() for source in coagent.inputs}
+        self.read_by_models = {source for c in network.coagents.values() if c.learns for source in c.inputs}
+        played = {name for name, coagent in network.coagents.items() if _is_played(name, coagent, read)}
         self._place_observation(read)
         if LAST_REWARD in read:
             self._place(LAST_REWARD, (Segment(shape=(1,), observed=True),))
-        self._place_signals(outputs)
-        remembered = self._place_outputs(outputs, read)
+        self._place_signals(forms)
+        remembered = self._place_outputs(forms, read, played)
         self._place(CLOCK, (Segment(shape=(self.clock.width,)),))
 
         places = (self.places[s] for c in network.coagents.values() for s in c.inputs if s not in self.unencoded)
@@ -106,24 +88,50 @@ class Wiring:
                 self.env_state_encoder = Encoder(env_state_space)
             self._place(ENV_STATE, self.env_state_encoder.segments)
             for_critic.append(ENV_STATE)
-        self.public_columns = self.columns(for_critic)
+        self._for_critic = for_critic
 
         self.nodes: dict[str, Node] = {}
         self.blueprints: dict[str, Blueprint] = {}
         self.members: dict[str, list[Node]] = {}  # the coagents of each policy
         for name in network.order:
             with about(name):
-                self._add_node(name, outputs)
+                self._add_node(name, forms)
         self.learners = {name: node for name, node in self.nodes.items() if node.coagent.learns}
         self.fixed = {name: node for name, node in self.nodes.items() if not node.coagent.learns}
         self.delayed = {name: node for name, node in self.nodes.items() if node.coagent.latency}
         self.recurrent = [node for node in self.learners.values() if self.blueprints[node.policy].state_size]
-        # Our own critic reads the models' states too.
-        self.critic_columns = np.concatenate([self.public_columns, *map(self.shown_columns, self.recurrent)])
+        self.played = {name: node for name, node in self.nodes.items() if name in played}  # see `engine.playback`
         self.critic_segments = tuple(segment for source in for_critic for segment in self.segments[source])
         self.critic_segments += tuple(s for node in self.recurrent for s in self.blueprints[node.policy].state_segments)
         total = sum(blueprint.parameter_bound() for blueprint in self.blueprints.values())
         limits.require_within(total, limits.PARAMETERS, "parameters", "Use smaller models or fewer units.")
+
+    @cached_property
+    def public_columns(self) -> np.ndarray:
+        """The columns that any central critic reads."""
+        return self.columns(self._for_critic)
+
+    @cached_property
+    def critic_columns(self) -> np.ndarray:
+        """Those that our own critic reads, which has the models' states too."""
+        return np.concatenate([self.public_columns, *map(self.shown_columns, self.recurrent)])
+
+    @property
+    def reads_signals(self) -> bool:
+        return bool(self.flags or self.masks or self.latencies)
+
+    def space_of(self, source: str) -> Space | None:
+        """Returns an input's space, or None for a plain number or a population's array."""
+        if source in self.encoders:
+            return self.encoders[source].space
+        if source in self.unencoded:
+            return self.unencoded[source]
+        sender = self.nodes.get(sender_of(source))
+        if sender is None or sender.coagent.units is not None:
+            return None
+        if source.endswith(AGE):
+            return _AGES
+        return (sender.forms.ahead if source.endswith(AHEAD) else sender.shown).space
 
     def _place(self, source: str, segments: tuple[Segment, ...]) -> None:
         start = self.width
@@ -151,14 +159,21 @@ class Wiring:
 
     def _place_encoder(self, source: str, space: Space, read: set[str]) -> None:
         try:
-            self.encoders[source] = Encoder(space)
+            encoder = Encoder(space)
         except CoagentError:
-            if any(coagent.learns and source in coagent.inputs for coagent in self.network.coagents.values()):
+            if source in self.read_by_models:
                 raise
-            if source in read:
-                self.unencoded[source] = space
-        else:
-            self._place(source, self.encoders[source].segments)
+            encoder = None
+        if encoder is not None and (source in self.read_by_models or not self._spares_critic(encoder)):
+            self.encoders[source] = encoder
+            self._place(source, encoder.segments)
+        elif source in read:
+            self.unencoded[source] = space
+
+    def _spares_critic(self, encoder: Encoder) -> bool:
+        """Keeps a planner's camera from the critic of a correction. Other networks' stored critics read theirs."""
+        corrects = any(coagent.adds_to for coagent in self.network.coagents.values())
+        return corrects and any(segment.image for segment in encoder.segments)
 
     def _place_observation(self, read: set[str]) -> None:
         self._place_encoder("obs", self.observation_space, read)  # if no model can read it, the critic gets the views
@@ -194,7 +209,7 @@ class Wiring:
         self.segments[name] = self.encoders[name].segments
         self._one_hot.add(name)
 
-    def _place_signals(self, outputs: dict[str, Output]) -> None:
+    def _place_signals(self, forms: dict[str, Forms]) -> None:
         if self.network.action_mask and not isinstance(self.action_space, spaces.Discrete):
             raise CoagentError(
                 f"action_mask needs a Discrete action, but the env takes {brief(self.action_space)}. "
@@ -207,9 +222,9 @@ class Wiring:
                 self.flags[name] = coagent.execute.signal
                 self._place(name + FLAG, (Segment(shape=(units,)),))
             with about(name):
-                if (mask := self._mask_of(name, outputs[name])) is not None:
+                if (mask := self._mask_of(name, forms[name].shown)) is not None:
                     self.masks[name] = mask
-                    self._place(name + MASK, (Segment(shape=(units * outputs[name].features,)),))
+                    self._place(name + MASK, (Segment(shape=(units * forms[name].shown.features,)),))
 
     def _mask_of(self, name: str, output: Output) -> Signal | Function | None:
         coagent = self.network.coagents[name]
@@ -224,8 +239,8 @@ class Wiring:
             return coagent.mask
         if coagent.mask is not None:
             raise CoagentError("it has a mask, and the network sets action_mask too. Keep one.", ("mask",))
-        if coagent.latency or not coagent.learns:
-            key = "latency" if coagent.latency else "function"
+        obstacles = {"latency": coagent.latency, "function": not coagent.learns, "chunk": coagent.chunk > 1}
+        if key := next((key for key, found in obstacles.items() if found), None):
             raise CoagentError(
                 f"action_mask cannot keep the action of a coagent with a {key} legal. Remove it, or let another "
                 "coagent read this one and act.",
@@ -239,50 +254,68 @@ class Wiring:
             )
         return ACTION_MASK
 
-    def _place_outputs(self, outputs: dict[str, Output], read: set[str]) -> list[str]:
+    def _place_outputs(self, forms: dict[str, Forms], read: set[str], played: set[str]) -> list[str]:
         """Returns the sources that carry over from the step before."""
         remembered = []
+        carried = self._carried(read)
         for name, coagent in self.network.coagents.items():
             units = coagent.units or 1
-            output = outputs[name]
-            real = output.mixed.real if output.mixed else output
-            unscaled = not real.sizes and not (coagent.learns and real.has_unit_scale)
-            segments = tuple(replace(segment, unscaled=unscaled) for segment in output.segments(units))
-            carries = name + PREV in read or coagent.holds
-            if carries or name in read:
-                self._place(name, segments)
-            if carries:
-                self._place(name + PREV, segments)
-                remembered.append(name + PREV)
-            if slots := _slots(coagent):
+            with about(name):
+                given = _segments(coagent, forms[name].given)
+            if name in carried or name in read:
+                self._place(name, _segments(coagent, forms[name].shown))
+            if name + AGE in read:
+                self._place(name + AGE, (Segment(shape=(units,)),))
+            if name + AHEAD in read:
+                self._place(name + AHEAD, given)
+            state = {}
+            if name in carried:
+                state[PREV] = self.segments[name]
+            if slots := slots_of(coagent):
                 # Each slot's output, whether it will show and how soon it is due, and whether one was just delivered.
-                width = slots * sum(segment.width for segment in segments) + (2 * slots + 1) * units
-                self._place(name + UNDER_WAY, (Segment(shape=(width,), unscaled=unscaled),))
-                remembered.append(name + UNDER_WAY)
+                width = slots * sum(segment.width for segment in given) + (2 * slots + 1) * units
+                state[UNDER_WAY] = (Segment(shape=(width,), unscaled=given[0].unscaled),)
+            if name in carried and name in played:
+                state[PLAYING] = (*given, Segment(shape=(units,)))  # what lies ahead, and its age
+            if coagent.latency.known_ahead:
+                state[LATENCY] = (Segment(shape=(1,)),)
+            for suffix, segments in state.items():
+                self._place(name + suffix, segments)
+                remembered.append(name + suffix)
         return remembered
 
-    def _add_node(self, name: str, outputs: dict[str, Output]) -> None:
+    def _carried(self, read: set[str]) -> set[str]:
+        """Finds the coagents of which something from an earlier step can be read, and so their `initial` too."""
+        carried = set()
+        for name in reversed(self.network.order):
+            coagent = self.network.coagents[name]
+            if name + PREV in read or coagent.holds or {name + AGE, name + AHEAD} & set(coagent.inputs):
+                carried.add(name)
+            if name in carried and coagent.adds_to:
+                carried.add(coagent.adds_to)
+        return carried
+
+    def _add_node(self, name: str, forms: dict[str, Forms]) -> None:
         coagent = self.network.coagents[name]
+        output = forms[name].given
         policy = self.network.policy_of(name)
-        coagent.initial.check(outputs[name])
+        coagent.initial.check(forms[name].single)
         if isinstance(coagent.execute, When):
-            coagent.execute.check(outputs[coagent.execute.when].space)
+            coagent.execute.check(forms[coagent.execute.when].shown.space)
         if not coagent.learns:
-            columns = self.columns([source for source in coagent.inputs if source not in self.unencoded])
-            self.nodes[name] = Node(name, coagent, "", outputs[name], 1, columns, columns)
+            self.nodes[name] = Node(name, coagent, "", output, forms[name], 1, self.columns([]), self.columns([]))
             return
         masked = name in self.masks
         inputs = tuple(self.segments[source] for source in coagent.inputs)
         units = coagent.units or 1
         only = self.encoders.get(coagent.inputs[0]) if len(coagent.inputs) == 1 else None
         space = None if only is None else only.space
-        mask_width = units * outputs[name].features * masked
-        blueprint = Blueprint(
-            inputs, outputs[name], units, coagent.model, mask_width, self._head_inputs(coagent), space
-        )
-        if (prior := coagent.model.prior) is not None and outputs[name].sizes != (len(prior),):
+        mask_width = units * output.features * masked
+        heads = self._head_inputs(coagent)
+        blueprint = Blueprint(inputs, output, units, coagent.model, mask_width, heads, space, bool(coagent.adds_to))
+        if (prior := coagent.model.prior) is not None and output.sizes != (len(prior),):
             raise CoagentError(
-                f"prior lists {len(prior)} probabilities, but the output is {brief(outputs[name].space)}. "
+                f"prior lists {len(prior)} probabilities, but the output is {brief(output.space)}. "
                 "List one for each value of a Discrete output.",
                 ("model", "prior"),
             )
@@ -299,7 +332,7 @@ class Wiring:
             row = np.concatenate([columns, self.columns([name + MEMORY])])
         channel = 0 if coagent.reward is None else self._channels[coagent.reward]
         sparse = not self._one_hot.isdisjoint(coagent.inputs)
-        self.nodes[name] = Node(name, coagent, policy, outputs[name], units, columns, row, channel, sparse)
+        self.nodes[name] = Node(name, coagent, policy, output, forms[name], units, columns, row, channel, sparse)
         self.members.setdefault(policy, []).append(self.nodes[name])
 
     def _is_discrete(self, source: str) -> bool:
@@ -319,6 +352,18 @@ class Wiring:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Wiring, (self.network, self.observation_space, self.action_space, self.env_state_space)
+
+
+def _is_played(name: str, coagent: CheckedCoagent, read: set[str]) -> bool:
+    """Says whether anything but the last output that was delivered decides what the coagent's readers get."""
+    changes = coagent.chunk > 1 or coagent.adds_to is not None or coagent.max_age is not None
+    return changes or name + AGE in read or name + AHEAD in read
+
+
+def _segments(coagent: CheckedCoagent, output: Output) -> tuple[Segment, ...]:
+    real = output.mixed.real if output.mixed else output
+    unscaled = not real.sizes and not (coagent.learns and real.has_unit_scale)
+    return tuple(replace(segment, unscaled=unscaled) for segment in output.segments(coagent.units or 1))
 
 
 def _shares_columns(space: Space, sizes: Counter[int]) -> bool:

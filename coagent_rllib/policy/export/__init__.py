@@ -32,7 +32,13 @@ def export_onnx(policy: CoagentPolicy, path: str | Path) -> dict[str, Any]:
         step = EnvStep(policy.wiring, policy.models, policy.connectors)
     except ModuleNotFoundError as error:
         raise CoagentError(str(missing(error))) from None
-    interface = {"inputs": step.graph.inputs, "outputs": step.graph.outputs, "noise": step.noise.columns}
+    interface: dict[str, Any] = {
+        "inputs": step.graph.inputs,
+        "outputs": step.graph.outputs,
+        "noise": step.noise.columns,
+    }
+    if functions := policy.wiring.fixed:
+        interface["functions"] = {name: list(node.coagent.inputs) for name, node in functions.items()}
     model = step.graph.finish({"format_version": str(FORMAT_VERSION), "interface": json.dumps(interface)})
     _write(Path(path), model.SerializeToString())
     return {"format_version": FORMAT_VERSION, **interface}
@@ -40,10 +46,10 @@ def export_onnx(policy: CoagentPolicy, path: str | Path) -> dict[str, Any]:
 
 def _check(wiring: Wiring) -> None:
     for name, node in wiring.nodes.items():
-        if not node.coagent.learns:
+        if not node.coagent.learns and wiring.network.substeps > 1:
             raise CoagentError(
-                f"coagent {name!r} is a Python function, which an ONNX model cannot hold. "
-                "Run the policy with CoagentPolicy."
+                f"coagent {name!r} is a function, whose port takes one call for each env step, but the network has "
+                "substeps. Run the policy with CoagentPolicy."
             )
         if node.coagent.execute.reads_inputs:
             raise CoagentError(
@@ -61,7 +67,7 @@ def _check(wiring: Wiring) -> None:
             "wherever its output executed.NAME, or with a latency delivered.NAME, is false."
         )
     for name, view in wiring.network.views.items():
-        if view.function is not None and name in wiring.encoders:
+        if view.function is not None and (name in wiring.encoders or name in wiring.unencoded):
             raise CoagentError(
                 f"view {name!r} is a Python function, which an ONNX model cannot hold. "
                 "Use 'indices' or 'key', or compute it in a wrapper of the env."

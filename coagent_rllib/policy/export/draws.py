@@ -1,11 +1,13 @@
 """Every random choice in the graph, as a function of its one `noise` input."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from coagent_rllib.network.layout.node import Node
 from coagent_rllib.network.layout.outputs import Output
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.rules import Probability
 from coagent_rllib.policy.export.graph import Graph
 
@@ -21,16 +23,17 @@ class Noise:
         width = 0
         self.columns: dict[str, dict[str, list[int]]] = {}
         for name, node in wiring.nodes.items():
-            rule, output = node.coagent.execute, node.output
+            rule, output, single = node.coagent.execute, node.output, node.forms.single
+            latency = node.coagent.latency
             counts = {
-                "initial": output.width if (output.sizes or output.mixed) and node.coagent.initial.value is None else 0,
+                "initial": single.width if (single.sizes or single.mixed) and node.coagent.initial.value is None else 0,
                 "execute": self._substeps if isinstance(rule, Probability) and not rule.always else 0,
-                "output": self._substeps * (output.width + _reals(output)),
-                "latency": self._substeps * (node.coagent.latency.low < node.coagent.latency.high),
+                "output": self._substeps * (output.width + _reals(output)) * node.coagent.learns,
+                "latency": self._substeps * (latency.low < latency.high and not latency.signal),
             }
             self.columns[name] = {key: [width, width := width + n * node.units] for key, n in counts.items() if n}
         # A float64 number just below 1 rounds up to it.
-        self._values = graph.op("Min", graph.input("noise", np.float32, [width]), _BELOW_ONE)
+        self._values = graph.op("Min", graph.input("noise", np.float32, [max(1, width)]), _BELOW_ONE)
 
     def take(self, node: Node, purpose: str, substep: int = 0) -> str:
         """Takes the uniform numbers [batch, units, numbers for each]."""
@@ -46,9 +49,14 @@ def _reals(output: Output) -> int:
 
 def initial(graph: Graph, node: Node, noise: Noise) -> str:
     """Repeats `Initial.draw`. The result broadcasts to [batch, units, components]."""
-    given, output = node.coagent.initial, node.output
+    given, output, dtype = node.coagent.initial, node.forms.single, node.forms.dtype
     if given.value is not None:
-        return graph.constant(output.raw(given.value, "initial"))
+        return graph.constant(output.raw(given.value, "initial", dtype), dtype)
+    return graph.cast(_drawn_initial(graph, replace(node, output=output), noise), dtype)
+
+
+def _drawn_initial(graph: Graph, node: Node, noise: Noise) -> str:
+    given, output = node.coagent.initial, node.output
     if output.mixed:
         sizes = np.zeros(output.width)
         sizes[output.mixed.is_discrete] = output.mixed.discrete.sizes

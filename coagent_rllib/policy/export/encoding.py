@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from coagent_rllib.network.layout.features import Segment
+from coagent_rllib.network.layout.features import Encoder, Segment
+from coagent_rllib.network.layout.node import Node
 from coagent_rllib.network.layout.outputs import Output
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.views import View
@@ -28,35 +29,35 @@ def declare_observation(graph: Graph, wiring: Wiring, connectors: Connectors) ->
     return assemble(own, ports)
 
 
-def observe(graph: Graph, wiring: Wiring, connectors: Connectors, observation: Any) -> dict[str, str]:
-    """Returns the features [batch, width] of `obs` and of each view."""
+def observe(graph: Graph, wiring: Wiring, connectors: Connectors, observation: Any) -> dict[str, Any]:
+    """Returns `obs` and each view that is read, as values of their spaces, nested as those are."""
     space = wiring.observation_space
-    own = connectors.observation_space
-    features = {}
     filters = connectors.filters
     if filters.flatten:
-        observation = graph.join([_flat(graph, reach(observation, path), leaf) for path, leaf in flat_order(own)], 1)
+        parts = flat_order(connectors.observation_space)
+        observation = graph.join([_flat(graph, reach(observation, path), leaf) for path, leaf in parts], 1)
     observation = filtered(graph, observation, filters.of_env, space.dtype)
     read = {source for node in wiring.nodes.values() for source in node.coagent.inputs}
-    for source, encoder in wiring.encoders.items():
+    found = {"obs": observation}
+    for source, view in wiring.network.views.items():
         if source not in read:
             continue
-        part: Any = observation
-        part_space = space
-        if (view := wiring.network.views.get(source)) and view.value is not None:
-            encoder.write(row := np.zeros((1, encoder.width), np.float32), [view.value])
-            features[source] = graph.op("Add", graph.op("MatMul", graph.cut("noise", 0, 1, 1), 0 * row), row)  # a batch
-            continue
-        if view:
-            part_space = view.space_within(space)
-            part = View(key=view.key).apply(space, observation, 1) if view.key else observation
-            if view.indices and isinstance(part, tuple):
-                part = tuple(part[index] for index in view.indices)
-            elif view.indices:
-                part = graph.take(graph.op("Flatten", part), view.indices, 1)
-        pairs = zip(leaves(part_space), encoder.segments, strict=True)
-        features[source] = graph.join([_leaf(graph, reach(part, at), leaf, kind) for (at, leaf), kind in pairs], 1)
-    return features
+        part = View(key=view.key).apply(space, observation, 1) if view.key else observation
+        if view.value is not None:
+            zeros = graph.cast(graph.op("Mul", graph.cut("noise", 0, 1, 1), 0), np.int64)  # one for each env
+            part = graph.op("Add", zeros, graph.whole(view.value))
+        elif view.indices and isinstance(part, tuple):
+            part = tuple(part[index] for index in view.indices)
+        elif view.indices:
+            part = graph.take(graph.op("Flatten", part), view.indices, 1)
+        found[source] = part
+    return found
+
+
+def features(graph: Graph, encoder: Encoder, value: Any) -> str:
+    """Repeats `Encoder.write`."""
+    pairs = zip(leaves(encoder.space), encoder.segments, strict=True)
+    return graph.join([_leaf(graph, reach(value, path), leaf, segment) for (path, leaf), segment in pairs], 1)
 
 
 def filtered(graph: Graph, value: str, filters: Sequence[Filter], dtype: Any) -> str:
@@ -100,10 +101,15 @@ def _one_hot(graph: Graph, flat: str, segment: Segment) -> str:
     return graph.cast(graph.op("Equal", graph.take(flat, component, 1), category), np.float32)
 
 
-def seen(graph: Graph, raw: str, output: Output) -> str:
-    """Returns raw outputs as others see them, flattened to [batch, units × components]."""
-    clipped = raw if output.sizes else graph.clip(raw, *_bounds(output))
-    return graph.op("Flatten", graph.op("Round", clipped) if output.whole else clipped)
+def seen(graph: Graph, raw: str, output: Output, dtype: type = np.float32) -> str:
+    """Repeats `Output.seen`, in that type."""
+    raw = graph.cast(raw, dtype)
+    if output.sizes:
+        return raw
+    largest = np.finfo(np.float32).max
+    bounds = (np.clip(bound.astype(np.float64), -largest, largest) for bound in (output.low, output.high))
+    clipped = graph.clip(raw, *(graph.constant(bound, dtype) for bound in bounds))
+    return graph.op("Round", clipped) if output.whole else clipped
 
 
 def read(graph: Graph, raw: str, output: Output, units: int) -> str:
@@ -111,29 +117,32 @@ def read(graph: Graph, raw: str, output: Output, units: int) -> str:
     if mixed := output.mixed:
         kinds = (mixed.discrete, mixed.is_discrete), (mixed.real, ~mixed.is_discrete)
         return graph.join([read(graph, graph.take(raw, np.flatnonzero(own), 2), part, units) for part, own in kinds], 1)
-    return encode(graph, seen(graph, raw, output), output.segment(units))
+    return encode(graph, graph.op("Flatten", seen(graph, raw, output)), output.segment(units))
 
 
 def act(graph: Graph, wiring: Wiring, held: Mapping[str, str]) -> None:
     """Declares the action, as `ActionPlan.build` puts it together."""
-    flat = graph.join([seen(graph, held[name], output) for name, output in wiring.actions.outputs.items()], 1)
+    outputs = wiring.actions.outputs.items()
+    flat = graph.join([graph.op("Flatten", seen(graph, held[name], own, np.float64)) for name, own in outputs], 1)
+    declare_value(graph, ["action"], graph.op("Unsqueeze", flat, graph.whole([1])), wiring.action_space, [])
+
+
+def declare_value(graph: Graph, name: Sequence[str], raw: str, space: spaces.Space, units: Sequence[int]) -> None:
+    """Declares raw components [batch, units or 1, components] as outputs, one for each leaf of their space."""
     start = 0
-    for path, space in leaves(wiring.action_space):
-        leaf = Output(space)
-        part = graph.cut(flat, start, start := start + leaf.width, 1)
+    for path, part in leaves(space):
+        leaf = Output(part)
+        own = graph.cut(raw, start, start := start + leaf.width, 2)
         if leaf.sizes:
-            part = graph.op("Add", graph.cast(part, np.int64), graph.whole(leaf.low))
+            own = graph.op("Add", graph.cast(own, np.int64), graph.whole(leaf.low))
         else:  # a float64 bound may lie between two float32 values
-            part = graph.clip(
-                graph.cast(part, np.float64), *(graph.constant(x, np.float64) for x in (leaf.low, leaf.high))
-            )
-            part = graph.op("Round", part) if leaf.whole else part
-        graph.output(port_name("action", path), part, np.dtype(space.dtype), leaf.shape)
+            own = seen(graph, own, leaf, np.float64)
+        graph.output(port_name(name[0], [*name[1:], *path]), own, np.dtype(part.dtype), [*units, *leaf.shape])
 
 
-def _bounds(output: Output) -> list[np.ndarray]:
-    largest = np.finfo(np.float32).max
-    return [np.clip(bound.astype(np.float64), -largest, largest) for bound in (output.low, output.high)]
+def units_axis(node: Node) -> list[int]:
+    """Returns the axis of units, which only a population has."""
+    return [] if node.coagent.units is None else [node.units]
 
 
 def port_name(root: str, path: Sequence[Any]) -> str:

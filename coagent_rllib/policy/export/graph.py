@@ -68,6 +68,14 @@ class Graph:
     def join(self, values: Sequence[str], axis: int) -> str:
         return values[0] if len(values) == 1 else self.op("Concat", *values, axis=axis)
 
+    def state(self, name: str, dtype: DTypeLike, shape: Sequence[int], inner: Sequence[int]) -> str:
+        """Declares an input that is an output `next_NAME` of the step before, and returns it as [batch, *inner]."""
+        return self.reshape(self.input(name, dtype, shape), *inner)
+
+    def next_state(self, name: str, value: str) -> None:
+        port = self.inputs[name]
+        self.output(f"next_{name}", value, np.dtype(port["dtype"]), port["shape"][1:])
+
     def clip(self, value: str, low: Any, high: Any) -> str:
         return self.op("Min", self.op("Max", value, low), high)
 

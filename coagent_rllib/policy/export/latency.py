@@ -1,21 +1,25 @@
 """What one coagent with a latency has under way, in the graph. It repeats `engine.under_way`.
 
 Each slot is a row of 2 + components: the steps until it is due or 0 if it is free, 1 if it will show, and its output.
+Where the coagent's age matters, its latency follows as one more component.
 """
 
 import numpy as np
 
-from coagent_rllib.network.layout.wiring import Node
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.policy.export.encoding import units_axis
 from coagent_rllib.policy.export.graph import Graph
 
 
 class Slots:
     """Holds values [batch, units, slots, ...]. Conditions and latencies come and go as [batch, units, 1]."""
 
-    def __init__(self, graph: Graph, node: Node, given: str, first: str) -> None:
+    def __init__(self, graph: Graph, node: Node, first: str, with_age: bool) -> None:
         self._graph = graph
         self._node = node
-        width = node.output.width
+        self._with_age = with_age
+        width = node.output.width + with_age
+        given = graph.input(f"under_way.{node.name}", np.float32, [*units_axis(node), node.slots, 2 + width])
         table = graph.op("Where", first, 0, graph.reshape(given, node.units, node.slots * (2 + width)))
         table = graph.reshape(table, node.units, node.slots, 2 + width)
         self._left, self._wanted, self._outputs = (
@@ -25,14 +29,17 @@ class Slots:
     def table(self) -> str:
         return self._graph.join([self._left, self._wanted, self._outputs], 3)
 
-    def arrive(self, held: str) -> tuple[str, str]:
-        """Begins an atomic step. Returns the output that shows, and whether it has just been delivered."""
+    def arrive(self, shown_age: str) -> tuple[str, str, str]:
+        """Begins an atomic step. Returns whether an output is delivered, with it and any age."""
         graph = self._graph
         due = graph.op("Mul", graph.cast(graph.op("Equal", self._left, 1), np.float32), self._wanted)
         self._left = graph.op("Max", graph.op("Sub", self._left, 1), 0)
         self._wanted = graph.op("Sub", self._wanted, due)
         delivered = graph.op("Greater", self._over_slots(due), 0)
-        return graph.op("Where", delivered, self._over_slots(graph.op("Mul", due, self._outputs)), held), delivered
+        row = self._over_slots(graph.op("Mul", due, self._outputs))
+        width = self._node.output.width
+        given = graph.cast(graph.cut(row, 0, width, 2), self._node.forms.dtype)
+        return delivered, given, graph.cut(row, width, width + 1, 2) if self._with_age else ""
 
     def has_room(self) -> str:
         return self._graph.op("Greater", self._over_slots(self._free()), 0)
@@ -40,6 +47,9 @@ class Slots:
     def start(self, executed: str, drawn: str, latency: str) -> None:
         graph = self._graph
         free = self._free()
+        drawn = graph.cast(drawn, np.float32)
+        if self._with_age:
+            drawn = graph.join([drawn, graph.op("Expand", latency, graph.op("Shape", executed))], 2)
         executed, drawn, latency = (
             graph.op("Unsqueeze", part, graph.whole([2])) for part in (executed, drawn, latency)
         )

@@ -1,4 +1,4 @@
-"""The flags and masks in the graph: parts of the observation as the env gives it, or inputs of their own."""
+"""The flags, masks and latencies in the graph: parts of the observation as the env gives it, or inputs of their own."""
 
 import math
 from collections import defaultdict
@@ -8,7 +8,8 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from coagent_rllib.errors import CoagentError, brief
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.signal import ACTION_MASK, Signal
 from coagent_rllib.parsing.spaces import leaves, reach
 from coagent_rllib.policy.connectors import Connectors
@@ -37,8 +38,7 @@ def read_signals(graph: Graph, wiring: Wiring, connectors: Connectors, ports: An
         for name, signal in signals.items():
             assert isinstance(signal, Signal)  # a function has been refused
             readers[signal].append(_Reader(wiring.nodes[name], kind))
-    # Behind connectors that are code, the graph's observation is no longer the env's.
-    hidden = connectors.need_code and bool(connectors.env_to_module) and not connectors.by_turns
+    hidden = _hidden(connectors)
     found = {}
     for signal, own in readers.items():
         observed = None if hidden else _observed(graph, connectors.observation_space, ports, signal.path)
@@ -64,14 +64,39 @@ def read_signals(graph: Graph, wiring: Wiring, connectors: Connectors, ports: An
     return found
 
 
+def read_latency(graph: Graph, node: Node, connectors: Connectors, ports: Any) -> str:
+    """Returns the latency [batch, 1, 1] that the env gives."""
+    signal = node.coagent.latency.signal
+    assert signal is not None
+    if signal.source == "info" or _hidden(connectors):
+        name = _port_of(signal)
+        value = name if name in graph.inputs else graph.input(name, np.int64, [])
+    else:
+        value, size = _observed(graph, connectors.observation_space, ports, signal.path, np.float32) or ("", 0)
+        if size != 1:
+            raise CoagentError(
+                f"coagent {node.name!r}: its latency {signal} is no single number of the observation space, "
+                f"{brief(connectors.observation_space)}. Add it to the space, or correct the path."
+            )
+    return graph.reshape(graph.cast(value, np.float32), 1, 1)
+
+
+def _hidden(connectors: Connectors) -> bool:
+    """Says whether the graph's observation is no longer the env's, as behind connectors that are code."""
+    return connectors.need_code and bool(connectors.env_to_module) and not connectors.by_turns
+
+
+def _port_of(signal: Signal) -> str:
+    return port_name("info" if signal.source == "info" else "env_observation", signal.path)
+
+
 def _declare(graph: Graph, signal: Signal, readers: list[_Reader]) -> tuple[str, int]:
     """Declares a signal's input. It has an axis of units, unless those who read it differ in their units."""
     first = readers[0]
     size = max(first.sizes.intersection(*(reader.sizes for reader in readers)), default=first.width)
     by_unit = first.node.coagent.units is not None and size == first.node.units * first.width
     shape = [first.node.units] * by_unit + ([first.width] if first.kind == "mask" else [])
-    name = port_name("info" if signal.source == "info" else "env_observation", signal.path)
-    return graph.cast(graph.input(name, np.int8 if first.kind == "mask" else bool, shape), bool), size
+    return graph.cast(graph.input(_port_of(signal), np.int8 if first.kind == "mask" else bool, shape), bool), size
 
 
 def _action_mask(graph: Graph, width: int, observed: tuple[str, int] | None) -> str:
@@ -83,8 +108,10 @@ def _action_mask(graph: Graph, width: int, observed: tuple[str, int] | None) -> 
     return graph.op("Or", given, graph.op("And", graph.op("Not", present), observed[0]))
 
 
-def _observed(graph: Graph, space: Space, ports: Any, path: tuple[str, ...]) -> tuple[str, int] | None:
-    """Booleans [batch, size] and that size, if the path leads to numbers."""
+def _observed(
+    graph: Graph, space: Space, ports: Any, path: tuple[str, ...], dtype: type = bool
+) -> tuple[str, int] | None:
+    """Returns values [batch, size] and that size, if the path leads to numbers."""
     for key in path:
         if isinstance(space, spaces.Dict | spaces.Tuple):
             keys = space.spaces if isinstance(space, spaces.Dict) else range(len(space))
@@ -100,5 +127,5 @@ def _observed(graph: Graph, space: Space, ports: Any, path: tuple[str, ...]) -> 
     parts = [(reach(ports, at), math.prod(leaf.shape or ())) for at, leaf in leaves(space)]
     if isinstance(space, spaces.Dict) or not parts or any(port is None for port, _ in parts):
         return None
-    flat = [graph.op("Flatten", graph.cast(port, bool)) for port, _ in parts]
+    flat = [graph.op("Flatten", graph.cast(port, dtype)) for port, _ in parts]
     return graph.join(flat, 1), sum(size for _, size in parts)

@@ -10,7 +10,8 @@ from ray.rllib.core.columns import Columns
 from ray.rllib.utils.spaces.space_utils import unsquash_action
 
 from coagent_rllib.engine.transition import AtomicStep, Observer, Transition
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import agent_names
 from coagent_rllib.rllib.baselines.envs import mixed_raw
 

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from coagent_rllib.learning.models import ModelOptions, PolicyModel, build_models
 from coagent_rllib.learning.models.distributions import Bernoulli
 from coagent_rllib.learning.models.layers.recurrent import Recurrent
+from coagent_rllib.network.layout.node import Node
 from coagent_rllib.network.layout.outputs import Output
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import Network, agent_names
 from coagent_rllib.policy.connectors import Connectors, Piece
 from coagent_rllib.policy.filters import Filters

@@ -8,7 +8,8 @@ from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 
 from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.errors import CoagentError, warn
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.node import Node
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.rllib.runners.connectors import NO_SINGLE_MODULE
 from coagent_rllib.rllib.turns.env import turn_space
 

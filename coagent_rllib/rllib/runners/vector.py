@@ -20,7 +20,9 @@ from ray.rllib.utils.checkpoints import Checkpointable
 from ray.rllib.utils.framework import get_device
 from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME, SAMPLE_TIMER
 
+from coagent_rllib.engine.function_workers import FunctionWorkers
 from coagent_rllib.engine.loop import Adapter
+from coagent_rllib.engine.recording.awaiting import awaiting_sampler
 from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.errors import CoagentError
@@ -59,6 +61,7 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         self._sampler: Sampler | None = None
         self._episode_adapter: EpisodeAdapter | None = None
         self._envs_made = 0
+        self._function_workers: FunctionWorkers | None = None
         self.num_envs = config.num_envs_per_env_runner
         self.spaces = dict(kwargs.get("spaces") or {})
         if not self.spaces:  # beside remote runners, the local one is given spaces and needs no env
@@ -66,13 +69,15 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         try:
             self._make_connectors()
             self.make_module()
+            if self.env is not None:
+                self._start_function_workers()
         except BaseException:
             self.stop()
             raise
 
     def make_env(self) -> None:
         try:
-            self.stop()
+            self._close_env()
         except Exception as error:
             logger.warning("The env could not be closed before it was made again: %r", error)
         config = self.config
@@ -175,8 +180,22 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
         assert self.env is not None
 
     def stop(self) -> None:
+        try:
+            self._close_env()
+        finally:
+            if self._function_workers is not None:
+                self._function_workers.close()
+                self._function_workers = None
+                self._sampler = None
+
+    def _close_env(self) -> None:
         if self.env is not None:
             self.env.close()
+
+    def _start_function_workers(self) -> None:
+        wiring = self.module.model_config["wiring"]
+        if self._function_workers is None and wiring.fixed and self.config.function_workers:
+            self._function_workers = FunctionWorkers(wiring, self.config.function_workers)
 
     def _make_connectors(self) -> None:
         self._env_to_module = connectors.env_to_module(self.config, self.env, self.spaces)
@@ -244,7 +263,10 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
             self.make_env()
         if self._sampler is None:
             seeds = seeds_of(self) if self._envs_made == 1 else seeds_of(self).spawn(self._envs_made + 2)[-1]
-            self._sampler = Sampler(self.env.env, self.module.model_config["wiring"], seeds)
+            self._start_function_workers()
+            arguments = self.env.env, self.module.model_config["wiring"], seeds
+            workers = self._function_workers
+            self._sampler = Sampler(*arguments) if workers is None else awaiting_sampler(*arguments, workers)
         sampler = self._sampler
         if not shown:
             sampler.adapter = Adapter()

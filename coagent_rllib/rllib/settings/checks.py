@@ -120,6 +120,20 @@ def _check_reuse_and_horizon(config: Any, critic: str) -> None:
         raise refuse("max_gamma", highest, f"γ rises from gamma to it. Set it from {config.gamma} to below 1.")
 
 
+def check_function_workers(config: Any, network: Network, by_turns: bool) -> None:
+    if not (count := read_setting("function_workers", config.function_workers)):
+        return
+    if all(coagent.learns for coagent in network.coagents.values()):
+        warn("function_workers has no effect, since no coagent is a function. Remove it.")
+    elif by_turns:
+        raise refuse(
+            "function_workers",
+            count,
+            "On the turns sampler a function is part of the PettingZoo env, whose state() holds its output at once. "
+            "Use sampler='vector', or more env runners.",
+        )
+
+
 def check_optimism(config: Any) -> None:
     given = getattr(config, "optimism", 0.0)  # a config pickled by version 1 has none
     if isinstance(given, list | tuple):

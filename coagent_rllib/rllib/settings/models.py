@@ -7,8 +7,8 @@ from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 
 from coagent_rllib.architectures import resolve
 from coagent_rllib.errors import CoagentError, brief, label_of, located, suggest, warn
-from coagent_rllib.learning.models.layers.images import is_image
 from coagent_rllib.learning.models.options import Initializer, ModelOptions, read_filters
+from coagent_rllib.learning.models.shapes import is_image
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.lstm import plain_coagents, with_lstm
 from coagent_rllib.network.model import GATES, Model, read_activation, read_hidden

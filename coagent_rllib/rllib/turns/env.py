@@ -11,8 +11,9 @@ import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete, Space
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 
+from coagent_rllib.network.layout.node import Node
 from coagent_rllib.network.layout.outputs import Output
-from coagent_rllib.network.layout.wiring import Node, Wiring
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import Network
 from coagent_rllib.pettingzoo.aec import aec_env
 from coagent_rllib.pettingzoo.game import features_space

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from coagent_rllib.learning.models.layers.dense import Dense
-from coagent_rllib.learning.models.layers.images import ImageEncoder, is_image
+from coagent_rllib.learning.models.layers.images import ImageEncoder
 from coagent_rllib.learning.models.options import ModelOptions
+from coagent_rllib.learning.models.shapes import has_convolutions, hidden_layers
 from coagent_rllib.network.layout.features import Segment
 from coagent_rllib.network.model import Model
 
@@ -23,22 +24,19 @@ def layers_for(
     model: Model, options: ModelOptions, segments: Sequence[Segment], outputs: int, units: int, last_gain: float
 ) -> nn.Module:
     """Builds a linear model or an MLP, with convolutions first if it reads images."""
-    hidden = () if model.kind == "linear" else options.hidden if model.hidden is None else model.hidden
-    head = options.head_hidden if model.kind == "mlp" and model.hidden is None else ()
-    activations = [model.activation or options.activation] * len(hidden)
-    activations += [model.activation or options.head_activation] * len(head)
+    hidden = hidden_layers(model, options)
 
     def dense(inputs: int, units: int) -> Dense:
-        made = Dense((inputs, *hidden, *head, outputs), units, activations, last_gain)
+        made = Dense((inputs, *hidden.widths, outputs), units, hidden.activations, last_gain)
         if options.initializers:
-            for layer in made.layers[: len(hidden)]:
+            for layer in made.layers[: hidden.before_head]:
                 for weight, bias in zip(
                     layer.weight.detach().chunk(units), layer.bias.detach().chunk(units), strict=True
                 ):
                     options.initialize("fcnet", weight, bias)
         return made
 
-    if model.kind == "linear" or options.as_rllib or not any(is_image(segment, options) for segment in segments):
+    if not has_convolutions(model, options, tuple(segments)):
         return dense(sum(segment.width for segment in segments), units)
     encoders = [ImageEncoder(segments, options) for _ in range(units)]
     return PerUnit(nn.Sequential(encoder, dense(encoder.width, 1)) for encoder in encoders)

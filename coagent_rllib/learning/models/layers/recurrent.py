@@ -12,8 +12,9 @@ from coagent_rllib.learning.models.layers.heads import Heads
 from coagent_rllib.learning.models.numpy.cells import NumpyRecurrent
 from coagent_rllib.learning.models.numpy.passes import Layout
 from coagent_rllib.learning.models.options import ModelOptions
-from coagent_rllib.network.layout.blueprint import DEFAULT_ENCODER, Blueprint
-from coagent_rllib.network.model import GATES, Model
+from coagent_rllib.learning.models.shapes import encoder_of
+from coagent_rllib.network.layout.blueprint import Blueprint
+from coagent_rllib.network.model import GATES
 
 
 class Cell(nn.Module):
@@ -27,9 +28,7 @@ class Cell(nn.Module):
         super().__init__()
         model, self.kind, self.size = blueprint.model, blueprint.model.kind, blueprint.cell
         gates = GATES[self.kind]
-        hidden = DEFAULT_ENCODER if model.hidden is None else model.hidden
-        before = Model("mlp", hidden, model.activation)
-        self.encoder = layers_for(before, options, blueprint.segments, gates * self.size, 1, last_gain=1.0)
+        self.encoder = layers_for(encoder_of(model), options, blueprint.segments, gates * self.size, 1, last_gain=1.0)
         blocks = [nn.init.orthogonal_(torch.empty(self.size, self.size)) for _ in range(gates)]
         self.weight = nn.Parameter(torch.cat(blocks))
         bias = [part for part in self.encoder.modules() if isinstance(part, Dense)][-1].layers[-1].bias.detach()

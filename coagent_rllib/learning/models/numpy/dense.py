@@ -2,20 +2,16 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from operator import le
 from typing import Any
 
 import numpy as np
 import torch
 
 from coagent_rllib.learning.models import activations
+from coagent_rllib.learning.models.frozen.one_row import Layers, are_small, one_row_pass
 from coagent_rllib.learning.models.moments import Standardiser
 from coagent_rllib.learning.models.numpy.passes import Backward, backward_unavailable, product_adder
 
-Layers = list[tuple[np.ndarray, np.ndarray]]  # each weight, [inputs, outputs], and bias, [1, outputs]
-
-_SMALL = 2**14  # weights in a layer. In larger ones the products are the cost, and a rearranged copy does not pay
-_FEW_INPUTS = 12  # Python sees that so many are within their limits faster than NumPy clips them
 _MANY_ROWS = 24  # on fewer, a call of torch costs more than it saves
 
 
@@ -31,7 +27,7 @@ class NumpyDense:
         layers = _views(dense)
         self._adders = [(product_adder(one.weight), product_adder(one.bias)) for one in dense.layers if learning]
         self._plain = self._folded = layers, [activations.IN_NUMPY[name] for name in dense.activations]
-        if not learning and set(dense.activations) == {"tanh"} and not activations.OWN_TANH and _are_small(layers):
+        if not learning and set(dense.activations) == {"tanh"} and not activations.OWN_TANH and are_small(layers):
             self._folded = _with_sigmoids(layers), [_sigmoid] * len(dense.activations)
         self.weight, self.bias = self._folded[0][0]  # which give the sums that `from_sums` takes
 
@@ -63,42 +59,10 @@ class NumpyDense:
 
 def on_one_row(dense: Any, standardiser: Standardiser | None) -> Callable[[np.ndarray], np.ndarray] | None:
     """Maps raw inputs [1, features] in as few calls of NumPy as it takes, or is None if it does not suit the model."""
-    if not dense.runs_in_numpy or not _are_small(_views(dense)):
+    if not dense.runs_in_numpy:
         return None
-    matrices = [np.concatenate(pair) for pair in _views(dense)]
-    rows = [np.ones((1, len(matrix)), np.float32) for matrix in matrices]  # the 1 at the end meets the bias
-    first, *sums = (row[:, :-1] for row in rows)
-    hidden = list(zip(rows, matrices, sums, map(_in_place, dense.activations), strict=False))
-    result = np.empty((1, dense.units, dense.outputs), np.float32)
-    last_row = rows[-1]
-    last_matrix = matrices[-1]
-    flat = result.reshape(1, -1)
-    if standardiser is not None:
-        shift, gain, limit = (term.numpy()[None] for term in standardiser.terms())
-        matrices[0][:-1] *= gain.T
-        low = -limit / gain
-        high = limit / gain
-        centred = first[0]
-        limits = high[0].tolist() if first.size <= _FEW_INPUTS else None
-
-    def forward(inputs: np.ndarray) -> np.ndarray:
-        if standardiser is None:
-            first[...] = inputs
-        else:
-            np.subtract(inputs, shift, first)
-            if limits is None or not all(map(le, map(abs, centred.tolist()), limits)):
-                np.fmin(np.fmax(first, low, first), high, first)
-        for row, matrix, out, activate in hidden:
-            activate(row.dot(matrix, out), out)
-        last_row.dot(last_matrix, flat)
-        return result  # which the next call overwrites
-
-    return forward
-
-
-def _in_place(activation: str) -> Callable[[np.ndarray, np.ndarray], Any]:
-    general = activations.IN_NUMPY[activation]
-    return np.tanh if activation == "tanh" else lambda flow, _: general(flow)
+    terms = None if standardiser is None else [term.numpy() for term in standardiser.terms()]
+    return one_row_pass(_views(dense), dense.activations, dense.units, terms)
 
 
 def _onward(flow: np.ndarray, layers: Layers, functions: list[Any], tape: list[Any]) -> np.ndarray:
@@ -117,10 +81,6 @@ def _affine(inputs: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> np.ndar
 
 def _views(dense: Any) -> Layers:
     return [(layer.weight.detach().numpy().T, layer.bias.detach().numpy()[None]) for layer in dense.layers]
-
-
-def _are_small(layers: Layers) -> bool:
-    return all(weight.size <= _SMALL for weight, _ in layers)
 
 
 def _with_sigmoids(layers: Layers) -> Layers:

@@ -8,7 +8,7 @@ from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.core.distribution.torch import torch_distribution
 
 from coagent_rllib.errors import CoagentError, brief, warn
-from coagent_rllib.network.layout.wiring import Node
+from coagent_rllib.network.layout.node import Node
 from coagent_rllib.network.lstm import plain_coagents
 from coagent_rllib.network.network import Network
 from coagent_rllib.parsing import values

@@ -7,7 +7,7 @@ import numpy as np
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 
 from coagent_rllib.errors import CoagentError
-from coagent_rllib.network.coagent import PREV
+from coagent_rllib.network.coagent import sender_of
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import Network
 from coagent_rllib.pettingzoo.game import Game
@@ -29,7 +29,8 @@ def prepare_env(env: Any, game: Game, config: Any, executes: Callable[[Any], np.
 
 def _asked_by_the_env(wiring: Wiring) -> set[str]:
     """Finds the coagents that act on the env's flag, and that none reads. What they chose is in the env's state."""
-    read = {source.removesuffix(PREV) for node in wiring.nodes.values() for source in node.coagent.inputs}
+    read = {sender_of(source) for node in wiring.nodes.values() for source in node.coagent.inputs}
+    read |= {node.coagent.adds_to for node in wiring.nodes.values() if node.coagent.adds_to}
     return (wiring.flags.keys() & wiring.actions.outputs.keys()) - read
 
 

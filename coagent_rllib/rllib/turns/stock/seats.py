@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ray.rllib.env.wrappers.pettingzoo_env import PettingZooEnv
 
-from coagent_rllib.network.layout.wiring import Node
+from coagent_rllib.network.layout.node import Node
 from coagent_rllib.pettingzoo.game import Game
 from coagent_rllib.rllib.turns.env import CoagentEnv
 
