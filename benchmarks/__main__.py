@@ -9,7 +9,7 @@ from pathlib import Path
 
 PARTS = (
     *("throughput", "pipeline", "time_to_solve", "scaling", "team_speed", "team_memory", "memory"),
-    *("recurrent", "realtime", "scale_out", "comdp_sb3", "torchrl_parallel"),
+    *("recurrent", "realtime", "device", "function_workers", "scale_out", "comdp_sb3", "torchrl_parallel"),
 )
 ON_REQUEST = (
     "suite",
@@ -28,6 +28,7 @@ ON_REQUEST = (
     "sumo",
     "latency",
     "planner",
+    "corrections",
 )  # not about speed
 
 

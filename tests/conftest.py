@@ -65,7 +65,7 @@ def _quick_connectors():
 def _curves_on_request(request, monkeypatch):
     """Drawing a tiny run's curves takes longer than training it."""
     if not request.node.get_closest_marker("curves"):
-        monkeypatch.setattr("coagent_rllib.experiment.runs.training.draw_run", lambda *_: None)
+        monkeypatch.setattr("coagent_rllib.experiment.runs.session.draw_run", lambda *_: None)
         for name in ("draw_comparison", "draw_decisions"):
             monkeypatch.setattr(f"coagent_rllib.experiment.studies.comparison_report.{name}", lambda *_: None)
 

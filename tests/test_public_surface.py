@@ -60,7 +60,7 @@ METHODS = {
     CoagentPPOConfig.coagents: (
         "self network sampler critic critic_model discount_weighting normalize_observations optimism credit max_kl "
         "initial_log_std critic_state preset total_env_steps reuse_batches novelty_bonus max_gamma observation_limit "
-        "function_workers"
+        "function_workers hz overlap"
     ),
     CoagentPolicy.load: "path network config",
     CoagentPolicy.from_algorithm: "algorithm",
@@ -77,7 +77,7 @@ METHODS = {
 }
 FLAGS = {
     "list": "--json",
-    "train": "--out --seed --set --resume --overwrite --init --checkpoint-every --address --json --env --network",
+    "train": "--out --seed --set --resume --overwrite --init --checkpoint-every --address --json --env --network --hz",
     "gradcheck": "--episodes --random-logits --seed --set --json",
     "evaluate": "--episodes --seed --greedy --video --max-steps --hz --set --json --deliver --record",
     "inspect": "--out --episodes --seed --set --json",

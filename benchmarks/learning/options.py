@@ -12,8 +12,8 @@ from coagent_rllib import CoagentPolicy
 from coagent_rllib.experiment.files.experiment import Experiment
 from coagent_rllib.experiment.files.stop import Progress
 from coagent_rllib.experiment.runs.evaluation import evaluate
+from coagent_rllib.experiment.runs.session import iterate
 from coagent_rllib.experiment.runs.trainers import plan
-from coagent_rllib.experiment.runs.training import iterate
 
 ROOMS = "fourrooms-option-critic"
 FLAT = "network={coagents: {act: {inputs: [obs], model: linear}}, action: act}"

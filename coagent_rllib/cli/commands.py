@@ -55,18 +55,23 @@ def train(
     network: Annotated[
         str | None, typer.Option(metavar="NAME", help="With --env: an architecture. By default flat, or team.")
     ] = None,
+    hz: Annotated[
+        float | None, typer.Option("--hz", metavar="RATE", help="Learns on a device, at that many env steps a second.")
+    ] = None,
 ) -> None:
     """Trains an experiment, or any env with no file and no settings."""
     from coagent_rllib.cli.progress import progress_bar
     from coagent_rllib.experiment.files.experiment import Experiment
     from coagent_rllib.experiment.files.flags import from_flags
     from coagent_rllib.experiment.runs.folders import newest_folder
+    from coagent_rllib.policy.device.handle import one_device
 
     if resume and overwrite:
         raise CoagentError("--resume keeps a run and --overwrite replaces it. Pass one of them.")
     if experiment is not None and (env is not None or network is not None):
         raise CoagentError("an experiment has its own env and network. Change them with --set, or give --env alone.")
-    with long_command() as interrupts, progress_bar() as bar:
+    overrides = [*(overrides or ()), *([] if hz is None else [f"config.hz={hz!r}"])]
+    with long_command() as interrupts, progress_bar() as bar, one_device():
         if experiment is not None:
             loaded = Experiment.load(experiment, overrides or (), seed)
         elif env is not None:

@@ -25,6 +25,9 @@ def run(result: Result, console: Console) -> None:
         f"{result['seconds']:.1f} s: return {figure(result['return'])}, length {figure(result['length'])}. "
         f"Final return {figure(result['final_return'])}."
     )
+    if "missed_ticks" in result:
+        late = "".join(f", {share:.2%} of {name}'s outputs were late" for name, share in result["late"].items())
+        console.print(f"On the clock, {result['missed_ticks']:.2%} of the ticks were missed{late}.")
     for sentence in result["diagnosis"]:
         console.print(f"Diagnosis: {sentence}")
     if stopped_by.startswith("SIG"):

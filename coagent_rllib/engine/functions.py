@@ -1,6 +1,5 @@
 """Imports and calls the functions of coagents that learn nothing."""
 
-import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -48,12 +47,6 @@ class FunctionCall:
     @cached_property
     def _monitor(self) -> CallMonitor:
         return CallMonitor(f"coagent {self.name!r}")
-
-    def prepare(self) -> Callable[[Mapping[str, Any]], tuple[np.ndarray, None]]:
-        """Makes a function of its own now. Returns the call for one env, as a worker of the clock answers it."""
-        own = copy.copy(self)
-        _ = own.function
-        return lambda inputs: (own(inputs, 1), None)
 
     def __call__(self, inputs: Mapping[str, Any], count: int) -> np.ndarray:
         if self.batched:

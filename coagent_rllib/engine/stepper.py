@@ -14,7 +14,7 @@ from coagent_rllib.engine.under_way import UnderWay
 from coagent_rllib.network.coagent import AGE, AHEAD, LAST_REWARD, PREV
 from coagent_rllib.network.layout.features import encode_steps
 from coagent_rllib.network.layout.node import Node
-from coagent_rllib.network.layout.wiring import CLOCK, LATENCY, MEMORY, PLAYING, UNDER_WAY, Wiring
+from coagent_rllib.network.layout.wiring import CLOCK, LATENCY, MEMORY, OWN, PLAYING, UNDER_WAY, Wiring
 from coagent_rllib.network.rules import Function
 from coagent_rllib.parsing.spaces import pick
 
@@ -43,6 +43,10 @@ class Stepper(Blackboard):
         self.under_way = {name: UnderWay(node, size, node.slots) for name, node in wiring.delayed.items()}
         self._shown_under_way = list(wiring.delayed) if for_critic else []
         self._shown_playing = [name for name in wiring.played if for_critic and name + PLAYING in places]
+        self._read_by_itself = {
+            name: [(places[s], places[s + OWN]) for s in (name + AGE, name + AHEAD) if s + OWN in places]
+            for name in wiring.played
+        }
         # The latency that each env's executions have in this episode.
         self._episode_latency = {
             name: np.zeros(size, np.int64)
@@ -164,6 +168,8 @@ class Stepper(Blackboard):
         """Decides which envs and units execute, and notes that in `executed`. Returns it, or one bool for all."""
         if (name := node.name) in self.playbacks:
             self._play(node)
+            for now, own in self._read_by_itself[name]:
+                self.board[:, own] = self.board[:, now]
         if name in self.under_way:
             due = self._start_delayed(node)
         else:

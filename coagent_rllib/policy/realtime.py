@@ -11,8 +11,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-
 from coagent_rllib.engine.functions import FunctionCall
 from coagent_rllib.engine.realtime.hardware import on_hardware
 from coagent_rllib.engine.realtime.pool import Pool, worker_count
@@ -21,9 +19,9 @@ from coagent_rllib.engine.realtime.stepper import ClockOptions, ClockStepper
 from coagent_rllib.engine.realtime.thread_worker import ThreadWorker
 from coagent_rllib.engine.realtime.tick_log import TickLog
 from coagent_rllib.engine.realtime.ticks import Ticks
+from coagent_rllib.engine.realtime.work import calling, drawing
 from coagent_rllib.engine.realtime.worker import Work, Worker, pickled
 from coagent_rllib.errors import CoagentError, brief, located, suggest, warn
-from coagent_rllib.learning.models.choosing import ActingModel
 from coagent_rllib.learning.models.frozen.conversion import frozen
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.own_files import unused_name
@@ -48,9 +46,11 @@ class Realtime:
         workers: Mapping[str, Any] | None,
         timeout: float | None,
         clock: Any,
-        deliver: str,
-        on_failure: Callable[[str, Exception], Any] | None,
-        record: str | os.PathLike[str] | None,
+        deliver: str = DELIVERIES[0],
+        on_failure: Callable[[str, Exception], Any] | None = None,
+        record: str | os.PathLike[str] | None = None,
+        *,
+        for_training: bool = False,
     ) -> None:
         hz = values.number(hz, "hz", 1e-6)
         ticks = Ticks(hz, clock)
@@ -71,9 +71,9 @@ class Realtime:
             for name, node in wiring.delayed.items():
                 work: Work
                 if node.policy:
-                    work = partial(_sampling, frozen(policy.acting_models[node.policy]))
+                    work = partial(drawing, frozen(policy.acting_models[node.policy]))
                 else:
-                    work = FunctionCall(wiring, node).prepare
+                    work = partial(calling, FunctionCall(wiring, node))
                 with located(label=f"coagent {name!r}"):
                     pools[name] = pool = Pool(wiring, node, _maker(name, *kinds[name], work), ticks, timeout)
                     stack.callback(pool.join)
@@ -84,7 +84,7 @@ class Realtime:
             log = None if record is None else stack.enter_context(closing(TickLog(_unused(record), wiring, hz)))
             self.recording = None if log is None else log.path
             delays = {name: c.latency.typical for name, c in policy.network.coagents.items() if c.simulated}
-            options = ClockOptions(policy.connectors.filters.inputs, on_arrival, delays, on_failure, log)
+            options = ClockOptions(policy.connectors.filters.inputs, on_arrival, delays, on_failure, log, for_training)
             self.stepper = ClockStepper(wiring, ticks, pools, options)
             for name in wiring.fixed.keys() - pools.keys():
                 _ = self.stepper.functions[name].function  # or the first tick would make it
@@ -180,16 +180,3 @@ def _maker(name: str, kind: str, options: Mapping[str, Any], work: Work) -> Call
     if kind == "process":
         return partial(ProcessWorker, program_of(work))
     return partial(importlib.import_module(_RAY_WORKER).RayWorker, pickled(work), options)
-
-
-def _sampling(model: ActingModel) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-    """Runs in a worker. A request has the inputs, a seed from 0 to 1 or None for greedy, and any state."""
-    step = model.sampling_step(one_row=True)
-    empty = model.blueprint.initial_state(1)
-
-    def answer(inputs: np.ndarray, seed: float | None, state: np.ndarray = empty) -> tuple[np.ndarray, np.ndarray]:
-        logits, state = step(inputs, state)
-        rng = None if seed is None else np.random.default_rng(int(seed * 2**53))
-        return np.array(model.distribution.draw(logits, rng)), state.copy()  # the step reuses its buffers
-
-    return answer

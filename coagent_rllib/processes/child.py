@@ -69,7 +69,7 @@ class ChildProcess:
     def __init__(self, program: Program, *, fresh: bool, stall: float | None = None) -> None:
         self._pipe, theirs = multiprocessing.Pipe()
         self._parent = os.getpid()
-        self._broken = self._ended = False
+        self._broken = self._garbled = self._ended = False
         _children.add(self)
         with theirs:
             self._process: Any = _start_fresh(program, theirs) if fresh else _start_inheriting(program, theirs)
@@ -111,11 +111,11 @@ class ChildProcess:
     def receive(self) -> Any:
         self.wait(float("inf"))
         try:
-            if self._broken or not self._readable(0):
+            if self._garbled or not self._readable(0):  # what it sent before a failed `send` still counts
                 raise ChildDiedError
             content = self._pipe.recv_bytes()
         except (EOFError, OSError):
-            self._broken = True
+            self._broken = self._garbled = True
             raise ChildDiedError from None
         return pickle.loads(content)
 
@@ -129,6 +129,11 @@ class ChildProcess:
     def close(self) -> None:
         """Closes the pipe, which tells the child to end."""
         self._pipe.close()
+
+    def terminate(self) -> None:
+        """Sends it SIGTERM. A signal's handler may call this."""
+        if not self._ended and self._parent == os.getpid():
+            self._process.terminate()
 
     def kill(self) -> None:
         """Ends it at once, with the processes that it has started."""

@@ -24,8 +24,10 @@ from ray.rllib.core import (
 from ray.rllib.utils import metrics as keys
 
 from coagent_rllib.errors import CoagentError, suggest
+from coagent_rllib.policy.device.handle import one_device
 from coagent_rllib.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.base_runner import weights_in
+from coagent_rllib.rllib.clock.learner_process import LearnerProcess
 from coagent_rllib.rllib.collector import Collector
 from coagent_rllib.rllib.compat.start import light_start
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
@@ -49,10 +51,11 @@ class _ByModule(dict):
 
 class CoagentPPO(PPO):
     config: Any
+    _learner_process: LearnerProcess | None = None  # with `hz`
     _reported_settings: Sequence[Any] = ()  # the config's values when `_reported_config` was made
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        with light_start():
+        with light_start(), one_device():
             super().__init__(*args, **kwargs)
 
     @classmethod
@@ -75,6 +78,9 @@ class CoagentPPO(PPO):
         warn_of_unread(self.config)
         warn_of_model_settings(self.config, self.env_runner.module.model_config["wiring"])
         self._collector = Collector(self.config, self.env_runner_group, self.metrics)
+        self._lagged_steps = np.zeros(2)  # the sum of the steps' lags, and their number
+        if self.config.hz:
+            self._learner_process = LearnerProcess(self.learner_group._learner)
         self._send_weights()  # RLlib sends none without broadcast_env_runner_states
 
     def _move_to_turns(self, reason: str) -> None:
@@ -84,9 +90,9 @@ class CoagentPPO(PPO):
     def _set_up_again(self, config: Any) -> None:
         self.cleanup()
         self.config = config
-        self.config.validate()
-        self.config.freeze()
-        with light_start():
+        with light_start(), one_device():
+            self.config.validate()
+            self.config.freeze()
             self.setup(self.config)
 
     def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> Any:
@@ -104,16 +110,42 @@ class CoagentPPO(PPO):
 
     def _diagnosis(self) -> list[str]:
         first, *_ = self.learner_group.foreach_learner(lambda learner: learner.diagnosis())
-        return first.get()
+        found = first.get()
+        if (process := self._learner_process) is None:
+            return found
+        dropped = self.env_runner.dropped_steps
+        faults = {
+            "The learner died {:,} time(s), and went on from its last update.": process.deaths,
+            "{:,} update(s) were not finite, and were dropped. Check the rewards, or lower lr.": process.divergences,
+            "The learner fell behind, and missed {:,} env steps. Lower reuse_batches or num_epochs.": dropped,
+        }
+        return found + [sentence.format(count) for sentence, count in faults.items() if count]
+
+    def _lag_report(self) -> dict[str, Any]:
+        """Returns `policy_lag` with `overlap` or `hz`, and with the latter the clock's `missed_ticks` and `late`."""
+        lags, steps = self._lagged_steps.tolist()
+        found = {"policy_lag": lags / steps} if steps else {}
+        clock = self.env_runner.report if self.config.hz else {}
+        return found | {key: clock[key] for key in ("missed_ticks", "late") if key in clock}
+
+    def cleanup(self) -> None:
+        super().cleanup()
+        if self._learner_process is not None:
+            self._learner_process.close()
 
     def step(self) -> dict[str, Any]:
         self.finished_episodes = np.zeros((0, 2))
-        results = super().step()
+        try:
+            results = super().step()
+        except BaseException:
+            if self.config.hz:  # an error or Ctrl-C must not leave a device running
+                self.env_runner.stop()
+            raise
         # RLlib averages the runners' means and forgets them each iteration. Stop rules need a true window.
         window = np.concatenate([self._recent, self.finished_episodes])
         self._recent = window[-int(min(self.config.metrics_num_episodes_for_smoothing or 0, len(window))) :]
         shown = self._recent if len(self._recent) else np.full((1, 2), np.nan)
-        results.setdefault(keys.ENV_RUNNER_RESULTS, {}).update(episode_metrics(shown))
+        results.setdefault(keys.ENV_RUNNER_RESULTS, {}).update(episode_metrics(shown) | self._lag_report())
         if self._recent_by_agent:
             self._recent_by_agent = {agent: own[-len(shown) :] for agent, own in self._recent_by_agent.items()}
             means = {agent: sum(own) / len(own) for agent, own in self._recent_by_agent.items()}
@@ -138,7 +170,10 @@ class CoagentPPO(PPO):
         if not samples:
             return
         with self.metrics.log_time((keys.TIMERS, keys.LEARNER_UPDATE_TIMER)):
-            self.metrics.aggregate(self._learn(samples), key=keys.LEARNER_RESULTS)
+            if not (results := self._learn(samples)):
+                return
+            self.metrics.aggregate(results, key=keys.LEARNER_RESULTS)
+            self._collector.updates += 1
         with self.metrics.log_time((keys.TIMERS, keys.SYNCH_WORKER_WEIGHTS_TIMER)):
             self._send_weights()
 
@@ -155,6 +190,9 @@ class CoagentPPO(PPO):
             self.env_runner.set_state(weights_of(group))
         collected = self._collector.batch()
         self.finished_episodes = np.concatenate([self.finished_episodes, collected.episodes])
+        for rollout in collected.counted:
+            if rollout.version is not None:
+                self._lagged_steps += rollout.env_steps() * np.array([self._collector.updates - rollout.version, 1])
         for agent, earned in agent_returns(collected.counted).items():
             self._recent_by_agent.setdefault(str(agent), []).extend(earned.tolist())
         return collected.samples
@@ -199,6 +237,8 @@ class CoagentPPO(PPO):
         sampled = self.metrics.peek((keys.ENV_RUNNER_RESULTS, keys.NUM_ENV_STEPS_SAMPLED_LIFETIME))
         settings = {key: self.config[key] for key in ("num_epochs", "minibatch_size", "shuffle_batch_per_epoch")}
         settings["timesteps"] = {keys.NUM_ENV_STEPS_SAMPLED_LIFETIME: sampled}
+        if self._learner_process is not None:
+            return self._learner_process.update(samples, settings)
         if self.learner_group.is_local:
             return self.learner_group.update(episodes=samples, **settings)
         # Each learner gets the whole batch, so that credit and minibatches do not depend on their number.
@@ -212,6 +252,8 @@ class CoagentPPO(PPO):
         return [result.get() for result in results]
 
     def _send_weights(self) -> None:
+        if self.config.hz:
+            self.env_runner.version = self._collector.updates
         self.env_runner_group.sync_weights(from_worker_or_learner_group=self.learner_group)
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:

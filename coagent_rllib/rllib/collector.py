@@ -1,4 +1,4 @@
-"""Gathers a batch that the learner's present weights drew, whatever has happened to the runners."""
+"""Gathers a batch for the learner, whatever has happened to the runners."""
 
 import logging
 import math
@@ -41,6 +41,7 @@ class Collector:
         self._episode_length: float | None = None  # the mean of the last batch
         self._failures = 0
         self._answered_at = time.monotonic()
+        self.updates = 0  # that the learner has made
 
     def batch(self) -> Collected:
         """Collects one batch. The local runner must have the learner's weights."""
@@ -50,6 +51,8 @@ class Collector:
         parts = [self._round()]
         while parts[-1].samples and sum(part.env_steps for part in parts) < config.total_train_batch_size:
             parts.append(self._round())
+        if config.overlap:
+            self._group.ask_ahead(self._work(None, weights_in(self._group.local_env_runner)))
         samples, env_steps, counted = zip(*parts, strict=True)
         return Collected(list(chain(*samples)), sum(env_steps), list(chain(*counted)))
 
@@ -72,16 +75,21 @@ class Collector:
         local = self._group.local_env_runner
         weights = weights_in(local)
         if self._group.num_remote_env_runners():
-            replies = self._ask(partial(_collect, episodes, weights, ray.put(local.get_state())))
+            replies = self._ask(self._work(episodes, weights))
         else:
             replies = [(local.collect(episodes), local.get_metrics())]
         self._metrics.aggregate([metrics for _, metrics in replies], key=ENV_RUNNER_RESULTS)
-        fresh = [rollout for some, _ in replies for rollout in rollouts_in(some) if rollout.drawn_by == weights]
+        fresh = [rollout for some, _ in replies for rollout in rollouts_in(some)]
+        if not (self._config.overlap or self._config.hz):
+            fresh = [rollout for rollout in fresh if rollout.drawn_by == weights]
         return Collected(
             [sample for some, _ in replies for sample in some],
             sum(rollout.env_steps() for rollout in fresh),
             fresh,
         )
+
+    def _work(self, episodes: int | None, weights: str) -> Any:
+        return partial(_collect, episodes, weights, self.updates, ray.put(self._group.local_env_runner.get_state()))
 
     def _ask(self, work: Any) -> list[Any]:
         replies = self._group.gather(work, self._config.sample_timeout_s)
@@ -119,12 +127,16 @@ class Collector:
         time.sleep(1)  # RLlib looks for restarted runners before the next step
 
 
-def _collect(episodes: int | None, weights: str, state: Any, runner: Any) -> Any:
+def _collect(episodes: int | None, weights: str, version: int, state: Any, runner: Any) -> Any:
     """Samples on a remote runner. Errors are returned, since RLlib would log them there and only restart it."""
     try:
         if weights_in(runner) != weights:  # it was restarted, or was busy when the weights were sent
             runner.set_state(ray.get(state))
-        return runner.collect(episodes), runner.get_metrics()
+        samples = runner.collect(episodes)
+        if runner.config.overlap:
+            for rollout in rollouts_in(samples):
+                rollout.version = version
+        return samples, runner.get_metrics()
     except Exception as error:
         error.add_note(f"On runner {runner.worker_index}:\n{''.join(traceback.format_tb(error.__traceback__))}")
         try:

@@ -21,7 +21,8 @@ from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.network import Network
 from coagent_rllib.network.sharing import waits_for_spaces, with_shared_policies
 from coagent_rllib.parsing import values
-from coagent_rllib.rllib.envs import ENV_STATE_SPACE, WRAPPED_SPACES, DefaultMode, context_of, make_single
+from coagent_rllib.rllib.clock.runner import ClockRunner
+from coagent_rllib.rllib.envs import ENV_STATE_SPACE, WRAPPED_SPACES, DefaultMode, probe
 from coagent_rllib.rllib.learner import CoagentLearner
 from coagent_rllib.rllib.modules import build_spec, read_critic_model
 from coagent_rllib.rllib.runners.hooks import needs_turns
@@ -30,6 +31,7 @@ from coagent_rllib.rllib.settings import checks
 from coagent_rllib.rllib.settings import preset as presets
 from coagent_rllib.rllib.settings.conversion import convert_settings
 from coagent_rllib.rllib.settings.file_keys import read_setting
+from coagent_rllib.rllib.settings.lag import check_lag, settle_lag
 from coagent_rllib.rllib.settings.models import model_options, network_of
 from coagent_rllib.rllib.turns.mapping import PolicyMapping, agrees_with
 from coagent_rllib.rllib.turns.runner import TurnsRunner
@@ -72,6 +74,8 @@ class CoagentPPOConfig(PPOConfig):
     observation_limit: float | None = None
     total_env_steps: int | None = None
     function_workers = 0
+    hz: float | None = None
+    overlap = False
     _given: frozenset[str] = frozenset()
     _chosen: Mapping[str, Any] = MappingProxyType({})
     _replaced: Mapping[str, Any] = MappingProxyType({})
@@ -100,6 +104,8 @@ class CoagentPPOConfig(PPOConfig):
         self.preset = CLASSIC
         self.total_env_steps = None
         self.function_workers = 0
+        self.hz = None
+        self.overlap = False
 
         self.num_env_runners = 0
         self.num_envs_per_env_runner = 16
@@ -159,6 +165,8 @@ class CoagentPPOConfig(PPOConfig):
         max_gamma: float | None = NotProvided,
         observation_limit: float | None = NotProvided,
         function_workers: int = NotProvided,
+        hz: float | None = NotProvided,
+        overlap: bool = NotProvided,
     ) -> Self:
         """Sets the network and how it learns. Values are checked at build time, so they may be Tune search spaces."""
         for key, value in list(locals().items()):
@@ -220,9 +228,10 @@ class CoagentPPOConfig(PPOConfig):
             network.require_learner()
         if not self._is_frozen:
             convert_settings(self)
+            settle_lag(self)
             self.critic_state = values.flag(self.critic_state, "critic_state")
             if waits_for_spaces(network):  # RLlib wants the policies before it makes an env
-                with closing(make_single(self, context_of(self, 0))) as env, located("network"):
+                with closing(probe(self)) as env, located("network"):
                     self.network = network = with_shared_policies(network, env.observation_space, env.action_space)
             self._apply_preset()
         if self.critic_state and self.critic != "shared":
@@ -237,6 +246,7 @@ class CoagentPPOConfig(PPOConfig):
         self._check_own_parts(network)
         runner = self._runner()
         checks.check_function_workers(self, network, runner is TurnsRunner)
+        check_lag(self, runner is TurnsRunner)
         # Derived here, and not in `coagents()`, because Tune sets attributes directly.
         if not self._is_frozen:
             self.discount_weighting = values.flag(self.discount_weighting, "discount_weighting")
@@ -262,7 +272,7 @@ class CoagentPPOConfig(PPOConfig):
 
     def _wiring(self) -> Wiring:
         network = network_of(self)
-        with closing(make_single(self, context_of(self, 0))) as env, located("network"):
+        with closing(probe(self)) as env, located("network"):
             return Wiring(network, env.observation_space, env.action_space)
 
     def _check_own_parts(self, network: Network) -> None:
@@ -275,7 +285,7 @@ class CoagentPPOConfig(PPOConfig):
             specs = self.policies.values() if isinstance(self.policies, Mapping) else ()
             if any(getattr(spec, "config", None) or (isinstance(spec, tuple) and spec[-1]) for spec in specs):
                 warn("the config of a policy has no effect. Use algorithm_config_overrides_per_module.")
-        if self.env_runner_cls not in (None, VectorRunner, TurnsRunner):
+        if self.env_runner_cls not in (None, VectorRunner, TurnsRunner, ClockRunner):
             raise checks.refuse("env_runner_cls", self.env_runner_cls, "Choose a runner with sampler=.")
         if not issubclass(self.learner_class, CoagentLearner):
             raise checks.refuse("learner_class", self.learner_class, "Derive it from CoagentLearner.")
@@ -286,7 +296,7 @@ class CoagentPPOConfig(PPOConfig):
         if sampler == "vector" and reason:
             raise checks.refuse("sampler", sampler, f"{reason} works on turns. Use 'auto' or 'turns'.")
         if sampler != "turns" and not reason:
-            return VectorRunner
+            return VectorRunner if self.hz is None else ClockRunner
         if VectorizeMode(self.gym_env_vectorize_mode) == VectorizeMode.ASYNC:
             raise checks.refuse("gym_env_vectorize_mode", "async", "The turns sampler steps its envs in turn.")
         return TurnsRunner

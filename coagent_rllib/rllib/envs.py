@@ -1,6 +1,6 @@
 """What the two runners share: how they make envs, seed them, and report."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from ray.tune.registry import ENV_CREATOR, _global_registry
 from coagent_rllib.architectures import resolve
 from coagent_rllib.engine.recording.rollout import Rollout
 from coagent_rllib.errors import CoagentError, brief
+from coagent_rllib.policy.device.handle import Device, open_device
 from coagent_rllib.simulators.batches.protocols import as_vector_env
 from coagent_rllib.simulators.call_monitor import CallMonitor
 from coagent_rllib.simulators.fitting import Fitting
@@ -45,7 +46,7 @@ def fitting_of(config: Any) -> Fitting:
     return Fitting.of(resolve(config.network), config.critic_state)
 
 
-def make_one(env: Any, creator: Any, context: EnvContext, finish: Fitting) -> Any:
+def make_one(env: Any, creator: Any, context: EnvContext, finish: Callable[[Any], Any]) -> Any:
     made = maker(env, context, finish)() if creator is None else finish(joined(as_vector_env(creator(context))))
     if not isinstance(made, gym.Env | gym.vector.VectorEnv):
         raise CoagentError(
@@ -115,6 +116,25 @@ def make_single(config: Any, context: EnvContext) -> gym.Env:
 
     apart = evaluates_apart(config)
     return one_copy(maker(config.env, context, finish) if apart else make, name_of(config.env), apart)
+
+
+def device_of(config: Any, claim: bool = False) -> Device:
+    """Opens the env of a config with `hz`, or finds it open."""
+    make = partial(_one_env, config.env, env_creator(config.env), context_of(config, 0))
+    return open_device(make, name_of(config.env), claim)
+
+
+def _one_env(env: Any, creator: Any, context: EnvContext) -> gym.Env:
+    made = make_one(env, creator, context, lambda env: env)
+    if isinstance(made, gym.vector.VectorEnv):
+        made.close()
+        raise CoagentError("hz is for one device, but the creator gave a vector env.")
+    return made
+
+
+def probe(config: Any) -> gym.Env:
+    """Makes a copy to read the spaces from."""
+    return device_of(config) if config.hz else make_single(config, context_of(config, 0))
 
 
 class InfosByEnv(DictInfoToList):

@@ -21,6 +21,7 @@ from coagent_rllib.rllib.runners.hooks import has_connectors
 class RunnerGroup(EnvRunnerGroup):
     def __init__(self, *, config: Any, **kwargs: Any) -> None:
         self._awaited: dict[int, Any] = {}  # by runner, the reply that it owes
+        self._ahead: list[int] = []
         if config.num_env_runners:
             super().__init__(config=config, **kwargs)
             return
@@ -36,11 +37,16 @@ class RunnerGroup(EnvRunnerGroup):
     def ask(self, runner: int, work: Callable[[Any], Any]) -> None:
         self._awaited[runner] = self._worker_manager.actors()[runner].apply.remote(work)
 
+    def ask_ahead(self, work: Callable[[Any], Any]) -> None:
+        """Sets the idle runners to work, for the next `gather` to wait for."""
+        for runner in self.idle():
+            self.ask(runner, work)
+            self._ahead.append(runner)
+
     def gather(self, work: Callable[[Any], Any], timeout: float | None) -> dict[int, Any]:
         """Gathers each runner's reply to `work`, or its late one to an earlier request. A dead one gives an error."""
-        asked = self.idle()
-        for runner in asked:
-            self.ask(runner, work)
+        self.ask_ahead(work)
+        asked, self._ahead = self._ahead, []
         if asked:
             ray.wait([self._awaited[runner] for runner in asked], num_returns=len(asked), timeout=timeout)
         elif self._awaited:

@@ -23,7 +23,7 @@ from coagent_rllib.learning.models.threads import limited_threads
 from coagent_rllib.learning.optimizers.kinds import make_optimizer
 from coagent_rllib.learning.update.batch import Batch, CreditOptions
 from coagent_rllib.learning.update.hindsight import obstacles
-from coagent_rllib.learning.update.history import History, as_drawn
+from coagent_rllib.learning.update.history import History, as_drawn, caught_up
 from coagent_rllib.learning.update.horizon import Horizon
 from coagent_rllib.learning.update.losses import Loss
 from coagent_rllib.learning.update.objectives import Objective, ValueObjective
@@ -34,7 +34,7 @@ from coagent_rllib.rllib import policy_connectors, replicas  # noqa: F401  (regi
 from coagent_rllib.rllib.base_runner import weights_in
 from coagent_rllib.rllib.optimizer_state import restore_optimizer_state
 from coagent_rllib.rllib.optimizer_step import OptimizerStep
-from coagent_rllib.rllib.runners.samples import ShapedRollout, as_batch, drawn_by, rollouts_of
+from coagent_rllib.rllib.runners.samples import ShapedRollout, as_batch, drawn_by, packed, rollouts_of
 from coagent_rllib.rllib.settings.checks import check_learning, own_setting, refuse
 from coagent_rllib.rllib.settings.file_keys import read_setting
 from coagent_rllib.rllib.settings.gpus import require_gpu
@@ -95,6 +95,7 @@ class CoagentLearner(TorchLearner):
         self._observation_limit = own_setting(self.config, "observation_limit")
         self._reuse = own_setting(self.config, "reuse_batches")
         self._history = History(self._reuse - 1)
+        self._lags = bool(getattr(self.config, "hz", None) or getattr(self.config, "overlap", False))
         self._settings = {name: self.config.get_config_for_module(name) for name in self.module.keys()}  # noqa: SIM118
         self._entropy = {name: Scheduler(self._settings[name].entropy_coeff) for name in self.models}
         self._clip = {name: Scheduler(self._settings[name].clip_param) for name in self.models}
@@ -166,7 +167,9 @@ class CoagentLearner(TorchLearner):
             shuffle = np.random.default_rng([config.seed or 0, self._weights_seq_no])  # alike on all learners
             step = OptimizerStep(self, self._own_postprocessing)
             older = self._history.rollouts()
-            if self._reuse > 1:
+            if self._lags:
+                rollouts = [caught_up(rollout, self.wiring, self.models) for rollout in rollouts]
+            elif self._reuse > 1:
                 rollouts = [as_drawn(rollout, self.wiring, self.models) for rollout in rollouts]
             batch, losses = update(
                 rollouts,
@@ -198,7 +201,9 @@ class CoagentLearner(TorchLearner):
             warn(f"lr has fallen to 0, since total_env_steps is {total:,}. To go on learning, raise that and restore.")
 
     def _on_policy(self, samples: Sequence[Any]) -> list[Any]:
-        """Keeps the samples that the present weights drew, and counts the others."""
+        """Keeps the samples that the present weights drew, and counts the others. Where weights lag, it keeps all."""
+        if self._lags:
+            return packed(samples, episodes=True)
         kept, dropped = drawn_by(weights_in(self), samples)
         if dropped and not kept:
             warn(
@@ -313,6 +318,9 @@ class CoagentLearner(TorchLearner):
         self.metrics.log_value((ALL_MODULES, keys.NUM_ENV_STEPS_TRAINED), env_steps, reduce="sum")
         self.metrics.log_value((ALL_MODULES, keys.NUM_ENV_STEPS_TRAINED_LIFETIME), env_steps, reduce="lifetime_sum")
         return entropies
+
+    def forget_batches(self) -> None:
+        self._history.set_state([])
 
     def diagnosis(self) -> list[str]:
         return self._symptoms.diagnosis()

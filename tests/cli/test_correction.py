@@ -51,7 +51,12 @@ def robot(tmp_path, request):
 
 @pytest.mark.slow
 def test_it_trains_runs_on_a_clock_and_exports(coagent, robot):
-    assert "Preset auto" in coagent("train", robot, "--out", "run", "--set", "stop.env_steps=1000", "--set", "config.function_workers=2").err
+    assert (
+        "Preset auto"
+        in coagent(
+            "train", robot, "--out", "run", "--set", "stop.env_steps=1000", "--set", "config.function_workers=2"
+        ).err
+    )
     coagent("train", "run", "--resume", "--set", "stop.env_steps=2000")
     flags = "--hz", 200, "--episodes", 2, "--deliver", "arrival", "--record", "run.mcap", "--json"
     report = coagent("evaluate", "run", *flags, "--set", "network.coagents.base.max_age=30").json

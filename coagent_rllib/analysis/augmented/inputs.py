@@ -22,7 +22,10 @@ class Inputs:
         self.wiring = wiring
         self.states = Numbering(wiring.observation_space)
         self.state = Variable("@state", self.states.size)
-        self.playing = {name: Playing(node, ages_read.get(name, 0)) for name, node in wiring.played.items()}
+        self.playing = {
+            name: Playing(node, ages_read.get(name, 0), name + PREV in wiring.places)
+            for name, node in wiring.played.items()
+        }
         self._seen: dict[str, tuple[Numbering, np.ndarray]] = {}
 
     def variables(self, node: Node) -> list[Variable]:

@@ -13,9 +13,9 @@ from coagent_rllib.network.layout.node import Node
 class Playing:
     """Ages stop counting at `oldest`, from which on nothing tells them apart."""
 
-    def __init__(self, node: Node, oldest_read: int) -> None:
+    def __init__(self, node: Node, oldest_read: int, is_carried: bool) -> None:
         self.node = node
-        self._max_age = node.coagent.max_age
+        self._max_age = node.coagent.max_age if is_carried else None
         self.oldest = max(oldest_read, node.coagent.chunk - 1, 0 if self._max_age is None else self._max_age + 1)
 
     def given(self, unit: int, suffix: str) -> list[Variable]:

@@ -14,7 +14,7 @@ def on_hardware(wiring: Wiring, on_arrival: bool) -> Wiring:
     if all(changed[name] is coagent for name, coagent in coagents.items()):
         return wiring
     network = Network.from_dict({**wiring.network.to_dict(), "coagents": changed})
-    return Wiring(network, wiring.observation_space, wiring.action_space)
+    return Wiring(network, wiring.observation_space, wiring.action_space, wiring.env_state_space)
 
 
 def _on_hardware(coagent: CheckedCoagent, on_arrival: bool) -> Coagent:

@@ -48,8 +48,6 @@ def serve(pipe: Connection, load: Callable[[], tuple[Path, dict[str, Any]]]) -> 
         file.finish()
     except (OSError, ImportError) as error:
         pipe.send(getattr(error, "strerror", None) or str(error))
-        while True:  # or the loop's next message would find the pipe broken, and never learn why
-            pipe.recv_bytes()
 
 
 def _copy(pipe: Connection, file: "_File") -> None:

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from coagent_rllib.engine.realtime.seat import Execution, Outcome, Seat
+from coagent_rllib.engine.realtime.execution import Execution
+from coagent_rllib.engine.realtime.seat import Outcome, Seat
 from coagent_rllib.engine.realtime.ticks import ROUNDING, Ticks
 from coagent_rllib.engine.realtime.worker import Kind, Worker
 from coagent_rllib.errors import CoagentError, FunctionError, warn
@@ -71,6 +72,7 @@ class Pool:
         self._longest = (1 if latency.signal else latency.high) / self._substeps * ticks.period  # seconds
         self._timeout = Timeout(timeout, self._longest)
         self._state = wiring.blueprints[node.policy].initial_state(1) if node in wiring.recurrent else None
+        self.model: bytes | None = None  # for the executions from now on, if training has replaced the first
         self.seats: list[Seat] = []
         self._waiting = SimpleQueue[Execution]()
         self._outcomes = deque[Outcome]()
@@ -100,9 +102,11 @@ class Pool:
         """Whether any worker could take an execution, now or after its present one."""
         return any(seat.ready for seat in self.seats)
 
-    def submit(self, request: tuple[Any, ...], place: tuple[np.ndarray, ...], due: np.ndarray, step: int) -> None:
-        self.open.append(Execution(request, place, due, step, self._ticks.clock.monotonic(), self._state))
-        self._waiting.put(self.open[-1])
+    def submit(self, request: dict[str, Any], place: tuple[np.ndarray, ...], due: np.ndarray, step: int) -> Execution:
+        execution = Execution(request, place, due, step, self._ticks.clock.monotonic(), self._state, self.model)
+        self.open.append(execution)
+        self._waiting.put(execution)
+        return execution
 
     def collect(self, step: int) -> list[Execution]:
         """Returns the executions of this episode that have ended before that atomic step."""
@@ -114,7 +118,7 @@ class Pool:
         ended = []
         while self._outcomes:
             outcome = self._outcomes.popleft()
-            self._note(outcome)
+            self._note(outcome, step)
             if (execution := outcome.execution) is not None and execution.wanted:
                 self.open.remove(execution)
                 ended.append(execution)
@@ -122,12 +126,15 @@ class Pool:
                 self._late += bool(step > execution.due.min())
         return ended
 
-    def _note(self, outcome: Outcome) -> None:
+    def _note(self, outcome: Outcome, step: int) -> None:
         self._timeout.note(outcome)
         if outcome.failure is None:
-            assert outcome.execution is not None
+            execution = outcome.execution
+            assert execution is not None
             ticks = max(1, math.ceil(outcome.seconds / self._ticks.period - ROUNDING))
-            steps = ticks * self._substeps - outcome.execution.began % self._substeps
+            steps = ticks * self._substeps - execution.began % self._substeps
+            came = step if execution.wanted else execution.began + steps
+            execution.latency = np.maximum(execution.due, came) - execution.began
             self._measured[outcome.first][min(steps, limits.LATENCY)] += 1
             return
         problem = outcome.problem.removeprefix(f"coagent {self._name!r}: ").rstrip(".")

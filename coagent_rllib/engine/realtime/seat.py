@@ -5,30 +5,17 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from coagent_rllib.engine.realtime.execution import Execution
 from coagent_rllib.engine.realtime.worker import Kind, Reply, Worker
 
 _BUSY_LOOK, _IDLE_LOOK = 0.005, 0.02  # seconds between two looks at what cannot wake the thread
 _PAUSE = 0.5  # seconds after a failed start, or a worker that can never start would take a whole core
 _LEAST_PATIENCE, _STARTS = 2.0, 4  # a restart hangs after that many seconds, and that many times the first start
-
-
-@dataclass(eq=False)
-class Execution:
-    request: tuple[Any, ...]
-    place: tuple[np.ndarray, ...]  # its slots in `UnderWay`
-    due: np.ndarray  # the atomic step for each, by its latency
-    began: int
-    submitted: float
-    state: np.ndarray | None  # a recurrent model's, which all executions of an episode share
-    wanted: bool = True  # until its episode ends
-    output: np.ndarray | None = None  # which stays None if it failed
-    ended: threading.Event = field(default_factory=threading.Event)
 
 
 class Outcome(NamedTuple):
@@ -87,9 +74,7 @@ class Seat:
                 return
             execution = call.execution
             if answer is not None:
-                execution.output, state = answer
-                if execution.state is not None:
-                    execution.state[execution.place[:2]] = state[execution.place[:2]]
+                execution.take(answer)
             self.ready = ready
             self._outcomes.append(outcome)
             self.call = None
@@ -114,6 +99,7 @@ class Seat:
     def _serve(self) -> None:
         """Returns when the worker has failed."""
         first = True
+        weights = None
         free_since = -np.inf
         while self.ready and not self._stopping.is_set():
             if self.worker.wait(0):  # it says nothing unasked but that it has died
@@ -122,16 +108,20 @@ class Seat:
                 return
             with suppress(Empty):
                 execution = self._waiting.get(timeout=_IDLE_LOOK)
-                if execution.wanted:
-                    free_since = self._ask(Call(execution, max(execution.submitted, free_since), first))
-                    first = False
+                if not execution.wanted:
+                    execution.ended.set()
+                    continue
+                call = Call(execution, max(execution.submitted, free_since), first)
+                free_since = self._ask(call, execution.asked(weights))
+                first = False
+                weights = execution.model
 
-    def _ask(self, call: Call) -> float:
+    def _ask(self, call: Call, request: dict[str, Any]) -> float:
         """Returns the time at which the call ended."""
         execution = call.execution
         self.call = call
         try:
-            self.worker.send(execution.request + (() if execution.state is None else (execution.state.copy(),)))
+            self.worker.send((request,))
             while not self.worker.wait(_BUSY_LOOK):
                 if self.call is not call or self._stopping.is_set():
                     return self._now()

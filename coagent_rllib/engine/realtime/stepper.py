@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from coagent_rllib.engine.blackboard import ALL
+from coagent_rllib.engine.realtime.execution import Execution
 from coagent_rllib.engine.realtime.pool import Pool
 from coagent_rllib.engine.realtime.tick_log import TickLog
 from coagent_rllib.engine.realtime.ticks import Ticks
@@ -29,13 +30,16 @@ class ClockOptions:
     hardware_delays: Mapping[str, int] = field(default_factory=dict)  # by coagent: the age of an output that is new
     on_failure: Callable[[str, Exception], Any] | None = None
     log: TickLog | None = None
+    for_training: bool = False
 
 
 class ClockStepper(Stepper):
     """Runs one env."""
 
     def __init__(self, wiring: Wiring, ticks: Ticks, pools: Mapping[str, Pool], options: ClockOptions) -> None:
-        super().__init__(wiring, 1, np.random.default_rng(), for_critic=False)
+        super().__init__(wiring, 1, np.random.default_rng(), for_critic=options.for_training)
+        self._shown_under_way = []  # their outputs and due times are not known yet: see `UnderWayReplay`
+        self.started: list[tuple[str, Execution]] = []  # in training, until a recorder takes them
         self.ticks = ticks
         self.pools = pools
         self._options = options
@@ -119,17 +123,19 @@ class ClockStepper(Stepper):
             return super().execute(node, choose, everywhere)
         if not self.executed[node.name].any():
             return
-        request: tuple[Any, ...]
+        request: dict[str, Any]
         if node.coagent.learns:
             inputs = self._options.filtered(node.name, self.inputs(node))
-            request = inputs, None if self.greedy else self._seeds.random()
+            request = {"inputs": inputs, "seed": None if self.greedy else self._seeds.random()}
         else:
-            request = (self.function_inputs(node, _THE_ENV),)
+            request = {"inputs": self.function_inputs(node, _THE_ENV)}
         under_way = self.under_way[node.name]
         place = under_way.started
         due = under_way.due[place]
         under_way.due[place] = UNANSWERED
-        self.pools[node.name].submit(request, place, due, self.step.item())
+        execution = self.pools[node.name].submit(request, place, due, self.step.item())
+        if self._options.for_training:
+            self.started.append((node.name, execution))
 
     def _collect(self) -> bool:
         """Fills the slots of the executions that have been answered, and frees those that have failed."""
@@ -139,11 +145,13 @@ class ClockStepper(Stepper):
                 under_way = self.under_way[name]
                 place = execution.place
                 found = True
-                if execution.output is None:
+                if (result := execution.result) is None:
                     under_way.due[place] = FREE
                 else:
                     under_way.due[place] = execution.began if self._options.on_arrival else execution.due
-                    under_way.outputs[place] = execution.output[place[:2]]
+                    under_way.outputs[place] = result.output[place[:2]]
+                    if execution.state is not None and result.state is not None:  # which only a critic reads here
+                        self.model_state[name][place[:2]] = result.state[place[:2]]
         return found
 
     def report(self) -> dict[str, Any]:

@@ -89,7 +89,7 @@ class _AwaitingRecorder(Recorder):
         for call in self._stepper.calls:
             if call.row < self.length:
                 rollout.outputs[call.name][call.row, call.envs] = self._workers.result(call.name, call.future)
-        self._replay.write(rollout)
+        self._replay.write(rollout, rollout.executed, rollout.latency or {})
         return rollout
 
 

@@ -15,7 +15,8 @@ from coagent_rllib.network.layout.wiring import Wiring
 class Recorder(Observer):
     """Fills a preallocated rollout, and doubles it if it runs out."""
 
-    def __init__(self, wiring: Wiring, envs: int, env_steps: int = 0) -> None:
+    def __init__(self, wiring: Wiring, envs: int, env_steps: int = 0, all_logits: bool = False) -> None:
+        self._all_logits = all_logits
         self._wiring = wiring
         self._envs = envs
         self.begin(env_steps)
@@ -32,7 +33,7 @@ class Recorder(Observer):
     def note_logits(self, node: Node, logits: np.ndarray, envs: np.ndarray | slice) -> None:
         """Keeps the logits behind a draw, which spares the learner a pass over the batch. A chooser calls it."""
         # Those of a population or a group cost more to store than to compute again.
-        if node.units == 1 and not isinstance(node, Group):
+        if self._all_logits or (node.units == 1 and not isinstance(node, Group)):
             row = self._next_row()
             kept = self.rollout.logits = self.rollout.logits or {}
             if node.name not in kept:

@@ -1,6 +1,6 @@
 """Writes what was under way onto a rollout's boards afterwards, from its starts, outputs and latencies."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -15,7 +15,8 @@ class UnderWayReplay:
     def __init__(self, wiring: Wiring, names: Sequence[str], envs: int) -> None:
         self._replays = {name: _Replay(wiring, name, envs) for name in names}
 
-    def write(self, rollout: Rollout) -> None:
+    def write(self, rollout: Rollout, started: Mapping[str, np.ndarray], latency: Mapping[str, np.ndarray]) -> None:
+        """`started` and `latency` are [T, N, units], by coagent."""
         if not self._replays:
             return
         unfinished = rollout.ends & ~rollout.terminated
@@ -23,9 +24,8 @@ class UnderWayReplay:
         for row, step in enumerate(rollout.step):
             board = rollout.board[row]
             for name, replay in self._replays.items():
-                assert rollout.latency is not None
                 board[:, replay.place] = replay.before(step)
-                replay.take(step, rollout.executed[name][row], rollout.latency[name][row], rollout.outputs[name][row])
+                replay.take(step, started[name][row], latency[name][row], rollout.outputs[name][row])
                 if unfinished[row].any():
                     rollout.final[finals[row, unfinished[row]], replay.place] = replay.columns(step + 1)[
                         unfinished[row]

@@ -11,7 +11,7 @@ from coagent_rllib.engine.recording.boards import PackedBoards, blank_boards, co
 from coagent_rllib.network.layout.node import Node
 from coagent_rllib.network.layout.wiring import Wiring
 
-_NOT_BY_STEP = ("substeps", "final", "episodes", "drawn_by", "agent_returns")
+_NOT_BY_STEP = ("substeps", "final", "episodes", "drawn_by", "version", "agent_returns")
 
 
 @dataclass(eq=False)
@@ -33,12 +33,13 @@ class Rollout:
     duration: np.ndarray | None = None  # [T, N] of the env step, where it moved; None if the network has none
     time: np.ndarray | None = None  # [T, N] the durations of the episode's earlier env steps, added up
     drawn_by: str | None = None  # the fingerprint of the weights that drew its outputs, if any did
-    on_policy: dict[str, np.ndarray] | None = None  # [T, N] false for a turn taken before a cut, under other weights
+    on_policy: dict[str, np.ndarray] | None = None  # [T, N] false for a turn that failed, or that other weights took
     logits: dict[str, np.ndarray] | None = None  # [T, N, units, width] behind the draws, where they were kept
     own_rewards: np.ndarray | None = None  # [T, N, channels] that coagents learn from in place of `reward`
     agent_returns: dict[Any, np.ndarray] | None = None  # of a multi-agent env: by agent, one for each of `episodes`
     latency: dict[str, np.ndarray] | None = None  # [T, N, units] of the execution that starts there, if there is one
-    # For a rollout that is learned from more than once:
+    # For a rollout that is learned from more than once, or by later weights than those that drew it:
+    version: float | None = None  # the updates that those weights had had, as a mean over its steps
     log_probability: np.ndarray | None = None  # [T, N] of all outputs that were drawn there, when they were
     log_ratio: np.ndarray | None = None  # [T, N] how much higher that is now; None while the weights are the same
 

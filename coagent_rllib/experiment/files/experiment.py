@@ -27,6 +27,7 @@ from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.lstm import with_lstm
 from coagent_rllib.network.network import Network
 from coagent_rllib.parsing import values
+from coagent_rllib.policy.device.handle import open_device
 from coagent_rllib.simulators import source_digests
 from coagent_rllib.simulators.batches.single import FIXED_SIZE
 from coagent_rllib.simulators.factories import SIZE
@@ -112,7 +113,7 @@ class Experiment:
                 config = _with_batch_size(config, env_config)
             with located("config"):
                 copies = _copies(algorithm, config)
-            network_data = completed(data["network"], lambda: _probe(env.for_network(None), env_config, copies))
+            network_data = completed(data["network"], lambda: _probe(env.for_network(None), env_config, copies, config))
             with located("network"):
                 network = resolve(network_data)
                 if function_modules(network_data):
@@ -147,9 +148,17 @@ class Experiment:
         """Returns a copy in which the settings that were left out have their fixed defaults."""
         return self.with_values({"config.preset": CLASSIC}) if self.config.get("preset") else self
 
+    def require_simulator(self, command: str) -> None:
+        if self.config.get("hz") is not None:
+            with self.document.blamed():
+                raise CoagentError(
+                    f"{command} makes many copies of the env, and with hz it is one device. Set config.hz=null.",
+                    ("config", "hz"),
+                )
+
     def has_agents(self) -> bool:
         """Says whether the env is one of several agents."""
-        with self.document.blamed(), closing(_probe(self.env, self.env_config, self.copies)) as env:
+        with self.document.blamed(), closing(_probe(self.env, self.env_config, self.copies, self.config)) as env:
             return is_team(env)
 
     def make_env(self, **settings: Any) -> gym.Env:
@@ -170,7 +179,7 @@ class Experiment:
 
     @cached_property
     def _probed(self) -> tuple[gym.Space, gym.Space, int | None]:
-        with self.document.blamed(), closing(_probe(self.env, self.env_config, self.copies)) as env:
+        with self.document.blamed(), closing(_probe(self.env, self.env_config, self.copies, self.config)) as env:
             return env.observation_space, env.action_space, env.metadata.get(FIXED_SIZE)
 
     def with_own_batch_size(self) -> "Experiment":
@@ -243,6 +252,8 @@ def _copies(algorithm: str, config: Mapping[str, Any]) -> CopyPlan:
     return copies
 
 
-def _probe(env: EnvId, settings: Mapping[str, Any], copies: CopyPlan) -> gym.Env:
-    """Makes a copy to read the spaces from."""
+def _probe(env: EnvId, settings: Mapping[str, Any], copies: CopyPlan, config: Mapping[str, Any]) -> gym.Env:
+    """Makes a copy to read the spaces from. A device stays open for the run, if one is starting."""
+    if config.get("hz") is not None:
+        return open_device(maker(env, settings), name_of(env))
     return one_copy(maker(env, settings), name_of(env), copies.apart(name_of(env)))

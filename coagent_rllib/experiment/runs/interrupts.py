@@ -17,7 +17,7 @@ ENDINGS = (*INTERRUPTS, "SIGHUP", "SIGQUIT")  # on a device, even a lost termina
 _UPDATE_SECONDS = 14.0  # that SIGTERM waits for an update, which leaves time to save before the kill timer fires
 _TOLD = {
     "SIGINT": b"\nStopping after this iteration. Press Ctrl-C again to stop at once.\n",
-    "SIGTERM": b"\nSIGTERM: stopping within seconds.\n",
+    **{name: b"\n%s: stopping within seconds.\n" % name.encode() for name in ENDINGS[1:]},
 }
 
 
@@ -27,6 +27,7 @@ class Interrupts:
     def __init__(self, names: Sequence[str] = INTERRUPTS) -> None:
         self._numbers = [signal.Signals[name] for name in names if hasattr(signal, name)]
         self.first: str | None = None  # the name of the first signal
+        self.at_once: Callable[[], None] = lambda: None  # what any signal does first, such as to stop a device
         self._since = 0.0
         self._updating: Callable[[], bool] | None = None
         self._shielded = False
@@ -72,6 +73,7 @@ class Interrupts:
             self._shielded = False
 
     def _handle(self, number: int, frame: Any) -> None:
+        self.at_once()
         is_first = self.first is None
         if self.first is None:
             self.first = signal.Signals(number).name

@@ -14,15 +14,16 @@ from coagent_rllib.policy.trained import CoagentPolicy
 def open_policy(path: Path, overrides: Sequence[str]) -> tuple[CoagentPolicy, TrainedEnv]:
     """Loads a stored policy, or makes an untrained one for an experiment's file."""
     if path.is_file() or (not path.exists() and path.name.removesuffix(".yaml") in catalogue.tuned_configs()):
-        return _untrained(Experiment.load(str(path), overrides))
+        experiment = Experiment.load(str(path), overrides)
+        if experiment.network.policies:
+            warn(f"{path} is an experiment, so its policy is untrained. For a trained one, give a run folder.")
+        return untrained(experiment)
     policy, overrides = retimed(CoagentPolicy.load(path), overrides)
     env = TrainedEnv.of(policy, overrides)
     return env.fitted(policy), env
 
 
-def _untrained(experiment: Experiment) -> tuple[CoagentPolicy, TrainedEnv]:
+def untrained(experiment: Experiment) -> tuple[CoagentPolicy, TrainedEnv]:
     wiring = experiment.wiring
-    if wiring.learners:
-        warn(f"{experiment.name} is an experiment, so its policy is untrained. For a trained one, give a run folder.")
     policy = CoagentPolicy.untrained(wiring.network, wiring.observation_space, wiring.action_space)
     return policy, TrainedEnv(experiment.env, experiment.env_config, experiment.copies)

@@ -14,8 +14,8 @@ from coagent_rllib.experiment.runs.interrupts import Interrupts
 from coagent_rllib.experiment.runs.periodic_evaluation import EVALUATION_FILE, read_evaluations
 from coagent_rllib.experiment.runs.progress_log import PROGRESS_FILE, read_curve
 from coagent_rllib.experiment.runs.run_folder import RunFolder
+from coagent_rllib.experiment.runs.session import ProgressCallback
 from coagent_rllib.experiment.runs.trainers import plan
-from coagent_rllib.experiment.runs.training import ProgressCallback
 from coagent_rllib.experiment.studies import comparison_report, fairness
 from coagent_rllib.experiment.studies.arm_search import ArmSearch, Tuned
 from coagent_rllib.experiment.studies.arms import Arm, arms_of
@@ -41,6 +41,7 @@ def compare(
     tell: Callable[[str], None] = lambda message: None,
 ) -> dict[str, Any]:
     """Runs that `out` already holds are not repeated. An arm whose file has a search is tuned first."""
+    experiment.require_simulator("compare")
     if "env_steps" not in experiment.stop:
         raise CoagentError("compare gives every arm the same env steps. Set them: --set stop.env_steps=100_000.")
     budget = int(experiment.stop["env_steps"])

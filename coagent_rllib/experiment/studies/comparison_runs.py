@@ -14,8 +14,9 @@ from coagent_rllib.experiment.runs.interrupts import Interrupts
 from coagent_rllib.experiment.runs.periodic_evaluation import PeriodicEvaluation
 from coagent_rllib.experiment.runs.progress_log import read_curve
 from coagent_rllib.experiment.runs.run_folder import RunFolder
+from coagent_rllib.experiment.runs.session import ProgressCallback
 from coagent_rllib.experiment.runs.trainers import plan
-from coagent_rllib.experiment.runs.training import ProgressCallback, train
+from coagent_rllib.experiment.runs.training import train
 from coagent_rllib.experiment.studies.workload import spoken
 
 _STEADY_SECONDS = 10.0  # before which the pace says little

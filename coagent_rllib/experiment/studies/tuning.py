@@ -15,8 +15,8 @@ from coagent_rllib.experiment.files.reader import read_document, to_yaml
 from coagent_rllib.experiment.files.stop import GOALS, Progress, merit
 from coagent_rllib.experiment.runs.folders import claimed, is_used, new_folder, newest_folder, write_whole, writing
 from coagent_rllib.experiment.runs.progress_log import to_csv
+from coagent_rllib.experiment.runs.session import iterate
 from coagent_rllib.experiment.runs.trainers import plan
-from coagent_rllib.experiment.runs.training import iterate
 
 WINNER_FILE = "best.yaml"
 _SEARCH_FILE, _RANKING_FILE = "search.yaml", "ranking.csv"
@@ -59,6 +59,7 @@ def tune(
     """Runs the search in `out`, or under runs/. `watch` is told how many trials have ended, and how many there are."""
     from coagent_rllib.rllib.drivers import tuning
 
+    experiment.require_simulator("tune")
     with experiment.document.blamed():
         if (search := experiment.search) is None:
             raise CoagentError("tune needs a section such as 'search: {space: {config.lr: [1e-3, 3e-3]}}'.")

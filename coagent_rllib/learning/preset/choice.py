@@ -13,7 +13,7 @@ from coagent_rllib.learning.update.update import CRITIC
 from coagent_rllib.network.layout.wiring import Wiring
 
 _USUAL_STEPS = 300_000  # what a run of unknown length is taken for
-_LONG_RUN = 700_000  # env steps. ReLU layers learn more slowly at first, and go further
+_LONG_RUN = 700_000  # env steps. ELU layers and more entropy learn more slowly at first, and go further
 _LR, _CRITIC_LR = 2e-3, 3e-3
 _LR_BY_KIND = {"linear": 2e-2, "tabular": 5e-2}  # one weight does there what many do together in a deep model
 _SPREAD_TRAVEL = 4.0  # how far a Gaussian's log standard deviation could move in the whole run
@@ -30,6 +30,7 @@ class Run:
     critic: str = "shared"
     learners: int = 1
     fragment: int | None = None  # a `rollout_fragment_length` of the user's
+    on_clock: bool = False
 
     @property
     def planned_steps(self) -> int:
@@ -41,7 +42,7 @@ def choose(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, Any]
     chosen = _batches(run, given) | _horizons(wiring, run, given) | _exploration(wiring, run)
     chosen |= _optimisation(wiring, run, chosen | dict(given), given)
     chosen["credit"] = "hindsight" if _gains_from_hindsight(wiring) else "sampled"
-    chosen["model_config"] = {"fcnet_activation": "relu" if run.planned_steps > _LONG_RUN else "tanh"}
+    chosen["model_config"] = {"fcnet_activation": "elu" if run.planned_steps > _LONG_RUN else "tanh"}
     chosen["normalize_observations"] = True
     chosen["observation_limit"] = 2.0 if given.get("normalize_observations", True) else None
     return {key: value for key, value in chosen.items() if key not in given}
@@ -83,10 +84,13 @@ def _exploration(wiring: Wiring, run: Run) -> dict[str, Any]:
         if not output.sizes and node.coagent.model.kind != "custom":
             real = max(real, node.units * output.width)
     curious = max(2, round(min(0.2 * run.planned_steps, max(40_000, 0.1 * run.planned_steps))))
+    log_std = round(max(-1.5, -2 / 3 * math.log(real)), 2) if real > 1 else 0.0
+    # A correction begins with what its base knows, which wild draws would throw away.
+    corrects = all(wiring.nodes[name].coagent.adds_to for name in wiring.actions.outputs)
     return {
-        "initial_log_std": round(max(-1.5, -2 / 3 * math.log(real)), 2) if real > 1 else 0.0,
-        "entropy_coeff": 0.003,
-        "novelty_bonus": [[0, 1.0], [curious // 2, 1.0], [curious, 0.0]],
+        "initial_log_std": min(log_std, -1.0) if corrects else log_std,
+        "entropy_coeff": 0.008 if run.planned_steps > _LONG_RUN else 0.003,
+        "novelty_bonus": 0.0 if corrects or run.on_clock else [[0, 1.0], [curious // 2, 1.0], [curious, 0.0]],
     }
 
 

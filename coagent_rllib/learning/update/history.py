@@ -60,6 +60,12 @@ def at_present(rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyMode
     return replace(rollout, logits=logits, log_ratio=log_probability - rollout.log_probability)
 
 
+def caught_up(rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyModel]) -> Rollout:
+    """Does `at_present` for a new rollout of lagging weights. It must have its `log_probability`, or all logits."""
+    drawn = rollout if rollout.log_probability is not None else as_drawn(rollout, wiring, models)
+    return at_present(drawn, wiring, models)
+
+
 def _scored(
     rollout: Rollout, wiring: Wiring, models: Mapping[str, PolicyModel]
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:

@@ -55,7 +55,7 @@ def update(
     learners: int = 1,
     steps_in_place: bool = False,
 ) -> tuple[Batch, list[tuple[str, Loss]]]:
-    """Updates `models`, which must have the weights that drew `rollouts`, and the critic.
+    """Updates `models`, and the critic. `rollouts` must be of the present weights, or have their ratios to them.
 
     It also learns from the `older` rollouts, which have their `log_probability` under the weights that drew them.
     After each minibatch, `step` gets the names of the modules whose `.grad` it must apply and clear.

@@ -33,6 +33,7 @@ from coagent_rllib.parsing import limits
 
 MASK, FLAG, MEMORY, UNDER_WAY = "@mask", "@flag", "@memory", "@under way"  # after a coagent's name
 PLAYING, LATENCY = "@playing", "@latency"
+OWN = "@own"  # after a coagent's age or chunk: as it read them itself, before its turn changed them
 CLOCK, ENV_STATE = "@clock", "@state"
 _LONG_ONE_HOT = 32
 _AGES: Space = spaces.Discrete(2**62)
@@ -264,10 +265,11 @@ class Wiring:
                 given = _segments(coagent, forms[name].given)
             if name in carried or name in read:
                 self._place(name, _segments(coagent, forms[name].shown))
-            if name + AGE in read:
-                self._place(name + AGE, (Segment(shape=(units,)),))
-            if name + AHEAD in read:
-                self._place(name + AHEAD, given)
+            for source, segments in ((name + AGE, (Segment(shape=(units,)),)), (name + AHEAD, given)):
+                if source in read:
+                    self._place(source, segments)
+                if source in coagent.inputs:
+                    self._place(source + OWN, segments)
             state = {}
             if name in carried:
                 state[PREV] = self.segments[name]
@@ -325,7 +327,8 @@ class Wiring:
         shared = self.blueprints.setdefault(policy, blueprint)
         if shared is not blueprint:
             require_alike(policy, self.members[policy][0].name, _traits(blueprint), _traits(shared))
-        columns = self.columns([*coagent.inputs, *([name + MASK] if masked else [])])
+        sources = [source + OWN if source in (name + AGE, name + AHEAD) else source for source in coagent.inputs]
+        columns = self.columns([*sources, *([name + MASK] if masked else [])])
         row = columns
         if shared.state_size:
             self._place(name + MEMORY, (Segment(shape=(units * shared.state_size,)),))

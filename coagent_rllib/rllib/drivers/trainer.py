@@ -22,6 +22,7 @@ from coagent_rllib.engine.stepper import Chooser
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models import PolicyModel, chooser
 from coagent_rllib.learning.preset.keys import AUTO, OVERRIDES
+from coagent_rllib.learning.update.update import CRITIC
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.policy.trained import CoagentPolicy
 from coagent_rllib.rllib.config import CoagentPGConfig, CoagentPPOConfig
@@ -30,6 +31,7 @@ from coagent_rllib.rllib.learner import GAMMA, PRICE
 from coagent_rllib.rllib.local import apart_from_signals, start_local_ray
 from coagent_rllib.rllib.settings.file_keys import read_settings
 from coagent_rllib.rllib.settings.gpus import require_gpu
+from coagent_rllib.rllib.settings.lag import settle_lag
 from coagent_rllib.rllib.settings.preset import MODELS
 
 # Written out in a run folder, so that a later release's defaults cannot change the run.
@@ -66,6 +68,7 @@ def config_of(
     config._errors_end_the_run = not (settings.get("restart_failed_env_runners") or config.ignore_env_runner_failures)
     with our_errors():
         if wiring is not None:
+            settle_lag(config)
             config._apply_preset(wiring)
         config.validate()
     stored = {key: getattr(config, key) for key in _STORED} | dict(config._chosen) | settings
@@ -152,7 +155,32 @@ class AlgorithmTrainer:
     @property
     def updating(self) -> bool:
         """Whether the iteration under way has got samples. Until it has, all is as the last one left it."""
-        return self._sampled() != self._sampled_before
+        return not self.on_clock and self._sampled() != self._sampled_before
+
+    @property
+    def on_clock(self) -> bool:
+        return self.algorithm.config.hz is not None
+
+    def halt(self) -> None:
+        """Tells a device to close, without waiting. A signal's handler may call this."""
+        self.algorithm.env_runner.device.halt()
+
+    def shut(self) -> None:
+        """Returns once the device is closed."""
+        self.algorithm.env_runner.device.shut()
+
+    def report(self) -> dict[str, Any]:
+        return self.algorithm._lag_report()
+
+    def start_critic_from(self, run: Path) -> bool:
+        """Takes the critic of a run's or a checkpoint's folder, and returns whether there is one that fits."""
+        module = self.algorithm.learner_group._learner.module[CRITIC]
+        for folder in (run / "checkpoint", run, run.parent / "checkpoint"):
+            if (saved := folder / "learner_group" / "learner" / "rl_module" / CRITIC).is_dir():
+                with contextlib.suppress(CoagentError):
+                    module.restore_from_path(saved.absolute())
+                    return True
+        return False
 
     def _sampled(self) -> int:
         key = keys.ENV_RUNNER_RESULTS, keys.NUM_ENV_STEPS_SAMPLED_LIFETIME
@@ -175,6 +203,10 @@ class AlgorithmTrainer:
         evaluated = results.get(keys.EVALUATION_RESULTS, {}).get(keys.ENV_RUNNER_RESULTS)
         if evaluated and self.algorithm.iteration % interval == 0:  # RLlib repeats the last result in between
             metrics["evaluation_return"] = evaluated.get(keys.EPISODE_RETURN_MEAN)
+        report = self.algorithm._lag_report()
+        if late := report.pop("late", None):
+            metrics |= {f"late/{name}": share for name, share in late.items()}
+        metrics |= report | ({} if late is None else {"late": max(late.values(), default=0.0)})
         env_steps = int(sampled.get(keys.NUM_ENV_STEPS_SAMPLED_LIFETIME, 0))
         return env_steps, self.algorithm.finished_episodes, _numbers(metrics) | losses_in(results)
 

@@ -28,6 +28,7 @@ from coagent_rllib.engine.recording.sampler import Sampler
 from coagent_rllib.errors import CoagentError
 from coagent_rllib.learning.models import chooser
 from coagent_rllib.learning.models.threads import limited_threads
+from coagent_rllib.learning.update.history import as_drawn
 from coagent_rllib.rllib.base_runner import NetworkRunner, weights_in
 from coagent_rllib.rllib.envs import (
     ENV_STATE_SPACE,
@@ -248,6 +249,8 @@ class VectorRunner(NetworkRunner, EnvRunner, Checkpointable):
                     failed = True
                     self._recover(sampler, error, failures)
                 rollouts[-1].drawn_by = weights
+                if weights and self.config.overlap:  # the learner will have moved on
+                    rollouts[-1].log_probability = as_drawn(rollouts[-1], sampler.wiring, self._models).log_probability
                 if adapter is not None:
                     episodes += adapter.take(cut=not (whole or failed))
                     earned = adapter.earned = earned | adapter.earned

@@ -125,6 +125,8 @@ _READERS: dict[str, Reader] = {
     "optimism": _schedule,
     "novelty_bonus": _schedule,
     "reuse_batches": _whole(1, 1000),
+    "hz": _or(_number(1e-6), None),
+    "overlap": values.flag,
     "function_workers": _whole(0, 1000),
     "max_gamma": _or(_number(0, 1), None),
     "observation_limit": _or(_number(1, 10), None),

@@ -16,7 +16,7 @@ _PER_LEARNER = "_train_batch_size_per_learner"
 TRACKED = (*CHOSEN, _PER_LEARNER)
 # Setting any of these makes the preset choose anew, when the config is next validated.
 DECIDING = (
-    *(*TRACKED, "preset", "total_env_steps", "network", "env", "critic", "rollout_fragment_length"),
+    *(*TRACKED, "preset", "total_env_steps", "network", "env", "critic", "rollout_fragment_length", "hz"),
     *("num_learners", "num_env_runners", "num_envs_per_env_runner", MODELS),
 )
 
@@ -41,6 +41,7 @@ def choices(config: Any, wiring: Wiring) -> dict[str, Any]:
         critic=read_setting("critic", config.critic),
         learners=config.num_learners or 1,
         fragment=None if fragment == "auto" else int(fragment),
+        on_clock=config.hz is not None,
     )
     chosen = choose(wiring, run, given)
     own = config.algorithm_config_overrides_per_module

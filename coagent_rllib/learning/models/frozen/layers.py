@@ -50,7 +50,7 @@ class Convolutions:
 
     def __init__(self, weights: Weights, key: str, shape: tuple[int, ...], options: ModelOptions) -> None:
         self.plan = shapes.Convolutions(shape, options)
-        self._activate = ACTIVATIONS[options.conv_activation]
+        self._activation = options.conv_activation
         self._layers = []
         index = 0  # among torch's modules, which count paddings and activations too
         for layer in self.plan.layers:
@@ -72,7 +72,7 @@ class Convolutions:
             down, across = layer.filter.stride
             windows = windows[:, ::down, ::across][:, : layer.sides[0], : layer.sides[1]]
             sums = windows.transpose(0, 1, 2, 4, 5, 3).reshape(-1, len(weight)) @ weight + bias
-            flow = self._activate(sums).reshape(len(flat), *layer.sides, -1)
+            flow = ACTIVATIONS[self._activation](sums).reshape(len(flat), *layer.sides, -1)
         return flow.transpose(0, 3, 1, 2).reshape(len(flat), -1)
 
     def multiply_adds(self) -> float:

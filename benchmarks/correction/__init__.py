@@ -1,0 +1,1 @@
+"""A learned correction for a slow planner."""
