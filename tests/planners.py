@@ -6,9 +6,8 @@ import time
 SLOW, RAISE, HANG, EXIT, SPIN, OUTSIDE = range(100, 106)
 
 
-def waits(inputs):
-    time.sleep(0.02)
-    return inputs["obs"]
+def rest(inputs):
+    return [[0.0]] * 4
 
 
 def overwrites(inputs):

@@ -1,9 +1,11 @@
 """`coagent train --env ID` on standard tasks, on seeds that the preset was not tuned on.
 
-`python -m benchmarks.untuned.suite PART...` takes only some of `tasks`, `held-out` and `zoo`.
+`python -m benchmarks.untuned.suite PART...` takes only some of `tasks`, `held-out` and `zoo`. `long` is the tasks of a
+million steps alone.
 """
 
 import sys
+from collections.abc import Collection
 from itertools import islice
 
 import numpy as np
@@ -27,17 +29,19 @@ TASKS = {
     "Ant-v5": (1_000_000, 3258),
     "Swimmer-v5": (1_000_000, 282),
 }
+LONG = [env for env, (steps, _) in TASKS.items() if steps == 1_000_000]
 # No choice of the preset may rest on these.
 HELD_OUT = {"FrozenLake8x8-v1": 200_000, "Taxi-v3": 200_000, "Blackjack-v1": 50_000, "Reacher-v5": 100_000}
 
 
-def tasks() -> bool:
-    seeds = {env: FRESH_SEEDS[: 3 if steps == 1_000_000 else 5] for env, (steps, _) in TASKS.items()}
-    seeds["Pendulum-v1"] = range(205, 210)  # the bound by a short time limit was chosen on the others
-    outcomes = side_by_side(on_env, [(env, TASKS[env][0], seed) for env in TASKS for seed in seeds[env]])
+def tasks(chosen: Collection[str] = TASKS) -> bool:
+    # The preset's choices for short time limits and for long runs were made after a look at the usual seeds.
+    seeds = {env: range(205, 208) if env in LONG else FRESH_SEEDS for env in TASKS} | {"Pendulum-v1": range(205, 210)}
+    outcomes = side_by_side(on_env, [(env, TASKS[env][0], seed) for env in chosen for seed in seeds[env]])
     bars = []
     diagnosed = 0
-    for env, (steps, goal) in TASKS.items():
+    for env in chosen:
+        steps, goal = TASKS[env]
         own = list(islice(outcomes, len(seeds[env])))
         returns = [outcome.greedy for outcome in own]
         each = ", ".join(f"{value:.4g}" for value in returns)
@@ -60,8 +64,8 @@ def held_out() -> bool:
 
 
 def main(parts: list[str] | None = None) -> int:
-    known = {"tasks": tasks, "held-out": held_out, "zoo": against_zoo.compare}
-    results = [known[part]() for part in parts or known]
+    known = {"tasks": tasks, "long": lambda: tasks(LONG), "held-out": held_out, "zoo": against_zoo.compare}
+    results = [known[part]() for part in parts or ("tasks", "held-out", "zoo")]
     return int(not all(results))
 
 

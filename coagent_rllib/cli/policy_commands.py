@@ -75,7 +75,7 @@ def inspect(
     as_json: Json = False,
 ) -> None:
     """Draws a network and, for a run, what its coagents do. Or it draws a recording of the clock."""
-    from coagent_rllib.analysis.inspection.recording import inspect_recording, is_recording
+    from coagent_rllib.analysis.inspection.clock_run import inspect_recording, is_recording
 
     if is_recording(Path(experiment)):
         if episodes is not None or seed is not None or overrides:

@@ -30,7 +30,7 @@ class Run:
     critic: str = "shared"
     learners: int = 1
     fragment: int | None = None  # a `rollout_fragment_length` of the user's
-    on_clock: bool = False
+    hz: float | None = None  # of a device, whose every step is dear
 
     @property
     def planned_steps(self) -> int:
@@ -42,14 +42,18 @@ def choose(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, Any]
     chosen = _batches(run, given) | _horizons(wiring, run, given) | _exploration(wiring, run)
     chosen |= _optimisation(wiring, run, chosen | dict(given), given)
     chosen["credit"] = "hindsight" if _gains_from_hindsight(wiring) else "sampled"
-    chosen["model_config"] = {"fcnet_activation": "elu" if run.planned_steps > _LONG_RUN else "tanh"}
+    chosen["model_config"] = {"fcnet_activation": "elu" if run.hz or run.planned_steps > _LONG_RUN else "tanh"}
     chosen["normalize_observations"] = True
     chosen["observation_limit"] = 2.0 if given.get("normalize_observations", True) else None
     return {key: value for key, value in chosen.items() if key not in given}
 
 
 def _batches(run: Run, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Aims at about 500 updates in a run."""
+    """Aims at about 500 updates in a run. A device gets one every two seconds or so, from many old batches."""
+    if run.hz:
+        batch = given.get("train_batch_size", max(200, round(2 * run.hz), given.get("minibatch_size") or 0))
+        sizes = {"train_batch_size": batch, "minibatch_size": batch}
+        return {**sizes, "reuse_batches": 16, "num_epochs": 2, "batch_mode": "truncate_episodes"}
     batch = _SMALLEST_BATCH * 2 ** int(np.clip(round(math.log2(run.planned_steps / 500_000)), 0, 5))
     batch = max(batch, 16 * run.envs, (given.get("minibatch_size") or 0) * run.learners)
     multiple = math.lcm(run.learners, run.fragment * run.envs if run.fragment else 1)
@@ -68,6 +72,10 @@ def _horizons(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, A
     """Looks further ahead the more env steps there are to average out each component of the action."""
     if run.critic == "none":
         return {"gamma": 0.99, "max_gamma": None, "lambda_": 1.0}
+    if run.hz:  # so few steps cannot average out a long horizon
+        ahead = max(50, run.hz / 2)
+        gamma = min(round(1 - 1 / ahead, 5), given.get("max_gamma") or 1)
+        return {"gamma": gamma, "max_gamma": None, "lambda_": round(1 - 10 / ahead, 3)}
     components = sum(wiring.nodes[name].units * output.width for name, output in wiring.actions.outputs.items())
     steps = run.planned_steps / components
     horizon = np.clip((steps / 7000) ** 2, 100, 10_000)
@@ -90,7 +98,7 @@ def _exploration(wiring: Wiring, run: Run) -> dict[str, Any]:
     return {
         "initial_log_std": min(log_std, -1.0) if corrects else log_std,
         "entropy_coeff": 0.008 if run.planned_steps > _LONG_RUN else 0.003,
-        "novelty_bonus": 0.0 if corrects or run.on_clock else [[0, 1.0], [curious // 2, 1.0], [curious, 0.0]],
+        "novelty_bonus": 0.0 if corrects or run.hz else [[0, 1.0], [curious // 2, 1.0], [curious, 0.0]],
     }
 
 
@@ -116,8 +124,8 @@ def _optimisation(wiring: Wiring, run: Run, settings: Mapping[str, Any], given: 
         "optimizer": optimizer,
         "lr": annealed(lr if soap else lr / 2),
         OVERRIDES: overrides,
-        "max_kl": 0.06,
-        "clip_param": 0.2,
+        "max_kl": 0.1 if run.hz else 0.06,
+        "clip_param": 0.3 if run.hz else 0.2,
         "use_kl_loss": False,
     }
 

@@ -8,6 +8,7 @@ import os
 import pickle
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -38,9 +39,10 @@ class LearnerProcess:
     def update(self, samples: Sequence[Any], settings: Mapping[str, Any]) -> list[Any]:
         """Returns the learner's results, or none if the update was lost."""
         self.process.send(cloudpickle.dumps((self._learner.get_state(), samples, settings)))
-        try:
+        answer = None
+        with suppress(ChildDiedError):
             answer = pickle.loads(self._monitor.call("its update", self.process.receive))
-        except ChildDiedError:
+        if answer is None:
             self.deaths += 1
             warn(f"the learner has died (it {self.process.fate(1.0)}). The actor goes on, and the learner restarts.")
             self.close()

@@ -41,7 +41,7 @@ def choices(config: Any, wiring: Wiring) -> dict[str, Any]:
         critic=read_setting("critic", config.critic),
         learners=config.num_learners or 1,
         fragment=None if fragment == "auto" else int(fragment),
-        on_clock=config.hz is not None,
+        hz=config.hz,
     )
     chosen = choose(wiring, run, given)
     own = config.algorithm_config_overrides_per_module
