@@ -60,6 +60,7 @@ def _copy(pipe: Connection, file: "_File") -> None:
                 return
             for message in messages:
                 file.add(*message)
+                os.sched_yield()  # a loop that wakes on this core would else wait for the whole burst
         if time.monotonic() - flushed >= _FLUSH_EVERY:
             file.flush()
             flushed = time.monotonic()
