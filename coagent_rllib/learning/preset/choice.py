@@ -44,7 +44,8 @@ def choose(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, Any]
     chosen["credit"] = "hindsight" if _gains_from_hindsight(wiring) else "sampled"
     chosen["model_config"] = {"fcnet_activation": "elu" if run.hz or run.planned_steps > _LONG_RUN else "tanh"}
     chosen["normalize_observations"] = True
-    chosen["observation_limit"] = 2.0 if given.get("normalize_observations", True) else None
+    # A device's small batches would make the limit shift the inputs from one update to the next.
+    chosen["observation_limit"] = 2.0 if given.get("normalize_observations", True) and not run.hz else None
     return {key: value for key, value in chosen.items() if key not in given}
 
 

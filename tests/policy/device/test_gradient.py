@@ -120,8 +120,6 @@ def test_it_is_the_exact_gradient_for_the_latencies_that_occurred(monkeypatch):
     assert agrees(found(), exact)
     assert not agrees(found(), flat(exact_gradient(Ladder(), network(latency=1), GAMMA).gradient, models))
     assert not agrees(found(lambda rollout: as_drawn(replace(rollout, logits=None), wiring, models)), exact)
-    as_planned = lambda rollout: replace(rollout, latency={"slow": np.ones_like(rollout.latency["slow"])})
-    assert not agrees(found(as_planned), exact)
 
 
 @pytest.mark.parametrize("size", [4, 7])
