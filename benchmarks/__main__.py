@@ -9,7 +9,8 @@ from pathlib import Path
 
 PARTS = (
     *("throughput", "pipeline", "time_to_solve", "scaling", "team_speed", "team_memory", "memory"),
-    *("recurrent", "realtime", "device", "function_workers", "scale_out", "comdp_sb3", "torchrl_parallel"),
+    *("recurrent", "realtime", "device", "function_workers", "training_ticks", "overlap", "scale_out"),
+    *("comdp_sb3", "torchrl_parallel"),
 )
 ON_REQUEST = (
     "suite",
@@ -29,6 +30,8 @@ ON_REQUEST = (
     "latency",
     "planner",
     "corrections",
+    "from_nothing",
+    "sim_to_device",
 )  # not about speed
 
 

@@ -18,11 +18,13 @@ FRESH_SEEDS = range(200, 205)  # the preset was chosen on seeds below 105
 _EVALUATED_STEPS, _FEWEST, _MOST = 10_000, 10, 200  # the last two count episodes
 
 
-def side_by_side(work: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
-    """Yields `work(*job)` for each job, in order."""
+def side_by_side(
+    work: Callable[..., Any], jobs: Iterable[tuple[Any, ...]], at_once: int | None = None
+) -> Iterator[Any]:
+    """Yields `work(*job)` for each job, in order. By default as many run at once as there are cores."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(mp_context=context, initializer=warnings.simplefilter, initargs=("ignore",)) as pool:
+    with ProcessPoolExecutor(at_once, context, warnings.simplefilter, ("ignore",)) as pool:
         for future in [pool.submit(work, *job) for job in jobs]:
             yield future.result()
 

@@ -54,7 +54,7 @@ def _batches(run: Run, given: Mapping[str, Any]) -> dict[str, Any]:
     if run.hz:
         batch = given.get("train_batch_size", max(200, round(2 * run.hz), given.get("minibatch_size") or 0))
         sizes = {"train_batch_size": batch, "minibatch_size": batch}
-        return {**sizes, "reuse_batches": 16, "num_epochs": 2, "batch_mode": "truncate_episodes"}
+        return {**sizes, "reuse_batches": 32, "num_epochs": 1, "batch_mode": "truncate_episodes"}
     batch = _SMALLEST_BATCH * 2 ** int(np.clip(round(math.log2(run.planned_steps / 500_000)), 0, 5))
     batch = max(batch, 16 * run.envs, (given.get("minibatch_size") or 0) * run.learners)
     multiple = math.lcm(run.learners, run.fragment * run.envs if run.fragment else 1)
@@ -74,7 +74,7 @@ def _horizons(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, A
     if run.critic == "none":
         return {"gamma": 0.99, "max_gamma": None, "lambda_": 1.0}
     if run.hz:  # so few steps cannot average out a long horizon
-        ahead = max(50, run.hz / 2)
+        ahead = max(25, run.hz / 2)
         gamma = min(round(1 - 1 / ahead, 5), given.get("max_gamma") or 1)
         return {"gamma": gamma, "max_gamma": None, "lambda_": round(1 - 10 / ahead, 3)}
     components = sum(wiring.nodes[name].units * output.width for name, output in wiring.actions.outputs.items())
@@ -111,6 +111,8 @@ def _optimisation(wiring: Wiring, run: Run, settings: Mapping[str, Any], given: 
     optimiser_steps = run.planned_steps * settings["num_epochs"] * settings["reuse_batches"] / minibatch
     lr = _rounded(_LR * min(1, _USUAL_STEPS / run.planned_steps) ** 0.25)
     scale = _rounded(np.clip(_SPREAD_TRAVEL / (lr * optimiser_steps), 0.05, 0.4))
+    if run.hz:  # so much reuse would shrink the spread until nothing is explored
+        scale = 0.04
     optimizer = given.get("optimizer", {"type": "soap", "vector_lr_scale": scale})
     soap = optimizer.get("type") == "soap"
     rates = {} if run.critic == "none" else {CRITIC: _CRITIC_LR}

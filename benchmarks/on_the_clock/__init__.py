@@ -1,0 +1,1 @@
+"""Learning with `hz`, in real time. A run mostly waits, so all seeds run at once."""
