@@ -76,6 +76,7 @@ class CoagentPPOConfig(PPOConfig):
     function_workers = 0
     hz: float | None = None
     overlap = False
+    bound_penalty = 0.0
     _given: frozenset[str] = frozenset()
     _chosen: Mapping[str, Any] = MappingProxyType({})
     _replaced: Mapping[str, Any] = MappingProxyType({})
@@ -106,6 +107,7 @@ class CoagentPPOConfig(PPOConfig):
         self.function_workers = 0
         self.hz = None
         self.overlap = False
+        self.bound_penalty = 0.0
 
         self.num_env_runners = 0
         self.num_envs_per_env_runner = 16
@@ -167,6 +169,7 @@ class CoagentPPOConfig(PPOConfig):
         function_workers: int = NotProvided,
         hz: float | None = NotProvided,
         overlap: bool = NotProvided,
+        bound_penalty: float = NotProvided,
     ) -> Self:
         """Sets the network and how it learns. Values are checked at build time, so they may be Tune search spaces."""
         for key, value in list(locals().items()):

@@ -93,6 +93,7 @@ class CoagentLearner(TorchLearner):
         max_gamma = own_setting(self.config, "max_gamma")
         self._horizon = None if max_gamma is None else Horizon(gamma, lowest=gamma, highest=max_gamma)
         self._observation_limit = own_setting(self.config, "observation_limit")
+        self._bound_penalty = own_setting(self.config, "bound_penalty")
         self._reuse = own_setting(self.config, "reuse_batches")
         self._history = History(self._reuse - 1)
         self._lags = bool(getattr(self.config, "hz", None) or getattr(self.config, "overlap", False))
@@ -265,6 +266,7 @@ class CoagentLearner(TorchLearner):
                     clip=None if self._plain else self._clip[name].update(self._env_steps),
                     entropy=float(self._entropy[name].update(self._env_steps)),
                     kl=self.kl_coefficients[name] if own.use_kl_loss else 0.0,
+                    bounds=self._bound_penalty,
                 )
                 for name, own in self._settings.items()
                 if name != CRITIC and self._learns(name, batch)

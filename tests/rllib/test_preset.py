@@ -136,6 +136,23 @@ def test_the_observation_limit_keeps_a_rare_entry_small():
         assert (np.abs(seen - moments.mean.numpy()[:8]) <= 2.001 * moments.variance.sqrt().numpy()[:8]).all()
 
 
+@pytest.mark.parametrize(("bias", "moves"), [(3.0, -2.0), (-1.5, 0.5), (0.9, 0.0)])
+def test_the_bound_penalty_pulls_a_mean_back_by_as_far_as_it_lies_outside(bias, moves):
+    def after_a_step(penalty):
+        linear = architectures.flat("linear")
+        config = small("Pendulum-v1", network=linear, bound_penalty=penalty, lr=1e-3, num_epochs=1, minibatch_size=None)
+        with built(config.training(optimizer={"type": "sgd"})) as algorithm:
+            state = algorithm.get_weights(["act"])
+            (key,) = (key for key in state["act"] if key.endswith("bias"))
+            state["act"][key.replace("bias", "weight")][:] = 0
+            state["act"][key][:] = bias
+            algorithm.set_weights(state)
+            algorithm.train()
+            return algorithm.get_weights(["act"])["act"][key].item()
+
+    assert (after_a_step(10.0) - after_a_step(0.0)) / 1e-2 == pytest.approx(moves, abs=1e-3)
+
+
 @pytest.mark.contract
 def test_a_restored_run_makes_the_same_update(sampler, build, tmp_path):
     first = build(brief(sampler=sampler).training(optimizer={"type": "soap", "precondition_frequency": 5}))

@@ -56,6 +56,10 @@ class Distribution(ABC):
     def divergence(self, old: np.ndarray, new: np.ndarray) -> ValueAndGradient:
         """Computes KL(old ‖ new), and its gradient by `new`."""
 
+    def overshoot(self, logits: np.ndarray) -> ValueAndGradient:
+        """Computes half the squared distance by which the means lie outside their bounds."""
+        return ValueAndGradient(np.zeros_like(logits[..., 0]), np.zeros_like(logits))
+
 
 class Discrete(Distribution):
     @abstractmethod
@@ -205,6 +209,7 @@ class Gaussian(Distribution):
         self.table_width = 2 * output.width
         self.spreads = output.width
         self.centre, self.radius = map(uniform, output.scale)
+        self._bounded = output.bounded
 
     def _halves(self, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return logits[..., : self.width // 2], logits[..., self.width // 2 :]
@@ -238,6 +243,11 @@ class Gaussian(Distribution):
         return ValueAndGradient(
             _total(log - old_log + spread / 2 - 0.5), np.concatenate([gap * precision, 1 - spread], axis=-1)
         )
+
+    def overshoot(self, logits: np.ndarray) -> ValueAndGradient:
+        mean, log_std = self._halves(logits)
+        beyond = (mean - mean.clip(-1, 1)) * self._bounded
+        return ValueAndGradient(_total(beyond**2 / 2), np.concatenate([beyond, np.zeros_like(log_std)], axis=-1))
 
 
 class Product(Distribution):
@@ -282,6 +292,9 @@ class Product(Distribution):
 
     def divergence(self, old: np.ndarray, new: np.ndarray) -> ValueAndGradient:
         return self._sum("divergence", self._logits(old), self._logits(new))
+
+    def overshoot(self, logits: np.ndarray) -> ValueAndGradient:
+        return self._sum("overshoot", self._logits(logits))
 
 
 def distribution_of(output: Output) -> Distribution:

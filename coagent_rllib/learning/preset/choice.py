@@ -94,11 +94,12 @@ def _exploration(wiring: Wiring, run: Run) -> dict[str, Any]:
             real = max(real, node.units * output.width)
     curious = max(2, round(min(0.2 * run.planned_steps, max(40_000, 0.1 * run.planned_steps))))
     log_std = round(max(-1.5, -2 / 3 * math.log(real)), 2) if real > 1 else 0.0
-    # A correction begins with what its base knows, which wild draws would throw away.
-    corrects = all(wiring.nodes[name].coagent.adds_to for name in wiring.actions.outputs)
+    # The correction of a function begins with what that knows, which wild draws would throw away.
+    corrects = all(wiring.nodes[name].coagent.adds_to in wiring.fixed for name in wiring.actions.outputs)
     return {
         "initial_log_std": min(log_std, -1.0) if corrects else log_std,
         "entropy_coeff": 0.008 if run.planned_steps > _LONG_RUN else 0.003,
+        "bound_penalty": 0.1 if run.hz else 0.0,  # each step is reused so often that a mean drifts out of reach
         "novelty_bonus": 0.0 if corrects or run.hz else [[0, 1.0], [curious // 2, 1.0], [curious, 0.0]],
     }
 

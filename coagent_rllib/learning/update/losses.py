@@ -71,6 +71,8 @@ class PolicyLoss(Loss):
         if objective.kl:
             divergence = distribution.divergence(self._old_logits.take(rows, axis=0), logits)
             gradient += objective.kl / self._denominator * divergence.gradient
+        if objective.bounds:
+            gradient += objective.bounds / self._denominator * distribution.overshoot(logits).gradient
         return masked(gradient, executed)
 
     def _surrogate_gradient(self, logits: np.ndarray, rows: np.ndarray, executed: np.ndarray | None) -> np.ndarray:
@@ -91,8 +93,11 @@ class PolicyLoss(Loss):
         loss = masked_mean(surrogate, executed)
         entropy = masked_mean(distribution.entropy(logits).value, executed)
         divergence = masked_mean(distribution.divergence(self._old_logits[rows], logits).value, executed)
+        total = loss - objective.entropy * entropy + objective.kl * divergence
+        if objective.bounds:
+            total += objective.bounds * masked_mean(distribution.overshoot(logits).value, executed)
         return {
-            "total_loss": loss - objective.entropy * entropy + objective.kl * divergence,
+            "total_loss": total,
             "policy_loss": loss,
             "entropy": entropy,
             "mean_kl_loss": divergence,

@@ -5,7 +5,8 @@ With credit A, the old policy's logits, and the ratio r = π(output) / π_old(ou
     −A · ln π(output)                          for the plain policy gradient
     −min(A · r, A · clip(r, 1 − ε, 1 + ε))     for PPO (Schulman et al. 2017)
 
-less `entropy` · H(π), plus `kl` · KL(π_old ‖ π). Logits are [B, units, width], and the other arrays [B, units].
+less `entropy` · H(π), plus `kl` · KL(π_old ‖ π), plus `bounds` · d² / 2 for a Gaussian whose mean lies d outside its
+bounds. Logits are [B, units, width], and the other arrays [B, units].
 A `weight` is −A, perhaps divided by the number of steps over which the loss is a mean.
 """
 
@@ -24,6 +25,7 @@ class Objective:
     clip: float | None = None  # ε, or None for the plain policy gradient
     entropy: float = 0.0
     kl: float = 0.0
+    bounds: float = 0.0
 
 
 @dataclass(frozen=True)

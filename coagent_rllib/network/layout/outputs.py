@@ -126,11 +126,15 @@ class Output:
         return uniform(self.low), uniform(self.high)
 
     @cached_property
+    def bounded(self) -> np.ndarray:
+        """Whether each component of a Box has both bounds."""
+        return (self.low > -1e30) & (self.high < 1e30) & (self.low < self.high)
+
+    @cached_property
     def scale(self) -> tuple[np.ndarray, np.ndarray]:
         """The centre and radius that map -1 and 1 to a Box's bounds. They leave an unbounded component as it is."""
-        bounded = (self.low > -1e30) & (self.high < 1e30) & (self.low < self.high)
-        low = np.where(bounded, self.low, -1)
-        high = np.where(bounded, self.high, 1)
+        low = np.where(self.bounded, self.low, -1)
+        high = np.where(self.bounded, self.high, 1)
         return ((high + low) / 2).astype(np.float32), ((high - low) / 2).astype(np.float32)
 
     def natural(self, raw: np.ndarray) -> Any:

@@ -53,6 +53,7 @@ def unbiased_learner(
     config.reuse_batches = 1
     config.novelty_bonus = 0.0
     config.max_gamma = None
+    config.bound_penalty = 0.0
     config.gamma = gamma
     config.lambda_ = 1.0
     config.discount_weighting = True

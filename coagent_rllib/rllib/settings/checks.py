@@ -21,6 +21,7 @@ _OWN_DEFAULTS = {
     "max_kl": None,
     "reuse_batches": 1,
     "novelty_bonus": 0.0,
+    "bound_penalty": 0.0,
     "max_gamma": None,
     "observation_limit": None,
 }
@@ -39,7 +40,7 @@ def check_supported(config: Any) -> None:
         for key in (*_CLIPPED_ONLY, "num_epochs", "minibatch_size", "reuse_batches"):
             if getattr(config, key) != getattr(fresh, key):
                 raise refuse(key, getattr(config, key), "PG takes one plain gradient step on each batch. Use PPO.")
-        for key in ("novelty_bonus", "max_gamma"):
+        for key in ("novelty_bonus", "bound_penalty", "max_gamma"):
             if getattr(config, key):
                 raise refuse(key, getattr(config, key), "PG follows the theorem's gradient and nothing else. Use PPO.")
     if config.observation_limit is not None and not config.normalize_observations:

@@ -124,6 +124,7 @@ _READERS: dict[str, Reader] = {
     "clip_param": _schedule,
     "optimism": _schedule,
     "novelty_bonus": _schedule,
+    "bound_penalty": _number(),
     "reuse_batches": _whole(1, 1000),
     "hz": _or(_number(1e-6), None),
     "overlap": values.flag,
