@@ -10,10 +10,14 @@ WORKERS ?= 3
 OLDEST_RAY := $(shell sed -n 's/.*"ray\[rllib\]>=\([0-9.]*\).*/\1/p' pyproject.toml)
 CONTRACT_FILES = $(shell grep -rl --include='test_*.py' mark.contract tests)
 
-.PHONY: demo test test-slow test-oldest lint bench
+.PHONY: demo docs test test-slow test-oldest lint bench
 
 demo: .venv
-	$(BIN)/coagent train cartpole-option-critic
+	$(BIN)/python examples/mpc_correction.py
+
+# The site goes into site/. A broken link is an error.
+docs: .venv
+	$(BIN)/mkdocs build --strict
 
 test: .venv
 	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal -m 'not slow'

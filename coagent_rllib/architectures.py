@@ -193,7 +193,7 @@ def team(
 ) -> Network:
     """Builds a coagent for each agent of a joint env. It sees what that agent does, and executes when it acts.
 
-    `masks` is true, or lists the agents whose actions are masked. docs/teams.md explains the other arguments.
+    `masks` is true, or lists the agents whose actions are masked. docs/reference.md explains the other arguments.
     """
     keys = [values.key_text(agent, "agents") for agent in values.items(agents, "agents")]
     if not keys or len(set(keys)) < len(keys):

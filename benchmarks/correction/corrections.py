@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from coagent_envs import swing
 from scipy import stats
 
-from benchmarks.correction import balance, swing
+from benchmarks.correction import balance
 from benchmarks.measure import held
 from benchmarks.runs import shown
 from benchmarks.untuned.jobs import FRESH_SEEDS, side_by_side
@@ -29,6 +30,7 @@ EPISODES = 32
 
 class Task(NamedTuple):
     env: str
+    planner: str
     chunk: int
     scale: float
     late_inputs: list[str]  # what the planner also reads when it has a latency
@@ -37,19 +39,27 @@ class Task(NamedTuple):
 
 
 TASKS = {
-    "swing": Task("Swing-v0", swing.CHUNK, 1.0, [], 100_000, (2, 4, 8)),
-    "balance": Task("Balance-v0", balance.CHUNK, 0.3, ["base@age", "base@ahead"], 200_000, (3, 4, 5)),
+    "swing": Task("coagent_envs/Swing-v0", "coagent_envs:SwingPlanner", swing.CHUNK, 1.0, [], 100_000, (2, 4, 8)),
+    "balance": Task(
+        f"{balance.__name__}:Balance-v0",
+        f"{balance.__name__}:Planner",
+        balance.CHUNK,
+        0.3,
+        ["base@age", "base@ahead"],
+        200_000,
+        (3, 4, 5),
+    ),
 }
 
 
 def experiment_of(name: str, latency: Any, seed: int, **more: Any) -> Experiment:
     """With None for the latency, the network is the fast policy alone."""
-    task, module = TASKS[name], f"{__package__}.{name}"
+    task = TASKS[name]
     network: Any = "flat"
     if latency is not None:
-        network = {"architecture": "residual", "base": f"{module}:Planner", "batched": True, "latency": latency}
+        network = {"architecture": "residual", "base": task.planner, "batched": True, "latency": latency}
         network |= {"chunk": task.chunk, "scale": task.scale, "base_inputs": ["obs", *task.late_inputs * bool(latency)]}
-    data = {"env": f"{module}:{task.env}", "network": network, "seed": seed, "stop": {"env_steps": task.env_steps}}
+    data = {"env": task.env, "network": network, "seed": seed, "stop": {"env_steps": task.env_steps}}
     return Experiment.read(Document(data | more))
 
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-
-from benchmarks.correction import swing
+from coagent_envs import swing
 
 
 class Device(gym.Wrapper):
@@ -37,7 +36,7 @@ class Device(gym.Wrapper):
         return observation, earned, terminated, truncated, info
 
 
-class Planner3(swing.Planner):
+class Planner3(swing.SwingPlanner):
     """Takes so long that at 50 Hz its answer comes on the third tick."""
 
     seconds = 0.045

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from coagent_envs import swing
 from numpy.lib.stride_tricks import sliding_window_view
 
-from benchmarks.correction import swing
 from benchmarks.correction.corrections import experiment_of
 from benchmarks.measure import held
 from benchmarks.on_the_clock.runs import on_device
@@ -51,7 +51,7 @@ def transferred(start: Path, world: World, seed: int) -> tuple[float, ...]:
     """Returns the returns before and after, the worst stretch in standard errors, and the missed ticks."""
     network = {"architecture": "residual", "base": f"{__package__}.devices:Planner{world.latency}", "batched": True}
     network |= {"chunk": swing.CHUNK, "scale": 1.0, "latency": SIMULATOR.latency}
-    device = {"name": "Swing-v0", "hz": HZ, "mass": world.mass}
+    device = {"name": "coagent_envs/Swing-v0", "hz": HZ, "mass": world.mass}
     with tempfile.TemporaryDirectory() as folder:
         result, returns = on_device(Path(folder), device, network, HZ * 60 * MINUTES, seed, init=start)
         before, after = (greedy_return(run, world, seed) for run in (start, Path(result["out"])))

@@ -19,9 +19,7 @@ def show(report: dict[str, Any], console: Console) -> None:
     substeps = f", {report['substeps']:,} atomic steps to an env step" if report["substeps"] > 1 else ""
     acting = ", ".join(_few([row["name"] for row in coagents if row["acts"]]))
     console.print(Text(f"{report['parameters']:,} parameters{substeps}. Action: {report['action_space']} by {acting}."))
-    served = ", ".join(_few([row["name"] for row in coagents if row["hindsight"]])) or "no coagent"
-    others = _few([f"{row['name']} ({row['why_sampled']})" for row in coagents if not row["hindsight"]])
-    console.print(Text(f"Hindsight credit can serve {served}, and not {', '.join(others)}."))
+    console.print(Text(_hindsight(coagents)))
     if report["duration"]:
         console.print(Text(f"An env step lasts {report['duration']}."))
     if "outputs" in report:
@@ -38,6 +36,20 @@ def show(report: dict[str, Any], console: Console) -> None:
             console.print(Text(f"Warning: {warning}", style="yellow"))
     for file in report["files"]:
         console.print(Text(f"Wrote {file}"), soft_wrap=True)
+
+
+def _hindsight(coagents: Sequence[Mapping[str, Any]]) -> str:
+    """Says whom hindsight credit can serve, and gives each reason for the others once."""
+    served = [row["name"] for row in coagents if row["hindsight"]]
+    by_reason: dict[str, list[str]] = {}
+    for row in coagents:
+        if not row["hindsight"]:
+            by_reason.setdefault(row["why_sampled"], []).append(row["name"])
+    lines = [f"Hindsight credit can serve {', '.join(_few(served)) or 'no coagent'}."]
+    for reason, names in list(by_reason.items())[:_MOST_ITEMS]:
+        whom = names[0] if len(names) == 1 else f"any of {', '.join(_few(names))}"
+        lines.append(f"It cannot serve {whom}: {reason}.")
+    return "\n".join(lines)
 
 
 def _table(headings: Sequence[str], rows: Sequence[Sequence[str]], numbers: Iterable[str]) -> Table:

@@ -40,7 +40,7 @@ def sender_of(source: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Coagent:
-    """A small stochastic learner. docs/networks.md explains each field.
+    """A small stochastic learner. docs/reference.md explains each field.
 
     The `Network` that holds it checks it, so that an error can give its name.
     """

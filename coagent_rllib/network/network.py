@@ -38,7 +38,7 @@ def agent_names(name: str, coagent: CheckedCoagent) -> list[str]:
 
 
 class Network:
-    """An immutable graph of coagents. It holds no weights. docs/networks.md explains each argument."""
+    """An immutable graph of coagents. It holds no weights. docs/reference.md explains each argument."""
 
     coagents: Mapping[str, CheckedCoagent]
     views: Mapping[str, View]

@@ -89,6 +89,21 @@ class CoagentAECEnv(Game, AECEnv):
 
 
 def aec_env(env: gym.Env | str, network: Network | Mapping[str, Any]) -> CoagentAECEnv:
-    """Makes an env in which each coagent has one turn on each atomic step. Where `info["executes"]` is
-    false, its answer is ignored and its old output holds."""
+    """Makes a turn-based env whose agents are the coagents. Each has one turn on each atomic step.
+
+    - Agents have their coagents' names, and a population's units are `NAME_0`, `NAME_1`, ... A function is no agent.
+    - An observation is the coagent's encoded inputs, or a single 0 if it has none. A mask ends it, and is also in
+      `info["action_mask"]`. The env does not enforce the mask.
+    - An action is a value of the output space. Where `info["executes"]` is false it may be None, and the old output
+      holds. With a latency an agent answers when it starts, and the env holds the answer back.
+    - The reward is the team's, or a coagent's own if it has one, less execution costs. It comes at the end of the
+      atomic step. All agents end together, and termination wins over truncation.
+    - `discount(gamma)` is the discount for each turn that makes `gamma` for each env step. With n turns to an env step,
+      an agent's return is then the env's times γ^((n−1)/n). With a `duration` no one discount is right: use γ to the
+      power of the next `info["duration"]`.
+    - `state()` has the observation, the outputs that are held or under way, and the phase of each period. It stays the
+      same throughout an atomic step, so it is a valid baseline for every agent.
+    - `reset` passes its seed and options to the env. The seed also fixes executions and initial outputs.
+    - `env` is the wrapped env, and `env_info` its latest info. Choose `render_mode` when you make that env.
+    """
     return CoagentAECEnv(env, network)

@@ -44,6 +44,10 @@ class CoagentParallelEnv(Game, ParallelEnv):
 
 
 def parallel_env(env: gym.Env | str, network: Network | Mapping[str, Any]) -> CoagentParallelEnv:
-    """Makes an env in which all agents answer at once, on one sub-step for each layer of inputs. An answer
-    counts only where `info["executes"]` is true."""
+    """Makes the simultaneous-move form of `aec_env`.
+
+    An atomic step takes one `step` for each of `network.layers`, since a coagent answers only after those that it
+    reads. All agents are asked each time, and `info["executes"]` is false outside the layer that is due. So for a deep
+    network `aec_env` is cheaper.
+    """
     return CoagentParallelEnv(env, network)

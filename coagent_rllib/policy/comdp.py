@@ -24,7 +24,21 @@ def comdp(
 ) -> "CoMDP":
     """Makes a Gymnasium env in which `coagent` acts alone, while a frozen copy of `policy` runs the others.
 
-    `policy` may be a network, whose coagents then keep their given logits or their untrained weights.
+    `policy` may be a network, whose coagents then keep their given logits or their untrained weights. Of a population,
+    name one unit, such as `NAME_0`. Closing the result closes `env`.
+
+    One step leads from an execution to the next, or to the episode's end. Its observation is the coagent's encoded
+    inputs, and its action the coagent's output. Its reward is the discounted sum on the way, less all execution costs.
+    Its info has:
+
+    - `discount`: `gamma` to the power of the env's time on the way. That is the sum of the durations, or the number of
+      env steps if the network has no `duration`.
+    - `env_steps` and `env_reward`: the env steps on the way, and the plain sum of their rewards.
+    - `executes`: whether the next action counts. An episode in which the coagent never executes has one step.
+    - `action_mask`, if the coagent has one. The mask also ends the observation.
+
+    What happens before the first execution counts in the first step. At a time limit, the last observation holds the
+    inputs that would have come next. `reset` and `step` run until the coagent executes, so give `env` a time limit.
     """
     return CoMDP(_Others(env, policy, coagent), values.number(gamma, "gamma", 0, 1))
 

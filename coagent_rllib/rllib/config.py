@@ -62,7 +62,7 @@ class _TrainedBy(str):
 
 
 class CoagentPPOConfig(PPOConfig):
-    """Configures PPO for a coagent network. docs/rllib.md lists the defaults that differ from `PPOConfig`'s."""
+    """Configures PPO for a coagent network. docs/reference.md lists the defaults that differ from `PPOConfig`'s."""
 
     plain_gradient = False
     # Here too, for the configs of earlier checkpoints.

@@ -6,6 +6,7 @@ from coagent_envs.dispatch import Dispatch
 from coagent_envs.four_rooms import FourRooms, FourRoomsVector
 from coagent_envs.gridworld import Gridworld, GridworldVector
 from coagent_envs.partial import KeepEntries
+from coagent_envs.swing import Swing, SwingPlanner
 from coagent_envs.t_maze import TMaze, TMazeVector
 
 __all__ = [
@@ -15,11 +16,14 @@ __all__ = [
     "Gridworld",
     "GridworldVector",
     "KeepEntries",
+    "Swing",
+    "SwingPlanner",
     "TMaze",
     "TMazeVector",
 ]
 
 gymnasium.register("coagent_envs/Dispatch-v0", entry_point="coagent_envs:Dispatch")
+gymnasium.register("coagent_envs/Swing-v0", entry_point="coagent_envs:Swing", max_episode_steps=400)
 for _name, _limit in {"Gridworld": 200, "FourRooms": 1000, "TMaze": None}.items():
     gymnasium.register(
         f"coagent_envs/{_name}-v0",

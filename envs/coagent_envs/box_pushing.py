@@ -1,6 +1,19 @@
 """The rules of Box Pushing with macro-actions (Xiao, Hoffman and Amato), with the rewards that ACAC uses.
 
 A cell is (x, y), counted from the south-west corner. An episode ends when a box reaches the northern row.
+
+Two robots share a floor of `size` × `size` cells (6, or any larger even number) with two small boxes and a big one, for
+`max_cycles` steps (100). The big box moves only if both stand below its halves and begin to push on the same step. A
+robot sees five bits about the cell ahead: small box, big box, nothing, wall and teammate. Its info says `acts` once its
+macro-action has ended:
+
+- 0 to 3 go below the western or eastern small box, or the western or eastern half of the big one.
+- 4 goes straight ahead until a wall, or a box that does not move. Boxes move only north.
+- 5, 6 and 7 turn left, turn right and stay, for one step.
+
+Both robots get 300 for the big box, 20 for each small one, −10 for a push that fails, and −0.1 on every step. The rules
+follow github.com/yuchen-x/MacroMARL, and the rewards github.com/LGAI-Research/acac. In the former's code a robot that
+has walked away from the big box can still push it, and one can leave the floor. Here neither can happen.
 """
 
 from collections.abc import Sequence

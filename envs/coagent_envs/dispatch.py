@@ -37,7 +37,14 @@ def _taken(states: Sequence[int], jobs: Sequence[int]) -> list[int]:
 
 
 class Dispatch(gym.Env):
-    """Schedules jobs, as a joint env. A step lasts until the next machine comes free: `info["elapsed"]`."""
+    """Schedules jobs, as a joint env. A step lasts until the next machine comes free: `info["elapsed"]`.
+
+    A free machine waits for one unit of time, or takes a job. The long job is always on offer, and the short and the
+    medium one each half of the time. A job pays when it is taken, for the part that fits into the `shift`.
+
+    The long job pays most for a decision and least for its time. So discounting by decisions earns about half of
+    `optimum()`, the best expected return.
+    """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 6}  # noqa: RUF012 (Gymnasium's own attribute)
 

@@ -51,6 +51,15 @@ def draw_shift(machines: int, jobs: list[tuple[int, int, int, int]], now: int, m
     return image
 
 
+def draw_pendulum(angle: float, goal: float) -> np.ndarray:
+    """Draws a rod at that angle from the top, over the wedge of `goal` radians to either side."""
+    up, right = np.meshgrid(np.linspace(1.1, -1.1, 128), np.linspace(-1.1, 1.1, 128), indexing="ij")
+    along, across = up * np.cos(angle) + right * np.sin(angle), right * np.cos(angle) - up * np.sin(angle)
+    kinds = np.where(np.abs(np.arctan2(right, up)) < goal, _GOAL, _FLOOR)
+    kinds[np.hypot(along - along.clip(0, 1), across) < 0.05] = _AGENT
+    return _COLOURS[kinds]
+
+
 def _goals(task: Task, phase: int, state: int) -> np.ndarray:
     """Returns the best ends that can still be reached. In the T-maze that is the arm which the cue named."""
     ends = task.ends[phase]

@@ -63,7 +63,15 @@ def _slippery(intended: np.ndarray) -> np.ndarray:
 
 
 class FourRooms(GridEnv):
-    """Takes the arguments of `four_rooms`."""
+    """Leads from a random one of 104 cells to the east doorway, which pays 1.
+
+    The layout is that of Bacon, Harb and Precup (2017). A move into a wall stays. Any other goes, one time in three, to
+    a random free neighbour instead. The best mean length is 12.056. Those authors' own code slips after the move, which
+    allows 8.39, so its curves do not compare with these.
+
+    The goal is the state `goal` (62). After `move_goal_after` episodes, which each env counts by itself, it moves to
+    `next_goal`. That is by default a cell of the lower right room, picked by `goal_seed`.
+    """
 
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
         super().__init__(four_rooms(**settings), render_mode)

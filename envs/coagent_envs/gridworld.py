@@ -27,7 +27,11 @@ def gridworld(rows: int = 3, columns: int = 3) -> Task:
 
 
 class Gridworld(GridEnv):
-    """Takes the arguments of `gridworld`."""
+    """Leads from the top left corner of `rows` × `columns` cells (3 × 3) to the bottom right. Each step pays −1.
+
+    The actions are up, down, left and right, and an edge leaves the agent in place. The paper gives only the size and
+    the actions. The rest follows the grid in a co-author's library, github.com/cpnota/rl-js.
+    """
 
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
         super().__init__(gridworld(**settings), render_mode)

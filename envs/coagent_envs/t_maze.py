@@ -37,7 +37,11 @@ def t_maze(length: int = 5) -> Task:
 
 
 class TMaze(TaskEnv):
-    """Takes the arguments of `t_maze`."""
+    """Shows a cue on the first step, which says how to turn after `length` (5) cells. The right turn pays 1.
+
+    The agent is carried forward whatever it does: if it could wait or walk back, its position could stand in for
+    memory.
+    """
 
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
         super().__init__(t_maze(**settings), render_mode)

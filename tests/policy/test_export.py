@@ -91,7 +91,7 @@ def chances_of(model, scores):
 
 
 def choose(model, inputs, uniform):
-    """What docs/onnx.md says that the model does with its noise."""
+    """What export_onnx's docstring says that the model does with its noise."""
     with torch.no_grad():
         scores = model(torch.as_tensor(inputs))
     if model.blueprint.output.sizes:

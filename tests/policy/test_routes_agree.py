@@ -149,7 +149,7 @@ def by_sampler(policy, sampler):
 
 
 def by_onnx(policy, folder):
-    """Follows docs/onnx.md."""
+    """Follows export_onnx's docstring."""
     exported, env = Exported(policy, folder), Script()
     for _ in range(EPISODES):
         observation, info = env.reset()

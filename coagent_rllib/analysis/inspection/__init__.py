@@ -1,4 +1,32 @@
-"""What a network looks like, and what a trained one does. docs/inspect.md explains each picture and number."""
+"""Draws a network, and what a trained one does, for `coagent inspect`.
+
+**Pictures**
+
+- `network.png`: coagents take their turns from the top down. A dashed box is an output of the step before, a red dotted
+  arrow a `when` trigger, and a stack of boxes a population.
+- `timeline.png`: the longest episode. A black mark is an execution, and with a latency a line leads from it to the
+  delivery. Box outputs are shown clipped.
+- `outputs.png`: how long outputs last, from one execution to the next and from one change to the next. An episode's
+  ends cut a stretch too, and a population's units are pooled.
+- `options.png`: on a grid, each option's moves and the probability that it is chosen again, computed from the models.
+  The observation must be the number of a cell, and `env.unwrapped` must have `layout` (each cell's state, or -1 for a
+  wall), `moves` (each action's step in rows and columns) and `goal`. The options must be Discrete, and come from at
+  most 6 coagents without units or recurrence.
+
+**The JSON report**
+
+- `coagents`, in order of execution: `name`, `inputs`, `output`, `units`, `execute`, `flag`, `mask`, `execution_cost`,
+  `latency`, `concurrency`, `timing`, `model`, `policy`, `parameters`, `acts`, `hindsight` and `why_sampled`.
+- `parameters`, without critics; `observation_space`, `action_space`, `substeps`, `duration`; and the `files` written.
+- For a run: each episode's `returns`, `lengths` and `elapsed`; `warnings` and `notes`.
+- `outputs`, by coagent: `execution_rate`, `steps_between_executions`, `steps_until_change`, and `usage` or, for a Box,
+  `mean` and `std`.
+- `options`, for each column of the map: `held`, `share`, `policy` [state][move] and `termination`.
+
+**Limits.** An episode is cut after 2,000 env steps, or fewer in a large network. The pictures show at most 12 rows of 6
+boxes; 120 atomic steps, 32 units and 12 coagents; 10 coagents and 12 bars; and 12 options on 2,500 cells. Printed
+tables show 40 coagents, and the JSON has all.
+"""
 
 from collections import Counter
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""What a run leaves on disk. docs/experiments.md describes the files."""
+"""What a run leaves on disk. docs/reference.md describes the files."""
 
 import dataclasses
 import json

@@ -7,6 +7,12 @@ After env step t, with v the shared critic and the sum over that step's executio
     z_i ← γλ · z_i + γ^t · Σ ∇ ln π_i    θ_i moves by lr_i · δ · z_i
 
 Where env steps have a duration, γ and λ are raised to it, and t is the elapsed time.
+
+It trains tabular and linear models, and normalises nothing. A linear model's default step size is divided by its number
+of input components, plus one. The critic is a table for a discrete observation of at most 10,000 values, and linear
+otherwise. It sees only the observation and any flags, so with λ < 1 the update is biased where held outputs carry
+information. Traces begin at a start, so λ must outlast a latency. Trials share nothing: a run's figures are means over
+them, and it saves the first one's policy.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""The choices of `preset: auto`. docs/preset.md lists them, and what they earn."""
+"""The choices of `preset: auto`. docs/theory.md lists them, and docs/results.md what they earn."""
 
 import math
 from collections.abc import Mapping

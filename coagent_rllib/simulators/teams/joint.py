@@ -181,10 +181,28 @@ def joined_for(env: gym.Env, network: Network) -> gym.Env:
 
 
 def joint_env(env: Any) -> gym.Env:
-    """Makes one Gymnasium env of a cooperative PettingZoo env, parallel or AEC, or of an RLlib MultiAgentEnv.
+    """Makes one Gymnasium env of a cooperative multi-agent env, so that one network controls all its agents.
 
-    It also takes a Gymnasium env with Tuples or Dicts by agent. Observations, actions and infos are then dicts
-    by agent. Each agent's info has `acts`, and `action_mask` if its action is discrete. Only those that act are given
-    their action. The reward is the mean over all of `possible_agents`, and each one's info has its `agent_reward`.
+    - The observation is a Dict by agent. An agent that the env does not show keeps its last observation. Before its
+      first it has a fixed one: for a Box, the point nearest 0.
+    - The action is a Dict by agent. Only the agents that act are given theirs, and the others' may be left out.
+    - `info[agent]` has the agent's own keys, `acts`, and after a step `agent_reward`. At a time limit `would_act` says
+      whether it would have been asked. A discrete action has an `action_mask`: from the agent's info, else from its
+      observation, else all ones. Other keys of the info pass through.
+    - The reward is the sum over agents, divided by the number of `possible_agents`.
+    - The episode ends when all agents have left. It is truncated if one of the last was, without terminating.
+
+    By kind of env, where an agent's own `acts: False` always keeps it from acting:
+
+    - PettingZoo, parallel: those in `env.agents` act. The episode also ends when all agents that a step speaks of are
+      terminated, or all truncated, unless a new one comes.
+    - PettingZoo, AEC: one step is one turn, and earns that turn's `env.rewards`. Dead agents' None steps are taken for
+      you. All living agents are observed. The seed is taken modulo 2³¹.
+    - RLlib's MultiAgentEnv: those that get an observation and are not done act, and `__all__` ends the episode. RLlib's
+      PettingZoo wrappers are taken off, unless a subclass has its own `reset` or `step`.
+    - Gymnasium, with Dicts by agent: rewards and flags may be dicts too. An env whose infos have `acts` gets every
+      action, and has only the masks that it gives.
+    - Gymnasium, with Tuples by agent: the agents are `agent_0`, `agent_1`, ... One that is done gets a fixed action.
+      The reward is a list, or one number that each earns.
     """
     return with_masks(DictsByAgent(env) if protocol_of(env) is None and has_dicts(env) else JointEnv(env))

@@ -6,8 +6,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 
+from coagent_envs.drawing import draw_pendulum
+
 DT, GRAVITY, MOTOR, FRICTION = 0.02, 15.0, 6.0, 0.1  # accelerations are in rad/s²
-CHUNK, LENGTH = 32, 400
+CHUNK = 32
+_LARGEST = np.array([1, 1, 30], np.float32)
 _GUST, _GUST_STEPS = 2.0, 10  # its spread, and how long it lasts
 _UPRIGHT = 0.15  # rad, within which a step pays
 
@@ -18,17 +21,25 @@ def accelerated(angle: Any, speed: Any, push: Any, dt: float, gravity: float = G
 
 
 class Swing(gym.Env):
-    """Pays 1 on each step near the top. `mass` divides what the motor and the gusts do."""
+    """Pays 1 on each step within 0.15 rad of the top. `mass` divides what the motor and the gusts do.
 
-    observation_space = Box(np.float32([-1, -1, -30]), np.float32([1, 1, 30]))
+    The observation is the angle's cosine and sine, and its rate. The action is a torque from -1 to 1.
+    """
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": round(1 / DT)}  # noqa: RUF012
+    observation_space = Box(-_LARGEST, _LARGEST)
     action_space = Box(-1, 1, (1,))
 
-    def __init__(self, mass: float = 1.0) -> None:
+    def __init__(self, mass: float = 1.0, render_mode: str | None = None) -> None:
+        if not mass > 0:
+            raise ValueError(f"mass must be above 0, but is {mass!r}.")
+        self.render_mode = render_mode
         self._mass = mass
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
-        self._angle, self._speed, self._gust = np.pi + self.np_random.uniform(-0.5, 0.5), 0.0, 0.0
+        self._angle = np.pi + self.np_random.uniform(-0.5, 0.5)
+        self._speed = self._gust = 0.0
         return self._observation(), {}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
@@ -38,15 +49,18 @@ class Swing(gym.Env):
         off = (self._angle + np.pi) % (2 * np.pi) - np.pi
         return self._observation(), float(abs(off) < _UPRIGHT), False, False, {}
 
+    def render(self) -> Any:
+        return draw_pendulum(self._angle, _UPRIGHT) if self.render_mode else None
+
     def _observation(self) -> np.ndarray:
-        return np.float32([np.cos(self._angle), np.sin(self._angle), self._speed])
+        return np.array([np.cos(self._angle), np.sin(self._angle), self._speed], np.float32)
 
 
-gym.register("Swing-v0", Swing, max_episode_steps=LENGTH)
+class SwingPlanner:
+    """Plans the next 32 torques of `Swing`, for a coagent with `chunk: 32` and `batched: true`.
 
-
-class Planner:
-    """Tries a fixed set of torque profiles in a model without gusts, and mixes the best. It takes batches."""
+    It tries a fixed set of torque profiles in a model without gusts, and mixes the best.
+    """
 
     _KNOTS, _HOLD = 8, 4  # the model takes one step for each knot
     _SAMPLES, _ROUNDS, _BEST = 48, 2, 6
@@ -57,6 +71,8 @@ class Planner:
         self._noise = 0.7 * np.concatenate([noise, -noise], axis=2)
 
     def __call__(self, inputs: dict[str, np.ndarray]) -> np.ndarray:
+        if inputs["obs"].ndim != 2:
+            raise ValueError("SwingPlanner takes batches. Set batched: true")
         cos, sin, speed = inputs["obs"].T.astype(float)
         plan = np.zeros((self._KNOTS, len(cos), 1))
         for spread in 0.35 ** np.arange(self._ROUNDS):
