@@ -187,7 +187,7 @@ def test_a_longer_run_goes_on_from_a_finished_one_with_its_activation(build, tmp
             first.train()
     assert any("lr has fallen to 0" in message for message in said)
     longer = build(brief(total_env_steps=5_000_000))
-    assert longer.config.model_config["fcnet_activation"] == "relu"
+    assert longer.config.model_config["fcnet_activation"] == "elu"
     longer.restore_from_path(first.save_to_path(tmp_path))
     assert CoagentPolicy.from_algorithm(longer).models["act"].options.activation == "tanh"
     np.testing.assert_array_equal(weights(longer)["act"], weights(first)["act"])

@@ -21,7 +21,7 @@
 - For a run: each episode's `returns`, `lengths` and `elapsed`; `warnings` and `notes`.
 - `outputs`, by coagent: `execution_rate`, `steps_between_executions`, `steps_until_change`, and `usage` or, for a Box,
   `mean` and `std`.
-- `options`, for each column of the map: `held`, `share`, `policy` [state][move] and `termination`.
+- `options`, for each column of the map: `held`, `share`, `policy` by state and move and `termination`.
 
 **Limits.** An episode is cut after 2,000 env steps, or fewer in a large network. The pictures show at most 12 rows of 6
 boxes; 120 atomic steps, 32 units and 12 coagents; 10 coagents and 12 bars; and 12 options on 2,500 cells. Printed

@@ -157,6 +157,9 @@ class BaselineTrainer(AlgorithmTrainer):
         metrics |= dict(sorted(losses_in(results).items()))
         return env_steps, np.reshape([one for some in episodes for one in some], (-1, 2)), metrics
 
+    def report(self) -> dict[str, Any]:
+        return {}
+
     def diagnosis(self) -> list[str]:
         return []  # only our own learner watches for the causes
 

@@ -203,7 +203,7 @@ class AlgorithmTrainer:
         evaluated = results.get(keys.EVALUATION_RESULTS, {}).get(keys.ENV_RUNNER_RESULTS)
         if evaluated and self.algorithm.iteration % interval == 0:  # RLlib repeats the last result in between
             metrics["evaluation_return"] = evaluated.get(keys.EPISODE_RETURN_MEAN)
-        report = self.algorithm._lag_report()
+        report = self.report()
         if late := report.pop("late", None):
             metrics |= {f"late/{name}": share for name, share in late.items()}
         metrics |= report | ({} if late is None else {"late": max(late.values(), default=0.0)})

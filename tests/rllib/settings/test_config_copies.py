@@ -37,6 +37,7 @@ AWKWARD = {
     "max_kl": 1,
     "critic_state": True,
     "initial_log_std": -1,
+    **{"hz": None, "overlap": False, "function_workers": 0},  # which that sampler refuses
 }
 
 
@@ -48,6 +49,13 @@ class Steered(Script):
 
 def ours(config):
     return {key: getattr(config, key) for key in AWKWARD}
+
+
+@pytest.mark.parametrize("settings", [{"hz": 50}, {"overlap": True, "function_workers": 3}])
+def test_the_settings_of_slow_envs_and_functions_survive_too(settings):
+    config = small().coagents(**settings)
+    for copy in (config.copy(), pickle.loads(pickle.dumps(config)), CoagentPPOConfig.from_dict(config.to_dict())):
+        assert {key: getattr(copy, key) for key in settings} == settings
 
 
 @pytest.mark.contract

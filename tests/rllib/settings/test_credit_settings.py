@@ -66,7 +66,11 @@ def test_hindsight_says_where_it_does_nothing(build):
 def test_inspect_says_who_keeps_sampled_credit(coagent):
     rows = coagent("inspect", "cartpole-option-critic", "--json").json["coagents"]
     assert [row["name"] for row in rows if row["hindsight"]] == ["option"]
-    assert "act (the env reads it)" in " ".join(coagent("inspect", "cartpole-option-critic").out.split())
+    assert "It cannot serve act: the env reads it." in " ".join(
+        coagent("inspect", "cartpole-option-critic").out.split()
+    )
+    team = coagent("inspect", "dispatch").out
+    assert "no coagent.\nIt cannot serve any of machine_0, machine_1, machine_2: the env reads it.\n" in team
 
 
 def test_max_kl_reaches_the_learner(build, sampler):

@@ -184,7 +184,9 @@ def test_a_pipelines_own_policies_are_accepted_if_they_are_the_networks(build):
 
 @pytest.mark.parametrize("name", architectures.__all__)
 def test_every_architecture_takes_a_duration_and_a_team_reward(name):
-    needed = {"team": {"agents": BOTH}, "factored_actions": {"dimensions": 2}}.get(name, {})
+    needed = {"team": {"agents": BOTH}, "factored_actions": {"dimensions": 2}, "residual": {"base": "a:b"}}.get(
+        name, {}
+    )
     beside = {"duration": {"info": "dt"}, "team_reward": "sum"}
     network = getattr(architectures, name)(**needed, **beside)
     assert network == architectures.resolve({"architecture": name, **needed, **beside})
