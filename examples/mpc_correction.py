@@ -25,7 +25,7 @@ def train(steps):
     sampled = 0
     while sampled < steps:
         sampled = algo.train()["env_runners"]["num_env_steps_sampled_lifetime"]
-        print(f"\rTraining the correction: {min(sampled, steps):,} of {steps:,} steps", end="", flush=True)
+        print(f"\rTraining the correction: {min(sampled, steps):,.0f} of {steps:,} steps", end="", flush=True)
     print()
     policy = CoagentPolicy.from_algorithm(algo)
     algo.stop()
@@ -44,7 +44,7 @@ def play(policy, env, seed):
     return total, angles
 
 
-def main(steps=100_000, episodes=10, out=Path("runs/demo")):
+def main(steps=200_000, episodes=10, out=Path("runs/demo")):
     env = gym.make(ENV)
     spaces = env.observation_space, env.action_space
     # An untrained correction adds exactly 0, which leaves the planner alone.
