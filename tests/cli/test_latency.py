@@ -79,7 +79,8 @@ def test_from_measuring_a_latency_to_running_on_the_clock(coagent, project, loca
         "parameters": 0,
     }
     assert "latency 2" in coagent("inspect", project / "slow.yaml").out
-    assert "coagent 'hint' is a Python function" in coagent("export", run, code=2).err
+    coagent("export", run)
+    assert (run / "policy.onnx").is_file()
     (project / "myplanner.py").write_text(MODULE + "# changed\n")
     assert "myplanner.py has changed since training" in coagent("evaluate", run, "--episodes", 1).err
     assert "hz must be a number" in coagent("evaluate", run, "--hz", 0, code=2).err

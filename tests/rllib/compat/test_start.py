@@ -69,11 +69,11 @@ def test_the_command_line_starts_no_ray_for_a_local_run(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_readmes_example_prints_its_returns_and_nothing_else(tmp_path):
-    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+def test_the_guides_example_prints_its_return_and_nothing_else(tmp_path):
+    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/rllib.md").read_text(encoding="utf-8"), re.DOTALL)[1]
     done = python(code, folder=tmp_path)
     assert done.stderr == ""
-    assert len([float(line) for line in done.stdout.splitlines()]) == 10
+    assert 8 < float(done.stdout) < 100  # about what random actions earn
 
 
 @pytest.mark.skipif("OLDEST_RAY" not in os.environ, reason="make test-oldest runs this")
