@@ -15,6 +15,7 @@ from coagent_rllib.experiment.runs.evaluation import evaluate
 from coagent_rllib.experiment.runs.training import train
 
 FRESH_SEEDS = range(100, 105)  # settings are chosen on seeds below 25
+HAND_TUNED = "config.preset=classic"  # picks a tuned config's own settings, where it ships without them
 
 
 @contextmanager

@@ -8,13 +8,3 @@ network:
     act: {inputs: [gyro, plan], model: {hidden: [32, 32]}}
   action: act
 stop: {env_steps: 3_000_000}
-config:
-  credit: hindsight
-  normalize_observations: true
-  lambda_: 0.96
-  lr: [[0, 2.5e-3], [3_000_000, 0]]
-  entropy_coeff: [[0, 0.01], [2_400_000, 0]]
-  train_batch_size_per_learner: 4096
-  minibatch_size: 512
-  num_epochs: 8
-  num_envs_per_env_runner: 32

@@ -3,5 +3,3 @@
 env: MountainCar-v0
 network: {architecture: learned_hold, execution_budget: 0.1}
 stop: {env_steps: 200_000}
-config:
-  lr: [[0, 1e-2], [200_000, 0]]

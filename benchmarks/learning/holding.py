@@ -34,7 +34,7 @@ def kept(env: str, scale: float) -> bool:
     settings = [
         f"env={env}",
         f"network.execution_budget={BUDGETS[env]}",
-        "config={}",
+        "config={preset: classic}",
         f"stop={{env_steps: {ENV_STEPS}}}",
     ]
     settings.append(f"wrappers=[{{'benchmarks.learning.holding:Scaled': {{factor: {scale}}}}}]")

@@ -16,7 +16,7 @@ from filelock import FileLock
 from matplotlib.figure import Figure
 
 from benchmarks.measure import held
-from benchmarks.runs import shown, trained
+from benchmarks.runs import HAND_TUNED, shown, trained
 from coagent_rllib import CoagentPolicy
 from coagent_rllib.experiment.runs.evaluation import evaluate
 
@@ -75,7 +75,7 @@ def same(inputs: dict[str, Any]) -> Any:
 
 
 def measure(arm: str, latency: int, seed: int) -> None:
-    with trained(NAME, seed, *(change.replace("K", str(latency)) for change in ARMS[arm])) as run:
+    with trained(NAME, seed, HAND_TUNED, *(change.replace("K", str(latency)) for change in ARMS[arm])) as run:
         found = evaluate(CoagentPolicy.load(run["out"]), EPISODES, seed)["return"]
     print(f"{arm}, latency {latency}, seed {seed}: {found:.1f}", flush=True)
     with FileLock(f"{RESULTS}.lock"):
@@ -85,7 +85,9 @@ def measure(arm: str, latency: int, seed: int) -> None:
 
 def search(arm: str) -> None:
     for changes in CANDIDATES[arm]:
-        with trained(NAME, 0, *(change.replace("K", str(LATENCY)) for change in STARTS[arm]), *changes) as run:
+        with trained(
+            NAME, 0, HAND_TUNED, *(change.replace("K", str(LATENCY)) for change in STARTS[arm]), *changes
+        ) as run:
             found = evaluate(CoagentPolicy.load(run["out"]), 2 * EPISODES, 0)["return"]
         print(f"{arm}: {found:.1f} with {' '.join(changes) or 'no change'}", flush=True)
 
@@ -144,7 +146,7 @@ def main(arguments: list[str] | None = None) -> int:
         for latency in (LATENCY, *CURVE * (arm in ("both", "slow"))):
             for seed in SEEDS if latency == LATENCY and arm != "ceiling" else CURVE_SEEDS:
                 measure(arm, latency, seed)
-    with trained(NAME, SEEDS[0]) as run:
+    with trained(NAME, SEEDS[0], HAND_TUNED) as run:
         return int(not report() & on_the_clock(CoagentPolicy.load(run["out"]), SEEDS[0]))
 
 

@@ -14,9 +14,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import held
+from benchmarks.runs import HAND_TUNED
 from benchmarks.untuned.jobs import FRESH_SEEDS, episodes_for, side_by_side
 from coagent_rllib import CoagentPolicy
-from coagent_rllib.experiment.files.catalogue import tuned_configs
+from coagent_rllib.experiment.files.catalogue import classic_twin, tuned_configs
 from coagent_rllib.experiment.files.experiment import Experiment
 from coagent_rllib.experiment.files.stop import GOALS
 from coagent_rllib.experiment.runs.evaluation import evaluate
@@ -37,16 +38,19 @@ def _trained(experiment: Experiment, metric: str) -> tuple[float, int]:
 
 
 def _stated_return(name: str) -> float:
-    found = re.search(r"a return of (\S+?),? ", tuned_configs()[name].read_text(encoding="utf-8"))
+    file = tuned_configs()[name]
+    found = re.search(r"a return of (\S+?),? ", (classic_twin(file) or file).read_text(encoding="utf-8"))
     assert found, f"{name} states no return"
     return float(found[1].replace(",", "").replace("\N{MINUS SIGN}", "-"))
 
 
 def share_of(name: str) -> tuple[float, str]:
-    experiment = Experiment.load(name, seed=SEED)
+    experiment = Experiment.load(name, [HAND_TUNED], SEED)
     metric = experiment.metric
     if experiment.stop.keys() & GOALS:
         tuned, steps = _trained(experiment, metric)
+        if steps >= experiment.stop["env_steps"]:  # a tuned run that fails is no yardstick
+            tuned = experiment.stop[metric]
     else:
         tuned = _stated_return(name)
         steps = int(experiment.stop["env_steps"])

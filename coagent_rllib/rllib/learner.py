@@ -337,7 +337,7 @@ class CoagentLearner(TorchLearner):
         own["prices"] = {name: _respelled(asdict(price)) for name, price in self.prices.items()}
         own["kl_start"] = {name: self._settings[name].kl_coeff for name in self.models}
         if self._horizon is not None:
-            own["horizon"] = {"gamma": self._horizon.gamma, "time_limit": self._horizon.time_limit}
+            own["horizon"] = {key: getattr(self._horizon, key) for key in ("gamma", "time_limit", "terminates")}
         if components is None:  # so not when only the weights are fetched, after each update
             own["history"] = self._history.get_state()
             own["symptoms"] = asdict(self._symptoms)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from coagent_rllib import CoagentPolicy
+from coagent_rllib.experiment.files.catalogue import classic_twin, tuned_configs
 from coagent_rllib.experiment.files.experiment import Experiment
 from coagent_rllib.experiment.files.flags import from_flags
 from coagent_rllib.experiment.runs.trainers import plan
@@ -130,6 +131,25 @@ def test_a_released_run_of_a_file_without_settings_resumes_as_it_began(coagent):
     stored.write_text(stored.read_text().replace("  preset: classic\n", "").replace("version: 4", "version: 3"))
     assert "preset" not in stored.read_text()
     resumed = coagent("train", written(), "--out", "run", "--resume", "--set", "stop.env_steps=2100")
+    assert "Preset classic" in resumed.err
+
+
+@pytest.mark.parametrize("name", [name for name, file in tuned_configs().items() if classic_twin(file)])
+def test_a_short_tuned_config_falls_back_on_its_hand_tuned_form(name):
+    if "lunarlander" in name:
+        pytest.importorskip("Box2D")
+    short, twin = Experiment.load(name), Experiment.load(str(classic_twin(tuned_configs()[name])))
+    assert short.config == {"preset": "auto"}
+    assert (short.env, short.network, short.stop) == (twin.env, twin.network, twin.stop)
+    assert Experiment.load(name, ["config.gamma=0.5"]).config == twin.config | {"gamma": 0.5}
+    assert Experiment.load(name, ["algorithm=pg"]).config == twin.config
+    assert Experiment.load(name, ["config.num_env_runners=1"]).config["preset"] == "auto"
+
+
+def test_a_run_of_a_hand_tuned_config_resumes_by_its_name(coagent):
+    twin = classic_twin(tuned_configs()["mountaincar-hold"])
+    coagent("train", twin, "--out", "run", "--set", "stop.env_steps=1")
+    resumed = coagent("train", "mountaincar-hold", "--out", "run", "--resume", "--set", "stop.env_steps=2100")
     assert "Preset classic" in resumed.err
 
 

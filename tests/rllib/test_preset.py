@@ -44,6 +44,14 @@ def test_the_schedules_span_the_run_and_all_choices_are_among_the_keys():
     assert {key.lstrip("_") for key in config._chosen} == {*CHOSEN, OVERRIDES, "model_config"} <= set(KEYS)
 
 
+@pytest.mark.parametrize(
+    ("env", "steps", "reuse"), [("Pendulum-v1", 1e6, 1), ("Pendulum-v1", 5e5, 4), ("CartPole-v1", 1e6, 4)]
+)
+def test_only_a_long_run_with_few_real_actions_does_without_reuse(env, steps, reuse):
+    config = checked(auto(env, total_env_steps=int(steps)))
+    assert (config.reuse_batches, config.reuse_batches * config.num_epochs) == (reuse, 8)
+
+
 @pytest.mark.parametrize("key", CHOSEN)
 @pytest.mark.parametrize("way", ["before", "after", "item", "dict"])
 def test_a_setting_wins_even_at_its_classic_default(key, way):

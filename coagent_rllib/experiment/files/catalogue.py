@@ -15,6 +15,12 @@ def tuned_configs() -> dict[str, Path]:
     return {file.stem: file for file in sorted(folder.glob("*.yaml"))}
 
 
+def classic_twin(file: Path) -> Path | None:
+    """Returns the hand-tuned form of a tuned config that leaves its learning to the preset."""
+    twin = file.parent / "classic" / file.name
+    return twin if file in tuned_configs().values() and twin.is_file() else None
+
+
 def summary(file: Path) -> str:
     """Returns a tuned config's first line."""
     return file.read_text(encoding="utf-8").partition("\n")[0].removeprefix("#").strip()

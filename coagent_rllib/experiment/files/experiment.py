@@ -13,7 +13,7 @@ import gymnasium as gym
 from coagent_rllib.architectures import resolve
 from coagent_rllib.engine.functions import require_functions
 from coagent_rllib.errors import CoagentError, located
-from coagent_rllib.experiment.files.catalogue import EXPERIMENT_FILE, locate
+from coagent_rllib.experiment.files.catalogue import EXPERIMENT_FILE, classic_twin, locate
 from coagent_rllib.experiment.files.document import Document
 from coagent_rllib.experiment.files.env_settings import read_env, read_env_settings
 from coagent_rllib.experiment.files.preset import with_preset
@@ -21,7 +21,7 @@ from coagent_rllib.experiment.files.reader import read_document, with_override
 from coagent_rllib.experiment.files.search import Search
 from coagent_rllib.experiment.files.stop import read_stop
 from coagent_rllib.experiment.files.team import completed, is_team
-from coagent_rllib.learning.preset.keys import CLASSIC
+from coagent_rllib.learning.preset.keys import AUTO, CLASSIC
 from coagent_rllib.network.functions import function_modules, with_folder
 from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.lstm import with_lstm
@@ -82,6 +82,8 @@ class Experiment:
         document = overridden(read_document(path), overrides, seed)
         home = path.absolute().parent
         loaded = cls.read(document, home.name if path.name == EXPERIMENT_FILE else path.stem, (home, Path.cwd()))
+        if loaded.config.get("preset") != AUTO and (twin := classic_twin(path)):  # the overrides turned the preset off
+            return cls.load(str(twin), overrides, seed)
         if path.name == EXPERIMENT_FILE and "versions" in document.data:  # a run's
             with document.blamed(), located("env_code"):
                 stored = source_digests.read_digests((document.data.get("env_code") or {}).get("digests"))

@@ -14,6 +14,7 @@ from coagent_rllib.network.layout.wiring import Wiring
 
 _USUAL_STEPS = 300_000  # what a run of unknown length is taken for
 _LONG_RUN = 700_000  # env steps. ELU layers and more entropy learn more slowly at first, and go further
+_AMPLE = 400_000  # env steps for each component of the action
 _LR, _CRITIC_LR = 2e-3, 3e-3
 _LR_BY_KIND = {"linear": 2e-2, "tabular": 5e-2}  # one weight does there what many do together in a deep model
 _SPREAD_TRAVEL = 4.0  # how far a Gaussian's log standard deviation could move in the whole run
@@ -39,7 +40,7 @@ class Run:
 
 def choose(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, Any]:
     """Returns the settings that `given` lacks, chosen so that they fit those in it."""
-    chosen = _batches(run, given) | _horizons(wiring, run, given) | _exploration(wiring, run)
+    chosen = _batches(wiring, run, given) | _horizons(wiring, run, given) | _exploration(wiring, run)
     chosen |= _optimisation(wiring, run, chosen | dict(given), given)
     chosen["credit"] = "hindsight" if _gains_from_hindsight(wiring) else "sampled"
     chosen["model_config"] = {"fcnet_activation": "elu" if run.hz or run.planned_steps > _LONG_RUN else "tanh"}
@@ -49,20 +50,41 @@ def choose(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, Any]
     return {key: value for key, value in chosen.items() if key not in given}
 
 
-def _batches(run: Run, given: Mapping[str, Any]) -> dict[str, Any]:
+def _steps_per_component(wiring: Wiring, run: Run) -> float:
+    outputs = wiring.actions.outputs.items()
+    return run.planned_steps / sum(wiring.nodes[name].units * output.width for name, output in outputs)
+
+
+def _has_ample_steps(wiring: Wiring, run: Run) -> bool:
+    """Says whether a run with real actions can afford to learn slowly, which more often finds the best gait.
+
+    Discrete tasks with rare rewards need their reuse however long they run.
+    """
+    if run.hz or any(output.sizes or output.mixed for output in wiring.actions.outputs.values()):
+        return False
+    return run.planned_steps > _LONG_RUN and _steps_per_component(wiring, run) >= _AMPLE
+
+
+def _batches(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, Any]:
     """Aims at about 500 updates in a run. A device gets one every two seconds or so, from many old batches."""
     if run.hz:
         batch = given.get("train_batch_size", max(200, round(2 * run.hz), given.get("minibatch_size") or 0))
         sizes = {"train_batch_size": batch, "minibatch_size": batch}
         return {**sizes, "reuse_batches": 32, "num_epochs": 1, "batch_mode": "truncate_episodes"}
     batch = _SMALLEST_BATCH * 2 ** int(np.clip(round(math.log2(run.planned_steps / 500_000)), 0, 5))
-    batch = max(batch, 16 * run.envs, (given.get("minibatch_size") or 0) * run.learners)
+    # Reuse corrects for the outputs of an older policy, but not for the states that it led to. Over the long horizon
+    # that ample steps allow, that bias costs more than the reuse saves.
+    ample = _has_ample_steps(wiring, run)
+    batch = max(
+        batch, 4 * _SMALLEST_BATCH if ample else 0, 16 * run.envs, (given.get("minibatch_size") or 0) * run.learners
+    )
     multiple = math.lcm(run.learners, run.fragment * run.envs if run.fragment else 1)
     batch = given.get("train_batch_size", math.ceil(batch / multiple) * multiple)
-    reuse = given.get("reuse_batches", 4 if run.critic == "shared" else 1)
+    reuse = given.get("reuse_batches", 4 if run.critic == "shared" and not ample else 1)
+    minibatch = 256 if batch <= _SMALLEST_BATCH else batch // (8 if ample else 2)
     return {
         "train_batch_size": batch,
-        "minibatch_size": max(1, min(256 if batch <= _SMALLEST_BATCH else batch // 2, batch // run.learners)),
+        "minibatch_size": max(1, min(minibatch, batch // run.learners)),
         "reuse_batches": reuse,
         "num_epochs": math.ceil(_PASSES / reuse),
         "batch_mode": "complete_episodes" if run.critic == "none" else "truncate_episodes",
@@ -77,10 +99,9 @@ def _horizons(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, A
         ahead = max(25, run.hz / 2)
         gamma = min(round(1 - 1 / ahead, 5), given.get("max_gamma") or 1)
         return {"gamma": gamma, "max_gamma": None, "lambda_": round(1 - 10 / ahead, 3)}
-    components = sum(wiring.nodes[name].units * output.width for name, output in wiring.actions.outputs.items())
-    steps = run.planned_steps / components
+    steps = _steps_per_component(wiring, run)
     horizon = np.clip((steps / 7000) ** 2, 100, 10_000)
-    trace = np.clip(steps / 15_000, 10, 33)
+    trace = 50 if _has_ample_steps(wiring, run) else np.clip(steps / 15_000, 10, 33)
     max_gamma = None if "gamma" in given else round(float(1 - 1 / horizon), 5)
     gamma = min(0.99, given.get("max_gamma") or 1)
     return {"gamma": gamma, "max_gamma": max_gamma, "lambda_": round(float(1 - 1 / trace), 3)}
@@ -93,7 +114,7 @@ def _exploration(wiring: Wiring, run: Run) -> dict[str, Any]:
         if not output.sizes and node.coagent.model.kind != "custom":
             real = max(real, node.units * output.width)
     curious = max(2, round(min(0.2 * run.planned_steps, max(40_000, 0.1 * run.planned_steps))))
-    log_std = round(max(-1.5, -2 / 3 * math.log(real)), 2) if real > 1 else 0.0
+    log_std = round(max(-1.5, -2 / 3 * math.log(real)), 2) if real > 1 and not _has_ample_steps(wiring, run) else 0.0
     # The correction of a function begins with what that knows, which wild draws would throw away.
     corrects = all(wiring.nodes[name].coagent.adds_to in wiring.fixed for name in wiring.actions.outputs)
     return {

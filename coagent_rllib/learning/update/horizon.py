@@ -8,6 +8,9 @@ reward, each update moves the horizon 1 / (1 − γ) by
 
 Where a time limit keeps episodes short, the horizon stays within half of it, even below the lowest γ's. No episode
 shows what lies beyond, and a critic that has to guess it misleads the policy.
+
+Where a long time limit is reached before any episode has terminated, there is no fall to fear. If the highest γ sees
+such an episode whole, γ goes there at once, since a short-sighted start leads to habits that the policy never leaves.
 """
 
 import math
@@ -28,17 +31,23 @@ class Horizon:
     lowest: float
     highest: float
     time_limit: float = 0.0  # the longest episode that was truncated, in env steps; 0 before the first
+    terminates: bool = False  # whether any episode has
 
-    def restore(self, gamma: float, time_limit: float) -> None:
+    def restore(self, gamma: float, time_limit: float, terminates: bool = False) -> None:
         """Takes a checkpoint's values, within the present bounds: PBT may have moved those."""
-        self.time_limit = time_limit
+        self.time_limit, self.terminates = time_limit, terminates
         self.gamma = min(gamma if time_limit else max(gamma, self.lowest), self.highest)
 
     def adjust(self, rollouts: Sequence[Rollout], spread: float) -> None:
         """Moves γ after an update on `rollouts`, whose credit had that spread."""
+        limit_was_known = self.time_limit > 0
         for rollout in rollouts:
-            if len(rollout.episodes) > np.count_nonzero(rollout.terminated):
+            terminations = int(np.count_nonzero(rollout.terminated))
+            self.terminates |= terminations > 0
+            if len(rollout.episodes) > terminations:
                 self.time_limit = max(self.time_limit, float(rollout.episodes[:, 1].max()))
+        if not limit_was_known and not self.terminates and SHORT_LIMIT <= self.time_limit <= 1 / (1 - self.highest):
+            self.gamma = self.highest
         rewards = np.concatenate([rollout.reward[rollout.valid & rollout.moved] for rollout in rollouts])
         if not len(rewards):
             return

@@ -36,6 +36,20 @@ def test_a_short_time_limit_holds_the_horizon_to_half_of_it():
     assert settled(Horizon(0.99, lowest=0.99, highest=0.999), batch, 0.1) == pytest.approx(0.92)
 
 
+@pytest.mark.parametrize(
+    ("highest", "falls", "jumps"), [(0.999, False, True), (0.999, True, False), (0.995, False, False)]
+)
+def test_it_sees_a_long_episode_whole_at_once_where_nothing_falls(highest, falls, jumps):
+    horizon = Horizon(0.99, lowest=0.99, highest=highest)
+    if falls:
+        horizon.adjust(rollouts("CartPole-v1", 200), NOISE)
+    batch = rollouts("Pendulum-v1", 10_000, max_episode_steps=500)
+    horizon.adjust(batch, 0.1)
+    assert horizon.time_limit == 500
+    assert (horizon.gamma == highest) == jumps
+    assert settled(horizon, batch, 1e4) == 0.99  # noise still brings it down
+
+
 @pytest.mark.parametrize("rewards", [1, 3])
 def test_the_critic_s_scale_follows_the_returns_and_its_predictions_stay(rewards):
     rng = np.random.default_rng(0)
