@@ -52,6 +52,11 @@ def test_only_a_long_run_with_few_real_actions_does_without_reuse(env, steps, re
     assert (config.reuse_batches, config.reuse_batches * config.num_epochs) == (reuse, 8)
 
 
+def test_overlap_shortens_the_reuse():
+    config = checked(auto().env_runners(num_env_runners=1))
+    assert (config.reuse_batches, checked(config.coagents(overlap=True)).reuse_batches) == (4, 2)
+
+
 @pytest.mark.parametrize("key", CHOSEN)
 @pytest.mark.parametrize("way", ["before", "after", "item", "dict"])
 def test_a_setting_wins_even_at_its_classic_default(key, way):

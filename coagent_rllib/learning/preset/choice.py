@@ -32,6 +32,7 @@ class Run:
     learners: int = 1
     fragment: int | None = None  # a `rollout_fragment_length` of the user's
     hz: float | None = None  # of a device, whose every step is dear
+    overlap: bool = False
 
     @property
     def planned_steps(self) -> int:
@@ -80,7 +81,8 @@ def _batches(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, An
     )
     multiple = math.lcm(run.learners, run.fragment * run.envs if run.fragment else 1)
     batch = given.get("train_batch_size", math.ceil(batch / multiple) * multiple)
-    reuse = given.get("reuse_batches", 4 if run.critic == "shared" and not ample else 1)
+    kept = 2 if run.overlap else 4  # with overlap, even the newest batch is one update old
+    reuse = given.get("reuse_batches", kept if run.critic == "shared" and not ample else 1)
     minibatch = 256 if batch <= _SMALLEST_BATCH else batch // (8 if ample else 2)
     return {
         "train_batch_size": batch,

@@ -17,7 +17,7 @@ TRACKED = (*CHOSEN, _PER_LEARNER)
 # Setting any of these makes the preset choose anew, when the config is next validated.
 DECIDING = (
     *(*TRACKED, "preset", "total_env_steps", "network", "env", "critic", "rollout_fragment_length", "hz"),
-    *("num_learners", "num_env_runners", "num_envs_per_env_runner", MODELS),
+    *("num_learners", "num_env_runners", "num_envs_per_env_runner", "overlap", MODELS),
 )
 
 
@@ -42,6 +42,7 @@ def choices(config: Any, wiring: Wiring) -> dict[str, Any]:
         learners=config.num_learners or 1,
         fragment=None if fragment == "auto" else int(fragment),
         hz=config.hz,
+        overlap=read_setting("overlap", config.overlap),
     )
     chosen = choose(wiring, run, given)
     own = config.algorithm_config_overrides_per_module
