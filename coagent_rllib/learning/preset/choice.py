@@ -77,13 +77,13 @@ def _batches(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, An
     # that ample steps allow, that bias costs more than the reuse saves.
     ample = _has_ample_steps(wiring, run)
     batch = max(
-        batch, 4 * _SMALLEST_BATCH if ample else 0, 16 * run.envs, (given.get("minibatch_size") or 0) * run.learners
+        batch, 8 * _SMALLEST_BATCH if ample else 0, 16 * run.envs, (given.get("minibatch_size") or 0) * run.learners
     )
     multiple = math.lcm(run.learners, run.fragment * run.envs if run.fragment else 1)
     batch = given.get("train_batch_size", math.ceil(batch / multiple) * multiple)
     kept = 2 if run.overlap else 4  # with overlap, even the newest batch is one update old
     reuse = given.get("reuse_batches", kept if run.critic == "shared" and not ample else 1)
-    minibatch = 256 if batch <= _SMALLEST_BATCH else batch // (8 if ample else 2)
+    minibatch = 256 if batch <= _SMALLEST_BATCH else batch // (16 if ample else 2)
     return {
         "train_batch_size": batch,
         "minibatch_size": max(1, min(minibatch, batch // run.learners)),
