@@ -60,7 +60,7 @@ METHODS = {
     CoagentPPOConfig.coagents: (
         "self network sampler critic critic_model discount_weighting normalize_observations optimism credit max_kl "
         "initial_log_std critic_state preset total_env_steps reuse_batches novelty_bonus max_gamma observation_limit "
-        "function_workers hz overlap bound_penalty"
+        "function_workers hz overlap bound_penalty normalize_until"
     ),
     CoagentPolicy.load: "path network config",
     CoagentPolicy.from_algorithm: "algorithm",

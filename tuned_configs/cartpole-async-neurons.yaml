@@ -3,3 +3,9 @@
 env: CartPole-v1
 network: {architecture: stochastic_mlp, layers: [32], execute: 0.5}
 stop: {return: 475, env_steps: 200_000}
+config:
+  lr: [[0, 2.5e-2], [130_000, 2e-3]]
+  num_envs_per_env_runner: 32
+  train_batch_size_per_learner: 2048
+  minibatch_size: 512
+  num_epochs: 4

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.arms import iterations, ours
 from benchmarks.measure import held, seconds_per_step
-from benchmarks.runs import HAND_TUNED, shown, trained
+from benchmarks.runs import shown, trained
 from coagent_rllib import architectures
 from coagent_rllib.experiment.runs.progress_log import read_curve
 from coagent_rllib.learning.update.update import ascent
@@ -61,7 +61,7 @@ def population(units: int, *overrides: str) -> int:
     lowest, last = [], []
     for seed in SEEDS:
         settings = f"network.layers=[{units}]", f"stop={{env_steps: {ENV_STEPS}}}", *overrides
-        with trained("cartpole-neurons", seed, HAND_TUNED, *settings) as run:
+        with trained("cartpole-neurons", seed, *settings) as run:
             returns = read_curve(Path(run["out"]))["return"]
         lowest.append(round(returns[np.argmax(returns >= SOLVED) :].min()) if returns.max() >= SOLVED else None)
         last.append(returns[-1])

@@ -37,7 +37,7 @@ HELD_OUT = {"FrozenLake8x8-v1": 200_000, "Taxi-v3": 200_000, "Blackjack-v1": 50_
 def tasks(chosen: Collection[str] = TASKS) -> bool:
     # The preset's choices for short time limits and for long runs were made after a look at the usual seeds.
     seeds = {env: range(205, 208) if env in LONG else FRESH_SEEDS for env in TASKS}
-    seeds |= {"Pendulum-v1": range(205, 210), "Swimmer-v5": range(210, 215)}  # a swimmer finds one of two gaits
+    seeds |= dict.fromkeys(("Pendulum-v1", "Swimmer-v5"), range(210, 215))
     outcomes = side_by_side(on_env, [(env, TASKS[env][0], seed) for env in chosen for seed in seeds[env]])
     bars = []
     diagnosed = 0

@@ -4,7 +4,7 @@ import json
 import math
 import shlex
 import statistics
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rich.console import Console
@@ -61,7 +61,7 @@ def _gradient_check(where: str, check: Result, console: Console) -> None:
 
 def evaluation(result: Result, console: Console) -> None:
     returns = result["returns"]
-    error = f" ± {statistics.stdev(returns) / math.sqrt(len(returns)):.2g}" if len(returns) > 1 else ""
+    error = f" ± {_error_of_mean(returns)}" if len(returns) > 1 else ""
     length = figure(statistics.fmean(result["lengths"]))
     console.print(f"Return {figure(result['return'])}{error} and length {length}, over {len(returns):,} episodes.")
     console.print(
@@ -115,3 +115,8 @@ def comparison(result: Result, console: Console) -> None:
 def pairs(result: Result, console: Console) -> None:
     shown = ((key, ", ".join(map(figure, v)) if isinstance(v, list) else v) for key, v in result.items())
     console.print(table(["", ""], shown))
+
+
+def _error_of_mean(values: Sequence[float]) -> str:
+    error = statistics.stdev(values) / math.sqrt(len(values))
+    return f"{error:,.0f}" if error >= 10 else f"{error:.2g}"

@@ -72,6 +72,7 @@ class CoagentPPOConfig(PPOConfig):
     novelty_bonus: Any = 0.0
     max_gamma: float | None = None
     observation_limit: float | None = None
+    normalize_until: int | None = None
     total_env_steps: int | None = None
     function_workers = 0
     hz: float | None = None
@@ -102,6 +103,7 @@ class CoagentPPOConfig(PPOConfig):
         self.novelty_bonus = 0.0
         self.max_gamma = None
         self.observation_limit = None
+        self.normalize_until = None
         self.preset = CLASSIC
         self.total_env_steps = None
         self.function_workers = 0
@@ -170,6 +172,7 @@ class CoagentPPOConfig(PPOConfig):
         hz: float | None = NotProvided,
         overlap: bool = NotProvided,
         bound_penalty: float = NotProvided,
+        normalize_until: int | None = NotProvided,
     ) -> Self:
         """Sets the network and how it learns. Values are checked at build time, so they may be Tune search spaces."""
         for key, value in list(locals().items()):

@@ -93,6 +93,7 @@ class CoagentLearner(TorchLearner):
         max_gamma = own_setting(self.config, "max_gamma")
         self._horizon = None if max_gamma is None else Horizon(gamma, lowest=gamma, highest=max_gamma)
         self._observation_limit = own_setting(self.config, "observation_limit")
+        self._normalize_until = own_setting(self.config, "normalize_until")
         self._bound_penalty = own_setting(self.config, "bound_penalty")
         self._reuse = own_setting(self.config, "reuse_batches")
         self._history = History(self._reuse - 1)
@@ -287,6 +288,7 @@ class CoagentLearner(TorchLearner):
             projected=self._projected(),
             horizon=self._horizon,
             observation_limit=self._observation_limit,
+            moves_moments=self._normalize_until is None or self._env_steps < self._normalize_until,
         )
 
     def _report(

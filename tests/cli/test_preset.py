@@ -197,3 +197,11 @@ def test_compare_and_tune_take_such_a_file(coagent):
 @pytest.mark.slow
 def test_it_finds_mountain_car_s_goal_with_no_settings(coagent):
     assert coagent("train", "--env", "MountainCar-v0", "--set", "stop.env_steps=50000", "--json").json["return"] > -190
+
+
+@pytest.mark.slow
+def test_pendulum_s_return_does_not_decay_late_in_a_short_run(coagent):
+    """With moments that never stop, it ends below −500 on about a quarter of the seeds."""
+    for seed in (0, 4):
+        run = coagent("train", "--env", "Pendulum-v1", "--set", "stop.env_steps=100_000", "--seed", seed, "--json")
+        assert run.json["return"] > -250  # 100 episodes have a standard error of about 10, around −155

@@ -139,6 +139,16 @@ def test_an_update_learns_from_the_last_batches_and_the_moments_count_each_step_
         assert count == pytest.approx(sum(sampled), abs=12)
 
 
+@pytest.mark.parametrize(("until", "counted"), [(None, [1, 2, 3]), (200, [1, 2, 2])])
+def test_the_moments_stay_after_normalize_until(until, counted):
+    with built(brief(env="Pendulum-v1", network=architectures.flat(), normalize_until=until)) as algorithm:
+        counts = []
+        for _ in counted:
+            algorithm.train()
+            counts.append(CoagentPolicy.from_algorithm(algorithm).models["act"].standardiser.count.item() / 128)
+    assert counts == counted
+
+
 def test_the_observation_limit_keeps_a_rare_entry_small():
     with built(small("LunarLander-v3", normalize_observations=True, observation_limit=2.0)) as algorithm:
         samples = algorithm._collect()

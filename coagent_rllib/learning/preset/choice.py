@@ -13,6 +13,7 @@ from coagent_rllib.learning.update.update import CRITIC
 from coagent_rllib.network.layout.wiring import Wiring
 
 _USUAL_STEPS = 300_000  # what a run of unknown length is taken for
+_SHORT_RUN = 200_000  # env steps
 _LONG_RUN = 700_000  # env steps. ELU layers and more entropy learn more slowly at first, and go further
 _AMPLE = 400_000  # env steps for each component of the action
 _LR, _CRITIC_LR = 2e-3, 3e-3
@@ -48,7 +49,26 @@ def choose(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, Any]
     chosen["normalize_observations"] = True
     # A device's small batches would make the limit shift the inputs from one update to the next.
     chosen["observation_limit"] = 2.0 if given.get("normalize_observations", True) and not run.hz else None
+    chosen["normalize_until"] = _normalize_until(wiring, run) if given.get("normalize_observations", True) else None
     return {key: value for key, value in chosen.items() if key not in given}
+
+
+def _has_real_actions(wiring: Wiring) -> bool:
+    return not any(output.sizes or output.mixed for output in wiring.actions.outputs.values())
+
+
+def _corrects_a_function(wiring: Wiring) -> bool:
+    return all(wiring.nodes[name].coagent.adds_to in wiring.fixed for name in wiring.actions.outputs)
+
+
+def _normalize_until(wiring: Wiring, run: Run) -> int | None:
+    """Fixes the observations' scale early in a short run with real actions.
+
+    There the running mean still follows the policy quickly. That moves the point at which the policy balances, which
+    moves the mean further. A correction starts near its final behaviour, so its mean moves little.
+    """
+    drifts = run.planned_steps < _SHORT_RUN and _has_real_actions(wiring) and not _corrects_a_function(wiring)
+    return 20_000 if drifts and not run.hz else None
 
 
 def _steps_per_component(wiring: Wiring, run: Run) -> float:
@@ -61,7 +81,7 @@ def _has_ample_steps(wiring: Wiring, run: Run) -> bool:
 
     Discrete tasks with rare rewards need their reuse however long they run.
     """
-    if run.hz or any(output.sizes or output.mixed for output in wiring.actions.outputs.values()):
+    if run.hz or not _has_real_actions(wiring):
         return False
     return run.planned_steps > _LONG_RUN and _steps_per_component(wiring, run) >= _AMPLE
 
@@ -118,7 +138,7 @@ def _exploration(wiring: Wiring, run: Run) -> dict[str, Any]:
     curious = max(2, round(min(0.2 * run.planned_steps, max(40_000, 0.1 * run.planned_steps))))
     log_std = round(max(-1.5, -2 / 3 * math.log(real)), 2) if real > 1 and not _has_ample_steps(wiring, run) else 0.0
     # The correction of a function begins with what that knows, which wild draws would throw away.
-    corrects = all(wiring.nodes[name].coagent.adds_to in wiring.fixed for name in wiring.actions.outputs)
+    corrects = _corrects_a_function(wiring)
     return {
         "initial_log_std": min(log_std, -1.0) if corrects else log_std,
         "entropy_coeff": 0.008 if run.planned_steps > _LONG_RUN else 0.003,

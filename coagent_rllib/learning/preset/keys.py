@@ -8,6 +8,7 @@ CHOSEN = (
     *("gamma", "max_gamma", "lambda_", "lr", "optimizer", "max_kl", "clip_param", "use_kl_loss"),
     *("train_batch_size", "minibatch_size", "num_epochs", "reuse_batches", "batch_mode", "credit"),
     *("entropy_coeff", "novelty_bonus", "initial_log_std", "normalize_observations", "observation_limit"),
+    "normalize_until",
     "bound_penalty",
 )
 # A file that sets any of these has learning settings of its own. The preset keeps the defaults of all but the first.

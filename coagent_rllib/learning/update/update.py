@@ -39,6 +39,7 @@ class UpdateSettings:
     projected: Collection[str] = ()  # those of them whose gates are projected back into the budget
     horizon: Horizon | None = None  # `update` adjusts it, and the next `credit` is to take its γ
     observation_limit: float | None = None
+    moves_moments: bool = True  # those by which observations are normalised
 
 
 def update(
@@ -104,7 +105,7 @@ def update(
         for view, before in idle:  # momentum must not move a unit that never executed
             view.copy_(before)
         new_steps = sum(int(rollout.valid.sum()) for rollout in rollouts)
-        for _, loss in losses:
+        for _, loss in losses if settings.moves_moments else ():
             loss.rows.update_moments(new_steps, settings.observation_limit)
         keep_within({name: settings.prices[name] for name in settings.projected}, rollouts, wiring, models)
     learned_from = [replace(rollout, reward=clipped(rollout.reward, credit.clip_rewards)) for rollout in rollouts]

@@ -24,6 +24,7 @@ _OWN_DEFAULTS = {
     "bound_penalty": 0.0,
     "max_gamma": None,
     "observation_limit": None,
+    "normalize_until": None,
 }
 _CLIPPED_ONLY = ("clip_param", "use_kl_loss", "kl_coeff", "kl_target")
 
@@ -43,8 +44,9 @@ def check_supported(config: Any) -> None:
         for key in ("novelty_bonus", "bound_penalty", "max_gamma"):
             if getattr(config, key):
                 raise refuse(key, getattr(config, key), "PG follows the theorem's gradient and nothing else. Use PPO.")
-    if config.observation_limit is not None and not config.normalize_observations:
-        warn("observation_limit has no effect without normalize_observations. Turn that on, or remove it.")
+    for key in ("observation_limit", "normalize_until"):
+        if getattr(config, key) is not None and not config.normalize_observations:
+            warn(f"{key} has no effect without normalize_observations. Turn that on, or remove it.")
     model_options(config)
 
 

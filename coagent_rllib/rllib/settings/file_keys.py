@@ -131,6 +131,7 @@ _READERS: dict[str, Reader] = {
     "function_workers": _whole(0, 1000),
     "max_gamma": _or(_number(0, 1), None),
     "observation_limit": _or(_number(1, 10), None),
+    "normalize_until": _or(_whole(1), None),
     "preset": _choice(*PRESETS),
     "total_env_steps": _or(_whole(1, 10**15), None),
     "credit": _choice(*CREDITS),

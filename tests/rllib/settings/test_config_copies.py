@@ -28,6 +28,7 @@ AWKWARD = {
     "novelty_bonus": [[0, 1], [1e3, 0]],
     "max_gamma": 0.999,
     "observation_limit": 3,
+    "normalize_until": 500,
     "bound_penalty": 0.3,
     "critic_model": {"hidden": []},
     "discount_weighting": True,
