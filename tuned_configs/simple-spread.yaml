@@ -1,5 +1,5 @@
 # Three movers with one policy cover three landmarks. Needs the mpe extra.
-# Measured on seeds 500 to 504: 5 of 5 meet the goal, after 60,000 to 84,000 env steps.
+# Measured on seeds 500 to 504: 5 of 5 meet the goal, after 45,000 to 55,000 env steps.
 env: pettingzoo/mpe2.simple_spread_v4
 network:
   coagents:

@@ -26,6 +26,8 @@ from coagent_rllib.experiment.runs.training import train
 from coagent_rllib.experiment.studies.arms import arms_of
 
 EPISODES = 32
+# Alone, the fast policy either finds the swing or does not, so five seeds say little of its mean.
+MORE_SEEDS = {("swing", None): range(200, 220)}
 
 
 class Task(NamedTuple):
@@ -77,10 +79,10 @@ def measure(name: str) -> tuple[bool, bool]:
     """Returns whether the correction wins back enough, and whether it clearly beats the fast policy alone."""
     latencies = TASKS[name].latencies
     methods = [(0, False), (None, True), *((latency, learns) for latency in latencies for learns in (False, True))]
-    results = side_by_side(
-        greedy_return, [(name, own, seed, learns) for own, learns in methods for seed in FRESH_SEEDS]
-    )
-    found = {method: np.array(list(islice(results, len(FRESH_SEEDS)))) for method in methods}
+    seeds = {method: MORE_SEEDS.get((name, method[0]), FRESH_SEEDS) for method in methods}
+    jobs = [(name, own, seed, learns) for own, learns in methods for seed in seeds[own, learns]]
+    results = side_by_side(greedy_return, jobs)
+    found = {method: np.array(list(islice(results, len(seeds[method])))) for method in methods}
     random = float(arms_of(experiment_of(name, None, 0), ["random"])["random"].curve(1, 64, 0)["return"][0])
     prompt, alone = found[0, False], found[None, True]
     print(f"{name}: random {random:.0f}, planner without latency {shown(prompt, 0)}, fast alone {shown(alone, 0)}")

@@ -79,7 +79,7 @@ def test_every_tuned_config_is_valid_and_states_its_result(name):
     if "lunarlander" in str(name):
         pytest.importorskip("Box2D")
     assert "lr" in plan(Experiment.load(name)).settings
-    assert "seeds" in tuned_configs()[name].read_text()
+    assert "Measured on seed" in tuned_configs()[name].read_text()
 
 
 @pytest.mark.parametrize(("key", "value"), [("episodes", 300), ("length", 50), ("seconds", 0.01), ("env_steps", 3000)])
