@@ -5,7 +5,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 from typing import Any
 
 import numpy as np
@@ -74,7 +74,7 @@ class Pool:
         self._state = wiring.blueprints[node.policy].initial_state(1) if node in wiring.recurrent else None
         self.model: bytes | None = None  # for the executions from now on, if training has replaced the first
         self.seats: list[Seat] = []
-        self._waiting = SimpleQueue[Execution]()
+        self._waiting = Queue[Execution]()  # a SimpleQueue can miss its timeout, and strand a seat
         self._outcomes = deque[Outcome]()
         self.open: list[Execution] = []  # of this episode, until their outcome is collected
         self.failed = deque[FunctionError]()

@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +43,7 @@ class Seat:
     def __init__(
         self,
         make: Callable[[], Worker],
-        waiting: "SimpleQueue[Execution]",
+        waiting: "Queue[Execution]",
         outcomes: deque[Outcome],
         now: Callable[[], float],
         patience: Callable[[], float],

@@ -4,7 +4,7 @@ import ctypes
 import threading
 from collections import deque
 from contextlib import suppress
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue, SimpleQueue
 from typing import Any
 
 from coagent_rllib.engine.realtime.worker import Kind, Reply, Server, Work, Worker
@@ -16,7 +16,8 @@ class _Stopped(BaseException):
 
 class ThreadWorker(Worker):
     def __init__(self, work: Work, name: str) -> None:
-        self._requests, self._news, self._taken = SimpleQueue[Any](), SimpleQueue[Reply](), deque[Reply]()
+        # A SimpleQueue can wait for ever in a `get` whose timeout ran out while its thread had no core.
+        self._requests, self._news, self._taken = SimpleQueue[Any](), Queue[Reply](), deque[Reply]()
         self._stopped = False
         self._thread = threading.Thread(target=self._serve, args=(work,), name=f"coagent {name}", daemon=True)
         self._thread.start()
