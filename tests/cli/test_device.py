@@ -37,6 +37,8 @@ def test_it_starts_from_a_simulated_run_with_its_critic_and_resumes(coagent, rob
     run = coagent("train", "robot.yaml", "--hz", 500, "--init", "simulated", "--out", "run", "--json")
     assert robot["made"] == 1
     assert "Its critic comes too" in run.err
+    noise = [CoagentPolicy.load(name).models["act"].log_std.item() for name in ("simulated", "run")]
+    assert noise == pytest.approx([-1, -0.7], abs=0.1)
     assert (run.json["late"].keys(), run.json["policy_lag"] >= 0, run.json["missed_ticks"] < 1) == (
         {"base"},
         True,

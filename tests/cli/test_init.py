@@ -8,6 +8,11 @@ import pytest
 import torch
 
 from coagent_rllib import CoagentPolicy
+from coagent_rllib.experiment.files.document import Document
+from coagent_rllib.experiment.files.experiment import Experiment
+from coagent_rllib.experiment.runs.trainers import plan
+from coagent_rllib.experiment.runs.warm_start import warm_start
+from coagent_rllib.learning.models import build_models
 
 SMALL = {"train_batch_size_per_learner": 32, "num_envs_per_env_runner": 2, "num_epochs": 2, "lr": 0.05}
 TEAM = {"env": "pettingzoo/tests.run_envs", "network": {"architecture": "team", "shared": True, "model": "linear"}}
@@ -99,3 +104,29 @@ def test_weights_pass_to_and_from_the_online_actor_critic(train, env, model):
     train("online", "--init", "first", **data, algorithm="actor_critic", config={"lr": 0, "trials": 2})
     train("last", "--init", "online", **data, config={**plain, "lr": 0})
     assert all(same("first", run, policy) for run in ("online", "last") for policy in coagents)
+
+
+CORRECTION = {"architecture": "residual", "base": "tests.planners:rest"}
+
+
+@pytest.mark.parametrize(
+    ("network", "config", "log_std"),
+    [
+        (CORRECTION, {}, -1.5),
+        (CORRECTION, {"hz": 50}, -0.7),
+        (CORRECTION, {"hz": 50, "initial_log_std": -3}, -3),
+        ("flat", {"hz": 50}, -1.5),  # where a new one would use the whole action space
+        ("flat", {"hz": 50, "initial_log_std": -3}, -3),
+    ],
+)
+def test_on_a_device_initial_log_std_bounds_the_noise_and_renews_a_corrections(tmp_path, network, config, log_std):
+    def planned(**config):
+        data = {"env": "Pendulum-v1", "network": network, "config": {"preset": "auto", **config}}
+        experiment = Experiment.read(Document(data | {"stop": {"env_steps": 1000}}))
+        return experiment, plan(experiment).models
+
+    experiment, options = planned(initial_log_std=-1.5)
+    CoagentPolicy(experiment.wiring, build_models(experiment.wiring, options)).save(tmp_path)
+    start = warm_start(tmp_path, *planned(**config))
+    assert start.models["act"].log_std.item() == pytest.approx(log_std)
+    assert ("follows initial_log_std" in start.summary()) == (log_std != -1.5)

@@ -11,6 +11,7 @@ from coagent_rllib.experiment.files.experiment import BASELINES, Experiment
 from coagent_rllib.learning.models import ModelOptions, PolicyModel, build_models
 from coagent_rllib.learning.models.moments import Standardiser
 from coagent_rllib.learning.preset.keys import AUTO
+from coagent_rllib.network.layout.wiring import Wiring
 from coagent_rllib.network.model import GATES
 from coagent_rllib.policy.trained import CoagentPolicy
 
@@ -21,12 +22,15 @@ class WarmStart(NamedTuple):
     run: Path
     models: dict[str, PolicyModel]  # those that fit, with their observation moments
     skipped: dict[str, str]  # why each other policy starts anew
+    new_noise: list[str]  # the policies that do not explore as they did in that run
 
     def to_data(self) -> dict[str, Any]:
         return {"run": str(self.run.absolute()), "loaded": list(self.models), "skipped": self.skipped}
 
     def summary(self) -> str:
         loaded = f"Starting from the weights of {self.run} for {_some([*map(repr, self.models)], ', ')}."
+        if self.new_noise:
+            loaded += f" The noise of {_some([*map(repr, self.new_noise)], ', ')} now follows initial_log_std."
         return f"{loaded} Starting anew: {_reasons(self.skipped)}." if self.skipped else loaded
 
 
@@ -56,7 +60,27 @@ def warm_start(run: Path, experiment: Experiment, options: ModelOptions) -> Warm
         warn(f"{run} trained {_some(changed, ', ')} with another activation, so the same weights act differently here.")
     if policy.connectors.filters.change_observation or policy.connectors.filters.of_coagents:
         warn(f"{run} was trained behind connectors that this run lacks, so the same weights act differently here.")
-    return WarmStart(run, models, skipped)
+    on_device = experiment.config.get("hz") is not None
+    return WarmStart(run, models, skipped, _set_noise(models, wanted, experiment.wiring) if on_device else [])
+
+
+@torch.no_grad()
+def _set_noise(models: Mapping[str, PolicyModel], fresh: Mapping[str, PolicyModel], wiring: Wiring) -> list[str]:
+    """Sets how widely each Gaussian explores on a device, and returns the policies for which that has changed.
+
+    None is wider than a new one, so `initial_log_std` bounds it. A correction is not narrower either: its simulator has
+    left it too little noise to learn from, and its `scale` limits what it can do.
+    """
+    changed = []
+    for name, model in models.items():
+        if (learned := model.log_std) is None or (new := fresh[name].log_std) is None:
+            continue
+        corrects = all(node.coagent.adds_to for node in wiring.learners.values() if node.policy == name)
+        wanted = new if corrects else learned.minimum(new)
+        if not wanted.equal(learned):
+            learned.copy_(wanted)
+            changed.append(name)
+    return changed
 
 
 def _misfit(stored: PolicyModel | None, wanted: PolicyModel) -> str | None:

@@ -119,7 +119,8 @@ def _horizons(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, A
         return {"gamma": 0.99, "max_gamma": None, "lambda_": 1.0}
     if run.hz:  # so few steps cannot average out a long horizon
         ahead = max(25, run.hz / 2)
-        gamma = min(round(1 - 1 / ahead, 5), given.get("max_gamma") or 1)
+        horizon = ahead * (4 if _corrects_a_function(wiring) else 1)  # which leaves only the slow effects to learn
+        gamma = min(round(1 - 1 / horizon, 5), given.get("max_gamma") or 1)
         return {"gamma": gamma, "max_gamma": None, "lambda_": round(1 - 10 / ahead, 3)}
     steps = _steps_per_component(wiring, run)
     horizon = np.clip((steps / 7000) ** 2, 100, 10_000)
@@ -138,9 +139,10 @@ def _exploration(wiring: Wiring, run: Run) -> dict[str, Any]:
     curious = max(2, round(min(0.2 * run.planned_steps, max(40_000, 0.1 * run.planned_steps))))
     log_std = round(max(-1.5, -2 / 3 * math.log(real)), 2) if real > 1 and not _has_ample_steps(wiring, run) else 0.0
     # The correction of a function begins with what that knows, which wild draws would throw away.
+    # A device has few steps in which to tell the effect of a draw from that of a disturbance, so there they are wider.
     corrects = _corrects_a_function(wiring)
     return {
-        "initial_log_std": min(log_std, -1.0) if corrects else log_std,
+        "initial_log_std": min(log_std, -0.7 if run.hz else -1.0) if corrects else log_std,
         "entropy_coeff": 0.008 if run.planned_steps > _LONG_RUN else 0.003,
         "bound_penalty": 0.1 if run.hz else 0.0,  # each step is reused so often that a mean drifts out of reach
         "novelty_bonus": 0.0 if corrects or run.hz else [[0, 1.0], [curious // 2, 1.0], [curious, 0.0]],
