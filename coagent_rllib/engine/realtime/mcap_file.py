@@ -16,6 +16,7 @@ import numpy as np
 
 from coagent_rllib import __version__
 from coagent_rllib.own_files import AUTHOR
+from coagent_rllib.processes.priority import give_way
 
 FORMAT_VERSION = 1
 TICKS, FAILURES, OBSERVATION = "/ticks", "/failures", "/observation"
@@ -39,7 +40,7 @@ def plain(value: Any) -> Any:
 
 def serve(pipe: Connection, load: Callable[[], tuple[Path, dict[str, Any]]]) -> None:
     """Writes the messages that come down the pipe, until it closes. It answers None when ready, and else the error."""
-    os.nice(10)  # where cores are few, the loop and its workers come first
+    give_way()
     try:
         file = _File(*load())
         pipe.send(None)

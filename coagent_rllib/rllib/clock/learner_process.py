@@ -4,7 +4,6 @@ That process keeps nothing. It gets the learner's whole state with each batch, a
 Algorithm's own learner is always the checkpoint of the last good update.
 """
 
-import os
 import pickle
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -16,6 +15,7 @@ from ray import cloudpickle
 
 from coagent_rllib.errors import NonFiniteError, recorded_warnings, warn
 from coagent_rllib.processes.child import ChildDiedError, ChildProcess, Program
+from coagent_rllib.processes.priority import give_way
 from coagent_rllib.rllib.compat.start import light_start
 from coagent_rllib.simulators.call_monitor import CallMonitor
 from coagent_rllib.simulators.env_server import Failure
@@ -67,8 +67,7 @@ class LearnerProcess:
 
 
 def _serve(pipe: Connection, load: Callable[[], Any]) -> None:
-    if hasattr(os, "nice"):
-        os.nice(10)  # where cores are few, the actor and its workers come first
+    give_way()
     warnings.simplefilter("ignore")  # ours go to the parent
     config, spec = load()
     with light_start():
