@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from coagent_envs.four_rooms import four_rooms
 
-from benchmarks.runs import FRESH_SEEDS, shown, trained
+from benchmarks.runs import FRESH_SEEDS, HAND_TUNED, shown, trained
 from coagent_rllib import CoagentPolicy
 from coagent_rllib.experiment.files.experiment import Experiment
 from coagent_rllib.experiment.files.stop import Progress
@@ -24,7 +24,7 @@ def deliberation() -> None:
     for cost in (0, 0.001, 0.003, 0.01):
         durations, lengths = [], []
         for seed in FRESH_SEEDS:
-            with trained(ROOMS, seed, f"network.execution_cost={cost}", "stop={env_steps: 60_000}") as run:
+            with trained(ROOMS, seed, HAND_TUNED, f"network.execution_cost={cost}", "stop={env_steps: 60_000}") as run:
                 found = evaluate(CoagentPolicy.load(run["out"]), 500, seed)
             durations.append(1 / found["execution_rate"]["option"])
             lengths.append(np.mean(found["lengths"]))
@@ -34,8 +34,8 @@ def deliberation() -> None:
 def after_the_move(seed: int, *overrides: str) -> float:
     """The mean length of the 1,000 episodes after the move. A restore moves the goal in all envs at once."""
     goal = int(four_rooms(move_goal_after=EPISODES, goal_seed=seed).ends[1].argmax())
-    moved, progress = Experiment.load(ROOMS, [*overrides, f"env_config.goal={goal}"], seed), Progress()
-    with trained(ROOMS, seed, *overrides, f"stop={{episodes: {EPISODES}}}") as run:  # noqa: SIM117
+    moved, progress = Experiment.load(ROOMS, [HAND_TUNED, *overrides, f"env_config.goal={goal}"], seed), Progress()
+    with trained(ROOMS, seed, HAND_TUNED, *overrides, f"stop={{episodes: {EPISODES}}}") as run:  # noqa: SIM117
         with closing(plan(moved).start(None)) as trainer:
             trainer.restore(Path(run["out"], "checkpoint"))
             while progress.finished < EPISODES:
@@ -57,7 +57,9 @@ def transfer() -> None:
 def without_memory() -> None:
     correct = []
     for seed in FRESH_SEEDS:
-        with trained("tmaze-memory", seed, FLAT.replace("linear", "tabular"), "stop={env_steps: 100_000}") as run:
+        with trained(
+            "tmaze-memory", seed, HAND_TUNED, FLAT.replace("linear", "tabular"), "stop={env_steps: 100_000}"
+        ) as run:
             correct.append(100 * evaluate(CoagentPolicy.load(run["out"]), 2000, seed)["return"])
     print(f"T-maze without memory: {shown(correct)}% correct")
 

@@ -10,7 +10,7 @@ import time
 import numpy as np
 from torch import nn
 
-from benchmarks.runs import evaluated, shown, trained
+from benchmarks.runs import HAND_TUNED, evaluated, shown, trained
 from benchmarks.speed.recurrent import recurrent_ppo
 from coagent_rllib import CoagentPolicy
 from coagent_rllib.experiment.files.experiment import Experiment
@@ -32,7 +32,7 @@ FLAT += ("config.train_batch_size_per_learner=32_000", "config.minibatch_size=32
 def stack(name: str, seed: int) -> float:
     wrappers = [*Experiment.load(name).wrappers, {"FrameStackObservation": {"stack_size": FRAMES}}]
     changes = f"wrappers={wrappers}", "network.coagents.act.model=mlp", "config.model_config={}"
-    return evaluated(name, seed, *changes).result
+    return evaluated(name, seed, HAND_TUNED, *changes).result
 
 
 def of_sb3(name: str, seed: int) -> float:
@@ -41,7 +41,7 @@ def of_sb3(name: str, seed: int) -> float:
     from stable_baselines3.common.evaluation import evaluate_policy
     from stable_baselines3.common.vec_env import VecNormalize
 
-    experiment = Experiment.load(name)
+    experiment = Experiment.load(name, [HAND_TUNED])
     ours, copies, steps = plan(experiment).settings, experiment.copies.size, int(experiment.stop["env_steps"])
     settings = {
         "learning_rate": lambda left: ours["lr"][0][1] * max(left, 0),

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.runs import evaluated, shown
+from benchmarks.runs import HAND_TUNED, evaluated, shown
 from coagent_rllib.experiment.files.experiment import Experiment
 from coagent_rllib.experiment.studies.comparison import compare
 
@@ -19,8 +19,14 @@ _PARTICLES = "network={architecture: team, shared: alike}", "stop={env_steps: 20
 _PARTICLES += ("config.lr=[[0, 2e-3], [100_000, 2e-3], [200_000, 0]]",)
 # The tuned config whose settings a task takes, and the changes to it.
 TASKS = {
-    "foraging": ("foraging-coop", ()),
-    "foraging-2s": ("foraging-coop", ("env=lbforaging:Foraging-2s-8x8-2p-2f-coop-v3",)),
+    "foraging": ("foraging-coop", (HAND_TUNED,)),
+    "foraging-2s": (
+        "foraging-coop",
+        (
+            HAND_TUNED,
+            "env=lbforaging:Foraging-2s-8x8-2p-2f-coop-v3",
+        ),
+    ),
     "spread": ("simple-spread", _PARTICLES),
     "speaker_listener": ("simple-spread", (*_PARTICLES, "env=pettingzoo/mpe2.simple_speaker_listener_v4")),
     "reference": ("simple-spread", (*_PARTICLES, "env=pettingzoo/mpe2.simple_reference_v3")),

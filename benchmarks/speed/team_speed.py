@@ -8,6 +8,7 @@ from pettingzoo import ParallelEnv
 
 from benchmarks.arms import ONE_COAGENT, iterations, ours
 from benchmarks.measure import Work, held, seconds_per_step
+from benchmarks.runs import HAND_TUNED
 from coagent_rllib import architectures
 from coagent_rllib.experiment.files.experiment import Experiment
 from coagent_rllib.experiment.runs.trainers import plan
@@ -60,7 +61,7 @@ def crowd(agents: int) -> Work:
 
 
 def foraging() -> tuple[Work, Work]:
-    experiment = Experiment.load("foraging-coop")
+    experiment = Experiment.load("foraging-coop", [HAND_TUNED])
     env, trainer, steps = gym.make(str(experiment.env)), plan(experiment).start(None), 0
     env.action_space.seed(0)
     actions = [env.action_space.sample() for _ in range(4096)]

@@ -28,7 +28,7 @@ from tests.configs import toy
 
 
 def paper(**changes):
-    return Experiment.load("gridworld-paper").with_values(changes)
+    return Experiment.load("gridworld-paper", ["config.preset=classic"]).with_values(changes)
 
 
 def around(patch, owner, name, change):

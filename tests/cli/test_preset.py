@@ -7,9 +7,11 @@ from pathlib import Path
 import pytest
 
 from coagent_rllib import CoagentPolicy
+from coagent_rllib.errors import CoagentError
 from coagent_rllib.experiment.files.catalogue import classic_twin, tuned_configs
 from coagent_rllib.experiment.files.experiment import Experiment
 from coagent_rllib.experiment.files.flags import from_flags
+from coagent_rllib.experiment.files.reader import read_document, to_yaml
 from coagent_rllib.experiment.runs.trainers import plan
 from coagent_rllib.experiment.studies.arms import arms_of
 from coagent_rllib.learning.preset import choice
@@ -125,13 +127,41 @@ def test_a_run_keeps_its_choices_and_a_later_stop_goes_on_learning(coagent, monk
     coagent("export", run)
 
 
+def as_released(file):
+    data = read_document(Path(file)).data
+    del data["config"]["preset"]
+    Path(file).write_text(to_yaml(data | {"format_version": 3}))
+
+
 def test_a_released_run_of_a_file_without_settings_resumes_as_it_began(coagent):
     coagent("train", written("config: {preset: classic}"), "--out", "run")
-    stored = Path("run/experiment.yaml")
-    stored.write_text(stored.read_text().replace("  preset: classic\n", "").replace("version: 4", "version: 3"))
-    assert "preset" not in stored.read_text()
+    as_released("run/experiment.yaml")
     resumed = coagent("train", written(), "--out", "run", "--resume", "--set", "stop.env_steps=2100")
     assert "Preset classic" in resumed.err
+
+
+@pytest.mark.parametrize("name", ["own", "gridworld-paper"])
+def test_a_released_comparison_gets_further_seeds_as_it_began(coagent, name):
+    source = written() if name == "own" else name
+    command = ("compare", source, "--baselines", "random", "--episodes", 2, "--out", "out", "--set", "stop.env_steps=1")
+    coagent(*command, "--seeds", 1, "--set", "config.preset=classic")
+    as_released(f"out/arms/{name}/seed-0/experiment.yaml")
+    coagent(*command, "--seeds", 2)
+    first, second = (Experiment.load(f"out/arms/{name}/seed-{seed}").config for seed in (0, 1))
+    assert second == first | {"preset": "classic"}
+
+
+@pytest.mark.parametrize(("name", "lr"), [("own", 1e-3), ("gridworld-paper", 3e-2)])
+def test_a_released_search_resumes_as_it_began(coagent, monkeypatch, name, lr):
+    def run(study, out, resuming, *rest):
+        raise CoagentError(f"resuming={resuming} {study.configs[0].preset} {study.configs[0].lr}")
+
+    monkeypatch.setattr("coagent_rllib.rllib.drivers.tuning.run", run)
+    search = "search={space: {config.num_envs_per_env_runner: [2, 4]}}"
+    command = ("tune", written() if name == "own" else name, "--out", "out", "--set", search)
+    assert "resuming=False" in coagent(*command, "--set", "config.preset=classic", code=2).err
+    as_released("out/search.yaml")
+    assert f"resuming=True classic {lr}" in coagent(*command, "--resume", code=2).err
 
 
 @pytest.mark.parametrize("name", [name for name, file in tuned_configs().items() if classic_twin(file)])
@@ -144,6 +174,14 @@ def test_a_short_tuned_config_falls_back_on_its_hand_tuned_form(name):
     assert Experiment.load(name, ["config.gamma=0.5"]).config == twin.config | {"gamma": 0.5}
     assert Experiment.load(name, ["algorithm=pg"]).config == twin.config
     assert Experiment.load(name, ["config.num_env_runners=1"]).config["preset"] == "auto"
+
+
+@pytest.mark.usefixtures("short_preparation")
+def test_gradcheck_and_stock_baselines_keep_the_settings_of_a_short_tuned_config(coagent):
+    check = lambda *flags: coagent("gradcheck", "gridworld-paper", "--episodes", 200, "--json", *flags).json
+    assert check() == check("--set", "config.gamma=1")
+    stock = plan(arms_of(Experiment.load("gridworld-paper"), ["ippo"])["ippo"].experiment({})).settings
+    assert (stock["gamma"], stock["lr"]) == (1, 3e-2)
 
 
 def test_a_run_of_a_hand_tuned_config_resumes_by_its_name(coagent):

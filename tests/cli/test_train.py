@@ -16,7 +16,7 @@ from coagent_rllib.experiment.runs.trainers import plan
 from tests.configs import toy
 
 pytestmark = pytest.mark.usefixtures("local_ray")
-BRIEF = ("gridworld-paper", "--set", "stop={env_steps: 4000}")
+BRIEF = ("gridworld-paper", "--set", "config.preset=classic", "--set", "stop={env_steps: 4000}")
 
 
 def rows(folder):

@@ -118,9 +118,9 @@ def test_training_and_a_worker_on_the_clock_join_a_cluster_of_two_nodes(tmp_path
         [sys.executable, "-c", CLUSTER, tmp_path / "run"], capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
-    result, cluster = map(json.loads, done.stdout.splitlines()[-2:])
-    assert cluster == {"code": 0, "nodes": 2, "worker is far": 1}
-    assert result["stopped_by"] == "return"
+    *before, cluster = done.stdout.splitlines()
+    assert json.loads(cluster) == {"code": 0, "nodes": 2, "worker is far": 1}, done.stderr
+    assert json.loads(before[-1])["stopped_by"] == "return"
 
 
 def test_a_remote_evaluation_runner_runs_beside_training(build):

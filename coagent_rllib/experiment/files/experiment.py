@@ -150,6 +150,21 @@ class Experiment:
         """Returns a copy in which the settings that were left out have their fixed defaults."""
         return self.with_values({"config.preset": CLASSIC}) if self.config.get("preset") else self
 
+    def as_hand_tuned(self) -> "Experiment":
+        """Does `with_classic_preset`, but a tuned config that ships without its settings gets them back."""
+        if self.config.get("preset") == AUTO and (twin := classic_twin(Path(self.document.source))):
+            return self.with_values({"config": read_document(twin).data["config"] | self.config}).with_classic_preset()
+        return self.with_classic_preset()
+
+    def as_begun(self, stored: Path | None) -> "Experiment":
+        """Drops a preset that nobody asked for, if the work that the file `stored` describes began without it."""
+        implied = self.config.get("preset") == AUTO and "preset" not in (self.document.data.get("config") or {})
+        if not (implied and stored and stored.is_file()):
+            return self
+        with (document := read_document(stored)).blamed():
+            config = values.mapping(values.mapping(document.data, "an experiment").get("config"), "config")
+        return self if config.get("preset") == AUTO else self.as_hand_tuned()
+
     def require_simulator(self, command: str) -> None:
         if self.config.get("hz") is not None:
             with self.document.blamed():

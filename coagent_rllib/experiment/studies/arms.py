@@ -44,7 +44,7 @@ class Arm:
         if flat and source.config.get("preset") == AUTO:
             settings = dict(source.config)
         else:
-            settings = plan(source.with_classic_preset()).settings
+            settings = plan(source.as_hand_tuned()).settings
         # The learning rates of the other algorithms mean something else than PPO's.
         keeps = source.algorithm == "ppo" or (flat and source.algorithm == "pg")
         served = _OF_THE_TASK if not keeps else settings.keys() - BY_POLICY if flat else SERVED

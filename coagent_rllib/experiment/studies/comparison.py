@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from coagent_rllib.errors import CoagentError, recorded_warnings, warn
+from coagent_rllib.experiment.files.catalogue import EXPERIMENT_FILE
 from coagent_rllib.experiment.files.experiment import LARGEST_SEED, Experiment
 from coagent_rllib.experiment.files.stop import merit
-from coagent_rllib.experiment.runs.folders import claim_free, claimed, is_used, writing
+from coagent_rllib.experiment.runs.folders import RUNS, claim_free, claimed, is_used, writing
 from coagent_rllib.experiment.runs.interrupts import Interrupts
 from coagent_rllib.experiment.runs.periodic_evaluation import EVALUATION_FILE, read_evaluations
 from coagent_rllib.experiment.runs.progress_log import PROGRESS_FILE, read_curve
@@ -58,7 +60,9 @@ def compare(
 
     with recorded_warnings() as said, ExitStack() as stack:
         everyone = arms_of(experiment, baselines)
-        arms = {name: arm for name, arm in everyone.items() if isinstance(arm, Arm)}
+        own_name = f"{experiment.name}-compare"
+        begun = (out or RUNS / own_name) / _ARMS
+        arms = {name: _as_begun(arm, begun / name) for name, arm in everyone.items() if isinstance(arm, Arm)}
         untrained = {name: arm for name, arm in everyone.items() if isinstance(arm, FixedArm)}
         searches = {name: ArmSearch(arm) for name, arm in arms.items()}
         # A mistake in the last arm, or in the last seed, must not wait for the first to finish.
@@ -66,7 +70,7 @@ def compare(
         configs = [plan(arms[name].experiment(one | last)).rllib for name in arms for one in searches[name].candidates]
         fairness.warn_of_other_tasks(fairness.other_tasks({name: [arm.experiment({})] for name, arm in arms.items()}))
 
-        out = _claim(out, f"{experiment.name}-compare", stack)
+        out = _claim(out, own_name, stack)
         with writing(out):
             (out / _ARMS).mkdir(exist_ok=True)
         evaluated = _all_evaluated(out)
@@ -100,6 +104,11 @@ def compare(
         with writing(out):
             in_order = {name: runs[name] for name in everyone}
             return comparison_report.write(in_order, tuned, others, list(said), budget, metric, out)
+
+
+def _as_begun(arm: Arm, folder: Path) -> Arm:
+    """Keeps further seeds of an arm from getting another preset than those that its folder holds."""
+    return replace(arm, source=arm.source.as_begun(min(folder.glob(f"*/{EXPERIMENT_FILE}"), default=None)))
 
 
 def _level_runs(arm: FixedArm, seeds: range, budget: int, episodes: int) -> dict[int, Run]:

@@ -69,7 +69,7 @@ def check_gradient(
     random_logits: bool = False,
 ) -> dict[str, Any]:
     """Checks the gradient at the tables of `models`, or else at the experiment's first, and then at steep ones."""
-    experiment = _without_time_limits(experiment).with_classic_preset()
+    experiment = _without_time_limits(experiment).as_hand_tuned()
     checked = plan(experiment)
     gamma = checked.settings["gamma"]
     own_update = experiment.algorithm not in BASELINES

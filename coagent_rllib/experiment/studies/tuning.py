@@ -17,6 +17,7 @@ from coagent_rllib.experiment.runs.folders import claimed, is_used, new_folder, 
 from coagent_rllib.experiment.runs.progress_log import to_csv
 from coagent_rllib.experiment.runs.session import iterate
 from coagent_rllib.experiment.runs.trainers import plan
+from coagent_rllib.learning.preset.keys import CLASSIC
 
 WINNER_FILE = "best.yaml"
 _SEARCH_FILE, _RANKING_FILE = "search.yaml", "ranking.csv"
@@ -65,11 +66,14 @@ def tune(
             raise CoagentError("tune needs a section such as 'search: {space: {config.lr: [1e-3, 3e-3]}}'.")
         if search.scheduler != "none" and "env_steps" not in experiment.stop:
             raise CoagentError(f"{search.scheduler} plans by env steps. Set stop.env_steps.", ("stop",))
+    name = f"{experiment.name}-tune"
+    if resume:
+        out = out or newest_folder(name, _SEARCH_FILE, experiment.seed)
+        experiment = experiment.as_begun(out / _SEARCH_FILE)
     candidates = search.candidates(experiment.seed)
     configs = [plan(_varied(experiment, candidate)).rllib for candidate in candidates]
     rng = np.random.default_rng(experiment.seed + 1)
-    name = f"{experiment.name}-tune"
-    out = out or (newest_folder(name, _SEARCH_FILE, experiment.seed) if resume else new_folder(name))
+    out = out or new_folder(name)
     with claimed(out), writing(out):
         resuming = _open(out, experiment, resume)
         trials = tuning.run(
@@ -124,6 +128,8 @@ def _open(out: Path, experiment: Experiment, resume: bool) -> bool:
     if not (resume and ours and (out / _SEARCH_FILE).is_file()):
         raise CoagentError(f"{out} is in use. Pass --resume if it holds this search, or change --out.")
     stored = read_document(out / _SEARCH_FILE).data
+    if data["config"].get("preset") == CLASSIC:  # which a search that names no preset has too
+        stored["config"] = {"preset": CLASSIC, **(stored.get("config") or {})}
     keys = [key for key in data | stored if key not in ("format_version", "env_folder")]
     if changed := [key for key in keys if data.get(key) != stored.get(key)]:
         raise CoagentError(f"{out} holds a search with another {changed[0]}. Resume with {out / _SEARCH_FILE}.")

@@ -125,10 +125,9 @@ def reserve(config: Any, address: str | None) -> None:
     remote = config.num_env_runners or config.num_learners or config.evaluation_num_env_runners
     if address is None and not (remote or config.num_gpus_per_learner):
         return
-    needed = resources_of(config).required_resources
+    needed = resources_of(config).required_resources if address is None else {}  # a cluster is taken as it is
     connect(address, needed.get("CPU", 0))
-    if address is None:
-        require_ray_gpus(needed.get("GPU", 0))
+    require_ray_gpus(needed.get("GPU", 0))
     require_gpu("cuda" if torch.cuda.is_available() else "cpu", own_gpus(config), "num_gpus_per_learner")
 
 
