@@ -20,8 +20,8 @@ from coagent_rllib.experiment.runs.evaluation import evaluate
 from coagent_rllib.experiment.runs.opening import untrained
 from coagent_rllib.experiment.runs.training import train
 
-HZ, MINUTES, EPISODES, STRETCH = 50, 10, 64, 10
-SEEDS = range(205, 210)  # the preset was changed after a miss on the five before
+HZ, MINUTES, EPISODES, STRETCH = 50, 10, 256, 10
+SEEDS = range(210, 215)  # the preset was changed after misses on the ten before
 
 
 class World(NamedTuple):

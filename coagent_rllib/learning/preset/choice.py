@@ -43,14 +43,49 @@ class Run:
 def choose(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, Any]:
     """Returns the settings that `given` lacks, chosen so that they fit those in it."""
     chosen = _batches(wiring, run, given) | _horizons(wiring, run, given) | _exploration(wiring, run)
-    chosen |= _optimisation(wiring, run, chosen | dict(given), given)
+    chosen |= _update_sizes(run, chosen | dict(given))
     chosen["credit"] = "hindsight" if _gains_from_hindsight(wiring) else "sampled"
-    chosen["model_config"] = {"fcnet_activation": "elu" if run.hz or run.planned_steps > _LONG_RUN else "tanh"}
+    chosen["model_config"] = {"fcnet_activation": "elu" if run.planned_steps > _LONG_RUN else "tanh"}
     chosen["normalize_observations"] = True
-    # A device's small batches would make the limit shift the inputs from one update to the next.
-    chosen["observation_limit"] = 2.0 if given.get("normalize_observations", True) and not run.hz else None
-    chosen["normalize_until"] = _normalize_until(wiring, run) if given.get("normalize_observations", True) else None
+    normalised = given.get("normalize_observations", True)
+    chosen["observation_limit"] = 2.0 if normalised else None
+    chosen["normalize_until"] = _normalize_until(wiring, run) if normalised else None
+    if run.hz:
+        chosen |= _on_a_device(wiring, run, run.hz, given)
+    chosen |= _learning_rates(wiring, run, (chosen | dict(given))["optimizer"], given)
     return {key: value for key, value in chosen.items() if key not in given}
+
+
+def _on_a_device(wiring: Wiring, run: Run, hz: float, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns what differs where every step is dear: an update every few seconds, from many old batches.
+
+    A correction has only slow and faint effects left to learn. So it looks further ahead, and at more steps at once.
+    """
+    corrects = _corrects_a_function(wiring)
+    least = max(400 if corrects else 200, round(2 * hz), given.get("minibatch_size") or 0)
+    batch = given.get("train_batch_size", least)
+    chosen = {
+        "train_batch_size": batch,
+        "minibatch_size": batch,
+        "reuse_batches": 48 if corrects else 32,
+        "num_epochs": 1,
+        "batch_mode": "truncate_episodes",
+        "max_kl": 0.1,
+        "clip_param": 0.3,
+        "optimizer": {"type": "soap", "vector_lr_scale": 0.04},  # or so much reuse would shrink the spread to nothing
+        "bound_penalty": 0.1,  # each step is reused so often that a mean drifts out of reach
+        "novelty_bonus": 0.0,
+        # Few steps must tell the effect of a correction's draw from that of a disturbance, so it draws more widely.
+        "initial_log_std": min(_log_std(wiring), -0.7 if corrects else 0.0),
+        "model_config": {"fcnet_activation": "elu"},
+        "observation_limit": None,  # with small batches, it would shift the inputs from one update to the next
+        "normalize_until": None,
+    }
+    if run.critic != "none":
+        ahead = max(25, hz / 2)  # so few steps cannot average out a long horizon
+        gamma = min(round(1 - 1 / (4 * ahead if corrects else ahead), 5), given.get("max_gamma") or 1)
+        chosen |= {"gamma": gamma, "max_gamma": None, "lambda_": round(1 - 10 / ahead, 3)}
+    return chosen
 
 
 def _has_real_actions(wiring: Wiring) -> bool:
@@ -68,7 +103,7 @@ def _normalize_until(wiring: Wiring, run: Run) -> int | None:
     moves the mean further. A correction starts near its final behaviour, so its mean moves little.
     """
     drifts = run.planned_steps < _SHORT_RUN and _has_real_actions(wiring) and not _corrects_a_function(wiring)
-    return 20_000 if drifts and not run.hz else None
+    return 20_000 if drifts else None
 
 
 def _steps_per_component(wiring: Wiring, run: Run) -> float:
@@ -81,17 +116,11 @@ def _has_ample_steps(wiring: Wiring, run: Run) -> bool:
 
     Discrete tasks with rare rewards need their reuse however long they run.
     """
-    if run.hz or not _has_real_actions(wiring):
-        return False
-    return run.planned_steps > _LONG_RUN and _steps_per_component(wiring, run) >= _AMPLE
+    return _has_real_actions(wiring) and run.planned_steps > _LONG_RUN and _steps_per_component(wiring, run) >= _AMPLE
 
 
 def _batches(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Aims at about 500 updates in a run. A device gets one every two seconds or so, from many old batches."""
-    if run.hz:
-        batch = given.get("train_batch_size", max(200, round(2 * run.hz), given.get("minibatch_size") or 0))
-        sizes = {"train_batch_size": batch, "minibatch_size": batch}
-        return {**sizes, "reuse_batches": 32, "num_epochs": 1, "batch_mode": "truncate_episodes"}
+    """Aims at about 500 updates in a run."""
     batch = _SMALLEST_BATCH * 2 ** int(np.clip(round(math.log2(run.planned_steps / 500_000)), 0, 5))
     # Reuse corrects for the outputs of an older policy, but not for the states that it led to. Over the long horizon
     # that ample steps allow, that bias costs more than the reuse saves.
@@ -117,11 +146,6 @@ def _horizons(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, A
     """Looks further ahead the more env steps there are to average out each component of the action."""
     if run.critic == "none":
         return {"gamma": 0.99, "max_gamma": None, "lambda_": 1.0}
-    if run.hz:  # so few steps cannot average out a long horizon
-        ahead = max(25, run.hz / 2)
-        horizon = ahead * (4 if _corrects_a_function(wiring) else 1)  # which leaves only the slow effects to learn
-        gamma = min(round(1 - 1 / horizon, 5), given.get("max_gamma") or 1)
-        return {"gamma": gamma, "max_gamma": None, "lambda_": round(1 - 10 / ahead, 3)}
     steps = _steps_per_component(wiring, run)
     horizon = np.clip((steps / 7000) ** 2, 100, 10_000)
     trace = 50 if _has_ample_steps(wiring, run) else np.clip(steps / 15_000, 10, 33)
@@ -130,36 +154,46 @@ def _horizons(wiring: Wiring, run: Run, given: Mapping[str, Any]) -> dict[str, A
     return {"gamma": gamma, "max_gamma": max_gamma, "lambda_": round(float(1 - 1 / trace), 3)}
 
 
-def _exploration(wiring: Wiring, run: Run) -> dict[str, Any]:
-    real = 0
+def _log_std(wiring: Wiring) -> float:
+    """Narrows the noise of a wide Gaussian, whose components' draws add up."""
+    real = 1
     for node in wiring.learners.values():
         output = node.output.mixed.real if node.output.mixed else node.output
         if not output.sizes and node.coagent.model.kind != "custom":
             real = max(real, node.units * output.width)
+    return round(max(-1.5, -2 / 3 * math.log(real)), 2) if real > 1 else 0.0
+
+
+def _exploration(wiring: Wiring, run: Run) -> dict[str, Any]:
     curious = max(2, round(min(0.2 * run.planned_steps, max(40_000, 0.1 * run.planned_steps))))
-    log_std = round(max(-1.5, -2 / 3 * math.log(real)), 2) if real > 1 and not _has_ample_steps(wiring, run) else 0.0
+    log_std = 0.0 if _has_ample_steps(wiring, run) else _log_std(wiring)
     # The correction of a function begins with what that knows, which wild draws would throw away.
-    # A device has few steps in which to tell the effect of a draw from that of a disturbance, so there they are wider.
     corrects = _corrects_a_function(wiring)
     return {
-        "initial_log_std": min(log_std, -0.7 if run.hz else -1.0) if corrects else log_std,
+        "initial_log_std": min(log_std, -1.0) if corrects else log_std,
         "entropy_coeff": 0.008 if run.planned_steps > _LONG_RUN else 0.003,
-        "bound_penalty": 0.1 if run.hz else 0.0,  # each step is reused so often that a mean drifts out of reach
-        "novelty_bonus": 0.0 if corrects or run.hz else [[0, 1.0], [curious // 2, 1.0], [curious, 0.0]],
+        "bound_penalty": 0.0,
+        "novelty_bonus": 0.0 if corrects else [[0, 1.0], [curious // 2, 1.0], [curious, 0.0]],
     }
 
 
-def _optimisation(wiring: Wiring, run: Run, settings: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+def _lr(run: Run) -> float:
+    return _rounded(_LR * min(1, _USUAL_STEPS / run.planned_steps) ** 0.25)
+
+
+def _update_sizes(run: Run, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Chooses the optimiser, and how far an update may go."""
+    minibatch = settings["minibatch_size"] or settings["train_batch_size"] * settings["reuse_batches"]
+    optimiser_steps = run.planned_steps * settings["num_epochs"] * settings["reuse_batches"] / minibatch
+    scale = _rounded(np.clip(_SPREAD_TRAVEL / (_lr(run) * optimiser_steps), 0.05, 0.4))
+    optimizer = {"type": "soap", "vector_lr_scale": scale}
+    return {"optimizer": optimizer, "max_kl": 0.06, "clip_param": 0.2, "use_kl_loss": False}
+
+
+def _learning_rates(wiring: Wiring, run: Run, optimizer: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     def annealed(rate: float) -> Any:
         return rate if run.env_steps is None else [[0, rate], ["50%", rate], ["100%", 0.0]]
 
-    minibatch = settings["minibatch_size"] or settings["train_batch_size"] * settings["reuse_batches"]
-    optimiser_steps = run.planned_steps * settings["num_epochs"] * settings["reuse_batches"] / minibatch
-    lr = _rounded(_LR * min(1, _USUAL_STEPS / run.planned_steps) ** 0.25)
-    scale = _rounded(np.clip(_SPREAD_TRAVEL / (lr * optimiser_steps), 0.05, 0.4))
-    if run.hz:  # so much reuse would shrink the spread until nothing is explored
-        scale = 0.04
-    optimizer = given.get("optimizer", {"type": "soap", "vector_lr_scale": scale})
     soap = optimizer.get("type") == "soap"
     rates = {} if run.critic == "none" else {CRITIC: _CRITIC_LR}
     for policy, blueprint in wiring.blueprints.items():
@@ -169,14 +203,7 @@ def _optimisation(wiring: Wiring, run: Run, settings: Mapping[str, Any], given: 
     for name, own in overrides.items():
         if soap and "optimizer" not in given and name != CRITIC and wiring.blueprints[name].model.kind == "tabular":
             own["optimizer"] = {"type": "soap", "vector_lr_scale": 1.0}
-    return {
-        "optimizer": optimizer,
-        "lr": annealed(lr if soap else lr / 2),
-        OVERRIDES: overrides,
-        "max_kl": 0.1 if run.hz else 0.06,
-        "clip_param": 0.3 if run.hz else 0.2,
-        "use_kl_loss": False,
-    }
+    return {"lr": annealed(_lr(run) if soap else _lr(run) / 2), OVERRIDES: overrides}
 
 
 def _rounded(number: float) -> float:
