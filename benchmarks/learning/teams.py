@@ -20,13 +20,7 @@ _PARTICLES += ("config.lr=[[0, 2e-3], [100_000, 2e-3], [200_000, 0]]",)
 # The tuned config whose settings a task takes, and the changes to it.
 TASKS = {
     "foraging": ("foraging-coop", (HAND_TUNED,)),
-    "foraging-2s": (
-        "foraging-coop",
-        (
-            HAND_TUNED,
-            "env=lbforaging:Foraging-2s-8x8-2p-2f-coop-v3",
-        ),
-    ),
+    "foraging-2s": ("foraging-coop", (HAND_TUNED, "env=lbforaging:Foraging-2s-8x8-2p-2f-coop-v3")),
     "spread": ("simple-spread", _PARTICLES),
     "speaker_listener": ("simple-spread", (*_PARTICLES, "env=pettingzoo/mpe2.simple_speaker_listener_v4")),
     "reference": ("simple-spread", (*_PARTICLES, "env=pettingzoo/mpe2.simple_reference_v3")),
