@@ -1,5 +1,5 @@
 # A GRU swings Pendulum up without seeing its velocity.
-# Measured on seed 900: a return of −158.
+# Measured on seeds 900 to 904: a return of −173 ± 5, and at least −190 on all.
 env: Pendulum-v1
 wrappers: [{"coagent_envs:KeepEntries": {indices: [0, 1]}}]
 network: {coagents: {act: {inputs: [obs], model: gru}}, action: act}

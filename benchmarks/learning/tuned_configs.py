@@ -1,12 +1,13 @@
 """Each tuned config on seeds that it was not tuned on.
 
-`python -m benchmarks.learning.tuned_configs NAME...` takes only those.
+`python -m benchmarks.learning.tuned_configs NAME...` takes only those. A name may be a file in tuned_configs/classic/.
 
 One with a goal reports the env steps to it. Any other reports its frozen policy's return and decisions at the end.
 """
 
 import sys
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -36,7 +37,7 @@ HOPPER_REPEAT = (  # the shortest within the budget, at the best of four learnin
 
 def to_its_goal(name: str) -> bool:
     needed = []
-    for seed in OTHER_SEEDS.get(name, SEEDS):
+    for seed in OTHER_SEEDS.get(Path(name).stem, SEEDS):
         with trained(name, seed) as run:
             needed.append(f"{run['env_steps'] / 1000:.0f}k" if run["stopped_by"] in GOALS else "missed")
     return held(f"seeds of {name}: {', '.join(needed)}", len(needed) - needed.count("missed"), at_least=4)
@@ -51,7 +52,7 @@ def final(name: str, seed: int, *overrides: str) -> tuple[float, float, float]:
 
 
 def to_its_end(name: str) -> bool:
-    returns, decisions, lengths = np.transpose([final(name, seed) for seed in OTHER_SEEDS.get(name, SEEDS)])
+    returns, decisions, lengths = np.transpose([final(name, seed) for seed in OTHER_SEEDS.get(Path(name).stem, SEEDS)])
     print(f"{name}: return {shown(returns)}, decisions {shown(decisions)}", flush=True)
     bars = [held(f"return of {name}", returns.mean(), at_least=RETURNS[name])] if name in RETURNS else []
     bars += [held("its decisions", decisions.mean(), at_most=DECISIONS[name])] if name in DECISIONS else []
