@@ -1,5 +1,5 @@
 # A slow coagent sees where the lander is, 240 ms late. A fast one feels only its tilt and its legs. Needs Box2D.
-# Measured on seed 200: a return of 251.
+# Measured on seeds 500 and 501: a return of 234 ± 1.
 env: LunarLander-v3
 network:
   views: {gyro: {indices: [4, 5, 6, 7]}}
