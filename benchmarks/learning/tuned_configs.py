@@ -51,8 +51,9 @@ def final(name: str, seed: int, *overrides: str) -> tuple[float, float, float]:
     return found.result, found.decisions, found.length
 
 
-def to_its_end(name: str) -> bool:
-    returns, decisions, lengths = np.transpose([final(name, seed) for seed in OTHER_SEEDS.get(Path(name).stem, SEEDS)])
+def to_its_end(source: str) -> bool:
+    name = Path(source).stem  # a hand-tuned form has the seeds and the bars of its name
+    returns, decisions, lengths = np.transpose([final(source, seed) for seed in OTHER_SEEDS.get(name, SEEDS)])
     print(f"{name}: return {shown(returns)}, decisions {shown(decisions)}", flush=True)
     bars = [held(f"return of {name}", returns.mean(), at_least=RETURNS[name])] if name in RETURNS else []
     bars += [held("its decisions", decisions.mean(), at_most=DECISIONS[name])] if name in DECISIONS else []
